@@ -1,0 +1,1 @@
+"""Studies, valuation, the engine and the command line."""

@@ -1,0 +1,1 @@
+"""Contracts, lapse and mortality: each rule once, as array code."""

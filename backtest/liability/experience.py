@@ -1,0 +1,63 @@
+"""The study's `[experience]` section: what policyholders really do."""
+
+from typing import Annotated, Self
+
+from pydantic import StrictBool, model_validator
+
+from backtest.liability.contracts import Fund
+from backtest.liability.lapse import AnyLapse
+from market_data.settings import Settings, Share, positive, within
+
+
+class LapseShock(Settings):
+    """A persistent mean-one lognormal factor on the lapse rate, independent of the market."""
+
+    volatility: Annotated[float, within(0, 2)]
+    """Stationary standard deviation of the log factor."""
+    half_life: Annotated[float, positive(1000)]
+    """Years for the log factor to lose half its distance from the mean."""
+
+
+class MassLapse(Settings):
+    """Events on which a share of all policyholders leaves, on their next contract date."""
+
+    share: Share
+    """The share that leaves in each event."""
+    rate: Annotated[float, within(0, 4)] | None = None
+    """Events a year, at Poisson times."""
+    at: Annotated[float, within(0, 100)] | None = None
+    """The time of one certain event, in years."""
+
+    @model_validator(mode="after")
+    def _check_timing(self) -> Self:
+        if self.rate is None and self.at is None:
+            raise ValueError("it has no timing. Give rate (events a year) or at (years)")
+        return self
+
+
+class LapseChange(Settings):
+    """A lasting change in the true lapse rate, such as lapses drying up after a crash."""
+
+    factor: Annotated[float, within(0, 10)]
+    """Multiplies the true annual rate."""
+    at: Annotated[float, within(0, 100)] = 0.0
+    """Years from the start; contract dates after it are affected."""
+
+
+class Experience(Settings):
+    """Left out, experience equals the assumption."""
+
+    lapse: AnyLapse | None = None
+    """The true lapse function, with the keys of `[lapse]`; those left out are taken from there."""
+    lapse_change: LapseChange | None = None
+    """A lasting change in the true rate."""
+    shock: LapseShock | None = None
+    """The non-market factor."""
+    mass_lapse: MassLapse | None = None
+    """Mass-lapse events."""
+    sampling: StrictBool = False
+    """Draw lapses and deaths binomially among the policies in force."""
+    mortality_multiplier: Annotated[float, within(0, 10)] = 1.0
+    """Multiplies the force of mortality."""
+    fund: Fund | None = None
+    """The fund's true beta and tracking error, in place of the contract's."""

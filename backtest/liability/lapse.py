@@ -1,0 +1,293 @@
+"""Lapse models. A new one is a subclass of `Lapse` with a `model_rate`, listed in `AnyLapse`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, field_validator, model_validator
+
+from backtest.liability.contracts import ContractDate
+from backtest.user_code import UserCode, describe, label
+from market_data.arrays import Floats
+from market_data.errors import InputError
+from market_data.settings import Settings, Share, positive, within
+
+Basis = Literal["no_lapse", "static", "dynamic"]
+BASES: tuple[Basis, ...] = ("no_lapse", "static", "dynamic")
+
+
+def _is_positive(margin: Floats) -> Floats:
+    return (margin > 0).astype(np.float64)
+
+
+@dataclass(frozen=True, slots=True)
+class LapseState:
+    """What a policyholder knows on a contract date. The arrays broadcast against each other."""
+
+    date: ContractDate
+    charge_years: int
+    moneyness: Floats
+    """Account over base, after fees; positive."""
+    variance: Floats
+    rate: Floats
+    worth: Floats | float = 0.0
+    """Per unit of base, the liability for a policy that stays, under `Lapse.decides_on()`."""
+    surrender_charge: Floats | float = 0.0
+    """Per unit of base."""
+    switch: Callable[[Floats], Floats] = _is_positive
+    """1 where its argument is positive, else 0. The grid passes one that averages over each cell."""
+
+
+class Lapse(Settings):
+    """What all lapse models share."""
+
+    base: tuple[Share, ...] = Field(min_length=1)
+    """Static annual rate: a number, or a list by policy year whose last entry continues."""
+    shock_lapse: Share | None = None
+    """Static annual rate in the policy year after surrender charges end."""
+    rationality: Share = 1.0
+    """Weight of the model's rate against the static rate."""
+    level: Annotated[float, within(0, 10)] = 1.0
+    """Multiplies the static and the dynamic rate."""
+    steepness: Annotated[float, within(0, 10)] = 1.0
+    """The model sees account over base raised to this power."""
+    last_date_rate: Share = 0.0
+    """Flat annual rate on the last date, when otherwise nobody lapses."""
+
+    cacheable: ClassVar[bool] = True
+    """Whether the settings alone decide the rates, so that surfaces may be kept on disk."""
+
+    @field_validator("base", mode="before")
+    @classmethod
+    def _one_rate_for_all_years(cls, base: Any) -> Any:
+        return base if isinstance(base, list | tuple) else (base,)
+
+    def model_rate(self, state: LapseState) -> Floats | float:
+        """The annual rate of fully rational policyholders."""
+        raise NotImplementedError
+
+    def decides_on(self) -> "Lapse | None":
+        """The lapse model whose valuation fills `LapseState.worth`, if this one reads it."""
+        return None
+
+    def share(self, state: LapseState) -> Floats:
+        """The share of survivors that leaves on the date. Callers exempt empty accounts."""
+        return period_share(self.annual_rate(state), state.date)
+
+    def annual_rate(self, state: LapseState) -> Floats:
+        if state.date.last:
+            return np.asarray(min(1.0, self.level * self.last_date_rate))
+        static = self.static_rate(state)
+        if self.steepness != 1:
+            state = replace(state, moneyness=state.moneyness**self.steepness)
+        blended = (1 - self.rationality) * static + self.rationality * self.model_rate(state)
+        return np.asarray(np.clip(self.level * blended, 0.0, 1.0))
+
+    def static_rate(self, state: LapseState) -> float:
+        if self.shock_lapse is not None and state.date.policy_year == state.charge_years > 0:
+            return self.shock_lapse
+        return self._ordinary_rate(state)
+
+    def _ordinary_rate(self, state: LapseState) -> float:
+        return self.base[min(state.date.policy_year, len(self.base) - 1)]
+
+    def _shock_excess(self, state: LapseState) -> float:
+        return self.static_rate(state) - self._ordinary_rate(state)
+
+    def on(self, basis: Basis) -> "Lapse":
+        """The lapse model that a valuation basis stands for."""
+        if basis == "no_lapse":
+            return NO_LAPSE
+        if basis == "dynamic" and self.rationality > 0 and not isinstance(self, Static):
+            return self
+        return Static(
+            base=self.base, shock_lapse=self.shock_lapse, level=self.level, last_date_rate=self.last_date_rate
+        )
+
+
+def period_share(annual_rate: Floats, date: ContractDate) -> Floats:
+    """The share that leaves in one period, at a constant force."""
+    return 1 - (1 - annual_rate) ** date.period
+
+
+class Static(Lapse):
+    """The base rate, whatever the market does."""
+
+    model: Literal["static"] = "static"
+
+    def model_rate(self, state: LapseState) -> float:
+        return self.static_rate(state)
+
+
+NO_LAPSE = Static(base=(0.0,))
+
+
+class Logistic(Lapse):
+    """floor + (cap - floor) / (1 + exp(-z)), z linear in log moneyness, rate and variance."""
+
+    model: Literal["logistic"] = "logistic"
+    floor: Share
+    """Annual rate deep in the money."""
+    cap: Share
+    """Annual rate far out of the money."""
+    slope: Annotated[float, within(-100, 100)]
+    """Slope of z in ln(account / base)."""
+    rate_slope: Annotated[float, within(-200, 200)] = 0.0
+    """Slope of z in the short rate."""
+    rate_pivot: Annotated[float, within(0, 0.3)] = 0.0
+    """The short rate that adds nothing to z."""
+    variance_slope: Annotated[float, within(-100, 100)] = 0.0
+    """Slope of z in variance."""
+    variance_pivot: Share = 0.0
+    """The variance that adds nothing to z."""
+
+    def model_rate(self, state: LapseState) -> Floats:
+        z = self.slope * np.log(state.moneyness)
+        if self.rate_slope:
+            z = z + self.rate_slope * (state.rate - self.rate_pivot)
+        if self.variance_slope:
+            z = z + self.variance_slope * (state.variance - self.variance_pivot)
+        logistic = 1 / (1 + np.exp(np.minimum(-z, 700.0)))
+        return self.floor + self._shock_excess(state) + (self.cap - self.floor) * logistic
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.floor > self.cap:
+            raise ValueError(f"floor {self.floor:g} is above cap {self.cap:g}. Swap them")
+        return self
+
+
+class Academy(Lapse):
+    """base x min(u, max(l, 1 - m (base / account - d))), the American Academy of Actuaries' form."""
+
+    model: Literal["aaa"] = "aaa"
+    u: Annotated[float, within(0, 10)] = 1.0
+    """Highest multiplier."""
+    l: Annotated[float, within(0, 10)] = 0.5  # noqa: E741 (the Academy's own letter)
+    """Lowest multiplier."""
+    m: Annotated[float, within(0, 20)] = 1.25
+    """Fall in the multiplier per unit of benefit base over account."""
+    d: Annotated[float, within(0, 5)] = 1.1
+    """Benefit base over account at which the multiplier is 1."""
+
+    def model_rate(self, state: LapseState) -> Floats:
+        multiplier = np.clip(1 - self.m * (1 / state.moneyness - self.d), self.l, self.u)
+        return self.static_rate(state) * multiplier
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.l > self.u:
+            raise ValueError(f"l {self.l:g} is above u {self.u:g}. Swap them")
+        return self
+
+
+class Banded(Lapse):
+    """A table of annual rates by moneyness band and phase."""
+
+    model: Literal["table"] = "table"
+    bands: tuple[Annotated[float, positive(10)], ...]
+    """Rising edges of account over base; each phase lists one rate more than there are edges."""
+    during_charges: tuple[Share, ...] | None = None
+    """Rates while surrender charges apply; `later` if left out."""
+    year_after_charges: tuple[Share, ...] | None = None
+    """Rates in the policy year after they end; `later` if left out."""
+    later: tuple[Share, ...]
+    """Rates after that, and throughout a contract without charges."""
+
+    def model_rate(self, state: LapseState) -> Floats:
+        rates = self.later
+        if state.date.policy_year < state.charge_years:
+            rates = self.during_charges or rates
+        elif state.date.policy_year == state.charge_years > 0:
+            rates = self.year_after_charges or rates
+        rate = np.full(np.shape(state.moneyness), rates[0])
+        for edge, (below, above) in zip(self.bands, pairwise(rates), strict=True):
+            rate += (above - below) * state.switch(state.moneyness - edge)
+        return rate
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if any(low >= high for low, high in pairwise(self.bands)):
+            raise ValueError("bands must rise. List each edge once, lowest first")
+        for phase in ("during_charges", "year_after_charges", "later"):
+            rates = getattr(self, phase)
+            if rates is not None and len(rates) != len(self.bands) + 1:
+                raise ValueError(f"{phase} has {len(rates)} rates. Give {len(self.bands) + 1}, one per band")
+        return self
+
+
+class OptionValue(Lapse):
+    """One rate while the guarantee, held to the end, is worth more than its fees; another while not."""
+
+    model: Literal["option_value"] = "option_value"
+    low: Share
+    """Annual rate while the guarantee is worth its fees."""
+    high: Share
+    """Annual rate while it is not."""
+    hurdle: Annotated[float, within(-1, 1)] = 0.0
+    """Fees still to be paid outside the policy, as a share of the base."""
+
+    def decides_on(self) -> Lapse:
+        return NO_LAPSE
+
+    def model_rate(self, state: LapseState) -> Floats:
+        worth_keeping = state.switch(np.asarray(state.worth - self.hurdle))
+        return self.high + self._shock_excess(state) + (self.low - self.high) * worth_keeping
+
+
+class Optimal(Lapse):
+    """Everyone lapses exactly when that raises the liability: the insurer's worst case."""
+
+    model: Literal["optimal"] = "optimal"
+
+    def decides_on(self) -> Lapse:
+        return self
+
+    def model_rate(self, state: LapseState) -> Floats:
+        # The value is continuous across this boundary, so there is no jump to average over.
+        return _is_positive(np.asarray(-state.surrender_charge - state.worth))
+
+
+def _function(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, str):
+        return UserCode.read(given, info)
+    if isinstance(given, UserCode) or callable(given):
+        return given
+    raise ValueError('give a function, as "file.py:name"')
+
+
+class Custom(Lapse):
+    """A user's function of time, moneyness, variance and rate."""
+
+    cacheable: ClassVar[bool] = False
+
+    model: Literal["custom"] = "custom"
+    function: Annotated[Any, PlainValidator(_function), PlainSerializer(label, when_used="json")]
+    """As "file.py:name": takes years since issue, account over base, variance and rate; gives the rate."""
+
+    def model_rate(self, state: LapseState) -> Floats:
+        function = self.function.load() if isinstance(self.function, UserCode) else self.function
+        arrays = np.broadcast_arrays(state.moneyness, state.variance, state.rate)
+        subject = f"The lapse function {label(self.function)}"
+        try:
+            given = function(state.date.duration, *(array.copy() for array in arrays))
+            rate = np.broadcast_to(np.asarray(given, dtype=np.float64), arrays[0].shape)
+        except Exception as error:
+            raise InputError(
+                f"{subject} failed: {describe(error)}. It takes (time, moneyness, variance, rate), "
+                "the last three as arrays, and returns annual rates of their shape."
+            ) from error
+        wrong = ~((rate >= 0) & (rate <= 1))
+        if wrong.any():
+            raise InputError(
+                f"{subject} returned {rate[wrong][0]:g} at moneyness {arrays[0][wrong][0]:.3g}. "
+                "Return an annual rate from 0 to 1 at every state (0.05 for 5%)."
+            )
+        return rate
+
+
+AnyLapse = Annotated[
+    Static | Logistic | Academy | Banded | OptionValue | Optimal | Custom, Field(discriminator="model")
+]

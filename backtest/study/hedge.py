@@ -1,0 +1,116 @@
+"""The study's `[hedge]` section and its `[[strategies]]`."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+
+from backtest.liability.lapse import Basis
+from backtest.user_code import UserCode, describe, label
+from market_data.errors import InputError
+from market_data.instruments.terms import BondTerms, FutureTerms, PutTerms, Terms, VarianceSwapTerms
+from market_data.models import HestonCIR
+from market_data.settings import Settings, positive, within
+from strategies import Strategy
+from strategies.built_in import BUILT_IN
+from strategies.rules import TradingRules
+
+Frequency = Annotated[int, within(1, 2520)]
+Cost = Annotated[float, within(0, 0.04)]
+
+
+class Costs(Settings):
+    """One-way transaction costs, paid on trades, rolls and the final close-out."""
+
+    index: Cost = 0.0
+    """Share of the value traded."""
+    future: Cost = 0.0
+    """Share of the futures price."""
+    bond: Cost = 0.0
+    """Share of the value traded."""
+    put: Annotated[float, within(0, 0.25)] = 0.0
+    """Share of the premium, for both puts."""
+    variance_swap: Annotated[float, within(0, 0.25)] = 0.0
+    """Share of the value of the variance still to be realised."""
+
+    def of(self, instrument: str) -> float:
+        return float(getattr(self, "put" if instrument == "second_put" else instrument))
+
+
+class Hedge(Settings):
+    """The instruments on offer and the default calendar."""
+
+    rebalances_per_year: Frequency = 52
+    """For strategies without their own; on history, 252 is every trading day."""
+    put: PutTerms = PutTerms()
+    """The put that hedges vega."""
+    bond: BondTerms = BondTerms()
+    """The zero-coupon bond that hedges rho."""
+    second_put: PutTerms = PutTerms(tenor=0.25, rolls_per_year=12)
+    """A shorter put for gamma: by default three months, replaced monthly."""
+    variance_swap: VarianceSwapTerms = VarianceSwapTerms()
+    """A variance swap for gamma."""
+    future: FutureTerms = FutureTerms()
+    """The index future."""
+    option_limit: Annotated[float, positive(1e6)] = 10.0
+    """Most units of an option that built-in strategies hold, times the index, over the bases in force."""
+    costs: Costs = Costs()
+    """Transaction costs."""
+
+    def terms(self, instrument: str) -> Terms | None:
+        """An instrument's terms; the index has none."""
+        return None if instrument == "index" else getattr(self, instrument)
+
+
+def _strategy_type(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, Strategy | UserCode) or (isinstance(given, type) and issubclass(given, Strategy)):
+        return given
+    if isinstance(given, str) and given in BUILT_IN:
+        return given
+    if isinstance(given, str) and (".py" in given or ":" in given):
+        return UserCode.read(given, info)
+    close = difflib.get_close_matches(str(given), BUILT_IN, n=1)
+    hint = f'Did you mean "{close[0]}"? ' if close else ""
+    raise ValueError(f'"{given}" is no strategy. {hint}Use {", ".join(BUILT_IN)} or "file.py:Class"')
+
+
+class StrategyEntry(TradingRules):
+    """One strategy of the study: what to hold, and when and how to trade."""
+
+    name: str = Field(min_length=1, max_length=100)
+    """Its name in the results."""
+    type: Annotated[Any, PlainValidator(_strategy_type), PlainSerializer(label, when_used="json")]
+    """A built-in strategy, or your class as "file.py:Class"."""
+    params: dict[str, Any] = Field(default_factory=dict)
+    """Keyword arguments of the strategy's class."""
+    greeks: Basis = "dynamic"
+    """The lapse basis of the Greeks that it sees."""
+    rebalances_per_year: Frequency | None = None
+    """Its own calendar, on the study's market dates."""
+    model: HestonCIR | Literal["black_scholes"] | None = None
+    """The model behind its Greeks: "black_scholes", or `variance` and `rate` keys that differ."""
+    volatility: Annotated[float, positive(1)] | None = None
+    """The constant volatility of "black_scholes"; by default the root of the long-run variance."""
+
+    def build(self) -> Strategy:
+        """The strategy object."""
+        if isinstance(self.type, Strategy):
+            return self.type
+        maker = self.type.load() if isinstance(self.type, UserCode) else BUILT_IN.get(self.type, self.type)
+        if not (isinstance(maker, type) and issubclass(maker, Strategy)):
+            raise InputError(
+                f'Strategy "{self.name}": {label(self.type)} is not a strategy. '
+                "Derive the class from strategies.Strategy."
+            )
+        try:
+            return maker(**self.params)
+        except Exception as error:
+            raise InputError(
+                f'Strategy "{self.name}" could not be set up: {describe(error)}. Check its params.'
+            ) from error
+
+    @model_validator(mode="after")
+    def _check_volatility(self) -> Self:
+        if self.volatility is not None and self.model != "black_scholes":
+            raise ValueError('volatility has no effect here. Add model = "black_scholes", or remove it')
+        return self

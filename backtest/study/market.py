@@ -1,0 +1,74 @@
+"""The study's `[market]` section."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import model_validator
+
+from market_data.history.settings import History
+from market_data.models import HestonCIR
+from market_data.paths import PathSource
+from market_data.scenarios.settings import Scenarios
+from market_data.settings import positive, within
+from market_data.shocks import MarketShock
+
+
+class Market(HestonCIR):
+    """The risk-neutral model that prices everything, and where the paths come from."""
+
+    spot: Annotated[float, positive()] = 100.0
+    """The index at time 0."""
+    equity_premium: Annotated[float, within(-0.2, 0.3)] = 0.0
+    """Expected yearly excess return on simulated paths."""
+    real_world: HestonCIR | None = None
+    """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones."""
+    shocks: tuple[MarketShock, ...] = ()
+    """Sudden moves added to every simulated path."""
+    history: History | None = None
+    """Replay history instead of simulating."""
+    scenarios: Scenarios | None = None
+    """Take the paths from scenario files instead of simulating."""
+
+    @property
+    def pricing(self) -> HestonCIR:
+        return HestonCIR(variance=self.variance, rate=self.rate)
+
+    def source(self, horizon: float, seed: int) -> PathSource:
+        """The paths. Observed ones may end before `horizon`; their facts say when."""
+        observed = self.history or self.scenarios
+        if observed:
+            return observed.source(self.pricing, self.spot, horizon, seed)
+        from market_data.simulation import SimulatedPaths
+
+        model = self.real_world or self.pricing
+        return SimulatedPaths(model, self.spot, self.equity_premium, seed, self.shocks)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_real_world(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and isinstance(keys.get("real_world"), dict):
+            return {**keys, "real_world": fill_model(keys["real_world"], keys)}
+        return keys
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if self.history and self.scenarios:
+            raise ValueError("history and scenarios are both given. Keep one")
+        for key in ("real_world", "shocks"):
+            if getattr(self, key) and (self.history or self.scenarios):
+                raise ValueError(f"{key} applies to simulated paths only. Remove it, or the observed paths")
+        world = self.real_world or self
+        if (world.variance.initial, world.rate.initial) != (self.variance.initial, self.rate.initial):
+            raise ValueError("real_world starts from today's variance and rate. Remove its initial keys")
+        if max(self.variance.initial, self.variance.theta * self.variance.kappa) == 0:
+            raise ValueError("the variance is 0 for ever. Give variance.initial above 0")
+        return self
+
+
+def fill_model(given: dict[str, Any], market: dict[str, Any]) -> dict[str, Any]:
+    """A partly given Heston-CIR model, completed from the market's own parameters."""
+    filled = dict(given)
+    for process in ("variance", "rate"):
+        own, default = given.get(process, {}), market.get(process)
+        if isinstance(own, dict) and isinstance(default, dict):
+            filled[process] = {**default, **own}
+    return filled

@@ -1,0 +1,113 @@
+"""A study: everything that decides a result."""
+
+from collections import Counter
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import model_validator
+
+from backtest.book.settings import Book
+from backtest.liability.contracts import AnyContract
+from backtest.liability.experience import Experience
+from backtest.liability.lapse import NO_LAPSE, AnyLapse
+from backtest.liability.mortality import AnyMortality
+from backtest.statutory.settings import Statutory
+from backtest.stress_testing.settings import Stress
+from backtest.study.hedge import Frequency, Hedge, StrategyEntry
+from backtest.study.market import Market, fill_model
+from backtest.study.overrides import switch_kind
+from market_data.grid.resolution import Resolution
+from market_data.settings import Settings, positive, within
+
+MAX_PATHS = 10_000_000
+
+RecordedPaths = Annotated[int, within(0, MAX_PATHS)] | Literal["all"] | None
+
+
+class Simulation(Settings):
+    """How many paths, how far, and what is kept of them."""
+
+    paths: Annotated[int, within(1, MAX_PATHS)] = 10_000
+    """Paths to run; history and scenario files may hold fewer."""
+    horizon: Annotated[float, positive(100)] | None = None
+    """Years to run; by default to the end of the contract, or of the history."""
+    seed: Annotated[int, within(0, 2**63 - 1)] = 1
+    """Decides every random number."""
+    steps_per_year: Frequency | None = None
+    """Simulated market dates a year; by default `hedge.rebalances_per_year`, and at least 12."""
+    monthly_paths: RecordedPaths = None
+    """Paths with monthly results, or "all"; by default as many as fit the size budget."""
+    ledger_paths: RecordedPaths = None
+    """Paths with a full ledger, or "all"; by default a few dozen."""
+
+
+class Study(Settings):
+    """A study file, checked and with its defaults filled in. Make one with `load_study`."""
+
+    market: Market
+    """The market model and the source of paths."""
+    contract: AnyContract | None = None
+    """The guarantee; a study has this or a book."""
+    book: Book | None = None
+    """An in-force file of policies."""
+    mortality: AnyMortality | None = None
+    """Left out, nobody dies."""
+    lapse: AnyLapse = NO_LAPSE
+    """The booked lapse assumption; left out, nobody lapses."""
+    experience: Experience = Experience()
+    """What really happens, where it differs from the assumption."""
+    hedge: Hedge = Hedge()
+    """Instruments, calendar and costs."""
+    strategies: tuple[StrategyEntry, ...] = ()
+    """The strategies to compare."""
+    simulation: Simulation = Simulation()
+    """Paths, horizon and seed."""
+    valuation: Resolution = Resolution()
+    """The size of the valuation grid."""
+    stress: Stress | None = None
+    """What `gimmel stress` sweeps; left out, the standard set."""
+    statutory: Statutory | None = None
+    """The statutory view of a run."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inherit(cls, keys: Any) -> Any:
+        """Sections that say only what differs are completed from the ones they differ from."""
+        if not isinstance(keys, dict):
+            return keys
+        keys = dict(keys)
+        booked, experience, market = keys.get("lapse"), keys.get("experience"), keys.get("market")
+        if isinstance(booked, dict) and "model" not in booked:
+            keys["lapse"] = booked = {"model": "static", **booked}
+        true = experience.get("lapse") if isinstance(experience, dict) else None
+        if isinstance(true, dict) and isinstance(booked, dict):
+            inherited = switch_kind(booked, "model", true.get("model", booked["model"]))
+            keys["experience"] = {**keys["experience"], "lapse": {**inherited, **true}}
+        if isinstance(market, dict) and isinstance(keys.get("strategies"), list | tuple):
+            keys["strategies"] = [
+                {**entry, "model": fill_model(entry["model"], market)}
+                if isinstance(entry, dict) and isinstance(entry.get("model"), dict)
+                else entry
+                for entry in keys["strategies"]
+            ]
+        return keys
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        contract = self.contract
+        if (contract is None) == (self.book is None):
+            raise ValueError("a study needs a [contract] or a [book]. Give exactly one of them")
+        for name, uses in Counter(entry.name for entry in self.strategies).items():
+            if uses > 1:
+                raise ValueError(f'strategies: the name "{name}" is used {uses} times. Rename all but one')
+        if contract is None:
+            return self
+        if self.mortality is None and (contract.needs_mortality or contract.death_benefit):
+            raise ValueError("contract: this guarantee depends on deaths. Add a [mortality] section")
+        if self.mortality is not None and contract.age is None:
+            raise ValueError("contract.age is missing. [mortality] needs the age at issue")
+        if self.lapse.shock_lapse is not None and not contract.charge_years:
+            raise ValueError(
+                "lapse.shock_lapse applies when surrender charges end, and there are none. "
+                "Add contract.surrender_charges, or remove it"
+            )
+        return self

@@ -1,0 +1,1 @@
+"""Market models, path sources, file readers, calibration and hedge instruments."""

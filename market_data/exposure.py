@@ -1,0 +1,45 @@
+"""A value with its first and second derivatives in the market's three factors."""
+
+from market_data.arrays import Floats
+
+VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(10)
+ROWS = 10
+
+
+class _Row:
+    def __init__(self, row: int) -> None:
+        self._row = row
+
+    def __get__(self, exposure: "Exposure", owner: type) -> Floats:
+        return exposure.rows[self._row]
+
+
+class Exposure:
+    """Arrays over paths. S is the index in points, v the variance and r the short rate."""
+
+    __slots__ = ("rows",)
+
+    value = _Row(VALUE)
+    delta = _Row(DELTA)
+    """d/dS"""
+    vega = _Row(VEGA)
+    """d/dv"""
+    rho = _Row(RHO)
+    """d/dr"""
+    gamma = _Row(GAMMA)
+    """d2/dS2"""
+    vanna = _Row(VANNA)
+    """d2/dS dv"""
+    vomma = _Row(VOMMA)
+    """d2/dv2"""
+    rate_convexity = _Row(RATE_CONVEXITY)
+    """d2/dr2"""
+    delta_rho = _Row(DELTA_RHO)
+    """d2/dS dr"""
+    vega_rho = _Row(VEGA_RHO)
+    """d2/dv dr"""
+
+    def __init__(self, rows: Floats) -> None:
+        # Strategies share these arrays, so none may write to them.
+        self.rows = rows.view()
+        self.rows.flags.writeable = False

@@ -1,0 +1,1 @@
+"""The hedge instruments: their terms, prices and Greeks along paths."""

@@ -1,0 +1,61 @@
+"""The Heston-CIR market model."""
+
+import math
+from typing import Annotated
+
+from market_data.arrays import Floats
+from market_data.settings import Settings, within
+
+
+class SquareRootProcess(Settings):
+    """dx = kappa (theta - x) dt + sigma sqrt(x) dW."""
+
+    initial: float
+    kappa: float
+    theta: float
+    sigma: float
+
+    def memory(self, years: float) -> float:
+        """(1 - exp(-kappa t)) / kappa: how much today's level adds to the expected integral."""
+        return -math.expm1(-self.kappa * years) / self.kappa if self.kappa > 0 else years
+
+    def expected(self, level: Floats, years: float) -> Floats:
+        """The mean after `years`, starting from `level`."""
+        return self.theta + (level - self.theta) * math.exp(-self.kappa * years)
+
+
+class Variance(SquareRootProcess):
+    """Heston variance of the index."""
+
+    initial: Annotated[float, within(0, 1)]
+    """Variance today: 0.04 is a volatility of 20%."""
+    kappa: Annotated[float, within(0, 50)]
+    """Speed of mean reversion, per year."""
+    theta: Annotated[float, within(0, 1)]
+    """Long-run variance."""
+    sigma: Annotated[float, within(0, 3)]
+    """Volatility of variance; 0 gives Black-Scholes."""
+    rho: Annotated[float, within(-1, 1)] = 0.0
+    """Correlation of variance with the index."""
+
+
+class Rate(SquareRootProcess):
+    """CIR short rate, independent of the index and its variance."""
+
+    initial: Annotated[float, within(0, 0.3)]
+    """Short rate today, continuously compounded."""
+    kappa: Annotated[float, within(0, 20)]
+    """Speed of mean reversion, per year."""
+    theta: Annotated[float, within(0, 0.3)]
+    """Long-run rate."""
+    sigma: Annotated[float, within(0, 0.5)]
+    """Volatility of the rate; 0 makes it deterministic."""
+
+
+class HestonCIR(Settings):
+    """A total-return index with Heston variance, discounted at a CIR short rate."""
+
+    variance: Variance
+    """The variance process."""
+    rate: Rate
+    """The short-rate process."""

@@ -1,0 +1,1 @@
+"""Stored runs and what is computed from them."""

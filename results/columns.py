@@ -1,0 +1,97 @@
+"""The columns of a run's tables, with their units and signs.
+
+Results are in money of time 0 (divided by the money-market account), and gains are positive.
+"""
+
+MARKET_FACTORS = ("delta", "vega", "rho", "gamma", "cross")
+
+LINES = {
+    "delta": "Net index exposure times the index's excess return.",
+    "vega": "Net variance exposure times the surprise in variance.",
+    "rho": "Net rate exposure times the surprise in the short rate.",
+    "gamma": "Hedge gamma less static liability gamma, on squared return less its expectation.",
+    "gimmel": "The extra gamma from dynamic lapse, on squared return less its expectation.",
+    "cross": "Vanna, vomma, rate convexity and the other second-order terms, net of expectation.",
+    "lapse_assumption": "True market-driven lapses less assumed lapses, times the value each releases.",
+    "lapse_shock": "The non-market lapse factor and mass lapses, likewise.",
+    "lapse_sampling": "Binomial noise in lapses, likewise.",
+    "mortality": "Actual less assumed deaths, times the value each releases.",
+    "fund_basis": "The fund's return less what its booked exposure to the index implies.",
+    "curve_basis": "The bond's result at observed yields less its result at model prices.",
+    "costs": "Transaction costs; never positive.",
+    "unexplained": "P&L less all other lines.",
+}
+LAPSE_BASIS_LINES = ("lapse_shock", "lapse_sampling")
+
+TOTALS = {
+    "pnl": "Change in assets less liability, from the cash ledger.",
+    **LINES,
+    "gimmel_gross": "Memo, not a line: `gimmel` before its expectation is taken off.",
+    "hedge_pnl": "The hedge's result before costs.",
+    "liability_pnl": "Income less benefits less the rise in the liability; pnl = hedge + liability + costs.",
+}
+
+FLOWS = {
+    **TOTALS,
+    "income": "Rider fees and surrender charges received; positive.",
+    "benefits": "Guarantee payments made; positive.",
+    **{f"hedge_from_{name}": f"The hedge's part of `{name}`." for name in MARKET_FACTORS},
+    **{f"liability_from_{name}": f"The liability's part of `{name}`." for name in MARKET_FACTORS},
+    **{
+        f"static_from_{name}": f"Memo: `liability_from_{name}` as static-lapse Greeks would measure it."
+        for name in MARKET_FACTORS[:3]
+    },
+}
+
+KEYS = {"strategy": "The strategy's name.", "path": "The path's number, from 0."}
+
+STATE = {
+    "time": "Years since the start.",
+    "date": "The calendar day; only in runs on history.",
+    "index": "Total-return index.",
+    "variance": "Instantaneous variance.",
+    "rate": "Short rate.",
+    "money": "Money-market account; multiply a result by it for money of that date.",
+    "in_force": "Policies in force, after the date's events.",
+    "account": "Accounts of all policies in force, in money of the date.",
+    "benefit_base": "Benefit bases of all policies in force, in money of the date.",
+    "liability": "Booked liability, on the dynamic basis, in money of the date.",
+}
+
+PATHS = {
+    **KEYS,
+    **TOTALS,
+    "greatest_deficiency": (
+        "Greatest present value, over year ends, of benefits less income, hedge results and costs to date; "
+        "at the horizon the remaining liability is added."
+    ),
+    "greatest_deficiency_unhedged": "The same without the hedge and its costs.",
+}
+"""`paths.parquet`: a row per strategy and path."""
+
+MONTHLY = {**KEYS, "month": "Months since the start; month 0 holds the opening state.", **STATE, **FLOWS}
+"""`monthly/`: a row per strategy, sampled path and month, with the results of that month."""
+
+INSTRUMENT = {
+    "price": "Price of one unit after any roll, in money of the date.",
+    "held": "Units held after the date's trades.",
+    "traded": "Units bought (sold if negative) after any roll; a roll first sells all of the old contract.",
+}
+"""Ledger columns `<instrument>_price` and so on, for each instrument that the run prices."""
+
+LEDGER = {
+    **KEYS,
+    "step": "The date's number, from 0.",
+    **STATE,
+    "liability_delta": "Per point of the index.",
+    "liability_gamma": "Per point of the index, squared.",
+    "liability_vega": "Per unit of variance.",
+    "liability_rho": "Per unit of the short rate.",
+    "liability_gimmel": "Dynamic less static gamma.",
+    "lapses": "Policies that lapsed on the date.",
+    "deaths": "Policies that died on the date.",
+    "cash": "Cash after the date's trades, in money of the date.",
+    "hedge_value": "Market value of the holdings, in money of the date.",
+    **FLOWS,
+}
+"""`ledger/`: a row per strategy, recorded path and date, with the results since the date before."""

@@ -1,0 +1,5 @@
+"""The error that an unusable run or series raises."""
+
+
+class ResultsError(ValueError):
+    """A run or series that cannot be used. The message names the cause and the mend."""

@@ -1,0 +1,51 @@
+"""How a strategy's targets become trades."""
+
+from collections import deque
+from typing import Annotated
+
+import numpy as np
+
+from market_data.arrays import Floats, Mask
+from market_data.settings import Settings, Share, within
+
+
+class TradingRules(Settings):
+    """Rules that apply to any strategy."""
+
+    hedge_ratio: Annotated[float, within(0, 2)] = 1.0
+    """Share of the strategy's target that is held."""
+    band: Share = 0.0
+    """No trade in an instrument while its holding is within this share of its target."""
+    lag: Annotated[int, within(0, 1000)] = 0
+    """Market dates between a decision and its trade. Rolls and the opening trade are not delayed."""
+
+
+class Trader:
+    """Applies the rules for one strategy on one chunk. Holdings have shape (instruments, paths)."""
+
+    def __init__(self, rules: TradingRules) -> None:
+        self._rules = rules
+        self._orders: deque[tuple[int, Floats]] = deque()
+
+    def holdings(
+        self, step: int, held: Floats, target: Floats | None, due: bool, rolled: Mask | None
+    ) -> Floats | None:
+        """What to hold after this date, or None to leave everything as it is.
+
+        `due` is a date of the strategy's calendar. `rolled` marks paths on which something that it
+        held was just replaced; they trade to `target` at once. `target` is given on either occasion.
+        """
+        rules, wanted = self._rules, None
+        if target is not None and rules.hedge_ratio != 1:
+            target = rules.hedge_ratio * target
+        if due and target is not None:
+            self._orders.append((step + rules.lag if step else 0, target))
+        if self._orders and self._orders[0][0] <= step:
+            wanted = self._orders.popleft()[1]
+        if rolled is not None and target is not None and wanted is not target:
+            wanted = np.where(rolled, target, held if wanted is None else wanted)
+            # Waiting orders on those paths are in units of a contract that is gone.
+            self._orders = deque((when, np.where(rolled, target, order)) for when, order in self._orders)
+        if wanted is not None and rules.band:
+            wanted = np.where(np.abs(wanted - held) > rules.band * np.abs(wanted), wanted, held)
+        return wanted
