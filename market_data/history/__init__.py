@@ -1,0 +1,1 @@
+"""Replays of market history: one period, rolling windows or bootstrapped paths."""

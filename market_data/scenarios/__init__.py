@@ -1,0 +1,1 @@
+"""Market paths from a scenario generator's files."""
