@@ -1,0 +1,1 @@
+"""Plots of a run. Each is a function that returns a Matplotlib figure."""

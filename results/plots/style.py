@@ -1,0 +1,86 @@
+"""The look that all plots share.
+
+Decorate a plot function with `@styled`, start it with `new_figure`, and pass users' text through `literal`.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+# Okabe and Ito's colours without their yellow, then three of Paul Tol's: all safe for colour-blind readers.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
+DASHES = ("-", "--", "-.", ":")
+INK, GREY, PALE = "#1d2733", "#66717e", "#e3e7ec"
+SEQUENTIAL, DIVERGING = "cividis", "PuOr"
+
+HALF, FULL = 4.4, 9.0
+"""Figure widths in inches. Half-width figures stand two abreast on a page, and fit a phone."""
+
+LONGEST_LABEL = 28
+
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "text.color": INK,
+    "text.usetex": False,
+    "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.labelcolor": INK,
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.4,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "date.converter": "concise",
+}
+
+styled = rc_context(STYLE)
+"""A decorator: the style holds while the function runs, and the user's own settings are left alone."""
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, width: float = HALF, height: float = 3.0, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure that pyplot does not know of, and its axes as `Figure.subplots(**options)` gives them."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(rows, columns, **options)
+    for panel in figure.axes:
+        panel.tick_params(labelsize=8.5, color=GREY, labelcolor=INK, length=3)
+        panel.grid(color=PALE, linewidth=0.6)
+    return figure, axes
+
+
+def strategy_colours(names: Iterable[str]) -> dict[str, str]:
+    """A colour for each strategy. Give all of a run's strategies, in the run's order."""
+    return {name: PALETTE[place % len(PALETTE)] for place, name in enumerate(names)}
+
+
+def literal(text: str) -> str:
+    """Users' text as a label: never mathtext, never dropped from a legend, on one short line."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    if len(text) > LONGEST_LABEL:
+        half = LONGEST_LABEL // 2
+        text = f"{text[: half - 1]}…{text[-half:]}"
+    hidden = "\N{ZERO WIDTH SPACE}" if text.startswith("_") else ""
+    return hidden + text.replace("$", r"\$")
+
+
+def amount_ticks() -> FuncFormatter:
+    """Tick labels such as 0.25, 40k and 1.5m, for linear and logarithmic axes."""
+
+    def label(value: float, _position: int | None) -> str:
+        sizes = ((1e9, "bn"), (1e6, "m"), (1e4, "k"))
+        start, suffix = next(((size, name) for size, name in sizes if abs(value) >= size), (1, ""))
+        scaled = value / (1e3 if suffix == "k" else start)
+        return f"{round(scaled, 12) + 0.0:,.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
+
+    return FuncFormatter(label)

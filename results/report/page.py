@@ -1,0 +1,90 @@
+"""The shell of every HTML page: one offline file, made of sections of sentences, tables and charts."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from jinja2 import Environment, StrictUndefined
+
+from results.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PIXELS_PER_INCH = 104
+WIDEST_HALF = 5.0
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure, and a caption that says how to read it. Half-width charts in a row stand two abreast."""
+
+    figure: "Figure"
+    caption: str = ""
+
+    @property
+    def wide(self) -> bool:
+        return self.figure.get_figwidth() > WIDEST_HALF
+
+    @property
+    def description(self) -> str:
+        """What a screen reader says of it."""
+        titles = [self.figure.get_suptitle(), *(panel.get_title("left") for panel in self.figure.axes)]
+        return "; ".join(filter(None, titles)) or self.caption or "Chart"
+
+    def source(self) -> str:
+        """The figure as an SVG data address, which can neither run a script nor clash with another."""
+        from matplotlib import rc_context
+
+        image = io.BytesIO()
+        with rc_context({"svg.fonttype": "none", "svg.hashsalt": "gimmel"}), warnings.catch_warnings():
+            # The browser draws the text, with fonts of its own for letters that Matplotlib's lacks.
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            self.figure.savefig(image, format="svg", dpi=PIXELS_PER_INCH, metadata={"Date": None})
+        return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class Points:
+    """A list of sentences. `tone` is "plain", "answer" (the page's finding) or "warning"."""
+
+    sentences: Sequence[str]
+    tone: str = "plain"
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A heading within a section."""
+
+    text: str
+
+
+Block = str | Heading | Points | Table | Chart
+"""A string is a paragraph. All text is escaped."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A titled part of a page, listed in its contents."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> str:
+    """The page as HTML; save it as UTF-8. Sections without blocks are left out."""
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    folder = files("results.report")
+    return environment.from_string((folder / "page.html").read_text("utf-8")).render(
+        title=title,
+        subtitle=subtitle,
+        sections=[section for section in sections if section.blocks],
+        style=(folder / "page.css").read_text("utf-8"),
+    )
