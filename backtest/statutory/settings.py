@@ -12,13 +12,15 @@ class Effectiveness(Settings):
 
     test: Literal["offset", "cumulative", "regression"] = "offset"
     """The test behind pass rates and deferrals: the quarter's offset, the offset to date, or regression."""
+    risk: Literal["rho", "delta", "vega"] = "rho"
+    """The designated risk, which is tested beside the whole liability."""
     low: Annotated[float, within(0.01, 1)] = 0.8
     """Lowest offset ratio, and regression slope, that passes."""
     high: Annotated[float, within(1, 10)] = 1.25
     """Highest offset ratio, and regression slope, that passes."""
     r_squared: Share = 0.8
     """Lowest R-squared that passes."""
-    window: Annotated[int, within(6, 120)] = 12
+    window: Annotated[int, within(12, 120)] = 12
     """Months up to each quarter's end that its regression uses."""
     negligible: Annotated[float, within(0, 0.01)] = 0.0002
     """Share of the opening benefit base; a period with both changes below it is not tested."""

@@ -1,0 +1,21 @@
+"""The dollar-offset test."""
+
+import numpy as np
+
+from results.effectiveness.rules import Floats, Rules, Verdicts
+
+
+def offset_ratio(hedge: Floats, liability: Floats, negligible: float) -> Floats:
+    """The hedge's gain over the liability's rise; NaN where the rise is too small to divide by."""
+    ratio = np.full(hedge.shape, np.nan)
+    return np.divide(hedge, liability, out=ratio, where=np.abs(liability) > negligible)
+
+
+def offset_test(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> Verdicts:
+    """Passes where hedge / liability is in the band.
+
+    Where both are within `negligible` of zero the ratio is noise, and the period is not tested. A hedge
+    that moves while the liability stands still is tested, and fails.
+    """
+    tested = (np.abs(liability) > negligible) | (np.abs(hedge) > negligible)
+    return Verdicts.of(rules.in_band(offset_ratio(hedge, liability, 0.0)), tested)

@@ -1,0 +1,97 @@
+"""Quarterly tests on many paths at once. Monthly arrays are (paths, months), from the first month."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from results.effectiveness.offset import offset_test
+from results.effectiveness.regression import fit
+from results.effectiveness.rules import Floats, Rules, Verdicts
+
+
+def quarter_ends(months: int) -> np.ndarray:
+    """The months, from 1, on which quarters end. A run's last quarter may be short."""
+    return np.minimum(np.arange(3, months + 3, 3), months)
+
+
+def by_quarter(monthly: Floats) -> Floats:
+    """Each quarter's sum."""
+    total = monthly[..., ::3].copy()
+    for month in (monthly[..., 1::3], monthly[..., 2::3]):
+        total[..., : month.shape[-1]] += month
+    return total
+
+
+def quarterly_test(hedge: Floats, liability: Floats, negligible: float, rules: Rules, test: str) -> Verdicts:
+    """One of `TESTS` at each quarter's end, from monthly gains and rises up to then: (paths, quarters)."""
+    if test == "regression":
+        return _regression_test(hedge, liability, negligible, rules)
+    hedge, liability = by_quarter(hedge), by_quarter(liability)
+    if test == "cumulative":
+        hedge, liability = hedge.cumsum(axis=-1), liability.cumsum(axis=-1)
+    return offset_test(hedge, liability, negligible, rules)
+
+
+def _regression_test(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> Verdicts:
+    """Not tested before the first window is full, or where all of a window's changes are negligible."""
+    starts = quarter_ends(hedge.shape[-1]) - rules.window
+    full = starts >= 0
+    passes, tested = np.zeros((2, len(hedge), len(starts)), bool)
+    if full.any():
+        moves = (np.abs(hedge) > negligible) | (np.abs(liability) > negligible)
+        hedge, liability, moves = (
+            sliding_window_view(series, rules.window, axis=-1)[:, starts[full]]
+            for series in (hedge, liability, moves)
+        )
+        passes[:, full], tested[:, full] = fit(hedge, liability).passes(rules), moves.any(axis=-1)
+    return Verdicts.of(passes, tested)
+
+
+def pooled_ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[float, float | None]:
+    """sum(top) / sum(bottom) over paths, and its error with each path as one observation."""
+    ratio, paths = float(top.sum() / bottom.sum()), len(top)
+    if paths < 2:
+        return ratio, None
+    return ratio, float(np.std(top - ratio * bottom, ddof=1) * math.sqrt(paths) / bottom.sum())
+
+
+def pass_statistics(verdicts: Verdicts, years: Floats, *, independent: bool = True) -> dict[str, Any]:
+    """How often a test passes, and how soon it first fails. `years` has each quarter's end.
+
+    Errors are None for one path, and for paths that are not `independent`.
+    """
+    passed, failed = verdicts.passed.sum(axis=-1), verdicts.failed.sum(axis=-1)
+    tested = passed + failed
+    if not tested.any():
+        return {"reason": "No quarter could be tested: the run is too short, or its changes are negligible."}
+    rate, rate_error = pooled_ratio(passed, tested)
+    clean, clean_error = pooled_ratio((failed == 0) & (tested > 0), tested > 0)
+    first_failure = np.where(failed > 0, years[verdicts.failed.argmax(axis=-1)], np.inf)[tested > 0]
+    median = float(np.quantile(first_failure, 0.5, method="inverted_cdf"))
+    return {
+        "pass_rate": rate,
+        "pass_rate_error": rate_error if independent else None,
+        "quarters_tested": int(tested.sum()),
+        "quarters_not_tested": int(verdicts.passed.size - tested.sum()),
+        "paths_never_failing": clean,
+        "paths_never_failing_error": clean_error if independent else None,
+        # None when most paths never fail: the median then lies beyond the run.
+        "median_years_to_failure": median if math.isfinite(median) else None,
+    }
+
+
+def pass_rate(
+    hedge_pnl: Floats, liability_pnl: Floats, benefit_base: float, rules: Rules | None = None
+) -> tuple[float | None, float | None]:
+    """The share of tested quarters that pass `rules.test`, and its sampling error.
+
+    The arrays are a run's monthly columns as (paths, months) without month 0, gains positive in both.
+    `benefit_base` is the opening one. Both results are None if no quarter could be tested.
+    """
+    rules = rules or Rules()
+    verdicts = quarterly_test(hedge_pnl, -liability_pnl, rules.negligible * benefit_base, rules, rules.test)
+    if not verdicts.tested.any():
+        return None, None
+    return pooled_ratio(verdicts.passed.sum(axis=-1), verdicts.tested.sum(axis=-1))
