@@ -1,0 +1,133 @@
+"""A folder of files, on this machine or at any address that fsspec reaches."""
+
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from results.errors import ResultsError
+
+Location = str | os.PathLike[str]
+
+UNFINISHED = ".gimmel-writing-"
+"""How the name of a file starts until all of it is written."""
+
+
+class Folder:
+    """A local folder. Names are relative to it, with forward slashes."""
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.root = Path(location).expanduser().absolute()
+
+    def is_file(self) -> bool:
+        return self.root.is_file()
+
+    def exists(self, name: str) -> bool:
+        return (self.root / name).exists()
+
+    def names(self, inside: str = "") -> list[str]:
+        """What the folder, or its subfolder `inside`, holds directly."""
+        folder = self.root / inside
+        return sorted(os.listdir(folder)) if folder.is_dir() else []
+
+    def read(self, name: str) -> bytes:
+        return (self.root / name).read_bytes()
+
+    def fetch(self, name: str) -> Path:
+        """The file's path on this machine."""
+        return self.root / name
+
+    def write(self, name: str, data: bytes | str) -> None:
+        with self.writing(name) as draft:
+            draft.write_bytes(data.encode() if isinstance(data, str) else data)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A local path to write to. The file gets its name only once it is whole."""
+        draft = self._draft()
+        try:
+            yield draft
+            self._publish(draft, name)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def delete(self, name: str) -> None:
+        """Deletes a file, and its subfolder if that leaves it empty."""
+        (self.root / name).unlink(missing_ok=True)
+        if "/" in name:
+            with suppress(OSError):
+                (self.root / name).parent.rmdir()
+
+    def _draft(self) -> Path:
+        return self.root / f"{UNFINISHED}{uuid.uuid4().hex}"
+
+    def _publish(self, draft: Path, name: str) -> None:
+        (self.root / name).parent.mkdir(exist_ok=True)
+        draft.replace(self.root / name)
+
+
+class RemoteFolder(Folder):
+    """A folder behind fsspec. Polars reads and writes local copies, so no table need fit in memory."""
+
+    def __init__(self, location: str) -> None:
+        import fsspec
+
+        try:
+            self.files, path = fsspec.url_to_fs(location, skip_instance_cache=True, use_listings_cache=False)
+        except (ImportError, ValueError, OSError) as error:
+            raise ResultsError(
+                f"{location} cannot be reached: {error}. Check the address, and that fsspec's package for "
+                "its protocol is installed."
+            ) from error
+        self.location, self.path = location, path.rstrip("/")
+        self.root = Path(tempfile.mkdtemp(dir=_downloads().name))
+
+    def is_file(self) -> bool:
+        return bool(self.files.isfile(self.path))
+
+    def exists(self, name: str) -> bool:
+        return bool(self.files.exists(f"{self.path}/{name}"))
+
+    def names(self, inside: str = "") -> list[str]:
+        folder = f"{self.path}/{inside}".rstrip("/")
+        found = self.files.ls(folder, detail=False) if self.files.isdir(folder) else []
+        return sorted(path.rstrip("/").rpartition("/")[2] for path in found if path.rstrip("/") != folder)
+
+    def read(self, name: str) -> bytes:
+        return bytes(self.files.cat_file(f"{self.path}/{name}"))
+
+    def fetch(self, name: str) -> Path:
+        if not (self.root / name).exists():
+            draft = self._draft()
+            with self.files.open(f"{self.path}/{name}", "rb") as source, draft.open("wb") as copy:
+                shutil.copyfileobj(source, copy)
+            super()._publish(draft, name)
+        return self.root / name
+
+    def delete(self, name: str) -> None:
+        super().delete(name)
+        with suppress(FileNotFoundError):
+            self.files.rm_file(f"{self.path}/{name}")
+
+    def _publish(self, draft: Path, name: str) -> None:
+        target = f"{self.path}/{name}"
+        self.files.makedirs(target.rpartition("/")[0], exist_ok=True)
+        self.files.put_file(str(draft), target)
+        super().delete(name)
+
+
+def open_folder(location: Location) -> Folder:
+    """The folder at a path or URL. A plain path is spared fsspec's import time."""
+    text = os.fspath(location).removeprefix("file://")
+    return RemoteFolder(text) if "://" in text else Folder(text)
+
+
+@cache
+def _downloads() -> tempfile.TemporaryDirectory[str]:
+    # Kept until exit, as a lazy frame may outlive the run that it came from.
+    return tempfile.TemporaryDirectory(prefix="gimmel-")
