@@ -2,5 +2,7 @@
 
 from results.effectiveness.quarters import pass_rate
 from results.effectiveness.rules import Rules
+from results.effectiveness.runs import run_effectiveness
+from results.effectiveness.series import assess
 
-__all__ = ["Rules", "pass_rate"]
+__all__ = ["Rules", "assess", "pass_rate", "run_effectiveness"]

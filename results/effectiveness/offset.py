@@ -5,10 +5,10 @@ import numpy as np
 from results.effectiveness.rules import Floats, Rules, Verdicts
 
 
-def offset_ratio(hedge: Floats, liability: Floats, negligible: float) -> Floats:
-    """The hedge's gain over the liability's rise; NaN where the rise is too small to divide by."""
-    ratio = np.full(hedge.shape, np.nan)
-    return np.divide(hedge, liability, out=ratio, where=np.abs(liability) > negligible)
+def offset_ratio(hedge: Floats, liability: Floats) -> Floats:
+    """The hedge's gain over the liability's rise; infinite, and so outside any band, where the rise is 0."""
+    with np.errstate(over="ignore"):
+        return np.divide(hedge, liability, out=np.full(hedge.shape, np.inf), where=liability != 0)
 
 
 def offset_test(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> Verdicts:
@@ -18,4 +18,4 @@ def offset_test(hedge: Floats, liability: Floats, negligible: float, rules: Rule
     that moves while the liability stands still is tested, and fails.
     """
     tested = (np.abs(liability) > negligible) | (np.abs(hedge) > negligible)
-    return Verdicts.of(rules.in_band(offset_ratio(hedge, liability, 0.0)), tested)
+    return Verdicts.of(rules.in_band(offset_ratio(hedge, liability)), tested)

@@ -1,0 +1,136 @@
+"""Effectiveness of each strategy of a run."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from results.effectiveness.offset import offset_ratio, offset_test
+from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
+from results.effectiveness.regression import fit, is_constant
+from results.effectiveness.rules import FEWEST_PERIODS, TESTS, Floats, Rules
+from results.effectiveness.sample import (
+    FACTORS,
+    Sample,
+    independent_paths,
+    negligible_amount,
+    read_samples,
+    run_rules,
+)
+from results.effectiveness.series import assess, risk_reduction
+from results.errors import ResultsError
+from results.run import Run
+
+
+def run_effectiveness(run: Run, rules: Rules | None = None, *, path: int | None = None) -> dict[str, Any]:
+    """The tests of each strategy as plain data, by default under the study's own rules.
+
+    Under `strategies`, each has `prospective` (quarterly tests over the recorded paths) and `coverage`
+    (monthly ratios by factor), and `retrospective` (one history, by month) for `path` or a run's only path.
+    The hedged items are "whole", the designated risk such as "rho", and that risk as static-lapse Greeks
+    measure it, such as "rho_static". Wherever a figure cannot be given, a `reason` stands in its place.
+    """
+    rules = rules or run_rules(run)
+    try:
+        samples = read_samples(run)
+    except ResultsError as error:
+        return {"reason": str(error)}
+    first = next(iter(samples.values()))
+    if first.months < FEWEST_PERIODS:
+        return {"reason": f"Too few months to test: {first.months}. Run for at least {FEWEST_PERIODS}."}
+    if path is None and len(first.paths) == 1:
+        path = int(first.paths[0])
+    if path is not None and path not in first.paths:
+        raise ResultsError(f"Path {path} has no monthly results to test. Give 0 to {first.paths[-1]}.")
+
+    negligible, independent = negligible_amount(run, rules), independent_paths(run)
+    return {
+        "rules": asdict(rules),
+        "negligible": negligible,
+        "paths": len(first.paths),
+        "months": first.months,
+        "path": path,
+        "notes": _notes(rules, negligible, independent),
+        "strategies": {
+            name: _strategy(sample, rules, negligible, independent, path) for name, sample in samples.items()
+        },
+    }
+
+
+def items(rules: Rules) -> tuple[str, str, str]:
+    return "whole", rules.risk, f"{rules.risk}_static"
+
+
+def _strategy(
+    sample: Sample, rules: Rules, negligible: float, independent: bool, path: int | None
+) -> dict[str, Any]:
+    years = sample.state("time")[0, 1:]
+    found: dict[str, Any] = {"prospective": {}, "coverage": {}}
+    for item in items(rules):
+        hedge, liability = sample.item(item, rules)
+        found["prospective"][item] = {
+            **{
+                test: pass_statistics(
+                    quarterly_test(hedge, liability, negligible, rules, test), years, independent=independent
+                )
+                for test in TESTS
+            },
+            **risk_reduction(by_quarter(hedge), by_quarter(liability)),
+        }
+        if path is not None:
+            row = int(np.searchsorted(sample.paths, path))
+            found.setdefault("retrospective", {})[item] = _history(
+                hedge[row], liability[row], negligible, rules
+            )
+    for factor in FACTORS:
+        for item in (factor, f"{factor}_static"):
+            found["coverage"][item] = coverage(*sample.item(item, rules), negligible, rules)
+    return found
+
+
+def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> dict[str, Any]:
+    """Monthly ratios of the hedge's gain from a factor to the liability's rise from it, over all paths."""
+    hedge, liability = hedge.ravel(), liability.ravel()
+    verdicts = offset_test(hedge, liability, negligible, rules)
+    ratios = offset_ratio(hedge, liability)[verdicts.tested & (liability != 0)]
+    if len(ratios) < FEWEST_PERIODS or is_constant(liability):
+        return {"reason": "The liability hardly moves with this factor."}
+    line = fit(hedge, liability)
+    still = is_constant(hedge)
+    return {
+        "median_ratio": float(np.median(ratios)) + 0.0,
+        "share_in_band": float(verdicts.passed.sum() / verdicts.tested.sum()),
+        "slope": float(line.slope),
+        "r_squared": None if still else float(line.correlation**2),
+        **({"reason": "The hedge does not move with this factor."} if still else {}),
+    }
+
+
+def _history(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> dict[str, Any]:
+    try:
+        report = assess(hedge, liability, rules, negligible=negligible)
+    except ResultsError:
+        still = "The hedge does not move" if is_constant(hedge) else "The hedged item hardly moves"
+        return {"reason": f"{still}, so there is nothing to test."}
+    del report["by_period"]
+    return report
+
+
+def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:
+    whole = (
+        "its change in value, plus benefits paid, less fees received"
+        if rules.cash_flows
+        else "its change in value alone: fees and benefits are left out"
+    )
+    notes = [
+        f"The whole liability is {whole}. The hedge is taken before costs. Both are in money of time 0.",
+        "A single risk is each side's exposure times the market's surprise, with no fees or benefits. "
+        "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored markets.",
+        f"An offset passes within {rules.band}. A regression on the last {rules.window} months passes with a "
+        f"slope in that band and R-squared of at least {rules.r_squared:g}.",
+        f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of the "
+        "opening benefit base) is not tested: it neither passes nor fails.",
+    ]
+    if not independent:
+        notes.append("The paths overlap in time, so no sampling errors are given.")
+    return notes

@@ -1,0 +1,85 @@
+"""A run's monthly results as arrays, and the hedged items that are made of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from results.effectiveness.quarters import quarter_ends
+from results.effectiveness.rules import Floats, Rules
+from results.errors import ResultsError
+from results.run import Run
+
+FACTORS = ("delta", "rho", "vega")
+MOST_PATHS = 5000
+"""Keeps memory flat when a large run records every path."""
+
+RESULTS = (
+    *("hedge_pnl", "liability_pnl", "income", "benefits"),
+    *(f"{side}_from_{factor}" for side in ("hedge", "liability", "static") for factor in FACTORS),
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One strategy's recorded paths. Each column is (paths, 1 + months): month 0 is the opening state."""
+
+    paths: np.ndarray
+    columns: dict[str, Floats]
+
+    @property
+    def months(self) -> int:
+        return self.columns["time"].shape[1] - 1
+
+    def flow(self, name: str) -> Floats:
+        """A result in each month: (paths, months)."""
+        return self.columns[name][:, 1:]
+
+    def state(self, name: str) -> Floats:
+        """A level at the opening and at each quarter's end: (paths, 1 + quarters)."""
+        return self.columns[name][:, np.r_[0, quarter_ends(self.months)]]
+
+    def item(self, name: str, rules: Rules) -> tuple[Floats, Floats]:
+        """The hedge's gain and the hedged item's loss by month, for "whole", "rho", "rho_static" and such."""
+        if name == "whole":
+            loss = -self.flow("liability_pnl")
+            if not rules.cash_flows:
+                loss += self.flow("income") - self.flow("benefits")
+            return self.flow("hedge_pnl"), loss
+        factor, _, static = name.partition("_")
+        return self.flow(f"hedge_from_{factor}"), -self.flow(f"{static or 'liability'}_from_{factor}")
+
+
+def read_samples(run: Run, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
+    """The first `paths` recorded paths of each strategy, with the results that tests use and `columns`."""
+    names = list(dict.fromkeys(["time", *RESULTS, *columns]))
+    recorded = any(file.startswith("monthly") for file in run.manifest["files"])
+    query = run.scan("monthly").filter(pl.col("path") < paths) if recorded else None
+    frame = None if query is None else query.select("strategy", "path", *names).collect()
+    if frame is None or frame.is_empty():
+        raise ResultsError("The run has no monthly results. Run it with simulation.monthly_paths above 0.")
+    parts = frame.partition_by("strategy", as_dict=True)
+    return {name: _sample(parts[name,], names) for name in run.strategies}
+
+
+def _sample(rows: pl.DataFrame, names: list[str]) -> Sample:
+    paths, lengths = np.unique(rows["path"].to_numpy(), return_counts=True)
+    columns = {name: np.asarray(rows[name].to_numpy(), np.float64) for name in names}
+    if np.ptp(lengths) or not all(np.isfinite(values).all() for values in columns.values()):
+        raise ResultsError("The run's monthly results have gaps. Run the study again.")
+    return Sample(paths, {name: values.reshape(len(paths), -1) for name, values in columns.items()})
+
+
+def run_rules(run: Run) -> Rules:
+    """The rules in the run's study."""
+    return Rules(**run.manifest["study"].get("effectiveness") or {})
+
+
+def negligible_amount(run: Run, rules: Rules) -> float:
+    return rules.negligible * float(run.manifest["opening"]["benefit_base"])
+
+
+def independent_paths(run: Run) -> bool:
+    """Rolling starts overlap, so their spread gives no sampling error."""
+    return bool(run.manifest["source"]["kind"] != "rolling")

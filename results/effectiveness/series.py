@@ -1,0 +1,157 @@
+"""Every test on one history of changes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from results.effectiveness.offset import offset_ratio, offset_test
+from results.effectiveness.regression import default_lags, fit, is_constant, regress
+from results.effectiveness.rules import (
+    FEWEST_FOR_REGRESSION,
+    FEWEST_PERIODS,
+    Floats,
+    Rules,
+    Verdicts,
+)
+from results.errors import ResultsError
+from results.statistics import cte, variance_reduction
+
+NEGLIGIBLE_SHARE = 0.05
+"""Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""
+FEWEST_FOR_CTE = 20
+
+
+def assess(
+    hedge: ArrayLike,
+    liability: ArrayLike,
+    rules: Rules | None = None,
+    *,
+    negligible: float | None = None,
+    lags: int | None = None,
+    labels: Sequence[str] | None = None,
+    names: tuple[str, str] = ("the hedge", "the liability"),
+) -> dict[str, Any]:
+    """Dollar offset, regression and risk reduction, as plain data.
+
+    `hedge` is the hedge's gain and `liability` the liability's rise in each period, oldest first: a perfect
+    hedge makes them equal. `negligible` is an amount, by default 5% of the median absolute rise. `lags` are
+    Newey-West's. `labels` name the periods, and `names` the two series in messages.
+
+    >>> report = assess([9, -4, 2, 7, -11, 3], [10, -5, 4, 7, -10, 3])
+    >>> report["dollar_offset"]["failed"], round(report["cumulative_offset"]["ratio"], 3)
+    (1, 0.667)
+    """
+    rules = rules or Rules()
+    gains, rises = _checked(hedge, liability, names)
+    count = len(gains)
+    if negligible is None:
+        negligible = NEGLIGIBLE_SHARE * float(np.median(np.abs(rises)))
+    if lags is None:
+        lags = default_lags(count)
+    if not 0 <= lags <= count // 2:
+        raise ResultsError(f"{lags} lags do not suit {count} periods. Give from 0 to {count // 2}.")
+    labels = [str(label) for label in (range(1, count + 1) if labels is None else labels)]
+
+    ratios, verdicts = _offsets(gains, rises, negligible, rules)
+    if not verdicts.tested.any():
+        raise ResultsError(
+            f"Every change is within {negligible:g} of zero, so there is nothing to test. "
+            "Lower the negligible amount."
+        )
+    to_date, verdicts_to_date = _offsets(gains.cumsum(), rises.cumsum(), negligible, rules)
+    columns = {
+        "period": labels,
+        "hedge": gains.tolist(),
+        "liability": rises.tolist(),
+        "ratio": ratios,
+        "verdict": verdicts.words(),
+        "cumulative_ratio": to_date,
+        "cumulative_verdict": verdicts_to_date.words(),
+    }
+    return {
+        "periods": count,
+        "band": [rules.low, rules.high],
+        "negligible": negligible,
+        "dollar_offset": _counts(verdicts, labels),
+        "cumulative_offset": {
+            "hedge": float(gains.sum()),
+            "liability": float(rises.sum()),
+            "ratio": to_date[-1],
+            "verdict": verdicts_to_date.words()[-1],
+            **_counts(verdicts_to_date, labels),
+        },
+        "regression": _regression(gains, rises, lags, rules),
+        **risk_reduction(gains, rises),
+        "by_period": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+    }
+
+
+def risk_reduction(hedge: Floats, liability: Floats) -> dict[str, Any]:
+    """1 - risk with the hedge / risk without it, over all the periods given, by variance and by CTE95."""
+    hedged, unhedged = (hedge - liability).ravel(), -liability.ravel()
+    by_variance = variance_reduction(hedged, unhedged)
+    found: dict[str, Any] = {"variance_reduction": by_variance.value, "cte95_reduction": None}
+    before, after = cte(unhedged).value, cte(hedged).value
+    if before is None or after is None:
+        found["reason"] = f"CTE95 needs at least {FEWEST_FOR_CTE} periods."
+    elif before <= 0 or by_variance.value is None:
+        found["reason"] = "Without the hedge there is no loss, or no variance, to reduce."
+    else:
+        found["cte95_reduction"] = 1 - after / before
+    return found
+
+
+def _checked(hedge: ArrayLike, liability: ArrayLike, names: tuple[str, str]) -> tuple[Floats, Floats]:
+    gains, rises = np.asarray(hedge, np.float64), np.asarray(liability, np.float64)
+    if gains.ndim != 1 or gains.shape != rises.shape:
+        raise ResultsError(
+            f"The series have shapes {gains.shape} and {rises.shape}. Give one value of each per period."
+        )
+    if len(gains) < FEWEST_PERIODS:
+        raise ResultsError(
+            f"Too few periods to test: {len(gains)}. Give at least {FEWEST_PERIODS}, "
+            f"and {FEWEST_FOR_REGRESSION} for a verdict from the regression."
+        )
+    for series, name in zip((gains, rises), names, strict=True):
+        if gaps := (np.flatnonzero(~np.isfinite(series)) + 1).tolist():
+            raise ResultsError(
+                f"There are gaps in {name}: no number for period {', '.join(map(str, gaps[:20]))}. "
+                "Fill them, or test an unbroken stretch."
+            )
+        if is_constant(series):
+            raise ResultsError(
+                f"A constant series cannot be tested: {name} is {series[0] + 0.0:g} in every period. "
+                "Give each period's change."
+            )
+    return gains, rises
+
+
+def _offsets(
+    hedge: Floats, liability: Floats, negligible: float, rules: Rules
+) -> tuple[list[float | None], Verdicts]:
+    """A ratio is shown for each period that is tested, unless the liability stood quite still."""
+    verdicts = offset_test(hedge, liability, negligible, rules)
+    ratios = offset_ratio(hedge, liability)
+    shown = verdicts.tested & np.isfinite(ratios)
+    return [float(ratio) if show else None for ratio, show in zip(ratios, shown, strict=True)], verdicts
+
+
+def _counts(verdicts: Verdicts, labels: Sequence[str]) -> dict[str, Any]:
+    passed, failed = int(verdicts.passed.sum()), int(verdicts.failed.sum())
+    return {
+        "passed": passed,
+        "failed": failed,
+        "not_tested": len(labels) - passed - failed,
+        "pass_rate": passed / (passed + failed) if passed + failed else None,
+        "first_failure": labels[verdicts.failed.argmax()] if failed else None,
+    }
+
+
+def _regression(hedge: Floats, liability: Floats, lags: int, rules: Rules) -> dict[str, Any]:
+    found = {**regress(hedge, liability, lags), "lowest_r_squared": rules.r_squared}
+    if len(hedge) < FEWEST_FOR_REGRESSION:
+        reason = f"Too few periods for a verdict from the regression: it needs {FEWEST_FOR_REGRESSION}."
+        return {**found, "verdict": "not tested", "reason": reason}
+    return {**found, "verdict": "pass" if fit(hedge, liability).passes(rules) else "fail"}
