@@ -78,6 +78,13 @@ class Estimate:
         influence = None if self.influence is None else factor * self.influence
         return Estimate(factor * self.value + shift, influence, self.reason)
 
+    def among(self, paths: int) -> "Estimate":
+        """The same estimate, to pair with one of a longer run whose first paths are these."""
+        if self.influence is None:
+            return self
+        own = (self.influence - self.influence.mean()) * paths / self.influence.size
+        return Estimate(self.value, np.pad(own, (0, paths - own.size)))
+
     def without_error(self, reason: str) -> "Estimate":
         """The value alone, for paths that are not independent."""
         return self if self.value is None else Estimate(self.value, reason=reason)

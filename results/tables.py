@@ -1,10 +1,12 @@
 """One table for every display: the terminal, HTML, notebooks and spreadsheets."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from results.attribution import LABELS
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, RenderableType
@@ -111,6 +113,98 @@ class Table:
         yield grid
         if self.note:
             yield Text(printable(self.note), style="dim")
+
+
+MEASURES = {
+    "mean": Column("Mean"),
+    "std": Column("Std dev"),
+    "var95": Column("VaR95"),
+    "cte95": Column("CTE95"),
+    "variance_reduction": Column("Variance reduction", ".2%"),
+    "costs": Column("Costs"),
+}
+PATH_MEASURES = {
+    "mean": Column("P&L"),
+    "volatility": Column("Volatility"),
+    "drawdown": Column("Deepest fall"),
+    "costs": Column("Costs"),
+}
+
+
+def strategy_table(summary: dict[str, Any]) -> Table:
+    """Each strategy's risk and cost; the one with the least risk is stressed."""
+    strategies = summary["strategies"]
+    best = [list(strategies).index(summary["lead"]["strategy"])]
+    if summary["paths"] == 1:
+        title, measures = "Result on the one path", PATH_MEASURES
+        note = (
+            "Money of time 0. P&L is a gain; the fall and costs are losses. "
+            "Volatility is that of P&L from date to date, per square root of a year."
+        )
+    else:
+        title, measures = f"P&L over {summary['horizon']:.3g} years, {summary['paths']:,} paths", MEASURES
+        note = "Money of time 0. Mean is a gain; VaR, CTE and costs are losses. " + error_note(
+            list(strategies.values()), MEASURES
+        )
+    rows = [[name, *(measured(entry, key) for key in measures)] for name, entry in strategies.items()]
+    return Table(title, ["Strategy", *measures.values()], rows, note, strong=best)
+
+
+def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
+    """What each line adds to a strategy's mean, variance and tail. Lines of all zeros are left out."""
+    entry = summary["strategies"][strategy]
+    parts = {LABELS[line]: part for line, part in entry["lines"].items() if is_active(part)}
+    one_path = summary["paths"] == 1
+    whole = 1.0 if entry["volatility" if one_path else "std"] else None
+    parts["Total"] = {
+        **entry,
+        "tail": entry["cte95"],
+        "tail_error": entry["cte95_error"],
+        "variance_share": whole,
+        "step_variance_share": whole,
+        "tail_share": None if entry["lapse_basis"]["tail_share"] is None else 1.0,
+    }
+    total_row = len(parts) - 1
+    parts["of which lapse basis risk"] = entry["lapse_basis"]
+    largest = max(abs(part[key] or 0) for part in parts.values() for key in ("mean", "std", "tail"))
+    amount = f",.{min(decimals(largest, 4), 4) if largest > 1e-3 else 6}f"
+    if one_path:
+        columns = {"mean": Column("P&L", amount), "step_variance_share": Column("Share of variance", ".1%")}
+        note = "Money of time 0; gains are positive. The variance is that of P&L from date to date."
+    else:
+        columns = {
+            "mean": Column("Mean", amount),
+            "std": Column("Std dev alone", amount),
+            "variance_share": Column("Share of variance", ".1%"),
+            "tail": Column("Loss in CTE95", amount),
+            "tail_share": Column("Share of CTE95", ".1%"),
+        }
+        note = "Money of time 0. Mean is a gain. " + error_note(list(parts.values()), columns)
+    rows = [[label, *(measured(part, key) for key in columns)] for label, part in parts.items()]
+    return Table(f"Attribution: {strategy}", ["Line", *columns.values()], rows, note, strong=[total_row])
+
+
+def is_active(line: dict[str, Any]) -> bool:
+    """Whether a line of the summary is anything but zero on every path."""
+    return bool(line["mean"] or line["std"])
+
+
+def measured(entry: dict[str, Any], key: str) -> Cell:
+    """A figure of the summary, with its error if it has one."""
+    error = entry.get(f"{key}_error")
+    return entry[key] if error is None else Measured(entry[key], error)
+
+
+def error_note(entries: Sequence[dict[str, Any]], keys: Iterable[str]) -> str:
+    """What ± means, and why figures or errors are missing."""
+    cells = [(entry, key) for key in keys for entry in entries]
+    reasons = dict.fromkeys(entry.get("reasons", {}).get(key) for entry, key in cells)
+    sentences = []
+    if any(entry.get(f"{key}_error") is not None for entry, key in cells):
+        sentences.append("± is one standard error.")
+    if any(reasons):
+        sentences.append(f"Where a figure or its error is missing: {'; '.join(filter(None, reasons))}.")
+    return " ".join(sentences)
 
 
 def number(value: float | None, spec: str = "", digits: int = 4) -> str:

@@ -3,10 +3,12 @@
 Decorate a plot function with `@styled`, start it with `new_figure`, and pass users' text through `literal`.
 """
 
-from collections.abc import Iterable
+import io
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -19,7 +21,7 @@ SEQUENTIAL, DIVERGING = "cividis", "PuOr"
 HALF, FULL = 4.4, 9.0
 """Figure widths in inches. Half-width figures stand two abreast on a page, and fit a phone."""
 
-LONGEST_LABEL = 28
+PNL_AXIS = "P&L, money of time 0 (gain +)"
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -28,6 +30,8 @@ STYLE: dict[Any, Any] = {
     "text.color": INK,
     "text.usetex": False,
     "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
+    "figure.titlesize": 10,
+    "figure.titleweight": "bold",
     "axes.titlesize": 10,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
@@ -47,11 +51,19 @@ styled = rc_context(STYLE)
 """A decorator: the style holds while the function runs, and the user's own settings are left alone."""
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show it even where pyplot was never imported."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=120)
+        return image.getvalue()
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, *, width: float = HALF, height: float = 3.0, **options: Any
 ) -> tuple[Figure, Any]:
     """A figure that pyplot does not know of, and its axes as `Figure.subplots(**options)` gives them."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(rows, columns, **options)
     for panel in figure.axes:
         panel.tick_params(labelsize=8.5, color=GREY, labelcolor=INK, length=3)
@@ -64,11 +76,11 @@ def strategy_colours(names: Iterable[str]) -> dict[str, str]:
     return {name: PALETTE[place % len(PALETTE)] for place, name in enumerate(names)}
 
 
-def literal(text: str) -> str:
+def literal(text: str, longest: int = 28) -> str:
     """Users' text as a label: never mathtext, never dropped from a legend, on one short line."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
-    if len(text) > LONGEST_LABEL:
-        half = LONGEST_LABEL // 2
+    if len(text) > longest:
+        half = longest // 2
         text = f"{text[: half - 1]}…{text[-half:]}"
     hidden = "\N{ZERO WIDTH SPACE}" if text.startswith("_") else ""
     return hidden + text.replace("$", r"\$")
@@ -84,3 +96,19 @@ def amount_ticks() -> FuncFormatter:
         return f"{round(scaled, 12) + 0.0:,.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
 
     return FuncFormatter(label)
+
+
+def strategy_line(names: Sequence[str], name: str) -> dict[str, Any]:
+    """Arguments of `plot` for one of a run's strategies. Dashes tell them apart once the colours repeat."""
+    turn = names.index(name) // len(PALETTE)
+    return {"color": strategy_colours(names)[name], "ls": DASHES[turn % len(DASHES)], "label": literal(name)}
+
+
+def legend_below(figure: Figure, axes: Axes) -> None:
+    """A legend under the figure, which grows to make room for it."""
+    handles, labels = axes.get_legend_handles_labels()
+    columns = max(int(figure.get_figwidth() / (0.55 + 0.068 * max(map(len, labels)))), 1)
+    figure.set_figheight(figure.get_figheight() + 0.19 * ((len(labels) - 1) // columns))
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2, handlelength=1.8
+    )

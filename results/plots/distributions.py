@@ -1,0 +1,132 @@
+"""The distribution of P&L over paths: at the horizon, and through time."""
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+
+from results.errors import ResultsError
+from results.plots.style import (
+    GREY,
+    INK,
+    PNL_AXIS,
+    amount_ticks,
+    legend_below,
+    literal,
+    new_figure,
+    strategy_colours,
+    strategy_line,
+    styled,
+)
+from results.run import Run
+from results.samples import chosen, monthly_sample, total
+from results.tables import number
+
+FAN_PATHS = 2000
+BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
+"""Percentiles at each band's edges, and its opacity."""
+
+
+@styled
+def distribution(run: Run, strategy: str | None = None) -> Figure:
+    """A histogram of a strategy's P&L on a scale of its own; by default the one with the least risk."""
+    strategy = chosen(run, strategy)
+    pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
+    marks = {name: -entry[name.lower()] for name in ("VaR95", "CTE95") if entry[name.lower()] is not None}
+    # A few extreme paths would squeeze the rest into one bar.
+    low, high = np.quantile(pnl, [0.002, 0.998], method="nearest")
+    low = min([low, *marks.values()])
+    margin = 0.02 * (high - low) + 1e-9 * abs(high)
+    counts, edges = np.histogram(pnl, int(np.clip(pnl.size**0.5, 5, 60)), (low - margin, high + margin))
+
+    figure, axes = new_figure(height=2.3)
+    axes.stairs(counts / pnl.size, edges, fill=True, color=strategy_colours(run.strategies)[strategy])
+    for (name, position), dashes in zip(marks.items(), ("--", "-"), strict=False):
+        axes.axvline(position, color=INK, ls=dashes, lw=0.9, label=f"{name} {number(-position, digits=3)}")
+    if marks:
+        axes.legend(loc="best", handlelength=1.4, frameon=True, edgecolor="none", framealpha=0.85)
+    beyond = pnl.size - counts.sum()
+    if beyond:
+        axes.set_title(f"{beyond:,} off the scale", loc="right", size=8, weight="normal", color=GREY)
+    axes.set(title=literal(strategy), xlabel=PNL_AXIS, ylabel="Share of paths")
+    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(nbins=6)
+    return figure
+
+
+@styled
+def ranges(run: Run) -> Figure:
+    """Every strategy's percentile ranges of P&L, on one scale."""
+    colours = strategy_colours(_many_paths(run).strategies)
+    figure, axes = new_figure(height=max(3.2, 1 + 0.3 * len(colours)))
+    for row, (name, colour) in enumerate(colours.items()):
+        pnl = total(run, name)
+        for low, high, opacity in BANDS:
+            start, end = np.percentile(pnl, [low, high])
+            axes.barh(row, end - start, 0.55, start, color=colour, alpha=opacity + 0.1, linewidth=0)
+        axes.plot([np.median(pnl)] * 2, [row - 0.35, row + 0.35], color=colour, linewidth=1.2)
+    axes.use_sticky_edges = False
+    axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
+    axes.set(xlabel=PNL_AXIS, ylim=(len(colours) - 0.5, -0.5))
+    figure.suptitle("Range of P&L, on one scale", x=0.02, ha="left")
+    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.locator_params(axis="x", nbins=6)
+    axes.grid(False, axis="y")
+    return figure
+
+
+@styled
+def loss_tails(run: Run) -> Figure:
+    """The chance of losing more than a given amount, on logarithmic scales."""
+    paths = _many_paths(run).manifest["paths"]
+    ranks = np.unique(np.geomspace(1, paths, 200).round().astype(int))
+    figure, axes = new_figure(height=3.2)
+    worst = []
+    for name in run.strategies:
+        losses = -np.sort(total(run, name))[ranks - 1]
+        lost = losses > 0
+        axes.plot(losses[lost], ranks[lost] / paths, **strategy_line(run.strategies, name))
+        worst += list(losses[lost][:1])
+    if worst:
+        axes.set(xscale="log", yscale="log", xlim=(min(worst) / 60, max(worst) * 1.3), ylim=(0.8 / paths, 1))
+    axes.set(
+        title="Chance of a loss at least this large", xlabel="Loss, money of time 0", ylabel="Share of paths"
+    )
+    axes.xaxis.set(major_formatter=amount_ticks(), minor_formatter=NullFormatter())
+    percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
+    axes.yaxis.set(major_formatter=percent, minor_formatter=NullFormatter())
+    legend_below(figure, axes)
+    return figure
+
+
+@styled
+def fan(run: Run, strategy: str | None = None) -> Figure:
+    """Percentiles of a strategy's P&L to date, by month, over the sampled paths."""
+    strategy = chosen(run, strategy)
+    sample = monthly_sample(_many_paths(run), strategy, ["pnl"], FAN_PATHS)
+    if sample["path"].n_unique() < 2:
+        raise ResultsError(f"{run.location} kept too few monthly paths. Raise simulation.monthly_paths.")
+    levels = [50, *(level for band in BANDS for level in band[:2])]
+    months = (
+        sample.with_columns(pl.col("pnl").cum_sum().over("path"))
+        .group_by("month")
+        .agg(pl.col("time").max(), *(pl.col("pnl").quantile(p / 100, "linear").alias(str(p)) for p in levels))
+        .sort("month")
+    )
+    colour = strategy_colours(run.strategies)[strategy]
+    figure, axes = new_figure(height=2.5)
+    for low, high, opacity in BANDS:
+        axes.fill_between(
+            months["time"], months[str(low)], months[str(high)], color=colour, alpha=opacity, lw=0
+        )
+    axes.plot(months["time"], months["50"], color=INK, linewidth=1)
+    axes.set(title=literal(strategy), xlabel="Years", ylabel="P&L to date (gain +)", xmargin=0)
+    axes.yaxis.set_major_formatter(amount_ticks())
+    return figure
+
+
+def _many_paths(run: Run) -> Run:
+    if run.manifest["paths"] == 1:
+        raise ResultsError(f"{run.location} has one path, and so no distribution. Plot it with path_pnl.")
+    return run

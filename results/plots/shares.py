@@ -1,0 +1,77 @@
+"""What each attribution line adds to the mean, variance and tail of each strategy."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from results.attribution import LABELS
+from results.errors import ResultsError
+from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
+from results.run import Run
+from results.tables import decimals, is_active, number
+
+ABREAST = 4
+CALLED_OUT = (LABELS["gimmel"], "Lapse basis risk")
+MEASURES = {
+    "mean": ("mean", "Mean P&L by line, money of time 0 (gain +)"),
+    "variance": ("variance_share", "Share of the variance of P&L, by line"),
+    "tail": ("tail", "CTE95 by line, money of time 0 (loss +)"),
+}
+PATH_MEASURES = {
+    "mean": ("mean", "P&L by line, money of time 0 (gain +)"),
+    "variance": ("step_variance_share", "Share of date-to-date variance, by line"),
+}
+
+
+@styled
+def attribution(run: Run, measure: str = "variance") -> Figure:
+    """Bars by line and strategy for the "mean", "variance" or "tail". Each strategy has its own scale."""
+    measures = MEASURES if run.manifest["paths"] > 1 else PATH_MEASURES
+    if measure not in measures:
+        raise ResultsError(f'This run has no attribution of "{measure}". Use one of {", ".join(measures)}.')
+    key, title = measures[measure]
+    parts = {name: grouped_lines(entry) for name, entry in run.summary["strategies"].items()}
+    labels = [
+        label
+        for label in parts[run.strategies[0]]
+        if label in CALLED_OUT or any(is_active(lines[label]) for lines in parts.values())
+    ]
+    rows = -(-len(parts) // ABREAST)
+    columns = -(-len(parts) // rows)
+    width, height = HALF if columns == 1 else FULL, 0.35 + rows * (0.35 + 0.2 * len(labels))
+    figure, grid = new_figure(rows, columns, width=width, height=height, sharey=True, squeeze=False)
+    for axes, (name, colour) in zip(grid.flat, strategy_colours(run.strategies).items(), strict=False):
+        _bars(axes, [parts[name][label] for label in labels], key, colour)
+        axes.set_title(literal(name, longest=80 // columns), size=9)
+        axes.set_yticks(range(len(labels)), labels)
+        for tick in axes.get_yticklabels():
+            tick.set_fontweight("bold" if tick.get_text() in CALLED_OUT else "normal")
+    for axes in grid.flat[len(parts) :]:
+        axes.set_axis_off()
+    grid.flat[0].set_ylim(len(labels) - 0.5, -0.6)
+    figure.suptitle(title, x=0.005, ha="left")
+    return figure
+
+
+def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """A strategy's lines by label, with the two that make up lapse basis risk as one."""
+    lines = {**entry["lines"], "lapse_shock": entry["lapse_basis"]}
+    labels = {**LABELS, "lapse_shock": CALLED_OUT[1]}
+    return {labels[line]: part for line, part in lines.items() if line != "lapse_sampling"}
+
+
+def _bars(axes: Axes, parts: list[dict[str, Any]], key: str, colour: str) -> None:
+    values = [part[key] or 0.0 for part in parts]
+    low, high = min(0, *values), max(0, *values)
+    span = high - low or 1.0
+    spec = ".0%" if key.endswith("share") else f",.{min(decimals(max(high, -low), 3), 5)}f"
+    texts = [number(part[key], spec).replace("-", "\N{MINUS SIGN}") for part in parts]
+    axes.barh(range(len(values)), values, 0.7, color=colour)
+    for row, (value, text) in enumerate(zip(values, texts, strict=True)):
+        axes.text(max(value, 0) + 0.04 * span, row, text, va="center", size=8, in_layout=False)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set(xlim=(low - 0.03 * span, low + span * (1.15 + 0.09 * max(map(len, texts)))), xticks=[])
+    axes.spines[["left", "bottom"]].set_visible(False)
+    axes.tick_params(length=0)
+    axes.grid(False)

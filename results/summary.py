@@ -1,0 +1,138 @@
+"""The statistics of a run, as summary.json holds them.
+
+A figure `x` has its standard error in `x_error`. Where either is null, `reasons["x"]` says why.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from results import statistics
+from results.accounting import statutory_summary
+from results.attribution import Attribution
+from results.columns import LAPSE_BASIS_LINES, LINES
+from results.effectiveness import run_effectiveness
+from results.effectiveness.sample import independent_paths
+from results.run import Run
+from results.samples import path_ledger, total, totals
+from results.statistics import Array, Estimate
+
+Summary = dict[str, Any]
+
+UNITS = (
+    "Money of time 0, for all policies together. Gains are positive; in var95, cte95, worst_loss, drawdown, "
+    "tail and costs a loss is positive. Shares are fractions of 1. Each _error is one standard error."
+)
+OVERLAP = "rolling windows overlap, so they are not independent samples"
+
+
+def summarise(run: Run) -> Summary:
+    """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
+    strategies = {name: _strategy(run, name) for name in run.strategies}
+    return {
+        "units": UNITS,
+        "paths": run.manifest["paths"],
+        "horizon": run.manifest["horizon"],
+        "source": run.manifest["source"]["kind"],
+        "strategies": strategies,
+        "liability": record(risk(total(run, run.strategies[0], "liability_pnl")), independent_paths(run)),
+        "lead": _lead(run, strategies),
+        "effectiveness": run_effectiveness(run),
+        "statutory": statutory_summary(run),
+    }
+
+
+def risk(pnl: Array) -> dict[str, Estimate]:
+    """The headline statistics of a P&L of shape (paths,)."""
+    tail = statistics.Tail(pnl)
+    return {
+        "mean": statistics.mean(pnl),
+        "std": statistics.std(pnl),
+        "var95": tail.var(),
+        "cte95": tail.cte(),
+    }
+
+
+def record(estimates: Mapping[str, Estimate], with_errors: bool) -> Summary:
+    """Estimates as JSON."""
+    entry: Summary = {}
+    reasons = {}
+    for name, given in estimates.items():
+        estimate = given if with_errors else given.without_error(OVERLAP)
+        # Adding 0.0 turns a negative zero into zero.
+        entry[name] = None if estimate.value is None else estimate.value + 0.0
+        entry[f"{name}_error"] = estimate.error
+        if estimate.reason:
+            reasons[name] = estimate.reason
+    return {**entry, "reasons": reasons} if reasons else entry
+
+
+def _strategy(run: Run, name: str) -> Summary:
+    with_errors = independent_paths(run)
+    pnl, liability, costs, gross = (
+        values for _, values in totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"])
+    )
+    entry = record(
+        {
+            **risk(pnl),
+            "variance_reduction": statistics.variance_reduction(pnl, liability),
+            "costs": statistics.mean(-costs),
+            "gimmel_gross": statistics.mean(gross),
+        },
+        with_errors,
+    )
+    del liability, costs, gross
+    attribution = Attribution(pnl)
+    lines, lapse_basis = {}, np.zeros_like(pnl)
+    for line, values in totals(run, name, list(LINES)):
+        lines[line] = record(attribution.of(values), with_errors)
+        if line in LAPSE_BASIS_LINES:
+            lapse_basis += values
+    entry["worst_loss"] = 0.0 - float(pnl.min())
+    entry["lines"] = lines
+    entry["lapse_basis"] = record(attribution.of(lapse_basis), with_errors)
+    if pnl.size == 1:
+        _add_path_risk(entry, run, name)
+    return entry
+
+
+def _add_path_risk(entry: Summary, run: Run, name: str) -> None:
+    """One path has no distribution, so its risk is measured along it, from date to date.
+
+    volatility = sqrt(sum(pnl^2) / years); a line's share of its square is sum(line x pnl) / sum(pnl^2).
+    """
+    ledger = path_ledger(run, name, 0)
+    pnl = ledger["pnl"].to_numpy()
+    to_date = np.concatenate([[0.0], pnl.cumsum()])
+    squares = float(np.square(pnl).sum())
+    entry["volatility"] = (squares / run.manifest["horizon"]) ** 0.5
+    entry["drawdown"] = float((np.maximum.accumulate(to_date) - to_date).max())
+    parts = [(entry["lines"][line], [line]) for line in LINES] + [
+        (entry["lapse_basis"], [*LAPSE_BASIS_LINES])
+    ]
+    for part, lines in parts:
+        steps = ledger.select(lines).to_numpy().sum(axis=1)
+        part["step_variance_share"] = float((steps * pnl).sum()) / squares + 0.0 if squares else None
+        if not squares:
+            part["reasons"]["step_variance_share"] = "the P&L does not vary"
+
+
+def _lead(run: Run, strategies: dict[str, Summary]) -> Summary:
+    """The strategy with the least risk, and by how much each other one exceeds it on the same paths."""
+    measure = "std" if run.manifest["paths"] > 1 else "volatility"
+    best, *others = sorted(strategies, key=lambda name: strategies[name][measure])
+    least = risk(total(run, best))
+    margins = {}
+    for name in others:
+        excess = {key: estimate - least[key] for key, estimate in risk(total(run, name)).items()}
+        significant = excess["std"].significant if independent_paths(run) else None
+        margins[name] = {**record(excess, independent_paths(run)), "significant": significant}
+    verdicts = [margin["significant"] for margin in margins.values()]
+    return {
+        "strategy": best,
+        "measure": measure,
+        "runner_up": others[0] if others else None,
+        "significant": None if not verdicts or None in verdicts else all(verdicts),
+        "excess": margins,
+    }
