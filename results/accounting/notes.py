@@ -20,8 +20,8 @@ def reserve_notes(manifest: Mapping[str, Any]) -> list[str]:
         "100% unless statutory.error_factor is set.",
         "A scenario's reserve is the accounts plus the greatest present value of the guarantee's accumulated "
         "year-end deficiencies at the short rate, and at least the cash surrender value.",
-        "It uses the study's own scenarios and experience, with no margins. Base-contract fees, expenses, tax, "
-        "reinsurance and the standard projection are left out.",
+        "It uses the study's own scenarios and experience, with no margins. Base-contract fees, expenses, "
+        "tax, reinsurance and the standard projection are left out.",
     ]
     horizon, term = manifest["horizon"], _remaining_term(manifest["study"])
     if term is None or horizon < term - 1e-6:
@@ -40,21 +40,21 @@ def deferral_notes(settings: Mapping[str, Any], rules: Rules) -> list[str]:
     )
     notes = [
         "A projection in the style of SSAP No. 108; it claims no compliance. The hedge result that does not "
-        "offset the reserve's change is deferred, and amortised over the Macaulay duration of the guarantee's "
-        f"benefits, {settings['longest_amortisation']:g} years at most.",
+        "offset the reserve's change is deferred, and amortised over the Macaulay duration of the "
+        f"guarantee's benefits, {settings['longest_amortisation']:g} years at most.",
         "Assumed, not confirmed against the standard's text: "
         f"{'only interest-rate hedges qualify' if rates_only else 'hedges of all risks qualify'}; "
         f"each quarter is tested against fair value ({TESTS[rules.test].lower()}, {rules.band}); "
         f"{_AFTER_FAILURE[settings['after_failure']]}; {layers} runs off in a straight line.",
-        "Amounts are in money of each quarter's end. Income has interest on the reserve, none on surplus, and "
-        "no tax; it leaves out the cost of setting up the opening reserve.",
+        "Amounts are in money of each quarter's end. Income has interest on the reserve, none on surplus, "
+        "and no tax; it leaves out the cost of setting up the opening reserve.",
     ]
     if settings["reserve_file"]:
         return [*notes, "Reserves are from your file, and are the same for every strategy."]
     return [
         *notes,
-        f"Reserves are CTE70 of {settings['inner_paths']:,} nested real-world scenarios of the guarantee's cash "
-        "flows on the booked assumptions, less the accounts. They take no credit for future hedging "
+        f"Reserves are CTE70 of {settings['inner_paths']:,} nested real-world scenarios of the guarantee's "
+        "cash flows on the booked assumptions, less the accounts. They take no credit for future hedging "
         "(E = 100%), so they are the same for every strategy.",
     ]
 

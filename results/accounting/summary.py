@@ -42,10 +42,11 @@ def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
         if paths.height < MIN_PATHS:
             return {"reason": f"Too few scenarios for a reserve: {paths.height}. Run at least {MIN_PATHS}."}
         hedged, unhedged = (column.to_numpy() for column in paths)
-        strategies[name] = _plain(
+        strategies[name] = _record(
+            run,
             reserve_figures(
                 hedged, unhedged, opening["account"], opening["cash_surrender_value"], error_factor
-            )
+            ),
         )
     return {
         "error_factor": error_factor,
@@ -74,9 +75,7 @@ def _deferral(run: Run, schedule: pl.DataFrame, settings: Mapping[str, Any]) -> 
     for name in run.strategies:
         paths = by_path.filter(pl.col("strategy") == name).drop("strategy", "path")
         figures = {column.name: mean(column.to_numpy()) for column in paths}
-        if not independent_paths(run):
-            figures = {key: figure.without_error("the paths overlap") for key, figure in figures.items()}
-        strategies[name] = _plain(figures)
+        strategies[name] = _record(run, figures)
     opening = schedule.row(0, named=True)
     return {
         "paths": schedule["path"].n_unique(),
@@ -86,12 +85,8 @@ def _deferral(run: Run, schedule: pl.DataFrame, settings: Mapping[str, Any]) -> 
     }
 
 
-def _plain(figures: Mapping[str, Estimate]) -> dict[str, Any]:
-    return {
-        key: {
-            "value": figure.value,
-            "error": figure.error,
-            **({"reason": figure.reason} if figure.reason else {}),
-        }
-        for key, figure in figures.items()
-    }
+def _record(run: Run, figures: Mapping[str, Estimate]) -> dict[str, Any]:
+    # Imported here, as the run's summary imports this module.
+    from results.summary import record
+
+    return record(figures, independent_paths(run))

@@ -39,13 +39,14 @@ def _regression_test(hedge: Floats, liability: Floats, negligible: float, rules:
     starts = quarter_ends(hedge.shape[-1]) - rules.window
     full = starts >= 0
     passes, tested = np.zeros((2, len(hedge), len(starts)), bool)
+
+    def windows(series: np.ndarray) -> np.ndarray:
+        return sliding_window_view(series, rules.window, axis=-1)[:, starts[full]]
+
     if full.any():
         moves = (np.abs(hedge) > negligible) | (np.abs(liability) > negligible)
-        hedge, liability, moves = (
-            sliding_window_view(series, rules.window, axis=-1)[:, starts[full]]
-            for series in (hedge, liability, moves)
-        )
-        passes[:, full], tested[:, full] = fit(hedge, liability).passes(rules), moves.any(axis=-1)
+        passes[:, full] = fit(windows(hedge), windows(liability)).passes(rules)
+        tested[:, full] = windows(moves).any(axis=-1)
     return Verdicts.of(passes, tested)
 
 

@@ -86,7 +86,7 @@ def _error(influence: Floats, lags: int) -> float:
     total = influence @ influence + 2 * sum(
         (1 - lag / (lags + 1)) * (influence[lag:] @ influence[:-lag]) for lag in range(1, lags + 1)
     )
-    return math.sqrt(max(total, 0.0) / (count * (count - 2)))
+    return math.sqrt(max(float(total), 0.0) / (count * (count - 2)))
 
 
 def _squared_interval(correlation: float, margin: float) -> list[float]:

@@ -125,11 +125,12 @@ def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:
     notes = [
         f"The whole liability is {whole}. The hedge is taken before costs. Both are in money of time 0.",
         "A single risk is each side's exposure times the market's surprise, with no fees or benefits. "
-        "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored markets.",
+        "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored "
+        "markets.",
         f"An offset passes within {rules.band}. A regression on the last {rules.window} months passes with a "
         f"slope in that band and R-squared of at least {rules.r_squared:g}.",
-        f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of the "
-        "opening benefit base) is not tested: it neither passes nor fails.",
+        f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of "
+        "the opening benefit base) is not tested: it neither passes nor fails.",
     ]
     if not independent:
         notes.append("The paths overlap in time, so no sampling errors are given.")

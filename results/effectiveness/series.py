@@ -145,7 +145,7 @@ def _counts(verdicts: Verdicts, labels: Sequence[str]) -> dict[str, Any]:
         "failed": failed,
         "not_tested": len(labels) - passed - failed,
         "pass_rate": passed / (passed + failed) if passed + failed else None,
-        "first_failure": labels[verdicts.failed.argmax()] if failed else None,
+        "first_failure": labels[int(verdicts.failed.argmax())] if failed else None,
     }
 
 

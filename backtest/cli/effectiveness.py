@@ -1,0 +1,140 @@
+"""`gimmel effectiveness`: test a hedge on a file of changes, or on a stored run."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from market_data.errors import InputError
+
+FILE, RUN = "For a file", "For a run"
+Shown = tuple[dict[str, Any], list[Any]]
+"""The result as plain data, and as sentences and tables."""
+
+
+def _option(text: str, panel: str | None = None, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def command(
+    file: Annotated[str, typer.Argument(help="A CSV, Excel or Parquet file of changes, or a run's folder.")],
+    hedge: Annotated[str | None, _option("The hedge's gain in each period.", FILE, "COLUMN")] = None,
+    liability: Annotated[str | None, _option("The liability's change.", FILE, "COLUMN")] = None,
+    liability_sign: Annotated[
+        Literal["rise", "gain"] | None,
+        _option("A positive change is a rise in the liability (the default), or the insurer's gain.", FILE),
+    ] = None,
+    modelled: Annotated[
+        str | None, _option("Test against the modelled gain instead.", FILE, "COLUMN")
+    ] = None,
+    period: Annotated[str | None, _option("Dates or period numbers.", FILE, "COLUMN")] = None,
+    sheet: Annotated[str | None, _option("The sheet of a workbook.", FILE, "NAME")] = None,
+    allow_gaps: Annotated[
+        bool, typer.Option("--allow-gaps", help="Accept missing periods.", rich_help_panel=FILE)
+    ] = False,
+    negligible: Annotated[
+        float | None, _option("Too small to test; by default 5% of the median change.", FILE, "AMOUNT")
+    ] = None,
+    lags: Annotated[int | None, _option("Newey-West lags; by default from the length.", FILE)] = None,
+    path: Annotated[int | None, _option("Also look back on this path.", RUN)] = None,
+    risk: Annotated[Literal["rho", "delta", "vega"] | None, _option("The designated risk.", RUN)] = None,
+    band: Annotated[
+        tuple[float, float] | None, _option("Offsets that pass; usually 0.8 1.25.", None, "LOW HIGH")
+    ] = None,
+    r_squared: Annotated[float | None, _option("Lowest R-squared that passes; usually 0.8.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+) -> None:
+    """Test hedge effectiveness: dollar offset, regression and risk reduction."""
+    from rich.console import Console
+    from rich.text import Text
+
+    from results.tables import printable
+
+    changed = _changed_rules(band, r_squared, risk)
+    if Path(file).is_dir() or "://" in file:
+        _refuse(
+            f"{file} is a run", hedge=hedge, liability=liability, liability_sign=liability_sign,
+            modelled=modelled, period=period, sheet=sheet, allow_gaps=allow_gaps or None,
+            negligible=negligible, lags=lags,
+        )  # fmt: skip
+        found, blocks = _on_run(file, changed, path)
+    else:
+        from backtest.statutory.changes import read_changes
+        from market_data.reading import TableFile
+
+        if not Path(file).is_file():
+            raise InputError(f"There is no file or run folder {file}. Check the path.")
+        _refuse(f"{file} is not a run", path=path, risk=risk)
+        if modelled:
+            _refuse("--modelled is given", liability=liability, liability_sign=liability_sign)
+        other = modelled or liability
+        if not hedge or not other:
+            raise InputError(f"{file}: name its columns with --hedge, and --liability or --modelled.")
+        source = TableFile(file=Path(file), sheet=sheet) if sheet else Path(file)
+        changes = read_changes(source, hedge, other, period, allow_gaps=allow_gaps)
+        against = "modelled" if modelled else liability_sign or "rise"
+        found, blocks = _on_file(changes, against, changed, negligible, lags)
+
+    if as_json:
+        print(json.dumps(found, indent=2, allow_nan=False))
+    else:
+        for block in blocks:
+            Console().print(Text(printable(block)) if isinstance(block, str) else block)
+            print()
+    for warning in found.get("warnings", ()):
+        typer.echo(f"Warning: {printable(warning)}", err=True)
+
+
+def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
+    from dataclasses import replace
+
+    from results import load
+    from results.accounting import statutory_summary
+    from results.accounting.display import summary_tables
+    from results.effectiveness import run_effectiveness
+    from results.effectiveness.display import run_tables
+    from results.effectiveness.sample import run_rules
+
+    run = load(folder)
+    found = run_effectiveness(run, replace(run_rules(run), **changed), path=path)
+    if "reason" in found:
+        raise InputError(f"{folder}: {found['reason']}")
+    blocks = [*run_tables(found), " ".join(found["notes"])]
+    if run.manifest["study"].get("statutory"):
+        found["statutory"] = statutory_summary(run)
+        blocks += summary_tables(found["statutory"])
+    return found, blocks
+
+
+def _on_file(
+    changes: Any, against: str, changed: dict[str, Any], negligible: float | None, lags: int | None
+) -> Shown:
+    from backtest.statutory.conventions import CONVENTIONS, assess_changes
+    from results.effectiveness import Rules
+    from results.effectiveness.display import series_tables
+
+    if negligible is not None and not 0 <= negligible < math.inf:
+        raise InputError(f"--negligible is {negligible:g}. Give an amount of 0 or more.")
+    found = assess_changes(changes, against, Rules(**changed), negligible, lags)
+    return found, [*series_tables(found, CONVENTIONS[against].headings), found["convention"]]
+
+
+def _changed_rules(
+    band: tuple[float, float] | None, r_squared: float | None, risk: str | None
+) -> dict[str, Any]:
+    low, high = band or (None, None)
+    if band and not 0 < band[0] <= 1 <= band[1] <= 10:
+        raise InputError(f"--band {low:g} {high:g} is no band around 1. Write 80-125% as --band 0.8 1.25.")
+    if r_squared is not None and not 0 <= r_squared <= 1:
+        raise InputError(f"--r-squared {r_squared:g} is not from 0 to 1. Write 80% as 0.8.")
+    given = {"low": low, "high": high, "r_squared": r_squared, "risk": risk}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def _refuse(because: str, **options: Any) -> None:
+    """An option that would be ignored is an error."""
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{because}, so --{name.replace('_', '-')} does not apply. Remove it.")

@@ -1,0 +1,82 @@
+"""Pictures of a run's effectiveness tests."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from results.effectiveness.display import item_label
+from results.effectiveness.quarters import by_quarter, quarterly_test
+from results.effectiveness.regression import fit
+from results.effectiveness.rules import TESTS
+from results.effectiveness.sample import negligible_amount, read_samples, run_rules
+from results.errors import ResultsError
+from results.plots.style import GREY, INK, amount_ticks, literal, new_figure, strategy_colours, styled
+from results.run import Run
+
+MOST_POINTS = 1500
+
+
+@styled
+def offset_scatter(run: Run, strategy: str, item: str = "whole") -> Figure:
+    """The hedge's gain against the hedged item's loss, with the band and the regression line.
+
+    A point is a quarter of one path; on a single path it is a month.
+    """
+    rules, samples = run_rules(run), read_samples(run)
+    if strategy not in samples:
+        raise ResultsError(f'The run has no strategy "{strategy}". Use one of {", ".join(samples)}.')
+    hedge, loss = samples[strategy].item(item, rules)
+    period = "month" if len(hedge) == 1 else "quarter"
+    if period == "quarter":
+        hedge, loss = by_quarter(hedge), by_quarter(loss)
+    hedge, loss = hedge.ravel(), loss.ravel()
+    line, shown = fit(hedge, loss), slice(MOST_POINTS)
+    ends = np.array([min(loss[shown].min(), 0), 0, max(loss[shown].max(), 0)])
+
+    figure, axes = new_figure()
+    axes.fill_between(
+        ends, rules.low * ends, rules.high * ends, color=GREY, alpha=0.25, lw=0, label=rules.band
+    )
+    colour = strategy_colours(run.strategies)[strategy]
+    few = period == "month"
+    axes.scatter(
+        loss[shown],
+        hedge[shown],
+        s=14 if few else 5,
+        color=colour,
+        alpha=0.8 if few else 0.4,
+        lw=0,
+        rasterized=not few,
+    )
+    fitted = f"slope {float(line.slope):.2f}, R² {float(line.correlation) ** 2:.3f}"
+    axes.plot(ends, line.intercept + line.slope * ends, color=INK, lw=0.9, ls="--", label=fitted)
+    axes.set(
+        title=f"{literal(strategy)}: {item_label(item)}",
+        xlabel=f"Loss on the hedged item in a {period} (money of time 0)",
+        ylabel="Hedge gain",
+    )
+    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.legend(loc="upper left")
+    return figure
+
+
+@styled
+def pass_rate_plot(run: Run, item: str = "whole") -> Figure:
+    """The share of tested paths that pass the study's test in each quarter."""
+    rules, colours = run_rules(run), strategy_colours(run.strategies)
+    figure, axes = new_figure(height=3.3)
+    for name, sample in read_samples(run).items():
+        verdicts = quarterly_test(*sample.item(item, rules), negligible_amount(run, rules), rules, rules.test)
+        tested = verdicts.tested.sum(axis=0)
+        share = np.where(tested > 0, verdicts.passed.sum(axis=0) / np.maximum(tested, 1), np.nan)
+        axes.plot(sample.state("time")[0, 1:], share, color=colours[name], label=literal(name))
+    axes.set(
+        title=f"Paths that pass: {item_label(item)}",
+        xlabel="Years",
+        ylabel=TESTS[rules.test],
+        ylim=(-0.03, 1.03),
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
