@@ -21,12 +21,14 @@ class Scenarios(Settings):
     """Whether those files hold wealth since the start or each period's factor, where they leave it open."""
     steps_per_year: Annotated[int, within(1, 365)] = 12
     """Columns a year in those files."""
+    rate_smoothing: Annotated[float, within(0, 24)] = 3.0
+    """Months over which the money fund's past returns are averaged into the short rate; 0 takes the last."""
     table: TableSource | None = None
     """A row per scenario and time, with columns scenario, time, index, rate and optionally variance."""
     time_unit: Literal["years", "months"] | None = None
     """The unit of the table's times, where the table leaves it open."""
     rate_unit: RateUnit | None = None
-    """Whether a rate of 5% is written 5 or 0.05 in the table, where the table leaves it open."""
+    """Whether a rate of 5% is written 5 or 0.05 in the table; by default 0.05, unless most are above 0.3."""
 
     def source(self, pricing: HestonCIR, spot: float, horizon: float, seed: int) -> PathSource:
         """Reads the files. The paths end at `horizon` or with the scenarios, if that is sooner."""
