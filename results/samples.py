@@ -33,6 +33,20 @@ def path_ledger(run: Run, strategy: str, path: int) -> pl.DataFrame:
     return ledger
 
 
+def strategies_on(run: Run, path: int) -> list[str]:
+    """The strategies that have a path in the ledger. A large run keeps a worst path for its own alone."""
+    names = run.scan("ledger").filter(pl.col("path") == path).select("strategy").unique().collect()
+    return [name for name in run.strategies if name in names["strategy"]]
+
+
+def monthly_paths(run: Run) -> int:
+    """How many paths have monthly results."""
+    if not any(file.startswith("monthly") for file in run.manifest["files"]):
+        return 0
+    last = run.scan("monthly").select(pl.col("path").max()).collect(engine="streaming").item()
+    return 0 if last is None else last + 1
+
+
 def monthly_sample(run: Run, strategy: str, columns: Sequence[str], paths: int) -> pl.DataFrame:
     """A strategy's monthly rows on the first `paths` paths, or on as many as were kept."""
     rows = _rows(run, "monthly", strategy).filter(pl.col("path") < paths)

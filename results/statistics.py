@@ -58,7 +58,9 @@ class Estimate:
     def __add__(self, other: "Estimate") -> "Estimate":
         if self.value is None or other.value is None:
             return self._missing(other)
-        return self._chain(other, self.value + other.value, 1, 1)
+        total = self.value + other.value
+        # Figures that are equal but for rounding must not differ "significantly".
+        return self._chain(other, total if abs(total) > ROUNDING * abs(self.value) else 0.0, 1, 1)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return self + other.scaled(-1)

@@ -44,13 +44,24 @@ def summarise(run: Run) -> Summary:
 
 
 def risk(pnl: Array) -> dict[str, Estimate]:
-    """The headline statistics of a P&L of shape (paths,)."""
+    """The mean, spread and tail of a P&L of shape (paths,)."""
     tail = statistics.Tail(pnl)
     return {
         "mean": statistics.mean(pnl),
         "std": statistics.std(pnl),
         "var95": tail.var(),
         "cte95": tail.cte(),
+    }
+
+
+def headline(run: Run, name: str) -> dict[str, Estimate]:
+    """A strategy's risk, variance reduction, costs and gross Gimmel."""
+    columns = dict(totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"]))
+    return {
+        **risk(columns["pnl"]),
+        "variance_reduction": statistics.variance_reduction(columns["pnl"], columns["liability_pnl"]),
+        "costs": statistics.mean(-columns["costs"]),
+        "gimmel_gross": statistics.mean(columns["gimmel_gross"]),
     }
 
 
@@ -70,22 +81,12 @@ def record(estimates: Mapping[str, Estimate], with_errors: bool) -> Summary:
 
 def _strategy(run: Run, name: str) -> Summary:
     with_errors = independent_paths(run)
-    pnl, liability, costs, gross = (
-        values for _, values in totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"])
-    )
-    entry = record(
-        {
-            **risk(pnl),
-            "variance_reduction": statistics.variance_reduction(pnl, liability),
-            "costs": statistics.mean(-costs),
-            "gimmel_gross": statistics.mean(gross),
-        },
-        with_errors,
-    )
-    del liability, costs, gross
+    entry = record(headline(run, name), with_errors)
+    columns = totals(run, name, ["pnl", *LINES])
+    pnl = next(columns)[1]
     attribution = Attribution(pnl)
     lines, lapse_basis = {}, np.zeros_like(pnl)
-    for line, values in totals(run, name, list(LINES)):
+    for line, values in columns:
         lines[line] = record(attribution.of(values), with_errors)
         if line in LAPSE_BASIS_LINES:
             lapse_basis += values

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from results.attribution import LABELS
 
 if TYPE_CHECKING:
-    from rich.console import Console, ConsoleOptions, RenderableType
+    from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType
 
 MISSING = "n/a"
 
@@ -57,7 +57,7 @@ class Table:
 
     def shown(self) -> list[list[tuple[str, str]]]:
         """Each cell as the text of its value and of its error."""
-        return [[_texts(*pair) for pair in zip(row, self.formats, strict=True)] for row in self.rows]
+        return [[texts(*pair) for pair in zip(row, self.formats, strict=True)] for row in self.rows]
 
     def is_numeric(self, column: int) -> bool:
         cells = [row[column] for row in self.rows]
@@ -82,14 +82,17 @@ class Table:
             f'<th scope="col" class="{kind}">{escape(heading)}</th>'
             for heading, kind in zip(self.headings, kinds, strict=True)
         )
-        body = ""
-        for place, row in enumerate(self.shown()):
+        shown, body = self.shown(), ""
+        widths = _longest(shown, 1)
+        for place, row in enumerate(shown):
             body += '<tr class="strong">' if place in self.strong else "<tr>"
-            for (value, error), kind in zip(row, kinds, strict=True):
-                small = f" <small>±{error}</small>" if error else ""
-                body += f'<td class="{kind}">{escape(value)}{small}</td>'
+            for (value, error), kind, width in zip(row, kinds, widths, strict=True):
+                # Errors of one width keep the figures beside them in line.
+                small = f' <small style="min-width:{width + 1}ch">{error and "±"}{error}</small>'
+                body += f'<td class="{kind}">{escape(value)}{small if width else ""}</td>'
             body += "</tr>\n"
         note = f'<p class="note">{escape(self.note)}</p>' if self.note else ""
+        # The last two classes keep a notebook from reading dollar signs as mathematics.
         return (
             f'<div class="table tex2jax_ignore mathjax_ignore"><h4>{escape(self.title)}</h4>'
             f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'
@@ -101,18 +104,33 @@ class Table:
         from rich.table import Table as Grid
         from rich.text import Text
 
+        shown = self.shown()
+        errors = _longest(shown, 1)
+        words = [max(map(len, heading.split()), default=0) for heading in self.headings]
+        needed = sum(map(max, _longest(shown, 0), words)) + sum(2 + (width and width + 3) for width in errors)
+        # In a narrow terminal, errors stand under their figures.
+        beside = [bool(width) and needed <= options.max_width for width in errors] or [False] * len(words)
         grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for place, heading in enumerate(self.headings):
-            # A cell folds instead of losing digits.
-            justify = "right" if self.is_numeric(place) else "left"
-            grid.add_column(Text(printable(heading)), justify=justify, overflow="fold")  # type: ignore[arg-type]
-        for place, row in enumerate(self.shown()):
-            cells = [Text.assemble(printable(value), (error and f" ±{error}", "dim")) for value, error in row]
+            side: JustifyMethod = "right" if self.is_numeric(place) else "left"
+            grid.add_column(Text(printable(heading)), justify=side, overflow="fold")
+            if beside[place]:
+                grid.add_column(style="dim")
+        for place, row in enumerate(shown):
+            cells = []
+            for (value, error), apart in zip(row, beside, strict=True):
+                figure, margin = Text(printable(value)), error and f"±{error}"
+                cells += [figure, Text(margin)] if apart else [figure.append(margin and f"\n{margin}", "dim")]
             grid.add_row(*cells, style="bold" if place in self.strong else None)
         yield Text(printable(self.title), style="bold")
         yield grid
         if self.note:
             yield Text(printable(self.note), style="dim")
+
+
+def _longest(shown: list[list[tuple[str, str]]], part: int) -> list[int]:
+    """By column, the length of the longest value (part 0) or error (part 1)."""
+    return [max(len(cell[part]) for cell in column) for column in zip(*shown, strict=True)]
 
 
 MEASURES = {
@@ -147,7 +165,10 @@ def strategy_table(summary: dict[str, Any]) -> Table:
             list(strategies.values()), MEASURES
         )
     rows = [[name, *(measured(entry, key) for key in measures)] for name, entry in strategies.items()]
-    return Table(title, ["Strategy", *measures.values()], rows, note, strong=best)
+    spreads = [entry[summary["lead"]["measure"]] for entry in strategies.values()]
+    amount = f",.{min(decimals(min(spreads), 3), decimals(max(spreads), 6), 8)}f" if all(spreads) else ""
+    columns = [Column(column.heading, column.format or amount) for column in measures.values()]
+    return Table(title, ["Strategy", *columns], rows, note, strong=best)
 
 
 def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
@@ -162,7 +183,7 @@ def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
         "tail_error": entry["cte95_error"],
         "variance_share": whole,
         "step_variance_share": whole,
-        "tail_share": None if entry["lapse_basis"]["tail_share"] is None else 1.0,
+        **{key: None if entry["lapse_basis"][key] is None else 1.0 for key in ("mean_share", "tail_share")},
     }
     total_row = len(parts) - 1
     parts["of which lapse basis risk"] = entry["lapse_basis"]
@@ -174,11 +195,14 @@ def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
     else:
         columns = {
             "mean": Column("Mean", amount),
+            "mean_share": Column("Share of mean", ".0%"),
             "std": Column("Std dev alone", amount),
             "variance_share": Column("Share of variance", ".1%"),
             "tail": Column("Loss in CTE95", amount),
             "tail_share": Column("Share of CTE95", ".1%"),
         }
+        if parts["Total"]["mean_share"] is None:
+            del columns["mean_share"]
         note = "Money of time 0. Mean is a gain. " + error_note(list(parts.values()), columns)
     rows = [[label, *(measured(part, key) for key in columns)] for label, part in parts.items()]
     return Table(f"Attribution: {strategy}", ["Line", *columns.values()], rows, note, strong=[total_row])
@@ -233,7 +257,8 @@ def printable(text: str) -> str:
     return "".join(" " if letter < " " or "\x7f" <= letter <= "\x9f" else letter for letter in text)
 
 
-def _texts(cell: Cell, spec: str) -> tuple[str, str]:
+def texts(cell: Cell, spec: str = "") -> tuple[str, str]:
+    """A cell's value and its error, as text."""
     if isinstance(cell, str):
         return cell, ""
     if isinstance(cell, bool):

@@ -1,1 +1,28 @@
 """Plots of a run. Each is a function that returns a Matplotlib figure."""
+
+from results.plots.distributions import distribution, fan, loss_tails, ranges
+from results.plots.gimmel import gimmel_map
+from results.plots.one_path import (
+    path_holdings,
+    path_lines,
+    path_market,
+    path_offset,
+    path_pnl,
+    path_policies,
+)
+from results.plots.shares import attribution
+
+__all__ = [
+    "attribution",
+    "distribution",
+    "fan",
+    "gimmel_map",
+    "loss_tails",
+    "path_holdings",
+    "path_lines",
+    "path_market",
+    "path_offset",
+    "path_pnl",
+    "path_policies",
+    "ranges",
+]

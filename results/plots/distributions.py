@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import NullFormatter
 
 from results.errors import ResultsError
 from results.plots.style import (
@@ -19,7 +19,7 @@ from results.plots.style import (
     styled,
 )
 from results.run import Run
-from results.samples import chosen, monthly_sample, total
+from results.samples import chosen, monthly_paths, monthly_sample, total
 from results.tables import number
 
 FAN_PATHS = 2000
@@ -42,15 +42,17 @@ def distribution(run: Run, strategy: str | None = None) -> Figure:
     figure, axes = new_figure(height=2.3)
     axes.stairs(counts / pnl.size, edges, fill=True, color=strategy_colours(run.strategies)[strategy])
     for (name, position), dashes in zip(marks.items(), ("--", "-"), strict=False):
-        axes.axvline(position, color=INK, ls=dashes, lw=0.9, label=f"{name} {number(-position, digits=3)}")
+        label = f"{name} of loss {number(-position, digits=3)}"
+        axes.axvline(position, ymax=0.8, color=INK, ls=dashes, lw=0.9, label=label)
     if marks:
-        axes.legend(loc="best", handlelength=1.4, frameon=True, edgecolor="none", framealpha=0.85)
+        axes.legend(loc="upper left", ncols=2, handlelength=1.4, columnspacing=1, borderaxespad=0.1)
+    axes.set_ylim(0, 1.25 * counts.max() / pnl.size)
     beyond = pnl.size - counts.sum()
     if beyond:
-        axes.set_title(f"{beyond:,} off the scale", loc="right", size=8, weight="normal", color=GREY)
-    axes.set(title=literal(strategy), xlabel=PNL_AXIS, ylabel="Share of paths")
+        axes.set_title(f"{beyond:,} paths off the scale", loc="right", size=8, weight="normal", color=GREY)
+    axes.set(title=literal(strategy, 20), xlabel=PNL_AXIS, ylabel="Share of paths")
     axes.xaxis.set_major_formatter(amount_ticks())
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(_percent)
     axes.locator_params(nbins=6)
     return figure
 
@@ -94,8 +96,7 @@ def loss_tails(run: Run) -> Figure:
         title="Chance of a loss at least this large", xlabel="Loss, money of time 0", ylabel="Share of paths"
     )
     axes.xaxis.set(major_formatter=amount_ticks(), minor_formatter=NullFormatter())
-    percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
-    axes.yaxis.set(major_formatter=percent, minor_formatter=NullFormatter())
+    axes.yaxis.set(major_formatter=_percent, minor_formatter=NullFormatter())
     legend_below(figure, axes)
     return figure
 
@@ -104,9 +105,9 @@ def loss_tails(run: Run) -> Figure:
 def fan(run: Run, strategy: str | None = None) -> Figure:
     """Percentiles of a strategy's P&L to date, by month, over the sampled paths."""
     strategy = chosen(run, strategy)
-    sample = monthly_sample(_many_paths(run), strategy, ["pnl"], FAN_PATHS)
-    if sample["path"].n_unique() < 2:
+    if monthly_paths(_many_paths(run)) < 2:
         raise ResultsError(f"{run.location} kept too few monthly paths. Raise simulation.monthly_paths.")
+    sample = monthly_sample(run, strategy, ["pnl"], FAN_PATHS)
     levels = [50, *(level for band in BANDS for level in band[:2])]
     months = (
         sample.with_columns(pl.col("pnl").cum_sum().over("path"))
@@ -124,6 +125,10 @@ def fan(run: Run, strategy: str | None = None) -> Figure:
     axes.set(title=literal(strategy), xlabel="Years", ylabel="P&L to date (gain +)", xmargin=0)
     axes.yaxis.set_major_formatter(amount_ticks())
     return figure
+
+
+def _percent(share: float, _position: int | None) -> str:
+    return f"{100 * share:g}%"
 
 
 def _many_paths(run: Run) -> Run:

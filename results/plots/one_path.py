@@ -24,10 +24,10 @@ from results.plots.style import (
     styled,
 )
 from results.run import Run
-from results.samples import chosen, path_ledger
+from results.samples import chosen, path_ledger, strategies_on
 
 TO_DATE = "P&L to date (gain +)"
-LARGEST_LINES = ({"color": INK}, {"color": "#9aa5b1"}, {"color": GREY, "ls": "-."})
+LARGEST_LINES = ({"color": "#7a5c2e"}, {"color": "#8f9aa7"}, {"color": "#7a5c2e", "ls": "-."})
 """How the largest lines are drawn. Colours are kept for strategies."""
 
 
@@ -73,7 +73,9 @@ def path_holdings(run: Run, strategy: str | None = None, path: int | None = None
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
     held = [column for column in ledger.select(pl.col("^.*_held$")) if (column != 0).any()]
-    series = {f"{column.name.replace('_', ' ').capitalize()}, units (short -)": column for column in held}
+    series = {
+        f"{column.name.replace('_', ' ').capitalize()}, units (short if negative)": column for column in held
+    }
     nothing = {"Nothing held": pl.zeros(len(ledger), eager=True)}
     figure = _stacked(ledger, series or nothing, strategy_colours(run.strategies)[strategy])
     figure.suptitle(f"Holdings: {literal(strategy)}", x=0.02, ha="left")
@@ -91,11 +93,11 @@ def path_lines(run: Run, strategy: str | None = None, path: int | None = None) -
     drawn: list[tuple[str, Any, dict[str, Any]]] = [
         ("Total", ["pnl"], {"color": strategy_colours(run.strategies)[strategy], "lw": 2.2}),
         *((LABELS[line], [line], look) for line, look in zip(others, LARGEST_LINES, strict=False)),
-        ("Gimmel", ["gimmel"], {"color": "#882255", "ls": "--", "lw": 1.4}),
-        ("Lapse basis risk", LAPSE_BASIS_LINES, {"color": "#332288", "ls": ":", "lw": 1.6}),
-        ("All other lines", others[len(LARGEST_LINES) :], {"color": "#c9b48a"}),
+        ("Gimmel", ["gimmel"], {"color": INK, "ls": "--", "lw": 1.3}),
+        ("Lapse basis risk", LAPSE_BASIS_LINES, {"color": INK, "ls": ":", "lw": 1.6}),
+        ("All other lines", others[len(LARGEST_LINES) :], {"color": "#cdd3da"}),
     ]
-    figure, axes = new_figure(height=3.3)
+    figure, axes = new_figure(height=3.5)
     for label, lines, look in drawn:
         if lines:
             axes.plot(
@@ -113,10 +115,10 @@ def path_offset(run: Run, strategy: str | None = None, path: int | None = None) 
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
     colour = strategy_colours(run.strategies)[strategy]
-    figure, axes = new_figure(height=3.3)
+    figure, axes = new_figure(height=3.5)
     axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), color=INK, lw=1, label="Liability")
     axes.plot(_clock(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
-    axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=2.2, label="Net of costs")
+    axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=2.2, label="Both, less costs")
     axes.set(title=f"Hedge and liability: {literal(strategy)}", ylabel=TO_DATE)
     _finish(axes, ledger)
     legend_below(figure, axes)
@@ -127,11 +129,12 @@ def path_offset(run: Run, strategy: str | None = None, path: int | None = None) 
 def path_pnl(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
     """Every strategy's P&L to date on the one path."""
     path = _path(run, strategy, path)
-    figure, axes = new_figure(height=3.3)
-    for name in run.strategies:
-        ledger = path_ledger(run, name, path)
-        axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), lw=1.2, **strategy_line(run.strategies, name))
-    axes.set(title="P&L of every strategy", ylabel=TO_DATE)
+    figure, axes = new_figure(height=3.5)
+    ledger = _ledger(run, strategy, path)
+    for name in strategies_on(run, path):
+        to_date = path_ledger(run, name, path)["pnl"].cum_sum()
+        axes.plot(_clock(ledger), to_date, lw=1.2, **strategy_line(run.strategies, name))
+    axes.set(title="P&L by strategy", ylabel=TO_DATE)
     _finish(axes, ledger)
     legend_below(figure, axes)
     return figure

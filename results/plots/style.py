@@ -7,6 +7,7 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -105,10 +106,11 @@ def strategy_line(names: Sequence[str], name: str) -> dict[str, Any]:
 
 
 def legend_below(figure: Figure, axes: Axes) -> None:
-    """A legend under the figure, which grows to make room for it."""
+    """A legend under the figure, which grows if the legend is long."""
     handles, labels = axes.get_legend_handles_labels()
-    columns = max(int(figure.get_figwidth() / (0.55 + 0.068 * max(map(len, labels)))), 1)
-    figure.set_figheight(figure.get_figheight() + 0.19 * ((len(labels) - 1) // columns))
+    inches = np.cumsum(sorted((0.46 + 0.064 * len(label) for label in labels), reverse=True))
+    columns = max(int((inches <= figure.get_figwidth()).sum()), 1)
+    figure.set_figheight(figure.get_figheight() + 0.19 * max((len(labels) - 1) // columns - 2, 0))
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2, handlelength=1.8
     )

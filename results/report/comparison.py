@@ -1,0 +1,68 @@
+"""The page that sets two runs side by side."""
+
+from typing import Any
+
+from results.compare import Comparison, change_tables, inputs_table
+from results.plots.changes import risk_change
+from results.report.answer import amount, with_error
+from results.report.page import Block, Chart, Points, Section, render_page
+from results.report.provenance import describe
+from results.run import Run
+from results.tables import Table
+
+NAMED_INPUTS = 4
+
+
+def comparison_page(first: Run, second: Run, comparison: Comparison) -> str:
+    """`comparison` is `compare(first, second)`."""
+    runs = {"A": first, "B": second}
+    warnings = comparison["warnings"] + [
+        f"Run {side}: {warning}" for side, run in runs.items() for warning in run.manifest["warnings"]
+    ]
+    which = [[side, run.location, describe(run), run.manifest["created"]] for side, run in runs.items()]
+    opening: list[Block] = [Points(_findings(comparison), "answer")]
+    if warnings:
+        opening.append(Points(warnings, "warning"))
+    measures = [key for key in ("std", "cte95", "volatility", "drawdown") if _changed(comparison, key)]
+    signs = "Money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
+    sections = [
+        Section("The answer", opening),
+        Section(
+            "The runs", [Table("Runs", ["Run", "Folder", "What", "Run on"], which), inputs_table(comparison)]
+        ),
+        Section(
+            "Strategies",
+            [signs, *(Chart(risk_change(comparison, key)) for key in measures), *change_tables(comparison)],
+        ),
+    ]
+    return render_page("Two backtests compared", sections)
+
+
+def _changed(comparison: Comparison, key: str) -> bool:
+    return any((entry["change"] or {}).get(key) is not None for entry in comparison["strategies"].values())
+
+
+def _findings(comparison: Comparison) -> list[str]:
+    keys = list(comparison["inputs"])
+    more = f" and {len(keys) - NAMED_INPUTS} more" if len(keys) > NAMED_INPUTS else ""
+    inputs = (
+        f"The runs differ in {', '.join(keys[:NAMED_INPUTS])}{more}."
+        if keys
+        else "The runs have the same inputs."
+    )
+    entries = comparison["strategies"].items()
+    return [inputs, *(_finding(name, entry) for name, entry in entries if entry["change"])]
+
+
+def _finding(name: str, entry: dict[str, Any]) -> str:
+    change, clauses = entry["change"], []
+    for key, label in (("std", "standard deviation"), ("volatility", "volatility"), ("mean", "mean P&L")):
+        if change.get(key) == 0:
+            clauses.append(f"its {label} is unchanged at {amount(entry['a'][key])}")
+        elif change.get(key) is not None:
+            verdict = {True: ", beyond sampling error", False: ", within sampling error", None: ""}
+            clauses.append(
+                f"its {label} goes from {amount(entry['a'][key])} to {amount(entry['b'][key])} "
+                f"(by {with_error(change, key)}{verdict[change['significant'][key]]})"
+            )
+    return f"“{name}”: {'; '.join(clauses)}."

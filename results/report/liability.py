@@ -1,0 +1,41 @@
+"""The report's section on the liability: its opening Greeks, Gimmel, and a book's own tables."""
+
+from results import plots
+from results.report.page import Block, Chart, Section
+from results.run import Run
+from results.tables import Table
+
+GREEKS = {
+    "value": "Value",
+    "delta": "Delta, per index point",
+    "gamma": "Gamma, per index point squared",
+    "vega": "Vega, per unit of variance",
+    "rho": "Rho, per unit of the short rate",
+}
+
+
+def liability_section(run: Run) -> Section:
+    """What dynamic lapse does to the liability."""
+    blocks: list[Block] = [_opening_table(run)]
+    gimmel = run.table("gimmel_map")
+    if gimmel is not None and (gimmel["gimmel"] != 0).any():
+        caption = (
+            "Where Gimmel is positive, dynamic lapse makes the liability more convex, and a delta hedge "
+            "loses more on a large move. Below the dashed line the guarantee is in the money."
+        )
+        blocks.append(Chart(plots.gimmel_map(run), caption))
+    return Section("The liability and Gimmel", blocks)
+
+
+def _opening_table(run: Run) -> Table:
+    opening = run.manifest["opening"]
+    static, dynamic = opening["static"], opening["dynamic"]
+    rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
+    return Table(
+        "The liability at time 0",
+        ["Figure", "Static lapse", "Dynamic lapse", "Difference"],
+        rows,
+        "Benefits less fees: positive is owed by the insurer. It is booked on dynamic lapse. "
+        "Gimmel is the difference in gamma.",
+        strong=[list(GREEKS).index("gamma")],
+    )

@@ -1,0 +1,177 @@
+"""The report of a run, section by section."""
+
+from results import plots
+from results.accounting.section import statutory_section
+from results.effectiveness.section import effectiveness_section
+from results.folder import Location
+from results.plots.distributions import FAN_PATHS
+from results.report.answer import amount, answer, cautions
+from results.report.liability import liability_section
+from results.report.page import Block, Chart, Points, Section, render_page
+from results.report.provenance import assumptions_section, describe, provenance_section
+from results.run import Run
+from results.samples import chosen, monthly_paths, path_ledger
+from results.tables import Column, Table, attribution_table, error_note, measured, strategy_table
+
+
+def report_page(run: Run, stress: Location | None = None) -> str:
+    """The report as HTML."""
+    return render_page("Hedging backtest", report_sections(run, stress), describe(run))
+
+
+def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
+    """The answer first, then the evidence, then what it rests on."""
+    warnings = [*run.manifest["warnings"], *cautions(run.summary)]
+    if run.manifest["paths"] == 1:
+        evidence = [_history(run), _attribution(run)]
+    else:
+        evidence = [_distributions(run), _fans(run), _attribution(run), _worst_path(run)]
+    return [
+        _answer(run, len(warnings)),
+        *evidence,
+        liability_section(run),
+        effectiveness_section(run),
+        *_stress(run, stress),
+        statutory_section(run),
+        Section("Warnings", [Points(warnings, "warning") if warnings else "The run raised none."]),
+        assumptions_section(run),
+        provenance_section(run),
+        Section("Other strategies' lines", [attribution_table(run.summary, name) for name in _others(run)]),
+    ]
+
+
+def _others(run: Run) -> list[str]:
+    return [name for name in run.strategies if name != chosen(run, None)]
+
+
+def _answer(run: Run, warnings: int) -> Section:
+    opening = run.manifest["opening"]
+    blocks: list[Block] = [Points(answer(run.summary), "answer")]
+    if warnings:
+        count = "is one warning" if warnings == 1 else f"are {warnings} warnings"
+        blocks.append(Points([f"There {count}. Read “Warnings” before relying on these figures."], "warning"))
+    terms = (
+        "P&L is the change in the insurer's assets less the guarantee's liability, discounted to time 0. "
+        f"Amounts are for all policies together, whose accounts open at {amount(opening['account'])} and "
+        f"benefit bases at {amount(opening['benefit_base'])}."
+    )
+    if run.manifest["paths"] > 1:
+        terms += (
+            " VaR95 is the loss that 5% of paths exceed, and CTE95 the average loss on those paths. "
+            "Sampling errors measure the luck of the paths drawn, and not any error in the model."
+        )
+    return Section("The answer", [*blocks, strategy_table(run.summary), terms])
+
+
+def _distributions(run: Run) -> Section:
+    return Section(
+        "P&L distributions",
+        [
+            Chart(plots.ranges(run), "From dark to pale: the middle 50%, 90% and 98% of paths."),
+            Chart(plots.loss_tails(run), "Both scales are logarithmic. Further left is safer."),
+            "Below, each strategy has a scale of its own, so compare their shapes and not their widths.",
+            *(Chart(plots.distribution(run, name)) for name in run.strategies),
+        ],
+    )
+
+
+def _fans(run: Run) -> Section:
+    paths = min(monthly_paths(run), FAN_PATHS)
+    blocks: list[Block] = ["The run kept too few paths by month for fans. Raise simulation.monthly_paths."]
+    if paths > 1:
+        blocks = [
+            f"P&L to date in money of time 0, over the first {paths:,} paths: the median, and the middle "
+            "50%, 90% and 98%. Each strategy has a scale of its own.",
+            *(Chart(plots.fan(run, name)) for name in run.strategies),
+        ]
+    return Section("P&L over time", blocks)
+
+
+def _attribution(run: Run) -> Section:
+    blocks: list[Block] = [
+        "Each market line is the hedge's exposure less the liability's, times the market's surprise. Gimmel "
+        "is the part of gamma that dynamic lapse adds. Lapse basis risk comes from lapses that have nothing "
+        "to do with markets: shocks, mass lapses and chance. Unexplained is what the lines miss. In the "
+        "charts, each strategy has a scale of its own.",
+        _called_out(run),
+        Chart(
+            plots.attribution(run, "variance"),
+            "Shares add up to 100%. A negative share belongs to a line that offsets the others.",
+        ),
+        Chart(plots.attribution(run, "mean"), "The lines add up to the strategy's P&L."),
+    ]
+    if run.summary["liability"]["cte95"] is not None:
+        caption = "Each line's average loss on the strategy's worst 5% of paths. They add up to its CTE95."
+        blocks.append(Chart(plots.attribution(run, "tail"), caption))
+    return Section("Attribution", [*blocks, attribution_table(run.summary, chosen(run, None))])
+
+
+def _called_out(run: Run) -> Table:
+    """Gimmel and lapse basis risk under every strategy."""
+    one_path = run.manifest["paths"] == 1
+    size, label, share = (
+        ("mean", "P&L", "step_variance_share") if one_path else ("std", "std dev", "variance_share")
+    )
+    rows, parts = [], []
+    for name, entry in run.summary["strategies"].items():
+        pair = [entry["lines"]["gimmel"], entry["lapse_basis"]]
+        cells = [measured(part, key) for part in pair for key in (size, share)]
+        rows.append([name, measured(entry, "gimmel_gross"), *cells])
+        parts += pair
+    columns: list[Column | str] = ["Strategy", "Gimmel, gross P&L"]
+    for risk in ("Gimmel", "Lapse basis"):
+        columns += [f"{risk}, {label}", Column(f"{risk}, share of variance", ".1%")]
+    note = (
+        "Money of time 0. Gross Gimmel is a memo: the result of dynamic lapse's convexity, a cost if "
+        "negative, before the part that the booked liability already provides for. "
+    )
+    return Table(
+        "Gimmel and lapse basis risk",
+        columns,
+        rows,
+        note + ("" if one_path else error_note(parts, (size, share))),
+    )
+
+
+def _worst_path(run: Run) -> Section:
+    best = chosen(run, None)
+    path = run.manifest["worst_paths"][best]
+    pnl = -run.summary["strategies"][best]["worst_loss"]
+    dates = path_ledger(run, best, path).get_column("date", default=None)
+    window = (
+        f", from {dates[0]} to {dates[-1]}"
+        if dates is not None and run.summary["source"] == "rolling"
+        else ""
+    )
+    return Section(
+        "The worst path",
+        [
+            f"“{best}” did worst on path {path}{window}, with a P&L of {amount(pnl)}. "
+            "P&L in these charts is in money of time 0.",
+            Chart(plots.path_market(run)),
+            Chart(plots.path_policies(run)),
+            Chart(plots.path_holdings(run)),
+            Chart(plots.path_offset(run)),
+            Chart(plots.path_lines(run)),
+            Chart(plots.path_pnl(run)),
+        ],
+    )
+
+
+def _history(run: Run) -> Section:
+    return Section(
+        "The path",
+        [
+            "P&L in these charts is in money of time 0. Each chart of lines has a scale of its own.",
+            Chart(plots.path_market(run)),
+            Chart(plots.path_policies(run)),
+            Chart(plots.path_pnl(run)),
+            Chart(plots.path_offset(run)),
+            *(Chart(plots.path_lines(run, name)) for name in run.strategies),
+            Chart(plots.path_holdings(run)),
+        ],
+    )
+
+
+def _stress(run: Run, stress: Location | None) -> list[Section]:
+    return []

@@ -1,0 +1,48 @@
+from results.report.answer import answer, cautions
+
+
+def test_the_answer_gives_the_summarys_figures(made_up_run):
+    summary = made_up_run().summary
+    best = summary["strategies"]["most"]
+    risk, cost, lead, gimmel, basis = answer(summary)
+    assert risk.startswith(f"“most” leaves the least risk: a standard deviation of {best['std']:.3f}")
+    assert f"Trading costs it {best['costs']:.3f}" in cost
+    assert "“half”" in lead and "is beyond sampling error" in lead
+    assert f"makes up {best['lines']['gimmel']['variance_share']:.0%}" in gimmel
+    assert f"makes up {best['lapse_basis']['variance_share']:.0%}" in basis
+    assert cautions(summary) == []
+
+
+def test_no_lead_is_claimed_without_evidence(made_up_run):
+    def lead(*args, **options):
+        return answer(made_up_run(*args, **options).summary)[2]
+
+    assert "over “twin” is within sampling error" in lead(200, {"far": 1, "one": 0.5, "twin": 0.5})
+    assert "cannot be said: rolling windows overlap" in lead(200, kind="rolling")
+    assert "cannot be said: a sampling error needs at least 30 paths" in lead(5)
+    assert "One path cannot show" in lead(1, kind="history")
+
+
+def test_a_lone_strategy_is_not_called_the_best_and_may_add_risk(made_up_run):
+    text = " ".join(answer(made_up_run(strategies={"double": 2}, noise=0).summary))
+    assert "least" not in text and "next best" not in text
+    assert "adds 300% to the variance" in text
+    assert "no trading costs" in text and "is zero in this run" in text and "is zero here" in text
+
+
+def test_a_smaller_tail_and_an_offsetting_gimmel_are_said(made_up_run):
+    summary = made_up_run().summary
+    summary["lead"]["excess"]["half"] |= {"cte95": -0.5, "cte95_error": 0.4}
+    summary["strategies"]["most"]["lines"]["gimmel"]["variance_share"] = -0.2
+    text = " ".join(answer(summary))
+    assert "By CTE95, “half” does better, by 0.500, which is within sampling error." in text
+    assert "offsets other lines by 20%" in text
+
+
+def test_doubtful_figures_raise_cautions(made_up_run):
+    summary = made_up_run().summary
+    summary["strategies"]["half"]["lines"]["unexplained"]["variance_share"] = 0.4
+    summary["strategies"]["most"] |= {"std": 1.0, "std_error": 0.2}
+    unexplained, loose = cautions(summary)
+    assert unexplained.startswith("40% of the variance of “half” is unexplained")
+    assert "“most” is known only to 20%" in loose
