@@ -24,7 +24,7 @@ def trading_times(days: Days, last: np.datetime64, name: str) -> Floats:
     months = np.arange(len(closes), dtype=float)
     if days[-1] < anniversaries[-1]:  # the file stops within a month, so count the weekdays that it lacks
         opened, stopped, due = days[closes[-2]] + 1, days[-1] + 1, anniversaries[-1] + 1
-        months[-1] -= np.busday_count(stopped, due) / (np.busday_count(opened, due) + 1e-12)
+        months[-1] -= np.busday_count(stopped, due) / max(int(np.busday_count(opened, due)), 1)
     return np.interp(np.flatnonzero(days <= last), closes, months) / 12
 
 

@@ -19,7 +19,7 @@ from market_data.reading.table import AmbiguityError, Days, Table
 _DATE = ("date", "observation_date", "datetime", "timestamp", "trade date", "day", "time")
 _ADJUSTED = ("adj close", "adjusted close")
 _CLOSE = ("close", "close/last", "closing price", "last", "price", "sp500", "index", "level", "value")
-_VIX = ("close", "vix close", "vixcls", "vix", "adj close", "last", "price", "value")
+_VIX = ("vix close", "vixcls", "vix", "close", "adj close", "last", "price", "value")
 _RATE = ("dgs3mo", "3 mo", "3 month", "3m", "dtb3", "rate", "yield", "adj close", "close", "value")
 
 

@@ -28,5 +28,5 @@ def to_polars(frame: Any) -> pl.DataFrame:
 
 def _column(column: Any) -> pl.Series:
     if column.dtype.kind in "iufM":
-        return pl.Series(column).clone()
+        return pl.Series(column.copy())
     return pl.Series([str(cell) for cell in column.astype(object).where(column.notna(), "")], dtype=pl.String)
