@@ -1,6 +1,7 @@
 """The Heston-CIR market model."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated
 
 from market_data.arrays import Floats
@@ -22,6 +23,14 @@ class SquareRootProcess(Settings):
     def expected(self, level: Floats, years: float) -> Floats:
         """The mean after `years`, starting from `level`."""
         return self.theta + (level - self.theta) * math.exp(-self.kappa * years)
+
+    def reach(self, years: float = 10.0, jumps: Sequence[float] = ()) -> tuple[float, float]:
+        """Levels that a path stays between, but for about one date in a million."""
+        spread = 3.5 * self.sigma * math.sqrt(self.memory(years) / 2)
+        levels = (self.initial, self.theta if self.kappa > 0 else self.initial)
+        low = max(0.0, math.sqrt(min(levels)) - spread) ** 2 + sum(min(jump, 0) for jump in jumps)
+        high = (math.sqrt(max(levels)) + spread) ** 2 + sum(max(jump, 0) for jump in jumps)
+        return max(low, 0.0), high
 
 
 class Variance(SquareRootProcess):
@@ -50,6 +59,16 @@ class Rate(SquareRootProcess):
     """Long-run rate."""
     sigma: Annotated[float, within(0, 0.5)]
     """Volatility of the rate; 0 makes it deterministic."""
+
+    def bond_terms(self, years: float) -> tuple[float, float]:
+        """(a, b) such that a zero-coupon bond costs exp(a - b r). Stays exact as sigma goes to 0."""
+        gamma = math.hypot(self.kappa, math.sqrt(2) * self.sigma)
+        if gamma == 0:
+            return 0.0, years
+        memory = -math.expm1(-gamma * years) / gamma
+        y = self.sigma**2 * memory / (gamma + self.kappa)
+        stretch = -math.log1p(-y) / y if y > 0 else 1.0
+        return 2 * self.kappa * self.theta / (gamma + self.kappa) * (memory * stretch - years), memory / (1 - y)
 
 
 class HestonCIR(Settings):

@@ -1,0 +1,99 @@
+"""The liability, solved backwards from its last contract date."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract, ContractDate
+from backtest.liability.lapse import Lapse, LapseState
+from market_data.arrays import Complexes, Floats
+from market_data.errors import InputError
+from market_data.grid.grid import Grid, Range
+from market_data.grid.resolution import Resolution
+from market_data.grid.sampling import Sampler
+from market_data.models import HestonCIR
+
+
+@dataclass(frozen=True)
+class Period:
+    """The liability per policy and unit of base, over the period that ends on `date`."""
+
+    date: ContractDate
+    values: Floats
+    """Just before the date, on all nodes."""
+    spectrum: Complexes
+    """The same as a spectrum: `grid.earlier` takes it to any time in the period."""
+    start: Floats
+    """Just after the date before: for an empty account (row 0) and on the core."""
+    staying: Floats
+    """On all nodes, by moneyness before the date: the liability for a policy that survives and stays."""
+    lapse_share: Floats
+    """The share of survivors that lapses; it broadcasts against `values`."""
+
+
+def liability_grid(
+    contract: Contract,
+    model: HestonCIR,
+    resolution: Resolution,
+    variances: Range | None = None,
+    rates: Range | None = None,
+) -> Grid:
+    """A grid that reaches below the smallest fixed amount taken from the account, where it runs empty."""
+    fee = contract.rider_fee / contract.events_per_year * (contract.rider_fee_on == "benefit_base")
+    amounts = [amount for amount in (fee, *map(contract.withdrawal, contract.dates())) if amount > 0]
+    low = max(min([-4.5, *(math.floor(2 * math.log(amount)) / 2 - 1 for amount in amounts)]), -10.0)
+    fund, years = contract.fund, contract.remaining_term
+    return Grid.covering(model, resolution, years, (low, 3.5), variances, rates, fund.beta, fund.tracking_error)
+
+
+def sweep(grid: Grid, cohort: Cohort, lapse: Lapse) -> Iterator[Period]:
+    """The periods of the cohort's contract, last first."""
+    contract, sampler = cohort.contract, Sampler(grid.moneyness)
+    m, core = np.exp(grid.moneyness.nodes), grid.moneyness.core
+    variance, rate = grid.variance.nodes[None, :, None], grid.rate.nodes[None, None, :]
+    decider = lapse.decides_on()
+    guide = None if decider is None or decider is lapse else sweep(grid, cohort, decider)
+
+    after = np.zeros((1 + len(m[core]), grid.variance.size, grid.rate.size))
+    for date, dying in zip(contract.dates()[::-1], cohort.death_shares()[::-1], strict=True):
+        fine = contract.on_date(date, sampler.moneyness, np.ones_like(sampler.moneyness))
+        staying = sampler.carried(after, fine.account, fine.benefit_base)
+        staying += sampler.average(fine.claim)
+        charge = sampler.average(fine.surrender_charge)
+        empty = contract.on_date(date, np.zeros(1), np.ones(1))
+        staying_empty = empty.claim + empty.benefit_base * after[0]
+
+        moneyness = np.maximum(contract.on_date(date, m, np.ones_like(m)).moneyness, 1e-12)[:, None, None]
+        worth = staying if guide is None else next(guide).staying
+        share = lapse.share(
+            LapseState(date, contract.charge_years, moneyness, variance, rate, worth, charge, _cell_share)
+        )
+
+        values = staying * ((1 - dying) * (1 - share))
+        values += sampler.average(dying * fine.death_claim - fine.fee) - (1 - dying) * share * charge
+        if (fine.moneyness == 0).any():
+            # Nobody lapses once the fee has emptied the account.
+            values += (1 - dying) * share * sampler.average(1.0 * (fine.moneyness == 0)) * staying_empty
+
+        spectrum = grid.spectrum(values, dying * empty.death_claim + (1 - dying) * staying_empty)
+        after = grid.values(grid.earlier(spectrum, date.period), core)
+        _check_bounded(after, values)
+        yield Period(date, values, spectrum, after, staying, share)
+
+
+def _cell_share(margin: Floats) -> Floats:
+    """The share of each moneyness cell in which `margin` is positive, so that a jump lands where it lies."""
+    change = np.maximum(np.abs(np.gradient(margin, axis=0)), 1e-100)
+    return np.clip(0.5 + margin / change, 0.0, 1.0)
+
+
+def _check_bounded(after: Floats, before: Floats) -> None:
+    """A discounted expectation stays within the range of what it averages, unless the solve has failed."""
+    if not max(after[1:].max(), -after[1:].min()) <= 2 * max(before.max(), -before.min()) + 1:
+        raise InputError(
+            "The valuation grid is unstable for these market parameters. Raise valuation.variance_nodes "
+            "and valuation.rate_nodes, or lower the sigmas under [market]."
+        )

@@ -1,0 +1,170 @@
+"""The hot loop: a claim's value and Greeks on every path, from a tensor spline.
+
+Four neighbouring coefficients are handled as one vector register. Numba does not do that by itself,
+hence the two intrinsics.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from market_data.arrays import Floats
+from market_data.compiled import inlined, kernel
+from market_data.grid.splines import Spline
+
+Four = tuple[float, float, float, float]
+_FOUR = types.UniTuple(types.float64, 4)
+_REGISTER = ir.VectorType(ir.DoubleType(), 4)
+_LANES = [ir.Constant(ir.IntType(32), lane) for lane in range(4)]
+
+
+def _pack(builder: Any, numbers: Any) -> Any:
+    register = ir.Constant(_REGISTER, None)
+    for lane, number in zip(_LANES, numbers, strict=True):
+        register = builder.insert_element(register, number, lane)
+    return register
+
+
+def _unpack(builder: Any, register: Any) -> Any:
+    return cgutils.pack_array(builder, [builder.extract_element(register, lane) for lane in _LANES])
+
+
+@intrinsic
+def _load(typing: Any, array: Any, start: Any) -> Any:
+    """array[start : start + 4] of a flat contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), _REGISTER.as_pointer())
+        return _unpack(builder, builder.load(address, align=8))
+
+    return _FOUR(array, types.int64), emit
+
+
+@intrinsic
+def _mix(typing: Any, weights: Any, rows: Any) -> Any:
+    """The sum of weights[k] x rows[k] over four rows of four."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = None
+        for weight, row in zip(*(cgutils.unpack_tuple(builder, arg) for arg in args), strict=True):
+            vector = _pack(builder, cgutils.unpack_tuple(builder, row))
+            term = builder.fmul(_pack(builder, [weight] * 4), vector, flags=["contract"])
+            total = term if total is None else builder.fadd(total, term, flags=["contract"])
+        return _unpack(builder, total)
+
+    return _FOUR(_FOUR, types.UniTuple(_FOUR, 4)), emit
+
+
+load: Any = _load
+mix: Any = _mix
+
+
+@inlined
+def _block(array: Floats, start: int, stride: int) -> tuple[Four, Four, Four, Four]:
+    return (
+        load(array, start),
+        load(array, start + stride),
+        load(array, start + 2 * stride),
+        load(array, start + 3 * stride),
+    )
+
+
+@inlined
+def _dot(a: Four, b: Four) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
+@inlined
+def _basis(spline: Spline, level: float) -> tuple[int, Four, Four, Four, bool]:
+    """The cell, its four splines' values, slopes and curvatures, and whether the level is off the grid.
+
+    Off the grid the splines go on as straight lines.
+    """
+    knots = spline.knots
+    last = np.uint64(len(knots) - 2)
+    inside = level if level > knots[0] else knots[0]
+    inside = min(inside, knots[last + np.uint64(1)])
+    cell = np.uint64(spline.first_guess[np.uint64(math.sqrt(inside) * spline.buckets_per_root)])
+    while cell < last and inside >= knots[cell + np.uint64(1)]:
+        cell += np.uint64(1)
+    t, past = inside - knots[cell], level - inside
+    bend = 2.0 if past == 0 else 0.0
+    cubics = _block(spline.pieces, 16 * int(np.int64(cell)), 4)
+    value = mix((1.0, t + past, t * (t + 2 * past), t * t * (t + 3 * past)), cubics)
+    slope = mix((0.0, 1.0, 2 * t, 3 * t * t), cubics)
+    return int(np.int64(cell)), value, slope, mix((0.0, 0.0, bend, 3 * bend * t), cubics), past != 0
+
+
+@kernel
+def look_up(
+    frames: Floats, first_frame: int, weights: Floats, in_moneyness: Spline, in_variance: Spline,
+    in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats, out: Floats,
+) -> int:  # fmt: skip
+    """Fills `out` (points, 10, paths) in the order of `Exposure`, with the account in the index's place.
+
+    The surface is the sum of `weights` times the frames from `first_frame` on. Each frame is flat
+    (moneyness, variance, rate), and its first row is the empty account. Returns the look-ups off the grid.
+    """
+    line = len(in_rate.knots) + 2
+    plane = line * (len(in_variance.knots) + 2)
+    surface = np.empty(frames.shape[1])
+    blended = np.zeros(len(surface) // plane, np.bool_)
+    ready = np.zeros(len(blended), np.bool_)
+    off_grid = 0
+    for point in range(account.shape[0]):
+        for i in range(account.shape[1]):
+            size = base[point, i]
+            m = account[point, i] / size
+            row, m0, m1, m2, off_m = _basis(in_moneyness, m)
+            row += 1
+            if m == 0:
+                row, m0, m1, m2, off_m = 0, (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0), m2, False
+            if not ready[row]:
+                _blend(frames, first_frame, weights, row, plane, blended, surface)
+                ready[row] = True
+            column, v0, v1, v2, off_v = _basis(in_variance, variance[i])
+            depth, r0, r1, r2, off_r = _basis(in_rate, rate[i])
+            off_grid += off_m | off_v | off_r
+
+            corner = row * plane + column * line + depth
+            a, b = _block(surface, corner, plane), _block(surface, corner + line, plane)
+            c, d = _block(surface, corner + 2 * line, plane), _block(surface, corner + 3 * line, plane)
+            level = (mix(m0, a), mix(m0, b), mix(m0, c), mix(m0, d))
+            slope = (mix(m1, a), mix(m1, b), mix(m1, c), mix(m1, d))
+            curve = (mix(m2, a), mix(m2, b), mix(m2, c), mix(m2, d))
+            f, f_m, f_v = mix(v0, level), mix(v0, slope), mix(v1, level)
+
+            out[point, 0, i] = size * _dot(f, r0)
+            out[point, 1, i] = _dot(f_m, r0)
+            out[point, 2, i] = size * _dot(f_v, r0)
+            out[point, 3, i] = size * _dot(f, r1)
+            out[point, 4, i] = _dot(mix(v0, curve), r0) / size
+            out[point, 5, i] = _dot(mix(v1, slope), r0)
+            out[point, 6, i] = size * _dot(mix(v2, level), r0)
+            out[point, 7, i] = size * _dot(f, r2)
+            out[point, 8, i] = _dot(f_m, r1)
+            out[point, 9, i] = size * _dot(f_v, r1)
+    return off_grid
+
+
+@kernel
+def _blend(
+    frames: Floats, first_frame: int, weights: Floats, row: int, plane: int, done: Any, surface: Floats
+) -> None:
+    """Interpolates in time only the rows that some path needs."""
+    for needed in range(row, row + 4):
+        if not done[needed]:
+            done[needed] = True
+            target = surface[needed * plane : (needed + 1) * plane]
+            for j in range(plane):
+                target[j] = 0.0
+            for k in range(len(weights)):
+                source, weight = frames[first_frame + k, needed * plane : (needed + 1) * plane], weights[k]
+                for j in range(plane):
+                    target[j] += weight * source[j]

@@ -1,0 +1,58 @@
+"""A solved claim, stored so that millions of states can be read from it quickly."""
+
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+
+import numpy as np
+
+from market_data.arrays import SAME_TIME, Floats
+from market_data.exposure import ROWS
+from market_data.grid.lookup import look_up
+from market_data.grid.splines import Spline
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cubic splines in moneyness, variance and rate, at a few times before each contract date.
+
+    Between those frames it interpolates in the root of the time left, in which a smoothed kink is smooth.
+    """
+
+    splines: tuple[Spline, Spline, Spline]
+    ends: tuple[float, ...]
+    """The contract dates, rising."""
+    roots: tuple[tuple[float, ...], ...]
+    """For each of them, the rising roots of its frames' times left."""
+    first_frames: tuple[int, ...]
+    frames: Floats
+    expiry: float
+    """From this time on the claim is worth nothing."""
+
+    def look_up(
+        self, time: float, account: Floats, base: Floats, variance: Floats, rate: Floats
+    ) -> tuple[Floats, int]:
+        """Value and Greeks just after any contract date at `time`, and how many states were off the grid.
+
+        `account` and `base` have shape (points, paths), the others (paths,). The result has shape
+        (points, 10, paths), in the order of `Exposure`, with derivatives in the account for the index's.
+        """
+        shape = (account.shape[0], ROWS, account.shape[1])
+        if time > self.expiry - SAME_TIME:
+            return np.zeros(shape), 0
+        period = bisect_right(self.ends, time + SAME_TIME)
+        first, weights = _stencil(self.roots[period], math.sqrt(self.ends[period] - time))
+        out = np.empty(shape)
+        first += self.first_frames[period]
+        return out, look_up(self.frames, first, weights, *self.splines, account, base, variance, rate, out)
+
+
+def _stencil(nodes: tuple[float, ...], at: float) -> tuple[int, Floats]:
+    """The first of up to four nodes round `at`, and their Lagrange weights."""
+    above = bisect_left(nodes, at - SAME_TIME)
+    if above < len(nodes) and nodes[above] < at + SAME_TIME:
+        return above, np.ones(1)
+    first = max(0, min(above - 2, len(nodes) - 4))
+    near = nodes[first : first + 4]
+    weights = [math.prod((at - other) / (node - other) for other in near if other != node) for node in near]
+    return first, np.array(weights)

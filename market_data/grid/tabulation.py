@@ -1,0 +1,121 @@
+"""Turning a claim's spectra into a `Table`."""
+
+import math
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from market_data.arrays import SAME_TIME, Complexes, Floats, Ints
+from market_data.errors import InputError
+from market_data.grid.axes import FactorAxis, MoneynessAxis
+from market_data.grid.grid import Grid
+from market_data.grid.splines import Spline, fitting, spline_on
+from market_data.grid.table import Table
+
+MAX_BYTES = 4e9
+"""The most that one table may hold."""
+
+
+class Tabulator:
+    """Collects a claim's periods, last first. `shortest` is the least time left that will be read."""
+
+    def __init__(self, grid: Grid, shortest: float) -> None:
+        self._grid, self._shortest = grid, shortest
+        knots = _moneyness_knots(grid.moneyness)
+        self._nodes = _with_end_midpoints(knots).astype(np.int64)
+        m = np.exp(grid.moneyness.nodes)
+        in_moneyness = spline_on(m[knots])
+        self._fit_moneyness = fitting(in_moneyness, m[self._nodes])
+        in_variance, fit_variance = _factor_spline(grid.variance, grid.variance.size)
+        in_rate, fit_rate = _factor_spline(grid.rate, grid.rate.size)
+        self._fit_factors = np.kron(fit_variance, fit_rate).T.copy()
+        self._splines = (in_moneyness, in_variance, in_rate)
+        self._periods: list[tuple[float, list[float], list[Floats]]] = []
+
+    def add(self, end: float, length: float, spectrum: Complexes, smooth_for: float, start: Floats) -> None:
+        """A period that ends at `end` in `spectrum`, and starts with the core values `start`.
+
+        The claim changes little within `smooth_for` years of the end, so it needs no frames there.
+        """
+        grid, times = self._grid, _ladder(length, self._shortest, smooth_for)
+        frames = []
+        for done, left in pairwise([0.0, *times[:-1]]):
+            if left > done:
+                spectrum = grid.earlier(spectrum, length * (left - done))
+            frames.append(self._frame(grid.values(spectrum, self._nodes)))
+        rows = np.concatenate([[0], 1 + self._nodes - grid.moneyness.core.start])
+        frames.append(self._frame(start[rows]))
+        self._periods.append((end, [math.sqrt(length * left) for left in times], frames))
+        if sum(len(frames) for _, _, frames in self._periods) * frames[0].nbytes > MAX_BYTES:
+            raise InputError(
+                f"A valuation surface needs more than {MAX_BYTES / 1e9:g} GB. Shorten simulation.horizon, "
+                "or lower contract.events_per_year or the sizes under [valuation]."
+            )
+
+    def table(self, expiry: float) -> Table:
+        periods, self._periods = self._periods[::-1], []
+        starts = (0, *accumulate(len(frames) for _, _, frames in periods))
+        stack = np.empty((starts[-1], periods[0][2][0].size))
+        for start, (_, _, frames) in zip(starts, periods, strict=False):
+            # Freed as it is copied, so that a large table is never in memory twice.
+            np.stack(frames, out=stack[start : start + len(frames)])
+            frames.clear()
+        ends = tuple(end for end, _, _ in periods)
+        return Table(self._splines, ends, tuple(tuple(roots) for _, roots, _ in periods), starts, stack, expiry)
+
+    def _frame(self, values: Floats) -> Floats:
+        flat = values.reshape(len(values), -1)
+        return (np.concatenate([flat[:1], self._fit_moneyness @ flat[1:]]) @ self._fit_factors).ravel()
+
+
+def smooth_for(grid: Grid, values: Floats) -> float:
+    """The time in which diffusion blurs the sharpest feature in the gamma of these values (all nodes)."""
+    typical = grid.typical_variance
+    row = int(np.searchsorted(grid.variance.nodes, grid.model.variance.initial / 2))
+    column = min(int(np.searchsorted(grid.rate.nodes, grid.model.rate.initial)), grid.rate.size - 1)
+    x, step = grid.moneyness.nodes, grid.moneyness.step
+    gamma = np.diff(values[(x > grid.moneyness.low) & (x < 1.5), row, column], 2)
+    width = step**2 * np.abs(gamma).max() / max(np.abs(np.diff(gamma, 2)).max(), 1e-300)
+    return float(width / max(typical, 0.0025))
+
+
+def _ladder(length: float, shortest: float, smooth_for: float) -> list[float]:
+    """Frames' times left, as shares of the period: halving towards its end, where gamma is sharp."""
+    if shortest > length - SAME_TIME:
+        return [1.0]
+    halvings = math.ceil(math.log2(length / max(shortest, smooth_for, 1 / 4000)) - 1e-6)
+    shares = [2.0**-k for k in range(max(halvings, 2), -1, -1)]
+    if length * shares[0] > shortest + SAME_TIME:
+        shares.insert(0, 0.0)
+    # Long gaps get a frame in the middle, and a cubic needs four.
+    long_gaps = [low for low in shares[:-1] if length * low > 0.1 or (low == 0.5 and len(shares) < 4)]
+    return sorted(shares + [1.5 * low for low in long_gaps])
+
+
+def _moneyness_knots(axis: MoneynessAxis) -> Ints:
+    """Every node near the money, where kinks lie, and fewer the further out."""
+    centre = int(np.argmin(np.abs(axis.nodes)))
+    knots = [centre]
+    for direction, end in ((-1, axis.core.start), (1, axis.core.stop - 1)):
+        node = centre
+        while True:
+            stride = 1 + min(int(abs(axis.nodes[node]) / 0.22), 9)
+            node += direction * stride
+            if direction * (end - node) < max(stride, 2):
+                break
+            knots.append(node)
+        knots.append(end)
+    return np.array(sorted(knots))
+
+
+def _with_end_midpoints(knots: np.ndarray) -> Floats:
+    """The knots and the middle of both end cells: as many points as there are splines."""
+    return np.sort(np.concatenate([knots, [(knots[0] + knots[1]) / 2, (knots[-2] + knots[-1]) / 2]]))
+
+
+def _factor_spline(axis: FactorAxis, size: int) -> tuple[Spline, Floats]:
+    """A spline on the axis, and the matrix from its Chebyshev node values to coefficients."""
+    knots = axis.spread(np.linspace(0, 1, size) ** 1.25)
+    knots[0], knots[-1] = axis.low, axis.high
+    spline, points = spline_on(knots), _with_end_midpoints(knots)
+    return spline, fitting(spline, points) @ axis.weights(points)

@@ -1,0 +1,193 @@
+"""Heston-CIR paths by Andersen's quadratic-exponential scheme with martingale correction."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from market_data.arrays import SAME_TIME, Floats, Ints
+from market_data.compiled import inlined, kernel
+from market_data.draws import Risk, normals, uniforms
+from market_data.models import HestonCIR, SquareRootProcess
+from market_data.paths import MarketState, SourceFacts
+from market_data.shocks import MarketShock
+
+_SWITCH = 1.5
+"""Above this ratio of variance to squared mean, the next level is drawn with a mass at zero."""
+
+Moments = tuple[float, float, float, float, float, float, float]
+
+
+@dataclass(frozen=True)
+class SimulatedPaths:
+    """Real-world paths; risk-neutral ones when `equity_premium` is 0 and the model is the pricing one.
+
+    Variance and rate are never negative and have their exact conditional mean and variance. The
+    discounted index is an exact martingale apart from the premium. Long steps are split.
+    """
+
+    model: HestonCIR
+    spot: float
+    equity_premium: float
+    seed: int
+    shocks: tuple[MarketShock, ...] = ()
+
+    @property
+    def facts(self) -> SourceFacts:
+        variance, rate = self.model.variance, self.model.rate
+        return SourceFacts(
+            kind="simulated",
+            variance_range=variance.reach(jumps=[shock.variance for shock in self.shocks]),
+            rate_range=rate.reach(jumps=[shock.rate for shock in self.shocks]),
+            start=(variance.initial, rate.initial),
+            notes=("All market paths are simulated, and all prices are the model's.",),
+        )
+
+    def walk(
+        self, times: Floats, paths: Ints, start: tuple[Floats, Floats] | None = None
+    ) -> Iterator[MarketState]:
+        """The state at each of `times`. `start` gives each path its own opening variance and rate."""
+        size = len(paths)
+        paths = np.array(paths, dtype=np.int64)
+        opening = start or (self.model.variance.initial, self.model.rate.initial)
+        variance, rate = (np.full(size, level, dtype=np.float64) for level in opening)
+        state = MarketState(float(times[0]), np.full(size, float(self.spot)), variance, rate, np.ones(size))
+        yield state
+        longest = 1 / max(12, 4 * self.model.variance.kappa, 4 * self.model.rate.kappa)
+        for step, (begin, end) in enumerate(pairwise(times.tolist())):
+            parts = max(1, math.ceil((end - begin) / longest - 1e-6))
+            for part in range(parts):
+                draws = uniforms(self.seed, Risk.MARKET, paths, step, part)
+                state = self._advance(state, end, (end - begin) / parts, draws)
+            for shock in self.shocks:
+                if (step == 0 or begin + SAME_TIME < shock.at) and shock.at <= end + SAME_TIME:
+                    state = _shocked(state, shock)
+            yield state
+
+    def _advance(self, state: MarketState, time: float, years: float, uniform: Floats) -> MarketState:
+        heston = self.model.variance
+        normal = normals(uniform[:3])
+        # A variance without noise carries no correlation, and dividing by its sigma would lose all digits.
+        rho = heston.rho if heston.sigma > 1e-6 else 0.0
+        loading = rho and rho / heston.sigma * (1 + heston.kappa * years / 2) - rho * rho * years / 4
+
+        variance, rate, scale = np.empty((3, len(state.index)))
+        growth = np.empty((2, len(state.index)))
+        _step_rate(state.rate, uniform[2], normal[2], _moments(self.model.rate, years), rate, growth[1])
+        _step_variance(
+            state.variance, uniform[0], normal[0], normal[1], _moments(heston, years), loading, rho,
+            variance, growth[0], scale,
+        )  # fmt: skip
+        excess, interest = np.exp(growth, out=growth)
+        index, money = np.empty((2, len(state.index)))
+        premium = math.exp(self.equity_premium * years)
+        _grow(state.index, state.money, excess, scale, interest, premium, index, money)
+        return MarketState(time, index, variance, rate, money)
+
+
+def _shocked(state: MarketState, shock: MarketShock) -> MarketState:
+    variance = np.maximum(state.variance + shock.variance, 0.0)
+    rate = np.maximum(state.rate + shock.rate, 0.0)
+    return MarketState(state.time, state.index * (1 + shock.equity), variance, rate, state.money)
+
+
+def _moments(process: SquareRootProcess, years: float) -> Moments:
+    """Intercept and slope, in today's level, of the next level's mean and variance and the mean integral."""
+    memory, decay = process.memory(years), math.exp(-process.kappa * years)
+    pull = process.theta * process.kappa * memory
+    noise = process.sigma**2 * memory
+    return pull, decay, noise * pull / 2, noise * decay, process.theta * (years - memory), memory, years
+
+
+@inlined
+def _mean_and_ratio(level: float, moments: Moments) -> tuple[float, float]:
+    mean = moments[0] + moments[1] * level
+    return mean, (moments[2] + moments[3] * level) / max(mean * mean, 1e-200)
+
+
+@inlined
+def _quadratic(mean: float, ratio: float, normal: float) -> tuple[float, float]:
+    """a (b + z)^2 and its a, written so that a ratio of 0 gives the mean."""
+    ratio = min(ratio, _SWITCH)
+    weight = 1 - math.sqrt(1 - ratio / 2)
+    root = math.sqrt(1 - weight) + math.sqrt(weight) * normal
+    return mean * root * root, mean * weight
+
+
+@inlined
+def _exponential(mean: float, ratio: float, uniform: float) -> tuple[float, float]:
+    """A mass at zero and an exponential tail, and the chance of that tail."""
+    tail = 2 / (ratio + 1)
+    return (mean / tail * math.log(tail / (1 - uniform)) if 1 - uniform < tail else 0.0), tail
+
+
+@inlined
+def _integral(level: float, surprise: float, moments: Moments) -> float:
+    return max(moments[4] + moments[5] * level + moments[6] / 2 * surprise, 0.0)
+
+
+@inlined
+def _near_zero(level: float, moments: Moments) -> bool:
+    mean = moments[0] + moments[1] * level
+    return moments[2] + moments[3] * level > _SWITCH * mean * mean
+
+
+# Each step takes the quadratic form on all paths, which vectorises, then redoes the few near zero.
+
+
+@kernel
+def _step_rate(
+    rate: Floats, uniform: Floats, normal: Floats, moments: Moments, after: Floats, integral: Floats
+) -> None:
+    for i in range(len(rate)):
+        mean, ratio = _mean_and_ratio(rate[i], moments)
+        level, _ = _quadratic(mean, ratio, normal[i])
+        integral[i] = _integral(rate[i], level - mean, moments)
+        after[i] = level
+    for i in range(len(rate)):
+        if _near_zero(rate[i], moments):
+            mean, ratio = _mean_and_ratio(rate[i], moments)
+            after[i], _ = _exponential(mean, ratio, uniform[i])
+            integral[i] = _integral(rate[i], after[i] - mean, moments)
+
+
+@inlined
+def _own_noise(integral: float, rho: float, normal: float) -> float:
+    """The log return that is independent of variance; its exponential has mean 1."""
+    variance = (1 - rho * rho) * integral
+    return math.sqrt(variance) * normal - variance / 2
+
+
+@kernel
+def _step_variance(
+    variance: Floats, uniform: Floats, normal: Floats, index_normal: Floats, moments: Moments,
+    loading: float, rho: float, after: Floats, log_return: Floats, scale: Floats,
+) -> None:  # fmt: skip
+    """The excess return is scale x exp(log_return); `scale` and a shift make its mean exactly 1."""
+    for i in range(len(variance)):
+        mean, ratio = _mean_and_ratio(variance[i], moments)
+        level, a = _quadratic(mean, ratio, normal[i])
+        room = 1 - 2 * loading * a
+        own = _own_noise(_integral(variance[i], level - mean, moments), rho, index_normal[i])
+        log_return[i] = loading * (level - (mean - a) / room) + own
+        scale[i] = math.sqrt(room)
+        after[i] = level
+    for i in range(len(variance)):
+        if _near_zero(variance[i], moments):
+            mean, ratio = _mean_and_ratio(variance[i], moments)
+            after[i], tail = _exponential(mean, ratio, uniform[i])
+            own = _own_noise(_integral(variance[i], after[i] - mean, moments), rho, index_normal[i])
+            log_return[i] = loading * after[i] + own
+            scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
+
+
+@kernel
+def _grow(
+    index: Floats, money: Floats, excess: Floats, scale: Floats, interest: Floats, premium: float,
+    index_after: Floats, money_after: Floats,
+) -> None:  # fmt: skip
+    for i in range(len(index)):
+        index_after[i] = index[i] * excess[i] * scale[i] * interest[i] * premium
+        money_after[i] = money[i] * interest[i]
