@@ -52,7 +52,16 @@ def _low(word: Any) -> Any:
 
 @kernel
 def _philox(
-    key0: int, key1: int, paths: Ints, step: int, part: int, risk: int, a: Floats, b: Floats, c: Floats, d: Floats
+    key0: int,
+    key1: int,
+    paths: Ints,
+    step: int,
+    part: int,
+    risk: int,
+    a: Floats,
+    b: Floats,
+    c: Floats,
+    d: Floats,
 ) -> None:
     half = np.uint64(32)
     for i in range(len(paths)):

@@ -1,6 +1,6 @@
 """A value with its first and second derivatives in the market's three factors."""
 
-from market_data.arrays import Floats
+from market_data.arrays import Floats, Ints
 
 VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(10)
 ROWS = 10
@@ -17,7 +17,7 @@ class _Row:
 class Exposure:
     """Arrays over paths. S is the index in points, v the variance and r the short rate."""
 
-    __slots__ = ("rows",)
+    __slots__ = ("_own", "rows")
 
     value = _Row(VALUE)
     delta = _Row(DELTA)
@@ -40,6 +40,11 @@ class Exposure:
     """d2/dv dr"""
 
     def __init__(self, rows: Floats) -> None:
+        self._own = rows
         # Strategies share these arrays, so none may write to them.
         self.rows = rows.view()
         self.rows.flags.writeable = False
+
+    def overwrite(self, paths: Ints, other: "Exposure") -> None:
+        """For the instrument that owns it: takes these paths from `other`."""
+        self._own[:, paths] = other.rows

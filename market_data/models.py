@@ -16,13 +16,19 @@ class SquareRootProcess(Settings):
     theta: float
     sigma: float
 
+    @property
+    def usual(self) -> float:
+        """The long-run level, or today's if the process does not revert to one."""
+        return self.theta if self.kappa * self.theta > 0 else self.initial
+
     def memory(self, years: float) -> float:
         """(1 - exp(-kappa t)) / kappa: how much today's level adds to the expected integral."""
         return -math.expm1(-self.kappa * years) / self.kappa if self.kappa > 0 else years
 
     def expected(self, level: Floats, years: float) -> Floats:
         """The mean after `years`, starting from `level`."""
-        return self.theta + (level - self.theta) * math.exp(-self.kappa * years)
+        decay = math.exp(-self.kappa * years)
+        return decay * level + self.theta * (1 - decay)
 
     def reach(self, years: float = 10.0, jumps: Sequence[float] = ()) -> tuple[float, float]:
         """Levels that a path stays between, but for about one date in a million."""
@@ -68,7 +74,9 @@ class Rate(SquareRootProcess):
         memory = -math.expm1(-gamma * years) / gamma
         y = self.sigma**2 * memory / (gamma + self.kappa)
         stretch = -math.log1p(-y) / y if y > 0 else 1.0
-        return 2 * self.kappa * self.theta / (gamma + self.kappa) * (memory * stretch - years), memory / (1 - y)
+        return 2 * self.kappa * self.theta / (gamma + self.kappa) * (memory * stretch - years), memory / (
+            1 - y
+        )
 
 
 class HestonCIR(Settings):

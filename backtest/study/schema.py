@@ -1,16 +1,18 @@
 """A study: everything that decides a result."""
 
 from collections import Counter
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import PrivateAttr, model_validator
 
 from backtest.book.settings import Book
+from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import AnyContract
 from backtest.liability.experience import Experience
 from backtest.liability.lapse import NO_LAPSE, AnyLapse
 from backtest.liability.mortality import AnyMortality
-from backtest.statutory.settings import Statutory
+from backtest.statutory.settings import Effectiveness, Statutory
 from backtest.stress_testing.settings import Stress
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
 from backtest.study.market import Market, fill_model
@@ -65,8 +67,28 @@ class Study(Settings):
     """The size of the valuation grid."""
     stress: Stress | None = None
     """What `gimmel stress` sweeps; left out, the standard set."""
+    effectiveness: Effectiveness = Effectiveness()
+    """When a hedge counts as effective."""
     statutory: Statutory | None = None
     """The statutory view of a run."""
+
+    _origin: tuple[dict[str, Any], Path] | None = PrivateAttr(None)
+
+    @property
+    def origin(self) -> tuple[dict[str, Any], Path]:
+        """The keys as they were given, and their folder. Overrides start here, so that inheritance holds."""
+        return self._origin or (self.model_dump(exclude_unset=True), Path())
+
+    def cohorts(self) -> tuple[Cohort, ...]:
+        """The policies, grouped by the surface that they share."""
+        if self.book is not None:
+            return self.book.cohorts(self)
+        assert self.contract is not None
+        return (Cohort.of(self.contract, self.mortality),)
+
+    @property
+    def resolution(self) -> Resolution:
+        return self.valuation
 
     @model_validator(mode="before")
     @classmethod

@@ -46,7 +46,9 @@ def liability_grid(
     amounts = [amount for amount in (fee, *map(contract.withdrawal, contract.dates())) if amount > 0]
     low = max(min([-4.5, *(math.floor(2 * math.log(amount)) / 2 - 1 for amount in amounts)]), -10.0)
     fund, years = contract.fund, contract.remaining_term
-    return Grid.covering(model, resolution, years, (low, 3.5), variances, rates, fund.beta, fund.tracking_error)
+    return Grid.covering(
+        model, resolution, years, (low, 3.5), variances, rates, fund.beta, fund.tracking_error
+    )
 
 
 def sweep(grid: Grid, cohort: Cohort, lapse: Lapse) -> Iterator[Period]:

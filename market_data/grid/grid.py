@@ -50,7 +50,7 @@ class Grid:
     ) -> "Grid":
         """A grid for all that the model reaches in `years`, and for the given ranges besides."""
         low, high = _span(model.variance.reach(max(years, 10)), variances, least=0.0)
-        variance = FactorAxis(low, high, 1.5 * max(_usual_variance(model), 0.005), -0.4, 0)
+        variance = FactorAxis(low, high, 1.5 * max(model.variance.usual, 0.005), -0.4, 0)
         size = resolution.variance_nodes or min(max(12, round(5.4 * variance.width)), 48)
         variance = replace(variance, size=size)
 
@@ -66,7 +66,7 @@ class Grid:
     @property
     def typical_variance(self) -> float:
         """Of the fund, in the long run."""
-        return self.beta**2 * _usual_variance(self.model) + self.tracking_error**2
+        return self.beta**2 * self.model.variance.usual + self.tracking_error**2
 
     @cached_property
     def powers(self) -> Complexes:
@@ -145,11 +145,6 @@ class Grid:
                     f"A {name} lies outside the grid's range of {axis.low:.4g} to {axis.high:.4g}. "
                     "Solve on a grid that covers it."
                 )
-
-
-def _usual_variance(model: HestonCIR) -> float:
-    heston = model.variance
-    return heston.theta if heston.kappa * heston.theta > 0 else heston.initial
 
 
 def _span(reach: Range, extra: Range | None, least: float) -> Range:

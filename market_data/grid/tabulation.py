@@ -17,17 +17,21 @@ MAX_BYTES = 4e9
 
 
 class Tabulator:
-    """Collects a claim's periods, last first. `shortest` is the least time left that will be read."""
+    """Collects a claim's periods, last first.
 
-    def __init__(self, grid: Grid, shortest: float) -> None:
-        self._grid, self._shortest = grid, shortest
+    `shortest` is the least time left that will be read. Gaps between frames that are longer than
+    `long_gap` years get another in the middle.
+    """
+
+    def __init__(self, grid: Grid, shortest: float, long_gap: float = 0.2) -> None:
+        self._grid, self._shortest, self._long_gap = grid, shortest, long_gap
         knots = _moneyness_knots(grid.moneyness)
         self._nodes = _with_end_midpoints(knots).astype(np.int64)
         m = np.exp(grid.moneyness.nodes)
         in_moneyness = spline_on(m[knots])
         self._fit_moneyness = fitting(in_moneyness, m[self._nodes])
-        in_variance, fit_variance = _factor_spline(grid.variance, grid.variance.size)
-        in_rate, fit_rate = _factor_spline(grid.rate, grid.rate.size)
+        in_variance, fit_variance = _factor_spline(grid.variance)
+        in_rate, fit_rate = _factor_spline(grid.rate)
         self._fit_factors = np.kron(fit_variance, fit_rate).T.copy()
         self._splines = (in_moneyness, in_variance, in_rate)
         self._periods: list[tuple[float, list[float], list[Floats]]] = []
@@ -37,7 +41,7 @@ class Tabulator:
 
         The claim changes little within `smooth_for` years of the end, so it needs no frames there.
         """
-        grid, times = self._grid, _ladder(length, self._shortest, smooth_for)
+        grid, times = self._grid, _ladder(length, self._shortest, smooth_for, self._long_gap)
         frames = []
         for done, left in pairwise([0.0, *times[:-1]]):
             if left > done:
@@ -61,11 +65,19 @@ class Tabulator:
             np.stack(frames, out=stack[start : start + len(frames)])
             frames.clear()
         ends = tuple(end for end, _, _ in periods)
-        return Table(self._splines, ends, tuple(tuple(roots) for _, roots, _ in periods), starts, stack, expiry)
+        return Table(
+            self._splines, ends, tuple(tuple(roots) for _, roots, _ in periods), starts, stack, expiry
+        )
 
     def _frame(self, values: Floats) -> Floats:
         flat = values.reshape(len(values), -1)
         return (np.concatenate([flat[:1], self._fit_moneyness @ flat[1:]]) @ self._fit_factors).ravel()
+
+
+def least_bytes(grid: Grid, length: float, shortest: float) -> int:
+    """The size of one period's frames, if the claim is smooth."""
+    frame = (len(_moneyness_knots(grid.moneyness)) + 3) * (grid.variance.size + 2) * (grid.rate.size + 2)
+    return 8 * frame * len(_ladder(length, shortest, length, length))
 
 
 def smooth_for(grid: Grid, values: Floats) -> float:
@@ -79,7 +91,7 @@ def smooth_for(grid: Grid, values: Floats) -> float:
     return float(width / max(typical, 0.0025))
 
 
-def _ladder(length: float, shortest: float, smooth_for: float) -> list[float]:
+def _ladder(length: float, shortest: float, smooth_for: float, long_gap: float) -> list[float]:
     """Frames' times left, as shares of the period: halving towards its end, where gamma is sharp."""
     if shortest > length - SAME_TIME:
         return [1.0]
@@ -87,9 +99,9 @@ def _ladder(length: float, shortest: float, smooth_for: float) -> list[float]:
     shares = [2.0**-k for k in range(max(halvings, 2), -1, -1)]
     if length * shares[0] > shortest + SAME_TIME:
         shares.insert(0, 0.0)
-    # Long gaps get a frame in the middle, and a cubic needs four.
-    long_gaps = [low for low in shares[:-1] if length * low > 0.1 or (low == 0.5 and len(shares) < 4)]
-    return sorted(shares + [1.5 * low for low in long_gaps])
+    too_few_for_a_cubic = len(shares) < 4
+    halved = [low for low in shares[:-1] if length * low > long_gap or too_few_for_a_cubic]
+    return sorted(shares + [1.5 * low for low in halved])
 
 
 def _moneyness_knots(axis: MoneynessAxis) -> Ints:
@@ -113,9 +125,9 @@ def _with_end_midpoints(knots: np.ndarray) -> Floats:
     return np.sort(np.concatenate([knots, [(knots[0] + knots[1]) / 2, (knots[-2] + knots[-1]) / 2]]))
 
 
-def _factor_spline(axis: FactorAxis, size: int) -> tuple[Spline, Floats]:
+def _factor_spline(axis: FactorAxis) -> tuple[Spline, Floats]:
     """A spline on the axis, and the matrix from its Chebyshev node values to coefficients."""
-    knots = axis.spread(np.linspace(0, 1, size) ** 1.25)
+    knots = axis.spread(np.linspace(0, 1, axis.size) ** 1.25)
     knots[0], knots[-1] = axis.low, axis.high
     spline, points = spline_on(knots), _with_end_midpoints(knots)
     return spline, fitting(spline, points) @ axis.weights(points)

@@ -7,7 +7,8 @@ from pydantic import model_validator
 from market_data.arrays import SAME_TIME
 from market_data.settings import Settings, within
 
-INSTRUMENTS = ("index", "future", "bond", "put", "second_put", "variance_swap")
+OPTIONS = ("put", "second_put", "variance_swap")
+INSTRUMENTS = ("index", "future", "bond", *OPTIONS)
 
 Rolls = Annotated[int, within(1, 52)]
 
@@ -36,7 +37,7 @@ class PutTerms(Terms):
     moneyness: Annotated[float, within(0.3, 2)] = 1.0
     """Strike over index when bought."""
     restrike_below: Annotated[float, within(0, 0.9)] = 0.1
-    """Swap it for a newly struck put of the same expiry when its vega is below this share of that one's."""
+    """Strike it anew, with the same expiry, when its vega is below this share of its vega when bought."""
 
 
 class BondTerms(Terms):

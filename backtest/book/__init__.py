@@ -1,0 +1,1 @@
+"""A book of policies from an in-force file."""

@@ -1,0 +1,52 @@
+"""The `gimmel` command. Each subcommand is the function `command` of the module with its name."""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+COMMANDS = (
+    "demo", "init", "value", "run", "stress", "effectiveness", "validate", "calibrate", "report", "compare",
+    "export", "replay",
+)  # fmt: skip
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("gimmel-backtest"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Backtest hedges of variable-annuity guarantees with dynamic lapse. Start with `gimmel demo`."""
+
+
+for _name in COMMANDS:
+    if find_spec(f"backtest.cli.{_name}"):
+        app.command(_name)(import_module(f"backtest.cli.{_name}").command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Runs a command. Bad input ends with one message and exit status 2."""
+    from market_data.errors import InputError
+    from results.errors import ResultsError
+
+    try:
+        app(arguments, prog_name="gimmel")
+    except (InputError, ResultsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,99 @@
+"""Each model point's account and base along the paths. They do not depend on who lapses."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.engine.events import ContractEvent
+from backtest.engine.plan import Plan
+from backtest.engine.surface_orders import Surfaces
+from backtest.liability.contracts import Outcome
+from backtest.liability.projection import fund_growth
+from market_data.arrays import Floats, Ints
+from market_data.draws import Risk, normals, uniforms
+from market_data.paths import MarketState
+
+
+@dataclass(frozen=True, slots=True)
+class FundMove:
+    """One cohort's fund in a step, where it does not simply follow the index as booked."""
+
+    cohort: int
+    actual: Floats
+    """Return in excess of cash."""
+    booked: Floats
+    """The excess return that the booked beta implies."""
+
+
+class Accounts:
+    """Per cohort, arrays of shape (model points, paths). One look-up per surface and date serves all."""
+
+    def __init__(self, plan: Plan, paths: Ints, market: MarketState) -> None:
+        study = plan.cases[0].study
+        self.cohorts, self.market = plan.cohorts, market
+        self._paths, self._seed, self._true_fund = paths, study.simulation.seed, study.experience.fund
+        self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
+        self.base = [along(cohort.benefit_base, len(paths)) for cohort in plan.cohorts]
+        self.live = list(range(len(plan.cohorts)))
+        """The cohorts that have not reached their last date."""
+        self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
+
+    def per_policy(self, surfaces: Surfaces, cohort: int) -> tuple[Floats, int]:
+        """Value and Greeks in the account, (points, 10, paths), and how many states were off the grid."""
+        key, market = (surfaces, cohort), self.market
+        if key not in self._looked_up:
+            self._looked_up[key] = surfaces.tables[cohort].look_up(
+                market.time,
+                self.account[cohort],
+                self.base[cohort],
+                surfaces.pricer.variance(market),
+                market.rate,
+            )
+        return self._looked_up[key]
+
+    def growth(self, step: int, after: MarketState) -> tuple[list[Floats], list[FundMove]]:
+        """Each live cohort's growth up to the next market state, and where that departs from the booking."""
+        before, noise = self.market, None
+        growths, departures = [], []
+        for number in self.live:
+            booked = self.cohorts[number].contract.fund
+            fund = self._true_fund or booked
+            growth = fund_growth(fund.beta, before, after)
+            if fund.tracking_error:
+                if noise is None:
+                    noise = normals(uniforms(self._seed, Risk.FUND, self._paths, step)[0])
+                spread = fund.tracking_error * math.sqrt(after.time - before.time)
+                growth = growth * np.exp(spread * noise - spread**2 / 2)
+            if fund.tracking_error or booked.tracking_error or fund.beta != booked.beta:
+                cash = after.money / before.money
+                implied = fund_growth(booked.beta, before, after)
+                departures.append(FundMove(number, growth / cash - 1, implied / cash - 1))
+            growths.append(growth)
+        return growths, departures
+
+    def move(self, after: MarketState, growths: list[Floats]) -> None:
+        for number, growth in zip(self.live, growths, strict=True):
+            self.account[number] *= growth
+        self.market = after
+        self._looked_up.clear()
+
+    def settle(self, event: ContractEvent) -> tuple[Outcome, Floats]:
+        """Applies the contract's rules; returns their outcome and the base before them."""
+        number = event.cohort
+        base = self.base[number]
+        outcome = self.cohorts[number].contract.on_date(event.date, self.account[number], base)
+        self.account[number], self.base[number] = outcome.account, outcome.benefit_base
+        if event.date.last:
+            self.live.remove(number)
+        return outcome, base
+
+
+def along(amounts: Floats, paths: int) -> Floats:
+    """Each model point's amount, repeated for every path."""
+    return np.repeat(np.asarray(amounts, dtype=np.float64)[:, None], paths, axis=1)
+
+
+def over_points(amounts: Floats) -> Floats:
+    """The sum over model points, in a fixed order: NumPy's own depends on the number of paths."""
+    return amounts[0] if len(amounts) == 1 else np.add.accumulate(amounts)[-1]

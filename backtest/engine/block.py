@@ -1,0 +1,149 @@
+"""The block of policies in force under one study: its liability, cash flows and attribution lines."""
+
+from collections import Counter
+
+import numpy as np
+
+from backtest.engine.accounts import Accounts, FundMove, along, over_points
+from backtest.engine.attribution import FACTORS, GROSS_GAMMA, attribute
+from backtest.engine.decrements import Behaviour
+from backtest.engine.events import ContractEvent
+from backtest.engine.plan import Case
+from backtest.engine.surface_orders import Surfaces
+from backtest.liability.contracts import Outcome
+from backtest.liability.lapse import Lapse, period_share
+from backtest.liability.projection import lapse_state
+from market_data.arrays import Floats, Ints
+from market_data.compiled import kernel
+from market_data.exposure import DELTA, DELTA_RHO, GAMMA, RHO, ROWS, VALUE, VANNA, VEGA, Exposure
+
+TALLIES = (
+    "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",
+    "income", "benefits", "lapses", "deaths",
+)  # fmt: skip
+_ALL_ROWS = tuple(range(1, ROWS))
+_STATIC_ROWS = (DELTA, VEGA, RHO, GAMMA)
+
+
+class Block:
+    """All results accumulate from time 0, discounted, with gains positive."""
+
+    def __init__(self, case: Case, accounts: Accounts, paths: Ints, counts: Counter[str]) -> None:
+        self.case, self._accounts, self._counts = case, accounts, counts
+        size, study = len(paths), case.study
+        self.in_force = [along(cohort.policies, size) for cohort in accounts.cohorts]
+        points = [len(cohort.policies) for cohort in accounts.cohorts]
+        self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
+        self._assumed_lapse = study.lapse.on("dynamic")
+        self._short = np.full(size, -1.0)
+        self._exposures: dict[Surfaces, Exposure] = {}
+        self.results = np.zeros((2 * FACTORS + len(TALLIES), size))
+        """The market lines on the booked basis, those on the static one, then `TALLIES`."""
+        self._tally = dict(zip(TALLIES, self.results[2 * FACTORS :], strict=True))
+
+    def exposure(self, surfaces: Surfaces) -> Exposure:
+        """The liability of all policies in force, with Greeks in the index."""
+        if surfaces not in self._exposures:
+            accounts = self._accounts
+            total = np.zeros((ROWS, len(self._short)))
+            for number in accounts.live:
+                self._add_cohort(total, surfaces, number, accounts.cohorts[number].contract.fund.beta)
+                if surfaces is self.case.booked:
+                    self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
+                    self._counts["look_ups"] += self.in_force[number].size
+            self._exposures[surfaces] = Exposure(total)
+        return self._exposures[surfaces]
+
+    def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
+        """The number in force or, given an amount per policy, its sum over them."""
+        total = np.zeros_like(self._short[paths])
+        for number in self._accounts.live:
+            in_force = self.in_force[number][:, paths]
+            total += over_points(in_force if amounts is None else in_force * amounts[number][:, paths])
+        return total
+
+    def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
+        """Attributes a market step to the exposures at its start; call it before the accounts move."""
+        booked, static = self.exposure(self.case.booked), self.exposure(self.case.static)
+        attribute(self.results[:FACTORS], booked, _ALL_ROWS, self._short, surprise)
+        attribute(self.results[FACTORS : 2 * FACTORS], static, _STATIC_ROWS, self._short, surprise)
+        self._tally["gimmel_gross"] -= (booked.gamma - static.gamma) * surprise[GROSS_GAMMA]
+        for move in funds:
+            self._accrue_fund_basis(move, surprise, years)
+        self._exposures.clear()
+
+    def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
+        """Takes out the date's deaths and lapses. Returns income less benefits, in money of the date."""
+        number, tally, money = event.cohort, self._tally, self._accounts.market.money
+        in_force, can_lapse = self.in_force[number], 1.0 * (outcome.moneyness > 0)
+        assumed_rate = true_rate = self._annual_rate(self._assumed_lapse, event, outcome, base)
+        if self.case.study.experience.lapse is not None:
+            true_rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
+        actual = self._behaviour.decrements(event, in_force, true_rate, can_lapse)
+        survivors = in_force - actual.deaths
+        staying = survivors - actual.lapses
+        self.in_force[number] = staying
+
+        income = over_points(in_force * outcome.fee + actual.lapses * outcome.surrender_charge)
+        benefits = over_points(actual.deaths * outcome.death_claim + staying * outcome.claim)
+        tally["income"] += income / money
+        tally["benefits"] += benefits / money
+        tally["lapses"] += over_points(actual.lapses)
+        tally["deaths"] += over_points(actual.deaths)
+
+        assumed_share = period_share(assumed_rate, event.date) * can_lapse
+        per_stayer = outcome.claim + self._accounts.per_policy(self.case.booked, number)[0][:, VALUE]
+        released_by_lapse = per_stayer + outcome.surrender_charge
+        released_by_death = per_stayer - assumed_share * released_by_lapse - outcome.death_claim
+        for line, extra, released in (
+            ("mortality", actual.deaths - in_force * event.dying, released_by_death),
+            ("lapse_assumption", actual.market_driven - survivors * assumed_share, released_by_lapse),
+            ("lapse_shock", actual.shocked - actual.market_driven, released_by_lapse),
+            ("lapse_sampling", actual.lapses - actual.shocked, released_by_lapse),
+        ):
+            tally[line] += over_points(extra * released) / money
+        return income - benefits
+
+    def _annual_rate(self, lapse: Lapse, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
+        accounts, decider = self._accounts, self.case.deciders.get(lapse)
+        remaining = accounts.per_policy(decider, event.cohort)[0][:, VALUE] if decider else 0.0
+        contract = accounts.cohorts[event.cohort].contract
+        return lapse.annual_rate(lapse_state(contract, event.date, outcome, base, accounts.market, remaining))
+
+    def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
+        accounts = self._accounts
+        per_policy, _ = accounts.per_policy(surfaces, number)
+        _add(total, per_policy, self.in_force[number], accounts.account[number], accounts.market.index, beta)
+
+    def _accrue_fund_basis(self, move: FundMove, surprise: Floats, years: float) -> None:
+        """The terms of the market lines in the fund's actual return, less those in the booked one."""
+        market = self._accounts.market
+        greeks = np.zeros((ROWS, len(self._short)))
+        self._add_cohort(greeks, self.case.booked, move.cohort, beta=1.0)
+        priced_in = self._accounts.cohorts[move.cohort].contract.fund.tracking_error ** 2 * years
+        slope = (
+            greeks[DELTA] / market.money + greeks[VANNA] * surprise[VEGA] + greeks[DELTA_RHO] * surprise[RHO]
+        )
+        curvature = greeks[GAMMA] * market.index / market.money / 2
+        self._tally["fund_basis"] -= market.index * (
+            slope * (move.actual - move.booked) + curvature * (move.actual**2 - move.booked**2 - priced_in)
+        )
+
+
+@kernel
+def _add(
+    total: Floats, per_policy: Floats, in_force: Floats, account: Floats, index: Floats, beta: float
+) -> None:
+    """Adds a cohort, turning derivatives in the account into derivatives in the index."""
+    weights = np.empty((3, len(index)))
+    plain, once, twice = weights[0], weights[1], weights[2]
+    for point in range(len(in_force)):
+        count, amount = in_force[point], account[point]
+        for i in range(len(index)):
+            lever = beta * amount[i] / index[i]
+            plain[i], once[i], twice[i] = count[i], count[i] * lever, count[i] * lever * lever
+        for row in range(ROWS):
+            order = 2 if row == GAMMA else 1 if row in (DELTA, VANNA, DELTA_RHO) else 0
+            target, source, weight = total[row], per_policy[point, row], weights[order]
+            for i in range(len(index)):
+                target[i] += weight[i] * source[i]

@@ -1,0 +1,105 @@
+"""What a run refuses, or warns of, before any work is done."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from backtest.engine.timeline import Timeline
+from backtest.liability.cohort import Cohort
+from backtest.study.hedge import StrategyEntry
+from backtest.study.schema import Study
+from backtest.valuation.cautions import cautions
+from market_data.arrays import SAME_TIME
+from market_data.errors import InputError
+from market_data.instruments.terms import INSTRUMENTS
+from market_data.paths import SourceFacts
+
+MAX_WORK = 2e11
+"""Paths times steps times model points."""
+
+
+def wanted_horizon(study: Study, cohorts: Sequence[Cohort]) -> float:
+    term, horizon = max(cohort.contract.remaining_term for cohort in cohorts), study.simulation.horizon
+    if horizon is not None and horizon > term + SAME_TIME:
+        raise InputError(
+            f"simulation.horizon = {horizon:g} is beyond the last contract date, {term:g} years away. "
+            "Shorten it, or leave it out."
+        )
+    return horizon or term
+
+
+def available_horizon(study: Study, facts: SourceFacts, wanted: float) -> float:
+    if facts.times is None:
+        return wanted
+    end = float(facts.times[-1])
+    if study.simulation.horizon is not None and wanted > end + 0.02:
+        raise InputError(
+            f"simulation.horizon = {wanted:g} is beyond the {end:.4g} years that the market data cover. "
+            "Shorten it, or leave it out."
+        )
+    return min(wanted, end)
+
+
+def instruments_of(entry: StrategyEntry) -> tuple[str, ...]:
+    names = entry.build().instruments
+    if not isinstance(names, tuple | list) or any(name not in INSTRUMENTS for name in names):
+        raise InputError(
+            f'Strategy "{entry.name}" has instruments = {names!r}. '
+            f"Make it a tuple of names from: {', '.join(INSTRUMENTS)}."
+        )
+    return tuple(dict.fromkeys(names))
+
+
+def review(
+    study: Study, cohorts: Sequence[Cohort], facts: SourceFacts, timeline: Timeline, paths: int
+) -> Iterator[str]:
+    """Raises on what cannot be run, and yields a warning for what can but may mislead."""
+    if not study.strategies:
+        raise InputError(
+            'The study has no strategy. Add [[strategies]] with name = "delta" and type = "delta".'
+        )
+    work = paths * timeline.last * sum(len(cohort.account) for cohort in cohorts)
+    if work > MAX_WORK:
+        raise InputError(
+            f"Paths times steps times model points is {work:.2g}, and the limit is {MAX_WORK:.0g}. "
+            "Lower simulation.paths, simulation.horizon or hedge.rebalances_per_year."
+        )
+    yield from facts.warnings
+    yield from cautions(study, cohorts)
+    if facts.paths is not None and paths < facts.paths:
+        yield f"Only the first {paths:,} of {facts.paths:,} market paths were run, as simulation.paths asks."
+    yield from _calendars(study, facts, timeline)
+    yield from _experience(study, cohorts, timeline)
+
+
+def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator[str]:
+    for entry in study.strategies:
+        per_year = entry.rebalances_per_year or study.hedge.rebalances_per_year
+        if per_year * timeline.horizon <= 1.05 * timeline.last + 1e-6:
+            continue
+        if facts.times is None:
+            raise InputError(
+                f'Strategy "{entry.name}" rebalances {per_year} times a year, and the market moves only '
+                f"{timeline.steps_per_year:.0f} times. Set simulation.steps_per_year = {per_year}; "
+                "a strategy cannot add dates itself, as that would change the other strategies' paths."
+            )
+        yield (
+            f"The market data have {timeline.steps_per_year:.0f} dates a year, so strategies rebalance "
+            f"that often and not {per_year} times."
+        )
+
+
+def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> Iterator[str]:
+    experience = study.experience
+    policies = np.concatenate([cohort.policies for cohort in cohorts])
+    if experience.sampling and (policies != np.round(policies)).any():
+        raise InputError("experience.sampling draws whole lives. Give a whole number of policies.")
+    if experience.sampling and policies.sum() == 1:
+        yield "experience.sampling draws the lapse of a single policy. Set contract.policies to the book's size."
+    timed = [
+        ("experience.mass_lapse", experience.mass_lapse),
+        ("experience.lapse_change", experience.lapse_change),
+    ]
+    for key, event in [*timed, *(("market.shocks", shock) for shock in study.market.shocks)]:
+        if event is not None and event.at is not None and event.at > timeline.horizon + SAME_TIME:
+            yield f"{key} at {event.at:g} years falls after the horizon and has no effect."

@@ -1,0 +1,104 @@
+"""One strategy at work: it is shown the date, and its checked targets become trades."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from backtest.engine.block import Block
+from backtest.engine.plan import Hedger
+from backtest.engine.portfolio import Portfolio
+from backtest.user_code import describe
+from market_data.arrays import Floats
+from market_data.errors import InputError
+from market_data.instruments.terms import OPTIONS
+from market_data.paths import MarketState
+from strategies import View
+from strategies.rules import Trader
+
+
+class Desk:
+    def __init__(self, hedger: Hedger, portfolio: Portfolio, block: Block, counts: Counter[str]) -> None:
+        self.hedger, self.portfolio = hedger, portfolio
+        self._block, self._counts = block, counts
+        self._strategy = copy.deepcopy(hedger.entry.build())
+        self._trader = Trader(hedger.entry)
+
+    def rebalance(self, step: int, market: MarketState, option_limit: Floats) -> None:
+        portfolio, due = self.portfolio, step in self.hedger.calendar
+        if step > 0 and not portfolio.instruments:
+            return
+        target = self._target(market, option_limit) if due or portfolio.rolled is not None else None
+        if target is not None and due:
+            self._count_options_at_limit(target, option_limit)
+        wanted = self._trader.holdings(step, portfolio.held, target, due, portfolio.rolled)
+        if wanted is not None:
+            portfolio.trade(wanted, market)
+
+    def _view(self, market: MarketState, option_limit: Floats) -> View:
+        pricer, instruments = self.hedger.pricer, self.portfolio.instruments
+        return View(
+            time=market.time,
+            step=self.hedger.step,
+            index=_read_only(market.index),
+            variance=_read_only(pricer.variance(market)),
+            rate=_read_only(market.rate),
+            liability=self._block.exposure(self.hedger.surfaces),
+            instruments={
+                name: instrument.exposure
+                if pricer is instrument.pricer
+                else instrument.seen_by(pricer, market)
+                for name, instrument in instruments.items()
+            },
+            held=dict(zip(instruments, _read_only(self.portfolio.held), strict=True)),
+            option_limit=_read_only(option_limit),
+            model=pricer.model,
+        )
+
+    def _target(self, market: MarketState, option_limit: Floats) -> Floats:
+        view, names = self._view(market, option_limit), self.hedger.instruments
+        subject = f'Strategy "{self.hedger.entry.name}", at year {market.time:.4g},'
+        try:
+            # A division by zero is reported below, by its result.
+            with np.errstate(all="ignore"):
+                holdings = self._strategy.target(view)
+        except Exception as error:
+            raise InputError(f"{subject} raised {describe(error)}. Mend its target method.") from error
+        if not isinstance(holdings, Mapping):
+            raise InputError(
+                f'{subject} returned {type(holdings).__name__}. Return a dictionary such as {{"index": units}}.'
+            )
+        target = np.zeros_like(self.portfolio.held)
+        for name, units in holdings.items():
+            if name not in names:
+                raise InputError(
+                    f"{subject} asked for {name!r}, which is not among its instruments {names}. "
+                    "Correct the name, or add it to the class's `instruments`."
+                )
+            array = np.asarray(units)
+            if array.dtype.kind not in "fiub" or array.shape not in ((), market.index.shape):
+                raise InputError(
+                    f'{subject} returned shape {array.shape} of {array.dtype} for "{name}". '
+                    f"Return one number, or one for each path: shape {market.index.shape}."
+                )
+            target[names.index(name)] = array
+        if not np.isfinite(target).all():
+            name = names[int(np.argmin(np.isfinite(target).all(axis=1)))]
+            raise InputError(
+                f'{subject} returned NaN or infinity for "{name}". Guard its divisions; holdings must be finite.'
+            )
+        return target
+
+    def _count_options_at_limit(self, target: Floats, option_limit: Floats) -> None:
+        for name, units in zip(self.hedger.instruments, target, strict=True):
+            if name in OPTIONS:
+                at_limit = (np.abs(units) == option_limit) & (option_limit > 0)
+                self._counts[f"at_option_limit:{self.hedger.entry.name}"] += int(np.count_nonzero(at_limit))
+                self._counts[f"option_targets:{self.hedger.entry.name}"] += len(units)
+
+
+def _read_only(array: Floats) -> Floats:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,87 @@
+"""The typed events of a run, and their order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.engine.plan import Plan
+from backtest.liability.contracts import ContractDate
+from market_data.arrays import SAME_TIME
+
+
+@dataclass(frozen=True, slots=True)
+class MarketStep:
+    """The market moves to this date."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
+class ContractEvent:
+    """Fees, deaths, lapses and benefits of one cohort."""
+
+    step: int
+    cohort: int
+    date: ContractDate
+    dying: float
+    """The assumed share that dies."""
+
+
+@dataclass(frozen=True, slots=True)
+class Roll:
+    """An instrument is sold and replaced by one with this expiry."""
+
+    step: int
+    instrument: str
+    expiry: float
+
+
+@dataclass(frozen=True, slots=True)
+class Rebalance:
+    """Each strategy trades if its calendar or a roll calls for it."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
+class CloseOut:
+    """All holdings are sold."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """The date's results are written down."""
+
+    step: int
+    month: int | None
+    """The month that the date closes, if any."""
+    year_end: bool
+
+
+Event = MarketStep | ContractEvent | Roll | Rebalance | CloseOut | Record
+
+ORDER = (MarketStep, ContractEvent, Roll, Rebalance, CloseOut, Record)
+"""The order of events within one date."""
+
+
+def queue(plan: Plan) -> list[Event]:
+    """All calendars merged into one queue, by date and then by `ORDER`."""
+    timeline = plan.timeline
+    months, year_ends = timeline.months(), timeline.calendar(1) - {0}
+    events: list[Event] = [CloseOut(timeline.last)]
+    events += [MarketStep(step + 1) for step in range(timeline.last)]
+    events += [Rebalance(step) for step in range(timeline.last)]
+    events += [Record(step, months.get(step), step in year_ends) for step in range(timeline.last + 1)]
+    for number, cohort in enumerate(plan.cohorts):
+        dates = cohort.contract.dates()
+        steps = timeline.nearest(np.array([date.time for date in dates])).tolist()
+        events += [
+            ContractEvent(step, number, date, dying)
+            for step, date, dying in zip(steps, dates, cohort.death_shares().tolist(), strict=True)
+            if date.time < timeline.horizon + SAME_TIME
+        ]
+    for name, terms in plan.instruments.items():
+        events += [Roll(step, name, expiry) for step, expiry in timeline.rolls(terms).items()]
+    return sorted(events, key=lambda event: (event.step, ORDER.index(type(event))))

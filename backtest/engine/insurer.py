@@ -1,0 +1,130 @@
+"""One study on one chunk: its block of policies, its strategies' desks and their records."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.engine.accounts import Accounts, FundMove
+from backtest.engine.block import Block
+from backtest.engine.desk import Desk
+from backtest.engine.events import ContractEvent, Record
+from backtest.engine.plan import Case
+from backtest.engine.portfolio import CASH, Portfolio
+from backtest.engine.tape import Columns, Tape
+from backtest.liability.contracts import Outcome
+from market_data.arrays import Floats, Ints, Mask
+from market_data.instruments.base import Instrument
+from results import columns
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Paths numbered below these get monthly results, and a full ledger."""
+
+    monthly: int = 0
+    ledger: int = 0
+
+
+@dataclass(frozen=True)
+class ChunkResult:
+    """Tables as columns, in rows by strategy (its number in the study), path and time; {} if unrecorded."""
+
+    totals: Columns
+    monthly: Columns
+    ledger: Columns
+    counts: Counter[str]
+    """Diagnostics that add up over chunks."""
+
+
+class Insurer:
+    """Starts with cash equal to the liability, receives the income, pays the benefits and hedges."""
+
+    def __init__(
+        self,
+        case: Case,
+        accounts: Accounts,
+        instruments: Mapping[str, Instrument],
+        paths: Ints,
+        recording: Recording,
+    ) -> None:
+        self._accounts, self._hedge = accounts, case.study.hedge
+        self._counts: Counter[str] = Counter()
+        self._block = block = Block(case, accounts, paths, self._counts)
+        self._opening = block.exposure(case.booked).value
+        self._portfolios = [
+            Portfolio(
+                {name: instruments[name] for name in hedger.instruments}, self._hedge.costs, self._opening
+            )
+            for hedger in case.hedgers
+        ]
+        self._desks = [
+            Desk(hedger, portfolio, block, self._counts)
+            for hedger, portfolio in zip(case.hedgers, self._portfolios, strict=True)
+        ]
+        self._traded = {
+            name: contract
+            for name, contract in instruments.items()
+            if any(name in hedger.instruments for hedger in case.hedgers)
+        }
+        self._totals, self._monthly, self._ledger = (
+            Tape(block, self._portfolios, accounts, self._traded, paths, np.flatnonzero(paths < below))
+            for below in (np.inf, recording.monthly, recording.ledger)
+        )
+        self._unhedged_cash = self._opening.copy()
+        self._deficiencies = np.full((len(case.hedgers) + 1, len(paths)), -np.inf)
+
+    def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
+        self._block.accrue(surprise, funds, years)
+        for portfolio in self._portfolios:
+            portfolio.accrue(surprise)
+
+    def collect(self) -> None:
+        for portfolio in self._portfolios:
+            portfolio.collect(self._accounts.market)
+
+    def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> None:
+        net_income, market = self._block.settle(event, outcome, base), self._accounts.market
+        self._unhedged_cash += net_income / market.money
+        for portfolio in self._portfolios:
+            portfolio.receive(net_income, market)
+
+    def sell_before_roll(self, name: str, paths: Mask | None) -> None:
+        if paths is not None and name in self._traded:
+            self._counts[f"restrikes:{name}"] += int(np.count_nonzero(paths))
+        for portfolio in self._portfolios:
+            portfolio.sell_before_roll(name, self._accounts.market, paths)
+
+    def rebalance(self, step: int) -> None:
+        market = self._accounts.market
+        option_limit = self._hedge.option_limit * self._block.total(self._accounts.base) / market.index
+        for desk in self._desks:
+            desk.rebalance(step, market, option_limit)
+
+    def close_out(self) -> None:
+        for portfolio in self._portfolios:
+            portfolio.trade(np.zeros_like(portfolio.held), self._accounts.market)
+        self._note_deficiencies(still_owed=self._block.exposure(self._block.case.booked).value)
+        self._totals.snapshot(0)
+
+    def record(self, event: Record) -> None:
+        self._ledger.snapshot(event.step)
+        if event.month is not None:
+            self._monthly.snapshot(event.month)
+        if event.year_end:
+            self._note_deficiencies(still_owed=0.0)
+
+    def result(self) -> ChunkResult:
+        totals = self._totals.table(list(columns.PATHS))
+        totals["greatest_deficiency"] = self._deficiencies[:-1].ravel()
+        totals["greatest_deficiency_unhedged"] = np.tile(self._deficiencies[-1], len(self._desks))
+        monthly = self._monthly.table(list(columns.MONTHLY), "month", opening_costs_later=True)
+        holdings = [f"{name}_{column}" for name in self._traded for column in columns.INSTRUMENT]
+        return ChunkResult(totals, monthly, self._ledger.table([*columns.LEDGER, *holdings]), self._counts)
+
+    def _note_deficiencies(self, still_owed: Floats | float) -> None:
+        money = self._accounts.market.money
+        assets = [portfolio.results[CASH] + portfolio.hedge_value() / money for portfolio in self._portfolios]
+        deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
+        np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

@@ -1,0 +1,64 @@
+"""The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from backtest.engine.accounts import Accounts
+from backtest.engine.block import Block
+from backtest.engine.plan import Plan
+from market_data.exposure import GAMMA
+
+_GREEKS = ("value", "delta", "gamma", "vega", "rho")
+
+
+def opening(plan: Plan, case: int = 0) -> dict[str, Any]:
+    """Amounts, value and Greeks of all policies on the first path."""
+    paths, chosen = np.zeros(1, dtype=np.int64), plan.cases[case]
+    accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
+    block = Block(chosen, accounts, paths, Counter())
+    surrender_values = [
+        account * (1 - cohort.contract.surrender_charge(cohort.contract.dates()[0].policy_year))
+        for cohort, account in zip(plan.cohorts, accounts.account, strict=True)
+    ]
+    static, dynamic = (
+        {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS}
+        for surfaces in (chosen.static, chosen.booked)
+    )
+    return {
+        "policies": float(block.total()[0]),
+        "account": float(block.total(accounts.account)[0]),
+        "benefit_base": float(block.total(accounts.base)[0]),
+        "cash_surrender_value": float(block.total(surrender_values)[0]),
+        "static": static,
+        "dynamic": dynamic,
+        "gimmel": dynamic["gamma"] - static["gamma"],
+    }
+
+
+def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
+    """Gimmel of the opening policies if every account stood at each moneyness, at the opening variance and rate.
+
+    It is per point of an index that stands at the study's spot times that moneyness.
+    """
+    chosen = plan.cases[case]
+    moneyness = np.exp(np.linspace(np.log(0.5), np.log(2.0), 61))
+    steps = np.unique(plan.timeline.nearest(np.linspace(0, plan.timeline.horizon, 41)[:-1]))
+    times = plan.times[steps[steps < plan.timeline.last]]
+    variance, rate = (np.full(len(moneyness), level) for level in plan.facts.start)
+    gimmel = np.zeros((len(times), len(moneyness)))
+    for number, cohort in enumerate(plan.cohorts):
+        size = (
+            float(cohort.policies @ cohort.benefit_base)
+            * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
+        )
+        for row, time in enumerate(times.tolist()):
+            for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
+                state = (moneyness[None], np.ones((1, len(moneyness))), variance, rate)
+                gimmel[row] += sign * size * surfaces.tables[number].look_up(time, *state)[0][0, GAMMA]
+    return {
+        "time": np.repeat(times, len(moneyness)),
+        "moneyness": np.tile(moneyness, len(times)),
+        "gimmel": gimmel.ravel(),
+    }

@@ -1,0 +1,135 @@
+"""Everything that the chunks of a run share, worked out once."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from backtest.engine import checks
+from backtest.engine.surface_orders import SurfaceOrders, Surfaces
+from backtest.engine.timeline import Timeline
+from backtest.liability.cohort import Cohort
+from backtest.liability.lapse import Lapse
+from backtest.study.hedge import StrategyEntry
+from backtest.study.schema import Study
+from backtest.threads import Mapper, in_threads
+from market_data.arrays import Floats
+from market_data.instruments.base import Pricer
+from market_data.instruments.terms import INSTRUMENTS, Terms
+from market_data.models import HestonCIR, Variance
+from market_data.paths import PathSource, SourceFacts
+
+
+@dataclass(frozen=True, eq=False)
+class Hedger:
+    """One strategy, with its calendar and the model that it looks through."""
+
+    entry: StrategyEntry
+    instruments: tuple[str, ...]
+    calendar: frozenset[int]
+    step: float
+    """Years between its rebalancing dates."""
+    surfaces: Surfaces
+    pricer: Pricer
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One study's part of a plan: its lapses, booked and true, and its strategies."""
+
+    study: Study
+    booked: Surfaces
+    static: Surfaces
+    true_lapse: Lapse
+    deciders: dict[Lapse, Surfaces]
+    """For lapse models that weigh the guarantee's value, the surfaces that they read."""
+    hedgers: tuple[Hedger, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Studies that share their market, policies and instruments, and so run in one pass."""
+
+    source: PathSource
+    facts: SourceFacts
+    paths: int
+    timeline: Timeline
+    cohorts: tuple[Cohort, ...]
+    instruments: dict[str, Terms | None]
+    pricer: Pricer
+    cases: tuple[Case, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def times(self) -> Floats:
+        return self.timeline.times
+
+    @property
+    def chunk_paths(self) -> int:
+        """Enough paths to make Python's cost per event small, few enough to keep memory small."""
+        points = sum(len(cohort.account) for cohort in self.cohorts)
+        return max(50, min(5000, 500_000 // points))
+
+
+def shared_key(study: Study) -> str:
+    """Equal for studies that can be prepared together."""
+    own = {"lapse", "experience", "strategies", "stress", "statutory", "effectiveness"}
+    keys = study.model_dump(
+        mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
+    )
+    return json.dumps([keys, repr(study.experience.fund)], sort_keys=True)
+
+
+def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
+    """Checks the studies against the limits, then solves each surface that any of them needs, once."""
+    first = studies[0]
+    if len({shared_key(study) for study in studies}) > 1:
+        raise ValueError("these studies differ in what a plan shares")
+    cohorts = first.cohorts()
+    wanted = checks.wanted_horizon(first, cohorts)
+    source = first.market.source(wanted, first.simulation.seed)
+    facts = source.facts
+    timeline = Timeline.of(first, cohorts, facts, checks.available_horizon(first, facts, wanted))
+    paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
+    warnings = [
+        warning for study in studies for warning in checks.review(study, cohorts, facts, timeline, paths)
+    ]
+
+    holds = [[checks.instruments_of(entry) for entry in study.strategies] for study in studies]
+    used = {name for study in holds for names in study for name in names}
+    instruments = {name: first.hedge.terms(name) for name in INSTRUMENTS if name in used}
+    orders = SurfaceOrders(first, cohorts, facts, timeline, instruments)
+    cases = tuple(_case(study, names, orders, timeline) for study, names in zip(studies, holds, strict=True))
+    pricer = orders.pricer(first.market.pricing)
+    orders.solve(mapper or in_threads)
+    return Plan(
+        source, facts, paths, timeline, cohorts, instruments, pricer, cases, tuple(dict.fromkeys(warnings))
+    )
+
+
+def _case(study: Study, holds: list[tuple[str, ...]], orders: SurfaceOrders, timeline: Timeline) -> Case:
+    model, lapse = study.market.pricing, study.lapse
+    booked, static = (orders.liability(model, lapse.on(basis)) for basis in ("dynamic", "static"))
+    true_lapse = (study.experience.lapse or lapse).on("dynamic")
+    deciders = {
+        deciding: orders.liability(model, guide)
+        for deciding in (lapse.on("dynamic"), true_lapse)
+        if (guide := deciding.decides_on())
+    }
+    hedgers = []
+    for entry, instruments in zip(study.strategies, holds, strict=True):
+        own, constant_variance = _hedgers_model(entry, model)
+        per_year = entry.rebalances_per_year or study.hedge.rebalances_per_year
+        step = 1 / min(per_year, timeline.steps_per_year)
+        surfaces = orders.liability(own, lapse.on(entry.greeks), constant_variance)
+        pricer = orders.pricer(own, constant_variance)
+        hedgers.append(Hedger(entry, instruments, timeline.calendar(per_year), step, surfaces, pricer))
+    return Case(study, booked, static, true_lapse, deciders, tuple(hedgers))
+
+
+def _hedgers_model(entry: StrategyEntry, market: HestonCIR) -> tuple[HestonCIR, float | None]:
+    """The model behind a strategy's Greeks, and the variance that it takes as constant, if it does."""
+    if not isinstance(entry.model, str):
+        return entry.model or market, None
+    level = entry.volatility**2 if entry.volatility else market.variance.usual
+    constant = Variance(initial=level, kappa=0.0, theta=level, sigma=0.0)
+    return HestonCIR(variance=constant, rate=market.rate), level

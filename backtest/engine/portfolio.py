@@ -1,0 +1,84 @@
+"""One strategy's self-financing ledger: cash, holdings and what they have earned."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from backtest.engine.attribution import FACTORS, attribute
+from backtest.study.hedge import Costs
+from market_data.arrays import Floats, Mask
+from market_data.compiled import kernel
+from market_data.instruments.base import Instrument
+from market_data.paths import MarketState
+
+CASH, COSTS, OFF_MODEL = range(FACTORS, FACTORS + 3)
+
+
+class Portfolio:
+    """Cash is held as units of the money-market account, so it earns interest without being touched."""
+
+    def __init__(self, instruments: Mapping[str, Instrument], costs: Costs, opening_cash: Floats) -> None:
+        self.instruments = instruments
+        self._cost_rates = [costs.of(name) for name in instruments]
+        self.results = np.zeros((FACTORS + 3, len(opening_cash)))
+        """Discounted and cumulative: the hedge's market lines, then `CASH`, `COSTS` and `OFF_MODEL`."""
+        self.results[CASH] = opening_cash
+        self.held = np.zeros((len(instruments), len(opening_cash)))
+        """Replaced, never changed in place: strategies and waiting orders may hold on to it."""
+        self.held_after_rolls = self.held
+        self.rolled: Mask | None = None
+        """Paths on which a holding was sold today because its contract was replaced."""
+
+    def accrue(self, surprise: Floats) -> None:
+        """Attributes a market step; call it before the instruments move."""
+        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
+            attribute(self.results[:FACTORS], instrument.exposure, instrument.rows, units, surprise)
+        self.held_after_rolls, self.rolled = self.held, None
+
+    def collect(self, market: MarketState) -> None:
+        """Books what the instruments paid in the step."""
+        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
+            if instrument.payout is not None:
+                self.receive(units * instrument.payout, market)
+            if instrument.off_model is not None:
+                self.results[OFF_MODEL] += units * instrument.off_model
+
+    def receive(self, amount: Floats, market: MarketState) -> None:
+        self.results[CASH] += amount / market.money
+
+    def trade(self, wanted: Floats, market: MarketState) -> None:
+        for row in range(len(wanted)):
+            self._trade_one(row, wanted[row], market)
+        self.held = wanted
+
+    def sell_before_roll(self, name: str, market: MarketState, paths: Mask | None = None) -> None:
+        """Sells an instrument that is about to be replaced, on these paths or on all."""
+        if name not in self.instruments:
+            return
+        row = list(self.instruments).index(name)
+        sold = self.held[row] != 0 if paths is None else paths & (self.held[row] != 0)
+        if sold.any():
+            wanted = self.held.copy()
+            wanted[row, sold] = 0.0
+            self._trade_one(row, wanted[row], market)
+            self.held = self.held_after_rolls = wanted
+            self.rolled = sold if self.rolled is None else self.rolled | sold
+
+    def hedge_value(self) -> Floats:
+        value = np.zeros(self.held.shape[1])
+        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
+            value += units * instrument.exposure.value
+        return value
+
+    def _trade_one(self, row: int, wanted: Floats, market: MarketState) -> None:
+        instrument, held = list(self.instruments.values())[row], self.held[row]
+        _pay(self.results[CASH], held, wanted, instrument.exposure.value, market.money)
+        if rate := self._cost_rates[row]:
+            cost = rate * np.abs(wanted - held) * instrument.traded_value(market) / market.money
+            self.results[CASH : COSTS + 1] -= cost
+
+
+@kernel
+def _pay(cash: Floats, held: Floats, wanted: Floats, price: Floats, money: Floats) -> None:
+    for i in range(len(cash)):
+        cash[i] -= (wanted[i] - held[i]) * price[i] / money[i]

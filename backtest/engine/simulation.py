@@ -1,0 +1,90 @@
+"""The event loop: one chunk of paths, from the opening trade to the close-out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from backtest.engine.accounts import Accounts
+from backtest.engine.attribution import surprises
+from backtest.engine.events import CloseOut, ContractEvent, MarketStep, Rebalance, Record, Roll, queue
+from backtest.engine.insurer import ChunkResult, Insurer, Recording
+from backtest.engine.plan import Plan
+from market_data.arrays import Ints, Mask
+from market_data.instruments.catalogue import instrument
+
+__all__ = ["ChunkResult", "Recording", "simulate"]
+
+
+def simulate(
+    plan: Plan, paths: Ints, recording: Recording, progress: Callable[[int], None] | None = None
+) -> list[ChunkResult]:
+    """One result for each of the plan's studies. A path's rows do not depend on which others are run.
+
+    `progress` is told of the path-steps done, and may raise to stop.
+    """
+    chunk = _Chunk(plan, np.array(paths, dtype=np.int64), recording)
+    for event in queue(plan):
+        match event:
+            case MarketStep():
+                chunk.move(event)
+                if progress:
+                    progress(len(paths))
+            case ContractEvent():
+                outcome, base = chunk.accounts.settle(event)
+                for insurer in chunk.insurers:
+                    insurer.settle(event, outcome, base)
+            case Roll():
+                chunk.roll(event)
+            case Rebalance():
+                chunk.restrike()
+                for insurer in chunk.insurers:
+                    insurer.rebalance(event.step)
+            case CloseOut():
+                for insurer in chunk.insurers:
+                    insurer.close_out()
+            case Record():
+                for insurer in chunk.insurers:
+                    insurer.record(event)
+    return [insurer.result() for insurer in chunk.insurers]
+
+
+class _Chunk:
+    """What all studies of the plan share on these paths: the market, the instruments and the accounts."""
+
+    def __init__(self, plan: Plan, paths: Ints, recording: Recording) -> None:
+        self._model = plan.pricer.model
+        self._markets = plan.source.walk(plan.times, paths)
+        self.accounts = Accounts(plan, paths, next(self._markets))
+        self.instruments = {
+            name: instrument(name, terms, plan.pricer) for name, terms in plan.instruments.items()
+        }
+        self.insurers = [
+            Insurer(case, self.accounts, self.instruments, paths, recording) for case in plan.cases
+        ]
+
+    def move(self, event: MarketStep) -> None:
+        before, after = self.accounts.market, next(self._markets)
+        surprise = surprises(self._model, before, after)
+        growths, departures = self.accounts.growth(event.step, after)
+        for insurer in self.insurers:
+            insurer.accrue(surprise, departures, after.time - before.time)
+        self.accounts.move(after, growths)
+        for contract in self.instruments.values():
+            contract.move(before, after)
+        for insurer in self.insurers:
+            insurer.collect()
+
+    def roll(self, event: Roll) -> None:
+        self._sell(event.instrument, None)
+        self.instruments[event.instrument].renew(self.accounts.market, event.expiry)
+
+    def restrike(self) -> None:
+        for name, contract in self.instruments.items():
+            stale = contract.stale(self.accounts.market)
+            if stale is not None:
+                self._sell(name, stale)
+                contract.restrike(self.accounts.market, stale)
+
+    def _sell(self, name: str, paths: Mask | None) -> None:
+        for insurer in self.insurers:
+            insurer.sell_before_roll(name, paths)

@@ -1,0 +1,96 @@
+"""The market dates of a run, and where each calendar falls on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.study.schema import Study
+from market_data.arrays import SAME_TIME, Floats, Ints
+from market_data.errors import InputError
+from market_data.instruments.terms import Terms
+from market_data.paths import SourceFacts
+
+MAX_STEPS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Market dates in years, from 0 to the horizon. They never depend on the strategies."""
+
+    times: Floats
+
+    @classmethod
+    def of(cls, study: Study, cohorts: Sequence[Cohort], facts: SourceFacts, horizon: float) -> "Timeline":
+        """The union of the market's own dates, the contract dates and, if simulated, `[hedge]`'s."""
+        calendars = [np.array([date.time for date in cohort.contract.dates()]) for cohort in cohorts]
+        if facts.times is not None:
+            calendars.append(facts.times)
+        else:
+            hedge = study.hedge
+            steps = study.simulation.steps_per_year or max(hedge.rebalances_per_year, 12)
+            frequencies = (
+                steps,
+                hedge.rebalances_per_year,
+                hedge.put.rolls_per_year,
+                hedge.bond.rolls_per_year,
+            )
+            calendars += [_regular(frequency, horizon) for frequency in frequencies]
+        times = np.sort(np.concatenate([[0.0], *calendars]))
+        times = np.append(times[times < horizon - SAME_TIME], horizon)
+        times = times[np.append(True, np.diff(times) > SAME_TIME)]
+        if len(times) - 1 > MAX_STEPS:
+            raise InputError(
+                f"The study has {len(times) - 1:,} market steps, and the limit is {MAX_STEPS:,}. "
+                "Lower hedge.rebalances_per_year, simulation.steps_per_year or simulation.horizon."
+            )
+        return cls(times)
+
+    @property
+    def horizon(self) -> float:
+        return float(self.times[-1])
+
+    @property
+    def last(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def steps_per_year(self) -> float:
+        return self.last / self.horizon
+
+    def nearest(self, wanted: Floats) -> Ints:
+        """The number of the market date that is closest to each time."""
+        return np.searchsorted((self.times[:-1] + self.times[1:]) / 2 + SAME_TIME, wanted)
+
+    def calendar(self, per_year: int) -> frozenset[int]:
+        """The dates before the horizon for this frequency; all of them if it is about the market's."""
+        if per_year >= 250 and per_year > 0.97 * self.steps_per_year:
+            return frozenset(range(self.last))
+        return frozenset(self.nearest(_regular(per_year, self.horizon)).tolist()) - {self.last}
+
+    def rolls(self, terms: Terms | None) -> dict[int, float]:
+        """The dates on which an instrument is bought anew, with each new contract's expiry."""
+        if terms is None:
+            return {0: math.inf}
+        steps = sorted(self.calendar(terms.rolls_per_year))
+        held_until = self.times[[*steps[1:], self.last]]
+        return dict(zip(steps, np.maximum(self.times[steps] + terms.tenor, held_until).tolist(), strict=True))
+
+    def months(self) -> dict[int, int]:
+        """The date that closes each month, and the month's number; the last one may be short."""
+        numbers = np.arange(math.ceil(12 * self.horizon - 1e-6) + 1)
+        steps = self.nearest(numbers / 12)
+        closest_last = np.argsort(-np.abs(self.times[steps] - numbers / 12), kind="stable")
+        return dict(sorted(zip(steps[closest_last].tolist(), numbers[closest_last].tolist(), strict=True)))
+
+    def least_time_to(self, dates: Sequence[float]) -> float:
+        """The shortest wait from a market date to the next of `dates`."""
+        ends = np.asarray(dates)
+        before = np.searchsorted(self.times, ends - SAME_TIME) - 1
+        return float(np.min(ends - self.times[before]))
+
+
+def _regular(per_year: int, horizon: float) -> Floats:
+    return np.arange(math.ceil(horizon * per_year - 1e-6)) / per_year

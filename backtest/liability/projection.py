@@ -1,0 +1,103 @@
+"""A cohort's expected cash flows along given market paths."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract, ContractDate, Outcome
+from backtest.liability.lapse import Lapse, LapseState
+from market_data.arrays import SAME_TIME, Floats
+from market_data.paths import MarketState
+
+Remaining = Callable[[Outcome, MarketState], Floats]
+"""The liability per policy just after a contract date, valued under `Lapse.decides_on()`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Flows:
+    """One contract date. Arrays are (model points, paths), in money of the date, for all policies."""
+
+    date: ContractDate
+    market: MarketState
+    outcome: Outcome
+    """The same date's amounts for one policy."""
+    survivors: Floats
+    """In force after deaths and before lapses."""
+    lapse_share: Floats
+    fees: Floats
+    surrender_charges: Floats
+    benefits: Floats
+
+
+def lapse_state(
+    contract: Contract,
+    date: ContractDate,
+    outcome: Outcome,
+    base: Floats,
+    market: MarketState,
+    remaining: Floats | float = 0.0,
+) -> LapseState:
+    """What policies with `base` before the date know; `remaining` is their liability just after it."""
+    return LapseState(
+        date,
+        contract.charge_years,
+        np.maximum(outcome.moneyness, 1e-12),
+        market.variance,
+        market.rate,
+        (outcome.claim + remaining) / base,
+        outcome.surrender_charge / base,
+    )
+
+
+def fund_growth(beta: float, before: MarketState, after: MarketState) -> Floats:
+    """Growth of a fund that starts the step with `beta` in the index and the rest in cash."""
+    index = after.index / before.index
+    return index if beta == 1 else np.maximum(beta * index + (1 - beta) * after.money / before.money, 0.0)
+
+
+def project(
+    cohort: Cohort,
+    lapse: Lapse,
+    funds: Iterable[tuple[MarketState, Floats]],
+    account: Floats,
+    base: Floats,
+    in_force: Floats,
+    remaining: Remaining | None = None,
+) -> Iterator[Flows]:
+    """Flows on each contract date after the first market state's time.
+
+    `funds` gives the market and the fund's unit price, at the start and at least on every contract date.
+    The opening amounts broadcast to (model points, paths). `remaining` is for models with `decides_on`.
+    """
+    if remaining is None and lapse.decides_on() is not None:
+        raise ValueError(f"{type(lapse).__name__} lapse needs the remaining value of the guarantee")
+    contract, funds = cohort.contract, iter(funds)
+    market, unit_price = next(funds)
+    for date, dying in zip(contract.dates(), cohort.death_shares(), strict=True):
+        if date.time < market.time + SAME_TIME:
+            continue
+        units = account / unit_price
+        while market.time < date.time - SAME_TIME:
+            market, unit_price = next(funds)
+        account, base = (np.ascontiguousarray(a) for a in np.broadcast_arrays(units * unit_price, base))
+        outcome = contract.on_date(date, account, base)
+        state = lapse_state(
+            contract, date, outcome, base, market, remaining(outcome, market) if remaining else 0.0
+        )
+        share = lapse.share(state) * (outcome.moneyness > 0)
+
+        survivors = in_force * (1 - dying) + np.zeros_like(account)
+        staying = survivors * (1 - share)
+        yield Flows(
+            date,
+            market,
+            outcome,
+            survivors,
+            share,
+            fees=in_force * outcome.fee,
+            surrender_charges=survivors * share * outcome.surrender_charge,
+            benefits=in_force * dying * outcome.death_claim + staying * outcome.claim,
+        )
+        account, base, in_force = outcome.account, outcome.benefit_base, staying

@@ -1,0 +1,1 @@
+"""Stress tests: sweeps of a study on common random numbers."""

@@ -1,0 +1,5 @@
+from market_data.settings import Settings
+
+
+class Stress(Settings):
+    pass

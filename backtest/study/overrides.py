@@ -1,0 +1,78 @@
+"""Changing single keys of a study, as `--set section.key=VALUE` does."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
+
+from backtest.liability.contracts import AnyContract
+from backtest.liability.lapse import AnyLapse
+from backtest.liability.mortality import AnyMortality
+from market_data.errors import InputError
+
+Overrides = Mapping[str, Any] | Iterable[str]
+
+
+def parse(overrides: Overrides) -> list[tuple[str, Any]]:
+    """(dotted key, value) pairs, from a mapping or from "key=VALUE" texts with TOML values."""
+    if isinstance(overrides, Mapping):
+        return list(overrides.items())
+    return [_parse_one(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+
+
+def _parse_one(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: write it as section.key=VALUE, such as simulation.paths=1000.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        # Shells strip the quotes from --set lapse.model="aaa".
+        if value[0] not in "[{\"'":
+            return key, value
+        raise InputError(
+            f"--set {text}: the value is not TOML ({error}). Put the whole setting in single quotes, "
+            "and text inside it in double quotes."
+        ) from error
+
+
+def with_key(keys: Any, dotted: str, value: Any) -> Any:
+    """A copy of a study's keys with one changed; None removes it.
+
+    An entry of a list is picked by its number from 0, and a strategy also by its name.
+    """
+    return _set(keys, re.sub(r"\[(\d+)\]", r".\1", dotted).split("."), value, dotted)
+
+
+def _set(node: Any, path: list[str], value: Any, dotted: str) -> Any:
+    if not path:
+        return value
+    step, rest = path[0], path[1:]
+    if isinstance(node, list | tuple):
+        names = [entry.get("name") if isinstance(entry, dict) else None for entry in node]
+        place = names.index(step) if step in names else int(step) if step.isdigit() else len(node)
+        if place >= len(node):
+            choices = ", ".join(str(name or number) for number, name in enumerate(names))
+            raise InputError(f'{dotted}: the list has no entry "{step}". Use one of: {choices}.')
+        return [*node[:place], _set(node[place], rest, value, dotted), *node[place + 1 :]]
+    if not isinstance(node, dict | None):
+        raise InputError(f'{dotted}: "{step}" cannot be set inside a single value. Shorten the key.')
+    table = switch_kind(node or {}, step, value) if not rest else node or {}
+    if value is None and not rest:
+        return {key: kept for key, kept in table.items() if key != step}
+    return {**table, step: _set(table.get(step), rest, value, dotted)}
+
+
+def switch_kind(section: dict[str, Any], tag: str, kind: Any) -> dict[str, Any]:
+    """The section without the keys that only its old `model` or `type` knew, when that changes."""
+    for union in (AnyLapse, AnyContract, AnyMortality):
+        fields = {
+            member.model_fields[tag].default: member.model_fields
+            for member in get_args(get_args(union)[0] if get_args(union) else None)
+            if tag in member.model_fields
+        }
+        old = section.get(tag)
+        if isinstance(old, str) and isinstance(kind, str) and old in fields and kind in fields:
+            dropped = fields[old].keys() - fields[kind].keys()
+            return {key: value for key, value in section.items() if key not in dropped}
+    return section

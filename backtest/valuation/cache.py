@@ -1,0 +1,101 @@
+"""Solved surfaces, kept on disk between runs."""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+import backtest
+import market_data
+from market_data.grid.splines import Spline
+from market_data.grid.table import Table
+
+MAX_BYTES = 2e9
+"""Beyond this the least recently used surfaces are dropped."""
+
+
+def cache_folder() -> Path | None:
+    """`GIMMEL_CACHE` if it is set ("off" for no cache), else `gimmel` in the user's cache folder."""
+    chosen = os.environ.get("GIMMEL_CACHE")
+    if chosen:
+        return None if chosen == "off" else Path(chosen)
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return (Path(home) if home else Path.home() / ".cache") / "gimmel"
+
+
+def cached(depends_on: str, solve: Callable[[], Table]) -> Table:
+    """The stored table for this description of its inputs; solved and stored if absent or damaged."""
+    folder = cache_folder()
+    if folder is None:
+        return solve()
+    file = folder / f"{hashlib.sha256((_code_version() + depends_on).encode()).hexdigest()[:40]}.surface"
+    # Whatever is wrong with an entry, and the archive's checksums catch changed bytes, the cure is the same.
+    with suppress(Exception):
+        table = _read(file)
+        with suppress(OSError):
+            os.utime(file)
+        return table
+    table = solve()
+    with suppress(OSError):
+        _write(file, table)
+        _trim(folder)
+    return table
+
+
+@cache
+def _code_version() -> str:
+    ours, markets = Path(backtest.__file__).parent, Path(market_data.__file__).parent
+    folders = (ours / "liability", ours / "valuation", markets, markets / "grid")
+    sources = b"".join(file.read_bytes() for folder in folders for file in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest() + np.__version__ + scipy.__version__
+
+
+def _write(file: Path, table: Table) -> None:
+    arrays = {
+        f"{name}{axis}": np.asarray(part)
+        for axis, spline in enumerate(table.splines)
+        for name, part in spline._asdict().items()
+    }
+    arrays |= {
+        name: np.asarray(getattr(table, name)) for name in ("ends", "first_frames", "frames", "expiry")
+    }
+    file.parent.mkdir(parents=True, exist_ok=True)
+    draft = file.with_name(f"{uuid.uuid4().hex}.surface")
+    try:
+        with draft.open("wb") as out:
+            np.savez(out, allow_pickle=False, roots=np.concatenate(table.roots), **arrays)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read(file: Path) -> Table:
+    with np.load(file, allow_pickle=False) as stored:
+        moneyness, variance, rate = (
+            Spline(*(stored[f"{name}{axis}"][()] for name in Spline._fields)) for axis in range(3)
+        )
+        starts, roots = tuple(stored["first_frames"].tolist()), stored["roots"].tolist()
+        return Table(
+            splines=(moneyness, variance, rate),
+            ends=tuple(stored["ends"].tolist()),
+            roots=tuple(tuple(roots[start:stop]) for start, stop in pairwise(starts)),
+            first_frames=starts,
+            frames=stored["frames"],
+            expiry=float(stored["expiry"]),
+        )
+
+
+def _trim(folder: Path) -> None:
+    entries = sorted(((file.stat(), file) for file in folder.glob("*.surface")), key=lambda e: -e[0].st_mtime)
+    total = 0
+    for status, file in entries:
+        total += status.st_size
+        if total > MAX_BYTES:
+            file.unlink(missing_ok=True)

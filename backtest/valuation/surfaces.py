@@ -1,0 +1,54 @@
+"""The surfaces that paths read: what each depends on, and how it is solved."""
+
+from dataclasses import dataclass
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.lapse import Lapse
+from backtest.valuation.cache import cached
+from backtest.valuation.sweep import sweep
+from market_data.arrays import SAME_TIME
+from market_data.grid.grid import Grid
+from market_data.grid.put import put_table
+from market_data.grid.table import Table
+from market_data.grid.tabulation import Tabulator, smooth_for
+
+_AMOUNTS = {"account", "benefit_base", "policies"}
+
+
+@dataclass(frozen=True)
+class LiabilitySurface:
+    """One cohort under one lapse model, up to `horizon`, read no closer than `shortest` to a date."""
+
+    grid: Grid
+    cohort: Cohort
+    lapse: Lapse
+    horizon: float
+    shortest: float
+
+    def table(self) -> Table:
+        if not self.lapse.cacheable:
+            return self._solve()
+        terms = self.cohort.contract.model_dump(exclude=_AMOUNTS)
+        deaths = self.cohort.death_shares().tolist()
+        return cached(repr((self.grid, terms, deaths, self.lapse, self.horizon, self.shortest)), self._solve)
+
+    def _solve(self) -> Table:
+        tabulator = Tabulator(self.grid, self.shortest)
+        for period in sweep(self.grid, self.cohort, self.lapse):
+            date = period.date
+            if date.time - date.period < self.horizon + SAME_TIME:
+                smooth = smooth_for(self.grid, period.values)
+                tabulator.add(date.time, date.period, period.spectrum, smooth, period.start)
+        return tabulator.table(self.cohort.contract.remaining_term)
+
+
+@dataclass(frozen=True)
+class PutSurface:
+    """Puts with between `shortest` and `longest` years to run."""
+
+    grid: Grid
+    longest: float
+    shortest: float
+
+    def table(self) -> Table:
+        return cached(repr(self), lambda: put_table(self.grid, self.longest, self.shortest))

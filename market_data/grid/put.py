@@ -1,0 +1,32 @@
+"""A European put as one more surface, in index over strike."""
+
+import numpy as np
+
+from market_data.arrays import SAME_TIME, Floats
+from market_data.exposure import DELTA, ROWS, VALUE, Exposure
+from market_data.grid.grid import Grid
+from market_data.grid.sampling import Sampler
+from market_data.grid.table import Table
+from market_data.grid.tabulation import Tabulator
+
+
+def put_exposure(
+    table: Table, years: float, strike: Floats, index: Floats, variance: Floats, rate: Floats
+) -> Exposure:
+    """Puts with `years` to run, from a `put_table`."""
+    if years < SAME_TIME:
+        rows = np.zeros((ROWS, len(index)))
+        rows[VALUE], rows[DELTA] = np.maximum(strike - index, 0.0), -1.0 * (strike > index)
+        return Exposure(rows)
+    rows, _ = table.look_up(table.expiry - years, index[None], strike[None], variance, rate)
+    return Exposure(rows[0])
+
+
+def put_table(grid: Grid, longest: float, shortest: float) -> Table:
+    """The put's surface for times to expiry between these two."""
+    sampler, plane = Sampler(grid.moneyness), np.ones((grid.variance.size, grid.rate.size))
+    spectrum = grid.spectrum(sampler.average(np.maximum(1 - sampler.moneyness, 0.0)) * plane, plane)
+    tabulator = Tabulator(grid, shortest, long_gap=0.0)
+    start = grid.values(grid.earlier(spectrum, longest), grid.moneyness.core)
+    tabulator.add(longest, longest, spectrum, 0.0, start)
+    return tabulator.table(longest)
