@@ -98,11 +98,13 @@ def _workbook(options: TableFile, expect: tuple[str, ...], header: bool) -> Tabl
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that are not read
             book = openpyxl.load_workbook(BytesIO(read_bytes(options.file)), read_only=True, data_only=True)
+            sheet = _choose_sheet(book.worksheets, options, expect)
+            name = f'{options.file}, sheet "{sheet.title}"'
+            return table_from_rows(name, _sheet_rows(sheet), expect, header, even_rows=False)
+    except InputError:
+        raise
     except Exception:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"{options.file}: this is not a sound workbook. Save it as .xlsx or CSV") from None
-    sheet = _choose_sheet(book.worksheets, options, expect)
-    name = f'{options.file}, sheet "{sheet.title}"'
-    return table_from_rows(name, _sheet_rows(sheet), expect, header, even_rows=False)
 
 
 def _choose_sheet(sheets: list[Any], options: TableFile, expect: tuple[str, ...]) -> Any:

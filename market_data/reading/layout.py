@@ -20,7 +20,7 @@ HEAD_ROWS = 60
 _BATCH_CELLS = 100_000
 _VALUE = re.compile(r"[\d\W]*\d[\d\W]*([eE][-+]?\d+)?")
 _UNIT = re.compile(
-    r"|[(\[].*[)\]]|[%$€£]|USD|EUR|GBP|(?i:percent|years?|points?|units?|[ymd]+[-/.][-/.ymd]+)"
+    r"|[(\[].*[)\]]|[-%$€£]|USD|EUR|GBP|(?i:percent|years?|points?|units?|[ymd]+[-/.][-/.ymd]+)"
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
 _REMARK = re.compile(r"#.*|`{3}.*|[^\W\d]+:.*|[^\W\d]\S* \S+ .*")

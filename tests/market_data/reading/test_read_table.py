@@ -63,7 +63,7 @@ def test_another_code_page_can_be_named(save):
         CLEAN.replace("\n", ",\n") + ",,,\n",
         CLEAN.replace("\n", "\n\n  \n"),
         CLEAN.replace("Date,Name,Amount", " DATE ,name,Amount (USD)"),
-        CLEAN.replace("Amount\n", "Amount\n,,USD\n"),
+        CLEAN.replace("Amount\n", "Amount\n,-,USD\n"),
         CLEAN.replace("1234.5", '"$1,234.50"').replace("-2.25", "(2.25)"),
         "sep=;\n" + CLEAN.replace(",", ";").replace("1234.5", "1.234,5").replace("2.25", "2,25"),
         CLEAN.replace(",", ";").replace("1234.5", "1\u00a0234,5").replace("-2.25", "\u22122,25"),
