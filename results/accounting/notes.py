@@ -33,7 +33,8 @@ def reserve_notes(manifest: Mapping[str, Any]) -> list[str]:
     return notes
 
 
-def deferral_notes(settings: Mapping[str, Any], rules: Rules) -> list[str]:
+def deferral_notes(study: Mapping[str, Any], rules: Rules) -> list[str]:
+    settings, premium = study["statutory"], study["market"]["equity_premium"]
     rates_only = settings["hedged_risk"] == "rho"
     layers = (
         "each quarter's deferral by itself" if settings["amortisation"] == "layers" else "the whole balance"
@@ -54,8 +55,8 @@ def deferral_notes(settings: Mapping[str, Any], rules: Rules) -> list[str]:
     return [
         *notes,
         f"Reserves are CTE70 of {settings['inner_paths']:,} nested real-world scenarios of the guarantee's "
-        "cash flows on the booked assumptions, less the accounts. They take no credit for future hedging "
-        "(E = 100%), so they are the same for every strategy.",
+        f"cash flows, less the accounts, on the booked assumptions and an equity premium of {premium:.1%}. "
+        "They take no credit for future hedging (E = 100%), so they are the same for every strategy.",
     ]
 
 

@@ -29,7 +29,7 @@ def statutory_summary(run: Run) -> dict[str, Any] | None:
             else {"reason": "A reserve needs scenarios of the future, and this run replays history."}
         )
     if schedule is not None:
-        found["deferral"] = _deferral(run, schedule, settings)
+        found["deferral"] = _deferral(run, schedule)
     return found or None
 
 
@@ -56,7 +56,7 @@ def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
     }
 
 
-def _deferral(run: Run, schedule: pl.DataFrame, settings: Mapping[str, Any]) -> dict[str, Any]:
+def _deferral(run: Run, schedule: pl.DataFrame) -> dict[str, Any]:
     """Each figure is taken along a path up to the horizon, then averaged over paths."""
     balance = pl.col("deferred_balance")
     quarters = schedule.filter(pl.col("quarter") > 0, ~pl.col("run_off"))
@@ -81,7 +81,7 @@ def _deferral(run: Run, schedule: pl.DataFrame, settings: Mapping[str, Any]) -> 
         "paths": schedule["path"].n_unique(),
         "opening": {key: opening[key] for key in ("reserve", "reserve_error", "duration")},
         "strategies": strategies,
-        "notes": deferral_notes(settings, run_rules(run)),
+        "notes": deferral_notes(run.manifest["study"], run_rules(run)),
     }
 
 

@@ -105,7 +105,7 @@ def _retrospective(found: Found) -> Table:
         f"Looking back on path {found['path']}: {found['months']} months",
         ["Strategy", "Hedged item", *columns, "Regression"],
         rows,
-        _reasons(reasons, "The slope's error is Newey-West's."),
+        _reasons(reasons, "The slope's error is Newey-West's, which runs small on short histories."),
     )
 
 
@@ -133,9 +133,11 @@ def series_tables(report: Found, sides: tuple[str, str]) -> list[Table]:
         ["Variance reduction", number(report["variance_reduction"], ".1%"), "", ""],
         ["CTE95 reduction", number(report["cte95_reduction"], ".1%"), "", ""],
     ]
+    caution = f"{line['caution']} " if line["caution"] else ""
     note = (
-        f"In brackets: 95% intervals, Newey-West with {line['lags']} lags. A period in which both sides are "
-        f"within {number(report['negligible'])} of zero is not tested; there are {offset['not_tested']}."
+        f"In brackets: 95% intervals, Newey-West with {line['lags']} lags. {caution}"
+        f"Periods with both sides within {number(report['negligible'])} of zero are not tested: "
+        f"{offset['not_tested']} here."
     )
     periods = Table(
         "By period",

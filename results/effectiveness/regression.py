@@ -9,6 +9,8 @@ import numpy as np
 from results.effectiveness.rules import ROUNDING, Floats, Mask, Rules
 
 CONFIDENCE = 0.95
+SHORT = 100
+"""On fewer periods Newey-West's intervals cover the truth markedly less often than they claim."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ def regress(hedge: Floats, liability: Floats, lags: int) -> dict[str, Any]:
         "correlation": correlation,
         "lags": lags,
         "confidence": CONFIDENCE,
+        "caution": f"On under {SHORT} periods such intervals are too narrow." if count < SHORT else None,
     }
 
 

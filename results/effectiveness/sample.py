@@ -32,6 +32,10 @@ class Sample:
     def months(self) -> int:
         return self.columns["time"].shape[1] - 1
 
+    def only(self, paths: np.ndarray) -> "Sample":
+        rows = np.searchsorted(self.paths, paths)
+        return Sample(paths, {name: values[rows] for name, values in self.columns.items()})
+
     def flow(self, name: str) -> Floats:
         """A result in each month: (paths, months)."""
         return self.columns[name][:, 1:]
@@ -53,12 +57,17 @@ class Sample:
 
 def read_samples(run: Run, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
     """The first `paths` recorded paths of each strategy, with the results that tests use and `columns`."""
-    names = list(dict.fromkeys(["time", *RESULTS, *columns]))
+    names = list(dict.fromkeys(["month", "time", *RESULTS, *columns]))
     recorded = any(file.startswith("monthly") for file in run.manifest["files"])
     query = run.scan("monthly").filter(pl.col("path") < paths) if recorded else None
     frame = None if query is None else query.select("strategy", "path", *names).collect()
     if frame is None or frame.is_empty():
         raise ResultsError("The run has no monthly results. Run it with simulation.monthly_paths above 0.")
+    if frame["month"].n_unique() != 1 + frame.select(pl.col("month").max()).item():
+        raise ResultsError(
+            "The run's market moves less often than monthly, and the tests need monthly results. "
+            "Give it at least 12 steps a year."
+        )
     parts = frame.partition_by("strategy", as_dict=True)
     return {name: _sample(parts[name,], names) for name in run.strategies}
 

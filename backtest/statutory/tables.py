@@ -1,0 +1,59 @@
+"""The statutory schedule of a stored run."""
+
+import numpy as np
+import polars as pl
+
+from backtest.statutory import nested
+from backtest.statutory.reserve_file import FROM_RATES, read_reserves
+from backtest.statutory.settings import Statutory
+from backtest.study.schema import Study
+from backtest.threads import Mapper, in_threads
+from market_data.errors import InputError
+from results.accounting import schedule
+from results.effectiveness import Rules
+from results.effectiveness.quarters import quarter_ends
+from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
+from results.run import Run
+
+
+def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
+    """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
+    settings, rules = study.statutory or Statutory(), Rules(**study.effectiveness.model_dump())
+    own_reserves, by_rates = settings.reserve_file is not None, settings.hedged_risk == "rho"
+    samples = read_samples(
+        run, [*schedule.NEEDS, *nested.NEEDS], MOST_PATHS if own_reserves else settings.paths
+    )
+    # No strategy changes the policies or the market, so one set of reserves serves all.
+    states = samples[run.strategies[0]]
+    given = check_statutory(study, len(states.paths), states.months)
+    if given is None:
+        projection = nested.NestedProjection(study, settings.inner_paths)
+        reserves = projection.along(states, by_rates=by_rates, mapper=mapper)
+    else:
+        paths, columns = given
+        samples = {name: sample.only(paths) for name, sample in samples.items()}
+        if "duration" not in columns:
+            projection = nested.NestedProjection(study, settings.inner_paths)
+            columns["duration"] = projection.along(states.only(paths), by_rates=False, mapper=mapper).duration
+        reserves = schedule.Reserves(columns["reserve"], columns["duration"], columns.get(FROM_RATES))
+    keys, negligible = dict(settings), negligible_amount(run, rules)
+    parts = [schedule.schedule(name, own, reserves, keys, rules, negligible) for name, own in samples.items()]
+    return {schedule.TABLE: pl.concat(parts)}
+
+
+def check_statutory(study: Study, monthly_paths: int, months: int) -> tuple[np.ndarray, dict] | None:
+    """Refuses a schedule that cannot be made, so call it before simulating; gives the user's reserves."""
+    settings, given = study.statutory or Statutory(), None
+    if not monthly_paths:
+        raise InputError("[statutory] needs monthly results. Set simulation.monthly_paths above 0.")
+    if settings.reserve_file is not None:
+        recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_ends(months))
+        given = read_reserves(
+            settings.reserve_file, recorded, quarters, by_rates=settings.hedged_risk == "rho"
+        )
+    if study.book is not None and (given is None or "duration" not in given[1]):
+        raise InputError(
+            "statutory: the nested projection takes one [contract], not a [book]. Give the book's reserves "
+            'and their "duration" in statutory.reserve_file, or remove [statutory].'
+        )
+    return given
