@@ -32,11 +32,6 @@ class Cohort:
         dates, age = self.contract.dates(), self.contract.age
         if self.mortality is None or age is None:
             return np.zeros(len(dates))
-        return np.array(
-            [
-                self.mortality.death_probability(
-                    age + (date.number - 1) * date.period, date.period, date.time - date.period
-                )
-                for date in dates
-            ]
-        )
+        period = dates[0].period
+        duration, time = np.array([(date.duration, date.time) for date in dates]).T - period
+        return self.mortality.death_probability(age + duration, period, time, duration)

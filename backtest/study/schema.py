@@ -11,7 +11,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import AnyContract
 from backtest.liability.experience import Experience
 from backtest.liability.lapse import NO_LAPSE, AnyLapse
-from backtest.liability.mortality import AnyMortality
+from backtest.liability.mortality import AnyMortality, BySex
 from backtest.statutory.settings import Effectiveness, Statutory
 from backtest.stress_testing.settings import Stress
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
@@ -125,6 +125,8 @@ class Study(Settings):
             return self
         if self.mortality is None and (contract.needs_mortality or contract.death_benefit):
             raise ValueError("contract: this guarantee depends on deaths. Add a [mortality] section")
+        if isinstance(self.mortality, BySex):
+            raise ValueError('mortality.model = "by_sex" is for a book. Give the one life\'s own table')
         if self.mortality is not None and contract.age is None:
             raise ValueError("contract.age is missing. [mortality] needs the age at issue")
         if self.lapse.shock_lapse is not None and not contract.charge_years:
