@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Contract, ContractDate
+from backtest.liability.contracts import Contract, ContractDate, Outcome
 from backtest.liability.lapse import Lapse, LapseState
 from market_data.arrays import Complexes, Floats
 from market_data.errors import InputError
@@ -15,6 +16,13 @@ from market_data.grid.grid import Grid, Range
 from market_data.grid.resolution import Resolution
 from market_data.grid.sampling import Sampler
 from market_data.models import HestonCIR
+
+Part = Literal["benefits", "fees", "surrender_charges"]
+_AMOUNTS: dict[Part, tuple[str, ...]] = {
+    "benefits": ("claim", "death_claim"),
+    "fees": ("fee",),
+    "surrender_charges": ("surrender_charge",),
+}
 
 
 @dataclass(frozen=True)
@@ -51,21 +59,25 @@ def liability_grid(
     )
 
 
-def sweep(grid: Grid, cohort: Cohort, lapse: Lapse) -> Iterator[Period]:
-    """The periods of the cohort's contract, last first."""
+def sweep(grid: Grid, cohort: Cohort, lapse: Lapse, part: Part | None = None) -> Iterator[Period]:
+    """The periods of the cohort's contract, last first.
+
+    With `part`, only that kind of cash flow counts, while lapses stay those of the whole contract.
+    """
     contract, sampler = cohort.contract, Sampler(grid.moneyness)
     m, core = np.exp(grid.moneyness.nodes), grid.moneyness.core
     variance, rate = grid.variance.nodes[None, :, None], grid.rate.nodes[None, None, :]
     decider = lapse.decides_on()
-    guide = None if decider is None or decider is lapse else sweep(grid, cohort, decider)
+    guide = None if decider is None or (decider is lapse and part is None) else sweep(grid, cohort, decider)
 
     after = np.zeros((1 + len(m[core]), grid.variance.size, grid.rate.size))
     for date, dying in zip(contract.dates()[::-1], cohort.death_shares()[::-1], strict=True):
-        fine = contract.on_date(date, sampler.moneyness, np.ones_like(sampler.moneyness))
+        whole = contract.on_date(date, sampler.moneyness, np.ones_like(sampler.moneyness))
+        fine = _only(part, whole)
         staying = sampler.carried(after, fine.account, fine.benefit_base)
         staying += sampler.average(fine.claim)
-        charge = sampler.average(fine.surrender_charge)
-        empty = contract.on_date(date, np.zeros(1), np.ones(1))
+        charge = sampler.average(whole.surrender_charge)
+        empty = _only(part, contract.on_date(date, np.zeros(1), np.ones(1)))
         staying_empty = empty.claim + empty.benefit_base * after[0]
 
         moneyness = np.maximum(contract.on_date(date, m, np.ones_like(m)).moneyness, 1e-12)[:, None, None]
@@ -74,8 +86,9 @@ def sweep(grid: Grid, cohort: Cohort, lapse: Lapse) -> Iterator[Period]:
             LapseState(date, contract.charge_years, moneyness, variance, rate, worth, charge, _cell_share)
         )
 
+        kept = charge if part is None else sampler.average(fine.surrender_charge)
         values = staying * ((1 - dying) * (1 - share))
-        values += sampler.average(dying * fine.death_claim - fine.fee) - (1 - dying) * share * charge
+        values += sampler.average(dying * fine.death_claim - fine.fee) - (1 - dying) * share * kept
         if (fine.moneyness == 0).any():
             # Nobody lapses once the fee has emptied the account.
             values += (1 - dying) * share * sampler.average(1.0 * (fine.moneyness == 0)) * staying_empty
@@ -84,6 +97,11 @@ def sweep(grid: Grid, cohort: Cohort, lapse: Lapse) -> Iterator[Period]:
         after = grid.values(grid.earlier(spectrum, date.period), core)
         _check_bounded(after, values)
         yield Period(date, values, spectrum, after, staying, share)
+
+
+def _only(part: Part | None, outcome: Outcome) -> Outcome:
+    others = [name for kind, names in _AMOUNTS.items() if part not in (None, kind) for name in names]
+    return replace(outcome, **{name: np.zeros_like(outcome.fee) for name in others})
 
 
 def _cell_share(margin: Floats) -> Floats:

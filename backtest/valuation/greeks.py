@@ -1,0 +1,149 @@
+"""The liability's value and Greeks, straight from the grid's series."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract
+from backtest.liability.lapse import Lapse
+from backtest.valuation.sweep import Period, liability_grid, sweep
+from market_data.arrays import SAME_TIME, Complexes, Floats
+from market_data.errors import InputError
+from market_data.grid.grid import Grid, Range
+from market_data.grid.resolution import Resolution
+from market_data.models import HestonCIR
+
+
+@dataclass(frozen=True)
+class Greeks:
+    """The liability L and its derivatives in the index S, the variance v, the short rate r and time t."""
+
+    value: float
+    delta: float
+    """dL/dS"""
+    gamma: float
+    """d2L/dS2"""
+    speed: float
+    """d3L/dS3"""
+    vega: float
+    """dL/dv"""
+    vanna: float
+    """d2L/dS dv"""
+    vomma: float
+    """d2L/dv2"""
+    ultima: float
+    """d3L/dsigma3, in the volatility sigma = sqrt(v)"""
+    vega_per_point: float
+    """dL/dsigma / 100"""
+    vanna_volatility: float
+    """d2L/dS dsigma"""
+    vomma_volatility: float
+    """d2L/dsigma2"""
+    rho: float
+    """dL/dr"""
+    rho_per_bp: float
+    """dL/dr / 10,000"""
+    rate_convexity: float
+    """d2L/dr2"""
+    theta: float
+    """dL/dt, per year and between contract dates"""
+    charm: float
+    """d2L/dS dt"""
+    color: float
+    """d3L/dS2 dt"""
+
+    @classmethod
+    def total(cls, parts: Iterable["Greeks"]) -> "Greeks":
+        parts = list(parts)
+        return cls(*(sum(getattr(part, greek.name) for part in parts) for greek in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """Policies of one cohort in one market. The amounts have an entry per model point."""
+
+    time: float
+    """Years from the study's start. A contract date that falls on it has passed."""
+    index: float
+    variance: float
+    rate: float
+    account: Floats
+    benefit_base: Floats
+    policies: Floats
+
+
+def greeks_grid(
+    contract: Contract,
+    model: HestonCIR,
+    resolution: Resolution,
+    variances: Range | None = None,
+    rates: Range | None = None,
+) -> Grid:
+    """A run's grid with the further nodes that higher derivatives need, unless their number is given."""
+    grid = liability_grid(contract, model, resolution, variances, rates)
+    return replace(
+        grid,
+        variance=replace(grid.variance, size=resolution.variance_nodes or min(2 * grid.variance.size, 64)),
+        rate=replace(grid.rate, size=resolution.rate_nodes or grid.rate.size + 2),
+    )
+
+
+def greeks_at(grid: Grid, cohort: Cohort, lapse: Lapse, positions: Sequence[Position]) -> list[Greeks]:
+    """Each position's Greeks for all its policies, from one sweep."""
+    spectra = spectra_at(grid, sweep(grid, cohort, lapse), [position.time for position in positions])
+    return [read_greeks(grid, spectra[position.time], position) for position in positions]
+
+
+def spectra_at(grid: Grid, periods: Iterable[Period], times: Iterable[float]) -> dict[float, Complexes]:
+    """The liability at each time. It is zero from the last contract date on."""
+    waiting, spectra = sorted(set(times)), {}
+    for period in periods:
+        date = period.date
+        while waiting and waiting[-1] > date.time - date.period - SAME_TIME:
+            time = waiting.pop()
+            years = date.time - time
+            # A whole period's step is the one that the sweep has already worked out.
+            step = date.period if abs(years - date.period) < SAME_TIME else years
+            spectra[time] = grid.earlier(period.spectrum, step) if years > SAME_TIME else 0 * period.spectrum
+        if not waiting:
+            return spectra
+    raise InputError(f"Time {waiting[0]:g} lies before the study's start. Give years from 0.")
+
+
+def read(grid: Grid, spectrum: Complexes, at: Position, orders: tuple[int, int, int] = (0, 0, 0)) -> float:
+    """The derivative of these orders in index, variance and rate; the account moves by beta A / S."""
+    moneyness = at.account / at.benefit_base
+    variance, rate = np.full(len(moneyness), at.variance), np.full(len(moneyness), at.rate)
+    unit = grid.derivative(spectrum, moneyness, variance, rate, orders)
+    return float(at.policies * at.benefit_base @ (unit * (grid.beta * moneyness / at.index) ** orders[0]))
+
+
+def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> Greeks:
+    value, delta, gamma, speed = (read(grid, spectrum, at, (order, 0, 0)) for order in range(4))
+    vega, vomma, third = (read(grid, spectrum, at, (0, order, 0)) for order in (1, 2, 3))
+    rho, rate_convexity = (read(grid, spectrum, at, (0, 0, order)) for order in (1, 2))
+    vanna = read(grid, spectrum, at, (1, 1, 0))
+    slope = grid.time_slope(spectrum)
+    theta, charm, color = (read(grid, slope, at, (order, 0, 0)) for order in range(3))
+    volatility = at.variance**0.5
+    return Greeks(
+        value=value,
+        delta=delta,
+        gamma=gamma,
+        speed=speed,
+        vega=vega,
+        vanna=vanna,
+        vomma=vomma,
+        ultima=12 * volatility * vomma + 8 * volatility**3 * third,
+        vega_per_point=2 * volatility * vega / 100,
+        vanna_volatility=2 * volatility * vanna,
+        vomma_volatility=2 * vega + 4 * at.variance * vomma,
+        rho=rho,
+        rho_per_bp=rho / 10_000,
+        rate_convexity=rate_convexity,
+        theta=theta,
+        charm=charm,
+        color=color,
+    )

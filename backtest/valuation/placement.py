@@ -1,0 +1,82 @@
+"""A study's policies, placed at the time and in the market where they are to be valued."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.lapse import Lapse
+from backtest.study.schema import Study
+from backtest.threads import in_threads
+from backtest.valuation.greeks import Greeks, Position, greeks_at, greeks_grid
+from backtest.valuation.sweep import liability_grid
+from market_data.arrays import SAME_TIME
+from market_data.errors import InputError
+from market_data.grid.grid import Grid
+from market_data.models import HestonCIR
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """One cohort at its position, and grids whose model starts from that position's market."""
+
+    cohort: Cohort
+    position: Position
+    grid: Grid
+    """Fine enough for every Greek."""
+    plain_grid: Grid
+    """Fine enough for values and first derivatives."""
+
+
+def place(
+    study: Study,
+    time: float = 0.0,
+    index: float | None = None,
+    variance: float | None = None,
+    rate: float | None = None,
+) -> list[Placed]:
+    """The cohorts still running at `time`, with the opening bases and numbers in force.
+
+    What is left out is as a run opens. Accounts follow the index by their fund's beta.
+    """
+    market, cohorts = study.market, study.cohorts()
+    term = max(cohort.contract.remaining_term for cohort in cohorts)
+    if not 0 <= time < term - SAME_TIME:
+        raise InputError(f"time {time:g} is outside the contract. Give years from 0 to below {term:g}.")
+    start, ranges = (market.variance.initial, market.rate.initial), []
+    if market.history or market.scenarios:
+        facts = market.source(study.simulation.horizon or term, study.simulation.seed).facts
+        start, ranges = facts.start, [facts.variance_range, facts.rate_range]
+    index = market.spot if index is None else index
+    variance = (
+        start[0] if variance is None else _within("variance", variance, 1, "0.04 for a volatility of 20%")
+    )
+    rate = start[1] if rate is None else _within("rate", rate, 0.3, "0.03 for 3%")
+    if not 1e-3 <= index / market.spot <= 1e3:
+        raise InputError(f"index {index:g} is out of range. Give a level such as the spot, {market.spot:g}.")
+    if max(variance, market.variance.kappa * market.variance.theta) == 0:
+        raise InputError("variance 0 would stay 0 for ever in this model. Give a variance above 0.")
+    model = HestonCIR(
+        variance=market.variance.model_copy(update={"initial": variance}),
+        rate=market.rate.model_copy(update={"initial": rate}),
+    )
+
+    def placed(cohort: Cohort) -> Placed:
+        account = cohort.account * max(1 + cohort.contract.fund.beta * (index / market.spot - 1), 0.0)
+        position = Position(time, index, variance, rate, account, cohort.benefit_base, cohort.policies)
+        fine, plain = (
+            grid(cohort.contract, model, study.resolution, *ranges) for grid in (greeks_grid, liability_grid)
+        )
+        return Placed(cohort, position, fine, plain)
+
+    return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
+
+
+def total_greeks(cohorts: Sequence[Placed], lapse: Lapse) -> Greeks:
+    """Of all policies: `total_greeks(place(study), study.lapse.on("static"))`."""
+    return Greeks.total(in_threads(lambda c: greeks_at(c.grid, c.cohort, lapse, [c.position])[0], cohorts))
+
+
+def _within(name: str, level: float, high: float, example: str) -> float:
+    if not 0 <= level <= high:
+        raise InputError(f"{name} {level:g} is not between 0 and {high:g}. Give a decimal: {example}.")
+    return float(level)
