@@ -1,7 +1,7 @@
 """An output folder that one command holds while it writes."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -72,7 +72,7 @@ class Output:
                 written = store.fingerprint(draft)
             self.files[name] = written
 
-    def delete(self, patterns: Sequence[str], keep: Sequence[str] = ()) -> None:
+    def delete(self, patterns: Sequence[str], keep: Container[str] = ()) -> None:
         with self._explained():
             self._claim()
             for name in self.matching(patterns):

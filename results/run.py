@@ -1,5 +1,6 @@
 """A stored run, and how to load one."""
 
+import io
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +75,22 @@ class Run:
 
     def _files(self, table: str) -> list[str]:
         return sorted(file for file in self.manifest["files"] if _table_of(file) == table)
+
+    def __str__(self) -> str:
+        from rich.console import Console
+
+        from results.tables import strategy_table
+
+        text = io.StringIO()
+        Console(file=text, width=110, force_jupyter=False, color_system=None).print(
+            strategy_table(self.summary)
+        )
+        return text.getvalue().rstrip()
+
+    def _repr_html_(self) -> str:
+        from results.tables import strategy_table
+
+        return strategy_table(self.summary)._repr_html_()
 
     def __repr__(self) -> str:
         return f"Run({self.location!r})"

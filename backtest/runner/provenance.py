@@ -1,0 +1,83 @@
+"""What decided a run's figures, and whether any of it has changed since."""
+
+import hashlib
+import inspect
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from backtest.study.loading import input_files
+from backtest.study.schema import Study
+from backtest.user_code import UserCode
+from market_data.errors import InputError
+from results.store import fingerprint
+
+PACKAGES = ("backtest", "market_data", "results", "strategies")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of Gimmel and of what it computes with."""
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "polars")}
+    return {"gimmel": version("gimmel-backtest"), "python": platform.python_version(), **libraries}
+
+
+def provenance(study: Study) -> dict[str, Any]:
+    """The manifest's account of a study: enough to repeat the run."""
+    return {
+        "study": json.loads(study.model_dump_json()),
+        "seed": study.simulation.seed,
+        "versions": versions(),
+        "inputs": {str(file): fingerprint(file)["sha256"] for file in input_files(study)},
+        "python_strategies": {
+            entry.name: _digest(entry.type)
+            for entry in study.strategies
+            if not isinstance(entry.type, str | UserCode)
+        },
+    }
+
+
+def changes(manifest: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """In words, how the provenance `now` differs from a stored run's."""
+    found = [*_differences(manifest["study"], now["study"], "")]
+    for key, template in (("inputs", "{} has changed"), ("python_strategies", 'strategy "{}" has changed')):
+        before = manifest[key]
+        found += [
+            template.format(name) for name, digest in now[key].items() if before.get(name, digest) != digest
+        ]
+    return found + [*_differences(manifest["versions"], now["versions"], "the version of ")]
+
+
+def check_inputs(manifest: Mapping[str, Any], run: str, mend: str) -> None:
+    """Refuses to repeat a run whose input files are no longer the same."""
+    for file, digest in manifest.get("inputs", {}).items():
+        if not Path(file).is_file() or fingerprint(Path(file))["sha256"] != digest:
+            raise InputError(f"{file} has moved or changed since the run in {run}. {mend}")
+
+
+def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for place, pair in enumerate(zip(old, new, strict=True)):
+            yield from _differences(*pair, f"{key}[{place}]")
+    elif isinstance(old, dict) and isinstance(new, dict):
+        prefix = key if not key or key.endswith(" ") else f"{key}."
+        for name in old | new:
+            yield from _differences(old.get(name), new.get(name), prefix + name)
+    elif old != new:
+        short = not any(isinstance(value, dict | list) for value in (old, new))
+        yield f"{key} was {json.dumps(old)} and is now {json.dumps(new)}" if short else f"{key} has changed"
+
+
+def _digest(strategy: Any) -> str:
+    """A hash of a strategy given from Python: its source where that can be found, and its plain settings."""
+    kind = strategy if isinstance(strategy, type) else type(strategy)
+    settings = getattr(strategy, "__dict__", {}).items()
+    text = repr(sorted(pair for pair in settings if isinstance(pair[1], int | float | str)))
+    with suppress(OSError, TypeError):
+        text += inspect.getsource(kind)
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,70 @@
+"""The full ledger of any path of a stored run, computed again from the seed."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.engine.plan import prepare
+from backtest.runner.chunks import full_ledger
+from backtest.runner.provenance import check_inputs
+from backtest.runner.studies import Strategies, with_strategies
+from backtest.study.loading import StudySource, load_study
+from backtest.study.schema import Study
+from market_data.errors import InputError
+from results.columns import TOTALS
+from results.folder import Location
+from results.run import Run, load
+
+TOLERANCE = 1e-8
+"""Of the opening amounts: another processor may round differently."""
+
+
+def replay(
+    run: Run | Location,
+    path: int,
+    *,
+    study: StudySource | None = None,
+    strategies: Strategies | None = None,
+    pandas: bool = False,
+) -> Any:
+    """The ledger of one path, a row per strategy and date, checked against the run's totals.
+
+    Give `strategies` again if the run had any from Python, and `study` if the input files have moved.
+    """
+    run = run if isinstance(run, Run) else load(run)
+    paths = run.manifest["paths"]
+    if not (isinstance(path, Integral) and 0 <= int(path) < paths):
+        raise InputError(f"{run.location} has no path {path!r}. Give a number from 0 to {paths - 1}.")
+    given = _stored_study(run, strategies or {}) if study is None else load_study(study)
+    ledger = full_ledger(prepare([with_strategies(given, strategies)]), [path])
+    _check_totals(run, path, ledger)
+    return ledger.to_pandas() if pandas else ledger
+
+
+def _stored_study(run: Run, strategies: Strategies) -> Study:
+    keys, from_python = run.manifest["study"], run.manifest["python_strategies"]
+    for name in from_python:
+        if name not in strategies:
+            raise InputError(
+                f'Strategy "{name}" of {run.location} came from Python, so the run does not hold it. '
+                f'Give it again: backtest.replay(run, path, strategies={{"{name}": ...}}).'
+            )
+    check_inputs(run.manifest, run.location, "Restore it, or give the study with --study.")
+    stored = [entry for entry in keys["strategies"] if entry["name"] not in from_python]
+    return load_study({**keys, "strategies": stored})
+
+
+def _check_totals(run: Run, path: int, ledger: pl.DataFrame) -> None:
+    stored = run.scan("paths").filter(path=path).select("strategy", *TOTALS).collect().sort("strategy")
+    again = ledger.group_by("strategy").agg(pl.col(*TOTALS).sum()).sort("strategy")
+    opening = run.manifest["opening"]
+    slack = TOLERANCE * max(opening["account"], opening["benefit_base"])
+    if not again["strategy"].equals(stored["strategy"]) or not np.allclose(
+        again.drop("strategy").to_numpy(), stored.drop("strategy").to_numpy(), rtol=TOLERANCE, atol=slack
+    ):
+        raise InputError(
+            f"Path {path} no longer gives the totals stored in {run.location}. Replay it with that run's "
+            f"study, strategies and inputs, and with Gimmel {run.manifest['versions']['gimmel']}."
+        )

@@ -1,0 +1,45 @@
+"""The checks before an interrupted run is carried on."""
+
+from typing import Any
+
+import polars as pl
+
+from backtest.engine.plan import Plan
+from backtest.engine.simulation import Recording
+from backtest.runner.checkpoints import Checkpoints
+from backtest.runner.chunks import as_frame, simulate_paths
+from backtest.runner.provenance import changes
+from market_data.errors import InputError
+from results import store
+from results.output import Output
+
+_CHANGES_SHOWN = 5
+_PATHS_RECHECKED = 200
+
+
+def earlier_run(output: Output, origin: dict[str, Any]) -> dict[str, Any] | None:
+    """The manifest of the run to resume, which must have the same provenance; None if none was begun."""
+    if not output.folder.exists(store.MANIFEST):
+        return None
+    manifest = store.read_manifest(output.folder)
+    if changed := changes(manifest, origin):
+        raise _refusal(output.folder.location, "; ".join(changed[:_CHANGES_SHOWN]))
+    return manifest
+
+
+def recover(checkpoints: Checkpoints, plan: Plan, location: str) -> None:
+    """Keeps the sound chunks, after running some of their paths again.
+
+    That catches what no hash sees: a module that a strategy imports, an unseeded draw, another processor.
+    """
+    checkpoints.recover()
+    if checkpoints.finished:
+        paths = checkpoints.finished[0][:_PATHS_RECHECKED]
+        again = as_frame(plan, simulate_paths(plan, paths, Recording(monthly=0, ledger=0)).totals)
+        if not again.equals(checkpoints.totals().filter(pl.col("path") < paths.stop).collect()):
+            raise _refusal(location, "its finished paths now give other figures, so some code has changed")
+    checkpoints.discard_unfinished()
+
+
+def _refusal(location: str, why: str) -> InputError:
+    return InputError(f"{location} cannot be resumed: {why}. Undo that, or start again with --overwrite.")

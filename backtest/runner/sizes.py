@@ -1,0 +1,111 @@
+"""How much a run records, and how its paths are cut into chunks.
+
+Sizes are those of the rows in memory, at eight bytes a figure; Parquet files are smaller.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from backtest.engine.simulation import Recording
+from backtest.study.schema import Simulation
+from market_data.errors import InputError
+from results.columns import INSTRUMENT, LEDGER, MONTHLY, PATHS
+
+MB = 10**6
+
+MAX_OUTPUT = 50_000 * MB
+DEFAULT_OUTPUT = 94 * MB
+"""For the tables; it leaves room for the report under 100 MB."""
+LEAST_SAMPLES = 40 * MB
+"""The samples' room when totals alone take most of the default."""
+MONTHLY_PATHS, LEDGER_PATHS = 1000, 24
+"""The most that are recorded by default."""
+CHUNK_RECORDS = 100 * MB
+"""A chunk is cut short where its recorded rows would pass this."""
+
+_LEDGER_SHARE = 0.36
+_MOST_INSTRUMENTS = 6
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Bytes that one path adds to each table, for all strategies together."""
+
+    totals: int
+    monthly: int
+    ledger: int
+    strategies: int
+
+    @classmethod
+    def of(cls, strategies: int, steps: int, horizon: float) -> "Sizes":
+        ledger_columns = len(LEDGER) + _MOST_INSTRUMENTS * len(INSTRUMENT)
+        return cls(
+            totals=8 * strategies * len(PATHS),
+            monthly=8 * strategies * len(MONTHLY) * (math.ceil(12 * horizon) + 1),
+            ledger=8 * strategies * ledger_columns * (steps + 1),
+            strategies=strategies,
+        )
+
+    @property
+    def worst_in_full(self) -> bool:
+        """Whether there is room to keep every strategy's rows on each strategy's worst path."""
+        return self.strategies * self.ledger <= LEAST_SAMPLES / 2
+
+    @property
+    def worst(self) -> int:
+        return self.ledger * (self.strategies if self.worst_in_full else 1)
+
+    def output(self, paths: int, recording: Recording) -> int:
+        return paths * self.totals + self.recorded(range(paths), recording) + self.worst
+
+    def recorded(self, paths: range, recording: Recording) -> int:
+        tables = ((self.monthly, recording.monthly), (self.ledger, recording.ledger))
+        return sum(size * len(range(paths.start, min(paths.stop, count))) for size, count in tables)
+
+
+def choose_recording(simulation: Simulation, paths: int, sizes: Sizes) -> Recording:
+    """What the study asks for, or what fits the default size. An output beyond the limit is refused."""
+    room = max(DEFAULT_OUTPUT - paths * sizes.totals, LEAST_SAMPLES) - sizes.worst
+    ledger = min(max(int(_LEDGER_SHARE * room) // sizes.ledger, 0), LEDGER_PATHS, paths)
+    monthly = min(max((room - ledger * sizes.ledger) // sizes.monthly, 1), MONTHLY_PATHS)
+
+    def count(asked: int | str | None, default: int) -> int:
+        return min(asked if isinstance(asked, int) else paths if asked == "all" else default, paths)
+
+    recording = Recording(
+        monthly=count(simulation.monthly_paths, monthly), ledger=count(simulation.ledger_paths, ledger)
+    )
+    if sizes.output(paths, recording) > MAX_OUTPUT:
+        raise _too_large(paths, recording, sizes)
+    return recording
+
+
+def split(
+    paths: int, finished: Sequence[range], chunk_size: int, recording: Recording, sizes: Sizes
+) -> Iterator[range]:
+    """Chunks that cover the paths outside `finished`, which is in order."""
+    start = 0
+    for done in [*finished, range(paths, paths)]:
+        while start < done.start:
+            length = min(chunk_size, done.start - start)
+            while length > 1 and sizes.recorded(range(start, start + length), recording) > CHUNK_RECORDS:
+                length = (length + 1) // 2
+            yield range(start, start + length)
+            start += length
+        start = done.stop
+
+
+def _too_large(paths: int, recording: Recording, sizes: Sizes) -> InputError:
+    size, each, key = max(
+        (paths * sizes.totals, sizes.totals, "paths"),
+        (recording.monthly * sizes.monthly, sizes.monthly, "monthly_paths"),
+        (recording.ledger * sizes.ledger, sizes.ledger, "ledger_paths"),
+    )
+    total = sizes.output(paths, recording)
+    most = (MAX_OUTPUT - (total - size)) // each
+    return InputError(
+        f"simulation.{key}: the output would take about {total / 1e9:,.0f} GB, and the limit is "
+        f"{MAX_OUTPUT / 1e9:.0f} GB. Lower it{f' to {most:,} or less' if most > 0 else ''}; "
+        "`gimmel replay` gives the ledger of any path afterwards."
+    )
