@@ -1,0 +1,81 @@
+"""Greeks as weighted sums of values at bumped states."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from backtest.liability.contracts import Contract
+from backtest.valuation.greeks import Position
+from market_data.arrays import SAME_TIME, Floats
+from market_data.models import HestonCIR
+
+GREEKS = ("delta", "gamma", "vega", "rho")
+
+
+@dataclass(frozen=True)
+class Bumps:
+    """Step sizes: in the logarithm of the account, in variance and in the short rate."""
+
+    account: float
+    variance: float
+    rate: float
+
+    @classmethod
+    def suiting(cls, model: HestonCIR, contract: Contract, at: Position) -> "Bumps":
+        """As wide as keeps the error of the differences to a few tenths of a percent: wider is less noisy.
+
+        The value has no feature sharper than the fund's spread up to the next contract date.
+        """
+        years = min(date.time - at.time for date in contract.dates() if date.time > at.time + SAME_TIME)
+        heston, fund = model.variance, contract.fund
+        variance = heston.theta + (at.variance - heston.theta) * heston.memory(years) / years
+        spread = math.sqrt((fund.beta**2 * variance + fund.tracking_error**2) * years)
+        return cls(min(max(0.4 * spread, 0.002), 0.1), 0.1 * max(variance, 0.001), 0.002)
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """States round a position, and for the value and each Greek their weights."""
+
+    markets: tuple[tuple[float, float, Floats], ...]
+    """Variance, rate and the factors on the account that are valued there."""
+    weights: dict[str, Floats]
+
+    @classmethod
+    def round(cls, at: Position, beta: float, bumps: Bumps, greeks: Collection[str] = GREEKS) -> "Stencil":
+        """Five points in the account; three in variance and in the rate, one-sided near zero."""
+        steps = [0, -2, -1, 1, 2] if {"delta", "gamma"} & set(greeks) else [0]
+        factors = np.exp(bumps.account * np.array(steps))
+        markets = [(at.variance, at.rate, factors)]
+        terms = {"value": {0: 1.0}}
+        for order, greek in enumerate(("delta", "gamma"), start=1):
+            if greek in greeks:
+                terms[greek] = dict(enumerate(_differences(factors - 1, order) * (beta / at.index) ** order))
+        for greek, level, bump in (("vega", at.variance, bumps.variance), ("rho", at.rate, bumps.rate)):
+            if greek in greeks:
+                moves = bump * np.array([0, 1, -1 if level >= bump else 2])
+                first = len(factors) + len(markets) - 1
+                terms[greek] = dict(zip((0, first, first + 1), _differences(moves, 1), strict=True))
+                for moved in level + moves[1:]:
+                    market = (moved, at.rate) if greek == "vega" else (at.variance, moved)
+                    markets.append((*market, np.ones(1)))
+        states = range(len(factors) + len(markets) - 1)
+        weights = {name: np.array([term.get(state, 0.0) for state in states]) for name, term in terms.items()}
+        return cls(tuple(markets), weights)
+
+    def positions(self, at: Position) -> list[Position]:
+        """In the order of the weights."""
+        return [
+            replace(at, variance=variance, rate=rate, account=at.account * factor)
+            for variance, rate, factors in self.markets
+            for factor in factors
+        ]
+
+
+def _differences(moves: Floats, order: int) -> Floats:
+    """Weights for the derivative at 0 of the polynomial through these points."""
+    unit = np.abs(moves).max()
+    inverse = np.linalg.inv(np.vander(moves / unit, increasing=True))
+    return np.asarray(inverse[order] * math.factorial(order) / unit**order)

@@ -1,0 +1,198 @@
+"""The liability by plain Monte Carlo. It shares the contract's rules with the grid, and no numerics."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, tee
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract, ContractDate
+from backtest.liability.lapse import BASES, Basis, Lapse
+from backtest.liability.projection import Remaining, project
+from backtest.threads import in_threads
+from backtest.valuation.bumps import GREEKS, Bumps, Stencil
+from backtest.valuation.greeks import Position
+from market_data.arrays import SAME_TIME, Floats, Ints
+from market_data.draws import Risk, normals, uniforms
+from market_data.errors import InputError
+from market_data.models import HestonCIR
+from market_data.options import european
+from market_data.paths import MarketState
+from market_data.simulation import SimulatedPaths
+
+PARTS = ("benefits", "fees", "surrender_charges")
+_CELLS = 20_000
+"""Accounts projected at once. It bounds memory, and keeps the arrays in the processor's cache."""
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+    """One standard error."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """By basis: `value`, its `PARTS` and the Greeks. The value is benefits less the other two parts."""
+
+    bases: dict[Basis, dict[str, Estimate]]
+    gimmel: Estimate | None
+    """None unless gamma was asked for on the static and the dynamic basis."""
+
+
+def monte_carlo(
+    model: HestonCIR,
+    cohort: Cohort,
+    lapse: Lapse,
+    at: Position,
+    paths: int,
+    seed: int = 1,
+    *,
+    bases: Sequence[Basis] = BASES,
+    greeks: Collection[str] = GREEKS,
+    bumps: Bumps | None = None,
+    remaining: Remaining | None = None,
+) -> Estimates:
+    """Mean discounted cash flows from `at`, and Greeks by bumping on common random numbers.
+
+    `option_value` and `optimal` lapse decide by the guarantee's worth, which plain Monte Carlo cannot know.
+    `remaining`, from `decision_rule`, lends them the grid's; the cash flows under it are still valued here.
+    """
+    dates = [date for date in cohort.contract.dates() if date.time > at.time + SAME_TIME]
+    if not dates or paths < 2:
+        raise InputError("Monte Carlo needs two paths or more, and a time before the last contract date.")
+    bumps = bumps or Bumps.suiting(model, cohort.contract, at)
+    stencil = Stencil.round(at, cohort.contract.fund.beta, bumps, greeks)
+    funds = _Funds(model, cohort.contract, at.time, dates, seed)
+    lapses = list(dict.fromkeys(lapse.on(basis) for basis in bases))
+    strike = _break_even(cohort.contract, dates, at)
+    exact = np.concatenate([funds.put_prices(*market, strike) for market in stencil.markets])
+    with_gimmel = "gamma" in greeks and {"static", "dynamic"} <= set(bases)
+
+    def moments(chunk: Ints) -> Floats:
+        valued = [
+            _present_values(cohort, lapses, at, funds.walk(variance, rate, chunk), factors, strike, remaining)
+            for variance, rate, factors in stencil.markets
+        ]
+        parts, puts = (np.concatenate(side, axis=-2) for side in zip(*valued, strict=True))
+        values = parts[:, 0] - parts[:, 1] - parts[:, 2]
+        controls = {name: weights @ (puts - exact[:, None]) for name, weights in stencil.weights.items()}
+        rows = []
+        for basis in bases:
+            own = lapses.index(lapse.on(basis))
+            rows += [(weights @ values[own], controls[name]) for name, weights in stencil.weights.items()]
+            rows += [(part[0], controls["value"]) for part in parts[own]]
+        if with_gimmel:
+            dynamic, static = (values[lapses.index(lapse.on(basis))] for basis in ("dynamic", "static"))
+            rows.append((stencil.weights["gamma"] @ (dynamic - static), controls["gamma"]))
+        return np.array([_sums(*row) for row in rows])
+
+    size = max(_CELLS // (len(stencil.markets[0][2]) * len(at.account)), 50)
+    sums = in_threads(
+        lambda first: moments(np.arange(first, min(first + size, paths))), range(0, paths, size)
+    )
+    found = (_estimate(row / paths, paths) for row in np.sum(sums, axis=0))
+    by_basis = {basis: {name: next(found) for name in (*stencil.weights, *PARTS)} for basis in bases}
+    return Estimates(by_basis, next(found, None))
+
+
+class _Funds:
+    """Risk-neutral paths of the fund. Held at a constant beta it is itself Heston, with variance beta^2 v."""
+
+    def __init__(
+        self, model: HestonCIR, contract: Contract, start: float, dates: list[ContractDate], seed: int
+    ) -> None:
+        heston, self._fund, self._seed = model.variance, contract.fund, seed
+        self._scale = self._fund.beta**2 or 1.0
+        scaled = {"theta": heston.theta * self._scale, "sigma": heston.sigma * math.sqrt(self._scale)}
+        self._model = HestonCIR(variance=heston.model_copy(update=scaled), rate=model.rate)
+        per_year = steps_per_year(model)
+        times = [np.array([start])]
+        for begin, end in pairwise([start, *(date.time for date in dates)]):
+            # The first period shapes gamma and vega, however short it is.
+            steps = max(math.ceil((end - begin) * per_year - 1e-6), 4 if begin == start else 1)
+            times.append(np.linspace(begin, end, steps + 1)[1:])
+        self._times, self._stops = np.concatenate(times), set(np.cumsum([len(part) for part in times]) - 1)
+
+    def walk(self, variance: float, rate: float, paths: Ints) -> Iterator[tuple[MarketState, Floats]]:
+        """The market and the fund's unit price, at the start and on each contract date."""
+        start = (np.full(len(paths), variance * self._scale), np.full(len(paths), rate))
+        markets = SimulatedPaths(self._model, 1.0, 0.0, self._seed).walk(self._times, paths, start)
+        tracking, before = np.ones(len(paths)), self._times[0]
+        for step, market in enumerate(markets):
+            if step in self._stops:
+                if spread := self._fund.tracking_error * math.sqrt(market.time - before):
+                    noise = normals(uniforms(self._seed, Risk.FUND, paths, step)[0])
+                    tracking *= np.exp(spread * noise - spread**2 / 2)
+                unit_price = tracking * (market.index if self._fund.beta else market.money)
+                yield replace(market, variance=market.variance / self._scale), unit_price
+                before = market.time
+
+    def put_prices(self, variance: float, rate: float, factors: Floats, strike: float) -> Floats:
+        """The exact means of the control variates: puts on the walk's index, which starts at each factor."""
+        model = HestonCIR(
+            variance=self._model.variance.model_copy(update={"initial": variance * self._scale}),
+            rate=self._model.rate.model_copy(update={"initial": rate}),
+        )
+        return factors * european(model, 1.0, strike / factors, self._times[-1] - self._times[0]).value
+
+
+def steps_per_year(model: HestonCIR) -> int:
+    """Monthly, or finer where a process swings by more than its own level within a month."""
+    swings = [process.sigma**2 / max(process.usual, 0.005) for process in (model.variance, model.rate)]
+    return math.ceil(min(max(12, 2 * max(swings)), 100))
+
+
+def _break_even(contract: Contract, dates: list[ContractDate], at: Position) -> float:
+    """About the fund's growth at which the account ends level with the base; the control's strike."""
+    account, base = np.array([at.policies @ at.account]), np.array([at.policies @ at.benefit_base])
+    for date in dates:
+        outcome = contract.on_date(date, account, base)
+        account, base = outcome.account, outcome.benefit_base
+    return float(np.clip(base / np.maximum(account, 1e-9 * base), 0.1, 5.0)[0])
+
+
+def _present_values(
+    cohort: Cohort,
+    lapses: list[Lapse],
+    at: Position,
+    funds: Iterator[tuple[MarketState, Floats]],
+    factors: Floats,
+    strike: float,
+    remaining: Remaining | None,
+) -> tuple[Floats, Floats]:
+    """Discounted flows (lapse model, part, factor, path) and the control's payoffs (factor, path)."""
+    account = np.outer(factors, at.account).reshape(-1, 1)
+    base, policies = (np.tile(amount, len(factors))[:, None] for amount in (at.benefit_base, at.policies))
+    projections = [
+        project(cohort, lapse, walk, account, base, policies, remaining if lapse.decides_on() else None)
+        for lapse, walk in zip(lapses, tee(funds, len(lapses)), strict=True)
+    ]
+    totals: Floats = np.zeros(0)
+    for flows in zip(*projections, strict=True):
+        market = flows[0].market
+        if not totals.size:
+            totals = np.zeros((len(lapses), len(PARTS), *flows[0].fees.shape))
+        discount = 1 / market.money
+        for model, flow in enumerate(flows):
+            for row, part in enumerate(PARTS):
+                totals[model, row] += getattr(flow, part) * discount
+    by_factor = totals.reshape(len(lapses), len(PARTS), len(factors), len(at.account), -1).sum(axis=3)
+    return by_factor, np.maximum(strike - np.outer(factors, market.index), 0.0) * discount
+
+
+def _sums(y: Floats, x: Floats) -> Floats:
+    return np.array([y.sum(), x.sum(), y @ y, x @ y, x @ x, (x * x) @ (x * x)])
+
+
+def _estimate(means: Floats, paths: int) -> Estimate:
+    """The mean of y, less what the control x of mean zero explains, from the means that `_sums` lists."""
+    y, x, yy, xy, xx, xxxx = means
+    variance, covariance, spread = yy - y * y, xy - x * y, xx - x * x
+    # A control that rests on a few paths, or on rounding, would add error and hide it.
+    if spread > 0.5 * xx and paths * xx * xx > 50 * xxxx:
+        y, variance = y - covariance / spread * x, variance - covariance**2 / spread
+    return Estimate(float(y), math.sqrt(max(variance, 0.0) / (paths - 1)))
