@@ -1,12 +1,12 @@
 """`gimmel effectiveness`: test a hedge on a file of changes, or on a stored run."""
 
-import json
 import math
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
+from backtest.cli.common import Json, print_json, show, warn
 from market_data.errors import InputError
 
 FILE, RUN = "For a file", "For a run"
@@ -44,14 +44,9 @@ def command(
         tuple[float, float] | None, _option("Offsets that pass; usually 0.8 1.25.", None, "LOW HIGH")
     ] = None,
     r_squared: Annotated[float | None, _option("Lowest R-squared that passes; usually 0.8.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Test hedge effectiveness: dollar offset, regression and risk reduction."""
-    from rich.console import Console
-    from rich.text import Text
-
-    from results.tables import printable
-
     changed = _changed_rules(band, r_squared, risk)
     if Path(file).is_dir() or "://" in file:
         _refuse(
@@ -78,13 +73,10 @@ def command(
         found, blocks = _on_file(changes, against, changed, negligible, lags)
 
     if as_json:
-        print(json.dumps(found, indent=2, allow_nan=False))
+        print_json(found)
     else:
-        for block in blocks:
-            Console().print(Text(printable(block)) if isinstance(block, str) else block)
-            print()
-    for warning in found.get("warnings", ()):
-        typer.echo(f"Warning: {printable(warning)}", err=True)
+        show(*blocks)
+    warn(found.get("warnings", ()))
 
 
 def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
@@ -101,7 +93,7 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
     found = run_effectiveness(run, replace(run_rules(run), **changed), path=path)
     if "reason" in found:
         raise InputError(f"{folder}: {found['reason']}")
-    blocks = [*run_tables(found), " ".join(found["notes"])]
+    blocks = [*run_tables(found), *found["notes"]]
     if run.manifest["study"].get("statutory"):
         found["statutory"] = statutory_summary(run)
         blocks += summary_tables(found["statutory"])

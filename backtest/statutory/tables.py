@@ -8,6 +8,7 @@ from backtest.statutory.reserve_file import FROM_RATES, read_reserves
 from backtest.statutory.settings import Statutory
 from backtest.study.schema import Study
 from backtest.threads import Mapper, in_threads
+from market_data.arrays import Floats, Ints
 from market_data.errors import InputError
 from results.accounting import schedule
 from results.effectiveness import Rules
@@ -41,7 +42,7 @@ def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dic
     return {schedule.TABLE: pl.concat(parts)}
 
 
-def check_statutory(study: Study, monthly_paths: int, months: int) -> tuple[np.ndarray, dict] | None:
+def check_statutory(study: Study, monthly_paths: int, months: int) -> tuple[Ints, dict[str, Floats]] | None:
     """Refuses a schedule that cannot be made, so call it before simulating; gives the user's reserves."""
     settings, given = study.statutory or Statutory(), None
     if not monthly_paths:

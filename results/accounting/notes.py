@@ -56,7 +56,8 @@ def deferral_notes(study: Mapping[str, Any], rules: Rules) -> list[str]:
         *notes,
         f"Reserves are CTE70 of {settings['inner_paths']:,} nested real-world scenarios of the guarantee's "
         f"cash flows, less the accounts, on the booked assumptions and an equity premium of {premium:.1%}. "
-        "They take no credit for future hedging (E = 100%), so they are the same for every strategy.",
+        "They take no credit for future hedging (E = 100%), so they are the same for every strategy. All "
+        "paths share those scenarios, so the errors shown leave out theirs.",
     ]
 
 

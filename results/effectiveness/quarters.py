@@ -36,17 +36,16 @@ def quarterly_test(hedge: Floats, liability: Floats, negligible: float, rules: R
 
 def _regression_test(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> Verdicts:
     """Not tested before the first window is full, or where all of a window's changes are negligible."""
-    starts = quarter_ends(hedge.shape[-1]) - rules.window
-    full = starts >= 0
-    passes, tested = np.zeros((2, len(hedge), len(starts)), bool)
-
-    def windows(series: np.ndarray) -> np.ndarray:
-        return sliding_window_view(series, rules.window, axis=-1)[:, starts[full]]
-
-    if full.any():
-        moves = (np.abs(hedge) > negligible) | (np.abs(liability) > negligible)
-        passes[:, full] = fit(windows(hedge), windows(liability)).passes(rules)
-        tested[:, full] = windows(moves).any(axis=-1)
+    months, window = hedge.shape[-1], rules.window
+    passes, tested = np.zeros((2, len(hedge), len(quarter_ends(months))), bool)
+    moves: np.ndarray = (np.abs(hedge) > negligible) | (np.abs(liability) > negligible)
+    # Slices of windows copy nothing: one for the whole quarters, and one for a short last quarter.
+    whole = (slice(math.ceil(window / 3) - 1, months // 3), slice(-window % 3, None, 3))
+    for quarters, starts in (whole, (slice(-1, None), slice(-1, None))) if months >= window else ():
+        y, x, moving = (
+            sliding_window_view(series, window, -1)[:, starts] for series in (hedge, liability, moves)
+        )
+        passes[:, quarters], tested[:, quarters] = fit(y, x).passes(rules), moving.any(axis=-1)
     return Verdicts.of(passes, tested)
 
 

@@ -27,18 +27,20 @@ class Fit:
 
 def fit(hedge: Floats, liability: Floats) -> Fit:
     """One regression along the last axis for each entry of the others."""
-    count = hedge.shape[-1]
-    x_mean, y_mean = np.einsum("...i->...", liability) / count, np.einsum("...i->...", hedge) / count
-    x, y = liability - x_mean[..., None], hedge - y_mean[..., None]
-    xx, xy, yy = (np.einsum("...i,...i->...", *pair) for pair in ((x, x), (x, y), (y, y)))
-    varies = (xx > count * (ROUNDING * x_mean) ** 2) & (yy > count * (ROUNDING * y_mean) ** 2)
+    count, x, y = hedge.shape[-1], liability, hedge
+    x_sum, y_sum = np.einsum("...i->...", x), np.einsum("...i->...", y)
+    x_squares, products, y_squares = (np.einsum("...i,...i->...", *pair) for pair in ((x, x), (x, y), (y, y)))
+    xx, xy, yy = x_squares - x_sum**2 / count, products - x_sum * y_sum / count, y_squares - y_sum**2 / count
+    varies = (xx > ROUNDING * x_squares) & (yy > ROUNDING * y_squares)
     slope = np.divide(xy, xx, out=np.zeros_like(xy), where=varies)
-    correlation = np.divide(xy, np.sqrt(xx) * np.sqrt(yy), out=np.zeros_like(xy), where=varies)
-    return Fit(slope, y_mean - slope * x_mean, np.clip(correlation, -1, 1))
+    correlation = np.divide(xy, np.sqrt(np.abs(xx * yy)), out=np.zeros_like(xy), where=varies)
+    return Fit(slope, (y_sum - slope * x_sum) / count, np.clip(correlation, -1, 1))
 
 
 def is_constant(series: Floats) -> bool:
-    return bool(np.ptp(series) <= ROUNDING * np.abs(series).max())
+    """Whether it varies by too little, beside its size, for `fit` to measure."""
+    low, high = series.min(), series.max()
+    return bool(high - low <= math.sqrt(ROUNDING) * max(-low, high))
 
 
 def default_lags(periods: int) -> int:

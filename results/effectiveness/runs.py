@@ -127,6 +127,8 @@ def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:
         "A single risk is each side's exposure times the market's surprise, with no fees or benefits. "
         "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored "
         "markets.",
+        "A strategy that matches a Greek passes on that Greek by construction: a single risk tests the hedge "
+        "ratio, and only the whole liability also tests convexity and experience.",
         f"An offset passes within {rules.band}. A regression on the last {rules.window} months passes with a "
         f"slope in that band and R-squared of at least {rules.r_squared:g}.",
         f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of "

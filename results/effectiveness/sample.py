@@ -68,8 +68,7 @@ def read_samples(run: Run, columns: Iterable[str] = (), paths: int = MOST_PATHS)
             "The run's market moves less often than monthly, and the tests need monthly results. "
             "Give it at least 12 steps a year."
         )
-    parts = frame.partition_by("strategy", as_dict=True)
-    return {name: _sample(parts[name,], names) for name in run.strategies}
+    return {name: _sample(frame.filter(strategy=name), names) for name in run.strategies}
 
 
 def _sample(rows: pl.DataFrame, names: list[str]) -> Sample:

@@ -9,6 +9,8 @@ SMALL = {
     "contract.term": 3,
     "contract.surrender_charges": [0.03, 0.02],
     "hedge.costs.index": 0.0005,
+    "effectiveness.low": 0.95,  # Over three years static rho is within 20% of augmented rho.
+    "effectiveness.high": 1.05,
     "simulation.paths": 2000,
     "simulation.monthly_paths": 100,
     "statutory.paths": 30,

@@ -7,8 +7,8 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 
 from backtest.runner.running import run
-from backtest.statutory import check_statutory, statutory_tables
 from backtest.statutory.settings import Effectiveness
+from backtest.statutory.tables import check_statutory, statutory_tables
 from market_data.errors import InputError
 from results.accounting.schedule import COLUMNS
 from results.accounting.section import statutory_section

@@ -25,16 +25,19 @@ def test_offsets_of_a_worked_case():
     assert quarterly_test(hedge, liability, 0.2, Rules(), "cumulative").words() == ["pass"] * 3
 
 
-def test_rolling_regressions_match_statsmodels():
+@pytest.mark.parametrize("window", [12, 13, 14])
+def test_rolling_regressions_match_statsmodels(window):
     hedge, liability = noisy(6, 31)
     expected = []
     for path in range(6):
-        expected += ["not tested"] * 3
-        for end in (12, 15, 18, 21, 24, 27, 30, 31):
-            line = sm.OLS(hedge[path, end - 12 : end], sm.add_constant(liability[path, end - 12 : end])).fit()
+        expected += ["not tested"] * (3 if window == 12 else 4)
+        for end in (12, 15, 18, 21, 24, 27, 30, 31)[window > 12 :]:
+            line = sm.OLS(
+                hedge[path, end - window : end], sm.add_constant(liability[path, end - window : end])
+            ).fit()
             expected.append("pass" if line.rsquared >= 0.8 and 0.8 <= line.params[1] <= 1.25 else "fail")
     assert set(expected) == {"pass", "fail", "not tested"}
-    assert quarterly_test(hedge, liability, 0.0, Rules(), "regression").words() == expected
+    assert quarterly_test(hedge, liability, 0.0, Rules(window=window), "regression").words() == expected
 
 
 @pytest.mark.parametrize("test", TESTS)
