@@ -28,6 +28,11 @@ class Checkpoints:
         return [range(start, self._receipts[start]["stop"]) for start in sorted(self._receipts)]
 
     @property
+    def paths(self) -> int:
+        """How many are finished."""
+        return sum(map(len, self.finished))
+
+    @property
     def counts(self) -> Counter[str]:
         """The engine's diagnostics, added over chunks."""
         total: Counter[str] = Counter()

@@ -91,7 +91,8 @@ def _connect(address: str) -> Client:
         client = Client(address, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address, or leave it out to run here."
+            f"No Dask scheduler answers at {address} ({error}). "
+            "Check the address, or leave it out to run here."
         ) from error
     try:
         client.wait_for_workers(1, timeout=PATIENCE)

@@ -50,7 +50,7 @@ def changes(manifest: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         found += [
             template.format(name) for name, digest in now[key].items() if before.get(name, digest) != digest
         ]
-    return found + [*_differences(manifest["versions"], now["versions"], "the version of ")]
+    return [*found, *_differences(manifest["versions"], now["versions"], "the version of ")]
 
 
 def check_inputs(manifest: Mapping[str, Any], run: str, mend: str) -> None:

@@ -6,7 +6,7 @@ import polars as pl
 
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording
-from backtest.runner.checkpoints import Checkpoints
+from backtest.runner.checkpoints import PARTS, Checkpoints
 from backtest.runner.chunks import as_frame, simulate_paths
 from backtest.runner.provenance import changes
 from market_data.errors import InputError
@@ -20,6 +20,11 @@ _PATHS_RECHECKED = 200
 def earlier_run(output: Output, origin: dict[str, Any]) -> dict[str, Any] | None:
     """The manifest of the run to resume, which must have the same provenance; None if none was begun."""
     if not output.folder.exists(store.MANIFEST):
+        if output.matching(PARTS):
+            raise InputError(
+                f"{output.folder.location} cannot be resumed: its {store.MANIFEST} is missing. "
+                "Start again with --overwrite."
+            )
         return None
     manifest = store.read_manifest(output.folder)
     if changed := changes(manifest, origin):

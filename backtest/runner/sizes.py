@@ -8,12 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from backtest.engine.simulation import Recording
-from backtest.study.schema import Simulation
+from backtest.study.schema import Simulation, Study
 from market_data.errors import InputError
+from market_data.instruments.terms import INSTRUMENTS
 from results.columns import INSTRUMENT, LEDGER, MONTHLY, PATHS
 
 MB = 10**6
 
+MAX_CHUNK = 100_000
 MAX_OUTPUT = 50_000 * MB
 DEFAULT_OUTPUT = 94 * MB
 """For the tables; it leaves room for the report under 100 MB."""
@@ -25,7 +27,7 @@ CHUNK_RECORDS = 100 * MB
 """A chunk is cut short where its recorded rows would pass this."""
 
 _LEDGER_SHARE = 0.36
-_MOST_INSTRUMENTS = 6
+_LEAST_CHUNK = 250
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Sizes:
 
     @classmethod
     def of(cls, strategies: int, steps: int, horizon: float) -> "Sizes":
-        ledger_columns = len(LEDGER) + _MOST_INSTRUMENTS * len(INSTRUMENT)
+        ledger_columns = len(LEDGER) + len(INSTRUMENTS) * len(INSTRUMENT)
         return cls(
             totals=8 * strategies * len(PATHS),
             monthly=8 * strategies * len(MONTHLY) * (math.ceil(12 * horizon) + 1),
@@ -73,12 +75,28 @@ def choose_recording(simulation: Simulation, paths: int, sizes: Sizes) -> Record
     def count(asked: int | str | None, default: int) -> int:
         return min(asked if isinstance(asked, int) else paths if asked == "all" else default, paths)
 
-    recording = Recording(
-        monthly=count(simulation.monthly_paths, monthly), ledger=count(simulation.ledger_paths, ledger)
-    )
+    # The statistics of a single path come from its ledger.
+    ledger = 1 if paths == 1 else count(simulation.ledger_paths, ledger)
+    recording = Recording(monthly=count(simulation.monthly_paths, monthly), ledger=ledger)
     if sizes.output(paths, recording) > MAX_OUTPUT:
         raise _too_large(paths, recording, sizes)
     return recording
+
+
+def check_size(study: Study) -> None:
+    """Refuses too large an output before any valuation, where the study alone shows how large it is."""
+    simulation, market = study.simulation, study.market
+    term = study.contract.remaining_term if study.contract else math.inf
+    horizon = min(simulation.horizon or math.inf, term)
+    if study.strategies and horizon < math.inf and not (market.history or market.scenarios):
+        steps = int(horizon * max(simulation.steps_per_year or 0, study.hedge.rebalances_per_year))
+        choose_recording(simulation, simulation.paths, Sizes.of(len(study.strategies), steps, horizon))
+
+
+def even_chunk_size(paths: int, most: int, workers: int) -> int:
+    """A size of at most `most` that gives every worker the same number of chunks."""
+    rounds = max(math.ceil(paths / (most * workers)), 1)
+    return max(math.ceil(paths / (rounds * workers)), min(most, _LEAST_CHUNK))
 
 
 def split(

@@ -1,0 +1,110 @@
+"""One run on its way from a plan to a complete folder."""
+
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from typing import Any
+
+import polars as pl
+
+from backtest.engine.diagnostics import diagnostic_warnings
+from backtest.engine.opening import gimmel_map, opening
+from backtest.engine.plan import Plan
+from backtest.runner.checkpoints import PARTS, Checkpoints
+from backtest.runner.chunks import full_ledger, run_chunk
+from backtest.runner.progress import Bar
+from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
+from backtest.runner.workers import Workers
+from results import store
+from results.output import Output
+from results.run import Run
+from results.summary import summarise
+
+# The manifest is first, so that a run being overwritten stops looking complete at once.
+FILES = (store.MANIFEST, store.SUMMARY, store.REPORT, store.PATHS, "gimmel_map.parquet", *PARTS)
+
+
+class Job:
+    """`simulate`, then `finish`. Making one refuses what cannot be finished, and writes nothing."""
+
+    def __init__(self, plan: Plan, origin: dict[str, Any], output: Output, checkpoints: Checkpoints) -> None:
+        self._plan, self._output, self._checkpoints = plan, output, checkpoints
+        self._study = study = plan.cases[0].study
+        self._names = [entry.name for entry in study.strategies]
+        self._sizes = Sizes.of(len(self._names), plan.timeline.last, plan.timeline.horizon)
+        self._recording = choose_recording(study.simulation, plan.paths, self._sizes)
+        if study.statutory:
+            from backtest.statutory.tables import check_statutory
+
+            check_statutory(study, self._recording.monthly, max(plan.timeline.months().values()))
+        self._manifest = {
+            "format_version": store.FORMAT_VERSION,
+            "status": "incomplete",
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            **origin,
+            "strategies": self._names,
+            "paths": plan.paths,
+            "steps": plan.timeline.last,
+            "horizon": plan.timeline.horizon,
+            "monthly_paths": self._recording.monthly,
+            "ledger_paths": self._recording.ledger,
+            "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
+            "opening": opening(plan),
+            "files": {},
+        }
+
+    def simulate(self, workers: Workers, chunk_size: int | None, bar: Bar) -> None:
+        """Runs and saves the paths that are not yet finished."""
+        plan, checkpoints = self._plan, self._checkpoints
+        left = plan.paths - checkpoints.paths
+        size = chunk_size or even_chunk_size(left, plan.chunk_paths, workers.count)
+        ranges = split(plan.paths, checkpoints.finished, size, self._recording, self._sizes)
+        bar.stage(f"Simulating {left:,} paths", left * plan.timeline.last)
+        for chunk in workers.stream(run_chunk, (plan, self._recording), ranges, bar.advance):
+            # Nothing is written, or deleted, until the study has been seen to run.
+            if not checkpoints.saved_any:
+                self._output.write(store.MANIFEST, store.to_json(self._manifest))
+            checkpoints.save(chunk)
+
+    def finish(self, workers: Workers) -> Run:
+        """Adds the other tables and the summary, and only then marks the run complete."""
+        plan, counts = self._plan, self._checkpoints.counts
+        worst = dict(zip(self._names, self._checkpoints.worst_paths, strict=True))
+        self._manifest |= {
+            "warnings": [*plan.warnings, *diagnostic_warnings(plan, counts)],
+            "diagnostics": dict(counts),
+            "worst_paths": worst,
+        }
+        with ThreadPoolExecutor(1) as aside:
+            worst_ledger = aside.submit(self._worst_ledger, worst)
+            self._checkpoints.join(self._names)
+            self._save({"gimmel_map": gimmel_map(plan)})
+            if self._study.statutory:
+                from backtest.statutory.tables import statutory_tables
+
+                self._save(statutory_tables(self._study, self._stored(), workers.map))
+            self._output.write(store.SUMMARY, store.to_json(summarise(self._stored())))
+            self._save(worst_ledger.result())
+        self._manifest["status"] = "complete"
+        self._output.write(store.MANIFEST, store.to_json(self._manifest))
+        return self._stored()
+
+    def _worst_ledger(self, worst: dict[str, int]) -> dict[str, pl.DataFrame]:
+        paths = sorted({path for path in worst.values() if path >= self._recording.ledger})
+        if not paths:
+            return {}
+        ledger = full_ledger(self._plan, paths)
+        if not self._sizes.worst_in_full:
+            ledger = ledger.filter(pl.col("path") == pl.col("strategy").replace_strict(worst))
+        return {"ledger/part-worst": ledger}
+
+    def _save(self, tables: dict[str, Any]) -> None:
+        for name, table in tables.items():
+            self._output.write(f"{name}.parquet", store.to_parquet(pl.DataFrame(table)))
+        self._manifest["files"] = {
+            name: written
+            for name, written in sorted(self._output.files.items())
+            if name.endswith(".parquet") and not name.startswith(".")
+        }
+
+    def _stored(self) -> Run:
+        return Run(self._output.folder, self._manifest)
