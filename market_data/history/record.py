@@ -149,7 +149,7 @@ def _zeros(curve: Series, tenors: Floats, days: Days, remarks: Remarks) -> Float
     )
     remarks.notes.append(
         f"The hedge bond is marked to {shape} of {curve.label}. The liability still follows the short rate "
-        "alone, so the bond's other moves are risk that nothing in the liability offsets."
+        "alone, so the bond's other moves are offset by nothing and show as curve_basis."
     )
     if (missing := np.isnan(par).any(axis=0)).any():
         remarks.notes.append(
