@@ -72,11 +72,12 @@ def test_an_observed_curve_marks_the_bond_and_shows_in_its_own_line(backtest, hi
 
 def test_simulated_paths_saved_as_a_long_table_give_the_same_results(backtest):
     keys = {"simulation.paths": 20, "contract.term": 2, "hedge.rebalances_per_year": 12}
+    # A table's cash accrues at each step's opening rate, which is exact only if the rate is constant.
+    keys |= {"market.rate.sigma": 0.0, "market.rate.theta": 0.03}
     simulated, _ = backtest(keys)
     table = simulated.monthly().filter(strategy="full").select("path", "time", "index", "rate", "variance")
     replayed, _ = backtest({**keys, "market.scenarios.table": table})
-    # Only the money account differs: the table's accrues each month at its opening rate.
-    assert np.allclose(replayed.paths()["pnl"], simulated.paths()["pnl"], atol=0.05)
+    assert np.allclose(replayed.paths()["pnl"], simulated.paths()["pnl"], atol=1e-9)
 
 
 def test_the_academy_s_scenarios_drive_a_run(backtest, shared):
