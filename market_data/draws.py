@@ -81,7 +81,8 @@ def _philox(
 
 @kernel
 def _normal_quantiles(uniform: Floats, out: Floats) -> None:
-    # The centre is done for all, free of branches, so that it vectorises; then the 5% in the tails.
+    # Free of branches, so that it vectorises: the centre is done for all, then the 5% in the tails are
+    # listed and redone.
     for i in range(len(out)):
         q = uniform[i] - 0.5
         s = q * q
@@ -90,15 +91,22 @@ def _normal_quantiles(uniform: Floats, out: Floats) -> None:
         bottom = (-54.47609879822406 * s + 161.5858368580409) * s - 155.6989798598866
         bottom = ((bottom * s + 66.80131188771972) * s - 13.28068155288572) * s + 1.0
         out[i] = q * top / bottom
+    tails, count = np.empty(len(out) + 1, np.uint32), np.uint64(0)
     for i in range(len(out)):
-        q = uniform[i] - 0.5
-        if abs(q) > 0.47575:
-            s = math.sqrt(-2 * math.log(0.5 - abs(q)))
-            top = (-7.784894002430293e-03 * s - 0.3223964580411365) * s - 2.400758277161838
-            top = ((top * s - 2.549732539343734) * s + 4.374664141464968) * s + 2.938163982698783
-            bottom = (7.784695709041462e-03 * s + 0.3224671290700398) * s + 2.445134137142996
-            bottom = (bottom * s + 3.754408661907416) * s + 1.0
-            out[i] = math.copysign(top / bottom, q)
+        tails[count] = i
+        count += np.uint64(abs(uniform[i] - 0.5) > 0.47575)
+    logs = np.empty(count)
+    for k in range(len(logs)):
+        logs[k] = math.log(0.5 - abs(uniform[tails[k]] - 0.5))
+    for k in range(len(logs)):
+        s = math.sqrt(-2 * logs[k])
+        top = (-7.784894002430293e-03 * s - 0.3223964580411365) * s - 2.400758277161838
+        top = ((top * s - 2.549732539343734) * s + 4.374664141464968) * s + 2.938163982698783
+        bottom = (7.784695709041462e-03 * s + 0.3224671290700398) * s + 2.445134137142996
+        bottom = (bottom * s + 3.754408661907416) * s + 1.0
+        logs[k] = top / bottom
+    for k in range(len(logs)):
+        out[tails[k]] = math.copysign(logs[k], uniform[tails[k]] - 0.5)
 
 
 @kernel

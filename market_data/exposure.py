@@ -1,5 +1,9 @@
 """A value with its first and second derivatives in the market's three factors."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
 from market_data.arrays import Floats, Ints
 
 VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(10)
@@ -11,13 +15,15 @@ class _Row:
         self._row = row
 
     def __get__(self, exposure: "Exposure", owner: type) -> Floats:
-        return exposure.rows[self._row]
+        if self._row in exposure.layout:
+            return exposure.rows[exposure.layout.index(self._row)]
+        return np.broadcast_to(0.0, exposure.rows.shape[1])
 
 
 class Exposure:
     """Arrays over paths. S is the index in points, v the variance and r the short rate."""
 
-    __slots__ = ("_own", "rows")
+    __slots__ = ("_own", "layout", "rows")
 
     value = _Row(VALUE)
     delta = _Row(DELTA)
@@ -39,11 +45,20 @@ class Exposure:
     vega_rho = _Row(VEGA_RHO)
     """d2/dv dr"""
 
-    def __init__(self, rows: Floats) -> None:
+    def __init__(self, rows: Floats, layout: tuple[int, ...] = tuple(range(ROWS))) -> None:
+        """`layout` says what each row holds, from `VALUE` on; whatever it leaves out is zero."""
+        self.layout = layout
         self._own = rows
         # Strategies share these arrays, so none may write to them.
         self.rows = rows.view()
         self.rows.flags.writeable = False
+
+    @classmethod
+    def of(cls, value: Floats, greeks: Mapping[int, Floats | float]) -> "Exposure":
+        rows = np.empty((1 + len(greeks), len(value)))
+        for place, row in enumerate((value, *greeks.values())):
+            rows[place] = row
+        return cls(rows, (VALUE, *greeks))
 
     def overwrite(self, paths: Ints, other: "Exposure") -> None:
         """For the instrument that owns it: takes these paths from `other`."""

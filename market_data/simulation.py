@@ -124,17 +124,24 @@ def _exponential(mean: float, ratio: float, uniform: float) -> tuple[float, floa
 
 
 @inlined
-def _integral(level: float, surprise: float, moments: Moments) -> float:
+def _integral(level: float, after: float, moments: Moments) -> float:
+    """Over the step: its exact mean, and the trapezoid rule on the surprise."""
+    surprise = after - moments[0] - moments[1] * level
     return max(moments[4] + moments[5] * level + moments[6] / 2 * surprise, 0.0)
 
 
-@inlined
-def _near_zero(level: float, moments: Moments) -> bool:
-    mean = moments[0] + moments[1] * level
-    return moments[2] + moments[3] * level > _SWITCH * mean * mean
+@kernel
+def _near_zero(levels: Floats, moments: Moments) -> Ints:
+    """The paths on which the quadratic form does not hold, listed without a branch."""
+    paths, count = np.empty(len(levels) + 1, np.int64), np.uint64(0)
+    for i in range(len(levels)):
+        mean = moments[0] + moments[1] * levels[i]
+        paths[count] = i
+        count += np.uint64(moments[2] + moments[3] * levels[i] > _SWITCH * mean * mean)
+    return paths[:count]
 
 
-# Each step takes the quadratic form on all paths, which vectorises, then redoes the few near zero.
+# Each step takes the quadratic form on all paths, in short loops that vectorise, then redoes those near zero.
 
 
 @kernel
@@ -143,21 +150,12 @@ def _step_rate(
 ) -> None:
     for i in range(len(rate)):
         mean, ratio = _mean_and_ratio(rate[i], moments)
-        level, _ = _quadratic(mean, ratio, normal[i])
-        integral[i] = _integral(rate[i], level - mean, moments)
-        after[i] = level
+        after[i], _ = _quadratic(mean, ratio, normal[i])
+    for i in _near_zero(rate, moments):
+        mean, ratio = _mean_and_ratio(rate[i], moments)
+        after[i], _ = _exponential(mean, ratio, uniform[i])
     for i in range(len(rate)):
-        if _near_zero(rate[i], moments):
-            mean, ratio = _mean_and_ratio(rate[i], moments)
-            after[i], _ = _exponential(mean, ratio, uniform[i])
-            integral[i] = _integral(rate[i], after[i] - mean, moments)
-
-
-@inlined
-def _own_noise(integral: float, rho: float, normal: float) -> float:
-    """The log return that is independent of variance; its exponential has mean 1."""
-    variance = (1 - rho * rho) * integral
-    return math.sqrt(variance) * normal - variance / 2
+        integral[i] = _integral(rate[i], after[i], moments)
 
 
 @kernel
@@ -165,22 +163,23 @@ def _step_variance(
     variance: Floats, uniform: Floats, normal: Floats, index_normal: Floats, moments: Moments,
     loading: float, rho: float, after: Floats, log_return: Floats, scale: Floats,
 ) -> None:  # fmt: skip
-    """The excess return is scale x exp(log_return); `scale` and a shift make its mean exactly 1."""
+    """The excess return is scale x exp(log_return), with both set so that its mean is exactly 1."""
     for i in range(len(variance)):
         mean, ratio = _mean_and_ratio(variance[i], moments)
-        level, a = _quadratic(mean, ratio, normal[i])
-        room = 1 - 2 * loading * a
-        own = _own_noise(_integral(variance[i], level - mean, moments), rho, index_normal[i])
-        log_return[i] = loading * (level - (mean - a) / room) + own
-        scale[i] = math.sqrt(room)
-        after[i] = level
+        after[i], scale[i] = _quadratic(mean, ratio, normal[i])
     for i in range(len(variance)):
-        if _near_zero(variance[i], moments):
-            mean, ratio = _mean_and_ratio(variance[i], moments)
-            after[i], tail = _exponential(mean, ratio, uniform[i])
-            own = _own_noise(_integral(variance[i], after[i] - mean, moments), rho, index_normal[i])
-            log_return[i] = loading * after[i] + own
-            scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
+        mean, a = moments[0] + moments[1] * variance[i], scale[i]
+        room = 1 - 2 * loading * a
+        log_return[i] = -loading * (mean - a) / room
+        scale[i] = math.sqrt(room)
+    for i in _near_zero(variance, moments):
+        mean, ratio = _mean_and_ratio(variance[i], moments)
+        after[i], tail = _exponential(mean, ratio, uniform[i])
+        log_return[i] = 0.0
+        scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
+    for i in range(len(variance)):
+        own = (1 - rho * rho) * _integral(variance[i], after[i], moments)
+        log_return[i] += loading * after[i] + math.sqrt(own) * index_normal[i] - own / 2
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The strategies that a study can name."""
 
+from strategies.convexity import GimmelNeutral, MinimumVariance
 from strategies.interface import Strategy
 from strategies.replication import Augmented, Delta, DeltaRho, Unhedged
 
@@ -8,4 +9,6 @@ BUILT_IN: dict[str, type[Strategy]] = {
     "delta": Delta,
     "delta_rho": DeltaRho,
     "augmented": Augmented,
+    "gimmel_neutral": GimmelNeutral,
+    "minimum_variance": MinimumVariance,
 }

@@ -28,3 +28,43 @@ def shared():
         return SHARED / name
 
     return find
+
+
+@pytest.fixture(scope="session")
+def small_study():
+    """A bundled study cut down to run in a moment; keys are changed as `section__key=value`."""
+    from backtest.study.bundled import bundled_study
+    from backtest.study.loading import load_study
+
+    def make(name="gmab", **changes):
+        small = {"simulation.paths": 200, "valuation": {"moneyness_step": 0.02, "variance_nodes": 12}}
+        small |= {"contract.term": 2} if name in ("gmab", "demo") else {"simulation.horizon": 2}
+        return load_study(bundled_study(name), small | {k.replace("__", "."): v for k, v in changes.items()})
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    """Runs a study in memory. Tables come as {strategy: {column: array}}, ledgers as (paths, dates)."""
+    import numpy as np
+
+    from backtest.engine.plan import prepare
+    from backtest.engine.simulation import Recording, simulate
+
+    def by_strategy(table, study, shape):
+        return {
+            entry.name: {key: column[table["strategy"] == n].reshape(shape) for key, column in table.items()}
+            for n, entry in enumerate(study.strategies)
+        }
+
+    def run(study, ledger=0, plan=None):
+        plan = plan or prepare([study])
+        (result,) = simulate(plan, np.arange(plan.paths), Recording(ledger=ledger))
+        return (
+            by_strategy(result.ledger, study, (ledger, -1))
+            if ledger
+            else by_strategy(result.totals, study, -1)
+        )
+
+    return run

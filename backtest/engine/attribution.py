@@ -1,6 +1,5 @@
 """Exposure times surprise: the market lines of the P&L attribution."""
 
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -31,22 +30,21 @@ def surprises(model: HestonCIR, before: MarketState, after: MarketState) -> Floa
     return out
 
 
-def attribute(
-    lines: Floats, exposure: Exposure, rows: Sequence[int], units: Floats, surprise: Floats
-) -> None:
-    """Adds to `lines` (factors, paths) what `units` of an exposure earned through these of its rows."""
-    _attribute(lines, exposure.rows, _as_array(rows), units, surprise)
+def attribute(lines: Floats, exposure: Exposure, units: Floats, surprise: Floats) -> None:
+    """Adds to `lines` (factors, paths) what `units` of an exposure earned."""
+    _attribute(lines, exposure.rows, _as_array(exposure.layout), units, surprise)
 
 
 @cache
-def _as_array(rows: Sequence[int]) -> Ints:
-    return np.array(rows, dtype=np.int64)
+def _as_array(layout: tuple[int, ...]) -> Ints:
+    return np.array(layout, dtype=np.int64)
 
 
 @kernel
-def _attribute(lines: Floats, exposure: Floats, rows: Ints, units: Floats, surprise: Floats) -> None:
-    for row in rows:
-        line, greek, move = lines[min(row, FACTORS) - 1], exposure[row], surprise[row]
+def _attribute(lines: Floats, exposure: Floats, layout: Ints, units: Floats, surprise: Floats) -> None:
+    for place in range(1, len(layout)):
+        row = layout[place]
+        line, greek, move = lines[min(row, FACTORS) - 1], exposure[place], surprise[row]
         for i in range(len(units)):
             line[i] += units[i] * greek[i] * move[i]
 
@@ -54,7 +52,8 @@ def _attribute(lines: Floats, exposure: Floats, rows: Ints, units: Floats, surpr
 @kernel
 def _surprises(
     index: Floats, money: Floats, variance: Floats, rate: Floats, index_after: Floats, money_after: Floats,
-    dv: Floats, dr: Floats, years: float, covariance: float, variance_noise: float, rate_noise: float, out: Floats,
+    dv: Floats, dr: Floats, years: float, covariance: float, variance_noise: float, rate_noise: float,
+    out: Floats,
 ) -> None:  # fmt: skip
     # Several short loops, as the compiler vectorises only those with few arrays.
     gross, delta, vega, rho, gamma = out[0], out[1], out[2], out[3], out[4]

@@ -21,8 +21,7 @@ TALLIES = (
     "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",
     "income", "benefits", "lapses", "deaths",
 )  # fmt: skip
-_ALL_ROWS = tuple(range(1, ROWS))
-_STATIC_ROWS = (DELTA, VEGA, RHO, GAMMA)
+_UP_TO_GAMMA = (VALUE, DELTA, VEGA, RHO, GAMMA)
 
 
 class Block:
@@ -36,6 +35,7 @@ class Block:
         self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
         self._assumed_lapse = study.lapse.on("dynamic")
         self._short = np.full(size, -1.0)
+        self._read_in_full = {case.booked, *(hedger.surfaces for hedger in case.hedgers)}
         self._exposures: dict[Surfaces, Exposure] = {}
         self.results = np.zeros((2 * FACTORS + len(TALLIES), size))
         """The market lines on the booked basis, those on the static one, then `TALLIES`."""
@@ -45,13 +45,15 @@ class Block:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
             accounts = self._accounts
-            total = np.zeros((ROWS, len(self._short)))
+            # Attribution reads the static basis no further than gamma.
+            layout = tuple(range(ROWS)) if surfaces in self._read_in_full else _UP_TO_GAMMA
+            total = np.zeros((len(layout), len(self._short)))
             for number in accounts.live:
                 self._add_cohort(total, surfaces, number, accounts.cohorts[number].contract.fund.beta)
                 if surfaces is self.case.booked:
                     self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
                     self._counts["look_ups"] += self.in_force[number].size
-            self._exposures[surfaces] = Exposure(total)
+            self._exposures[surfaces] = Exposure(total, layout)
         return self._exposures[surfaces]
 
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
@@ -65,8 +67,8 @@ class Block:
     def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
         """Attributes a market step to the exposures at its start; call it before the accounts move."""
         booked, static = self.exposure(self.case.booked), self.exposure(self.case.static)
-        attribute(self.results[:FACTORS], booked, _ALL_ROWS, self._short, surprise)
-        attribute(self.results[FACTORS : 2 * FACTORS], static, _STATIC_ROWS, self._short, surprise)
+        attribute(self.results[:FACTORS], booked, self._short, surprise)
+        attribute(self.results[FACTORS : 2 * FACTORS], static, self._short, surprise)
         self._tally["gimmel_gross"] -= (booked.gamma - static.gamma) * surprise[GROSS_GAMMA]
         for move in funds:
             self._accrue_fund_basis(move, surprise, years)
@@ -75,7 +77,7 @@ class Block:
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         """Takes out the date's deaths and lapses. Returns income less benefits, in money of the date."""
         number, tally, money = event.cohort, self._tally, self._accounts.market.money
-        in_force, can_lapse = self.in_force[number], 1.0 * (outcome.moneyness > 0)
+        in_force, can_lapse = self.in_force[number], (outcome.moneyness > 0).astype(np.float64)
         assumed_rate = true_rate = self._annual_rate(self._assumed_lapse, event, outcome, base)
         if self.case.study.experience.lapse is not None:
             true_rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
@@ -142,7 +144,7 @@ def _add(
         for i in range(len(index)):
             lever = beta * amount[i] / index[i]
             plain[i], once[i], twice[i] = count[i], count[i] * lever, count[i] * lever * lever
-        for row in range(ROWS):
+        for row in range(len(total)):
             order = 2 if row == GAMMA else 1 if row in (DELTA, VANNA, DELTA_RHO) else 0
             target, source, weight = total[row], per_policy[point, row], weights[order]
             for i in range(len(index)):

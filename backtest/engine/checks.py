@@ -95,7 +95,7 @@ def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> 
     if experience.sampling and (policies != np.round(policies)).any():
         raise InputError("experience.sampling draws whole lives. Give a whole number of policies.")
     if experience.sampling and policies.sum() == 1:
-        yield "experience.sampling draws the lapse of a single policy. Set contract.policies to the book's size."
+        yield "experience.sampling draws the lapse of a single policy. Set contract.policies."
     timed = [
         ("experience.mass_lapse", experience.mass_lapse),
         ("experience.lapse_change", experience.lapse_change),

@@ -67,7 +67,7 @@ class Desk:
             raise InputError(f"{subject} raised {describe(error)}. Mend its target method.") from error
         if not isinstance(holdings, Mapping):
             raise InputError(
-                f'{subject} returned {type(holdings).__name__}. Return a dictionary such as {{"index": units}}.'
+                f'{subject} returned {type(holdings).__name__}. Return a dict such as {{"index": units}}.'
             )
         target = np.zeros_like(self.portfolio.held)
         for name, units in holdings.items():
@@ -86,7 +86,7 @@ class Desk:
         if not np.isfinite(target).all():
             name = names[int(np.argmin(np.isfinite(target).all(axis=1)))]
             raise InputError(
-                f'{subject} returned NaN or infinity for "{name}". Guard its divisions; holdings must be finite.'
+                f'{subject} returned NaN or infinity for "{name}". Guard its divisions and logarithms.'
             )
         return target
 

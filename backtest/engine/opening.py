@@ -38,9 +38,9 @@ def opening(plan: Plan, case: int = 0) -> dict[str, Any]:
 
 
 def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
-    """Gimmel of the opening policies if every account stood at each moneyness, at the opening variance and rate.
+    """Gimmel of the opening policies if every account stood at each moneyness.
 
-    It is per point of an index that stands at the study's spot times that moneyness.
+    Variance and rate are the opening ones, and the index stands at the study's spot times the moneyness.
     """
     chosen = plan.cases[case]
     moneyness = np.exp(np.linspace(np.log(0.5), np.log(2.0), 61))

@@ -32,7 +32,7 @@ class Portfolio:
     def accrue(self, surprise: Floats) -> None:
         """Attributes a market step; call it before the instruments move."""
         for units, instrument in zip(self.held, self.instruments.values(), strict=True):
-            attribute(self.results[:FACTORS], instrument.exposure, instrument.rows, units, surprise)
+            attribute(self.results[:FACTORS], instrument.exposure, units, surprise)
         self.held_after_rolls, self.rolled = self.held, None
 
     def collect(self, market: MarketState) -> None:

@@ -8,7 +8,14 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 from backtest.liability.lapse import Basis
 from backtest.user_code import UserCode, describe, label
 from market_data.errors import InputError
-from market_data.instruments.terms import BondTerms, FutureTerms, PutTerms, Terms, VarianceSwapTerms
+from market_data.instruments.terms import (
+    BondTerms,
+    FutureTerms,
+    PutTerms,
+    SecondPutTerms,
+    Terms,
+    VarianceSwapTerms,
+)
 from market_data.models import HestonCIR
 from market_data.settings import Settings, positive, within
 from strategies import Strategy
@@ -46,10 +53,10 @@ class Hedge(Settings):
     """The put that hedges vega."""
     bond: BondTerms = BondTerms()
     """The zero-coupon bond that hedges rho."""
-    second_put: PutTerms = PutTerms(tenor=0.25, rolls_per_year=12)
-    """A shorter put for gamma: by default three months, replaced monthly."""
+    second_put: SecondPutTerms = SecondPutTerms()
+    """Another put, for second-order hedges."""
     variance_swap: VarianceSwapTerms = VarianceSwapTerms()
-    """A variance swap for gamma."""
+    """A variance swap, for second-order hedges."""
     future: FutureTerms = FutureTerms()
     """The index future."""
     option_limit: Annotated[float, positive(1e6)] = 10.0

@@ -69,7 +69,7 @@ def _sentence(key: str, detail: Any, field: FieldInfo | None) -> str:
         return f"{key}.{tag} {problem}. {hint}Use one of: {', '.join(kinds)}."
     for name, words in _BOUNDS.items():
         if name in context:
-            return f"{stated} must be {words} {context[name]:g}. {_mend(given, context[name])}"
+            return f"{stated} must be {words} {context[name]:,.15g}. {_mend(given, context[name])}"
     if kind == "literal_error":
         return f"{stated} is not allowed. Use {context['expected']}."
     expected = _EXPECTED.get(kind.split("_")[0])

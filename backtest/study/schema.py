@@ -88,7 +88,12 @@ class Study(Settings):
 
     @property
     def resolution(self) -> Resolution:
-        return self.valuation
+        """The grid that is used: `valuation`, or for a large book a coarser one."""
+        if self.book is None:
+            return self.valuation
+        from backtest.book.resolution import book_resolution
+
+        return book_resolution(self)
 
     @model_validator(mode="before")
     @classmethod

@@ -15,8 +15,8 @@ def cautions(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
         heston.kappa - max(heston.rho, 0) * heston.sigma < 0.1 or abs(heston.rho) > 0.95
     ):
         yield (
-            "With such weak mean reversion in variance, or such extreme correlation, the default grid's Greeks "
-            "can be a few percent off. Check the study with `gimmel validate`."
+            "With such weak mean reversion in variance, or such extreme correlation, the default grid's "
+            "Greeks can be a few percent off. Check the study with `gimmel validate`."
         )
     for cohort in cohorts:
         alive = float(np.prod(1 - cohort.death_shares()))

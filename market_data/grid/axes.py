@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,7 +27,9 @@ class MoneynessAxis:
     def nodes(self) -> Floats:
         inner = math.ceil(self.high / self.step) - math.floor(self.low / self.step) + 1
         size = _fast_length(inner + 2 * math.ceil(_MARGIN / self.step))
-        return (np.arange(size) + math.floor(self.low / self.step) - (size - inner) // 2) * self.step
+        return (
+            np.arange(size, dtype=np.float64) + math.floor(self.low / self.step) - (size - inner) // 2
+        ) * self.step
 
     @cached_property
     def core(self) -> slice:
@@ -37,11 +40,10 @@ class MoneynessAxis:
 
     @cached_property
     def window(self) -> Floats:
-        """1 on the core, falling smoothly to 0 at both ends."""
+        """1 on the core and some way beyond, so that little diffuses in from where it falls to 0."""
         x = self.nodes
-        inward = np.minimum((x - x[0]) / (self.low - x[0]), (x[-1] - x) / (x[-1] - self.high))
-        edge = np.clip(inward, 1e-2, 1 - 1e-2)
-        return 1 / (1 + np.exp(2 / edge - 2 / (1 - edge)))
+        from_end = np.minimum(x - x[0], x[-1] - x) / _MARGIN
+        return np.array([math.erfc((0.32 - distance) / 0.1) / 2 for distance in from_end])
 
 
 def _fast_length(least: int) -> int:
@@ -89,8 +91,8 @@ class FactorAxis:
         d1 = 2 * p * shifted ** (p - 1) / (last - first)
         d2 = d1 * (p - 1) / shifted
         d3 = d2 * (p - 2) / shifted
-        chain = [[1.0], [0.0, d1], [0.0, d2, d1**2], [0.0, d3, 3 * d1 * d2, d1**3]][order]
-        return np.asarray(sum(factor * term for factor, term in zip(chain, f, strict=True)))
+        chain: list[list[Any]] = [[1.0], [0.0, d1], [0.0, d2, d1**2], [0.0, d3, 3 * d1 * d2, d1**3]]
+        return np.asarray(sum(factor * term for factor, term in zip(chain[order], f, strict=True)))
 
     def generator(self, process: SquareRootProcess, tilt: float = 0.0) -> tuple[Floats, Floats]:
         """The process's drift and diffusion as a matrix, and the matrix tilt x level x d/dlevel.

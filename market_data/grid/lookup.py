@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from market_data.arrays import Floats
+from market_data.arrays import Floats, Ints, Mask
 from market_data.compiled import inlined, kernel
 from market_data.grid.splines import Spline
 
@@ -80,25 +80,31 @@ def _dot(a: Four, b: Four) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
-@inlined
-def _basis(spline: Spline, level: float) -> tuple[int, Four, Four, Four, bool]:
-    """The cell, its four splines' values, slopes and curvatures, and whether the level is off the grid.
+@kernel
+def _locate(spline: Spline, levels: Floats) -> tuple[Ints, Floats]:
+    """Each level's cell, and the nearest level that is on the grid."""
+    knots, last = spline.knots, np.uint64(len(spline.knots) - 2)
+    low, high, one = knots[0], knots[-1], np.uint64(1)
+    cells, inside = np.empty(len(levels), np.int64), np.empty(len(levels))
+    for i in range(len(levels)):
+        inside[i] = min(levels[i] if levels[i] > low else low, high)
+        cells[i] = np.int32(math.sqrt(inside[i]) * spline.buckets_per_root)
+    for i in range(len(levels)):
+        cell = np.uint64(spline.first_guess[np.uint64(cells[i])])
+        while inside[i] > knots[cell + one] and cell < last:
+            cell += one
+        cells[i] = cell
+    return cells, inside
 
-    Off the grid the splines go on as straight lines.
-    """
-    knots = spline.knots
-    last = np.uint64(len(knots) - 2)
-    inside = level if level > knots[0] else knots[0]
-    inside = min(inside, knots[last + np.uint64(1)])
-    cell = np.uint64(spline.first_guess[np.uint64(math.sqrt(inside) * spline.buckets_per_root)])
-    while cell < last and inside >= knots[cell + np.uint64(1)]:
-        cell += np.uint64(1)
-    t, past = inside - knots[cell], level - inside
+
+@inlined
+def _basis(spline: Spline, cell: int, inside: float, level: float) -> tuple[Four, Four, Four]:
+    """The values, slopes and curvatures of the cell's splines. Off the grid they go on as straight lines."""
+    t, past = inside - spline.knots[np.uint64(cell)], level - inside
     bend = 2.0 if past == 0 else 0.0
-    cubics = _block(spline.pieces, 16 * int(np.int64(cell)), 4)
+    cubics = _block(spline.pieces, 16 * cell, 4)
     value = mix((1.0, t + past, t * (t + 2 * past), t * t * (t + 3 * past)), cubics)
-    slope = mix((0.0, 1.0, 2 * t, 3 * t * t), cubics)
-    return int(np.int64(cell)), value, slope, mix((0.0, 0.0, bend, 3 * bend * t), cubics), past != 0
+    return value, mix((0.0, 1.0, 2 * t, 3 * t * t), cubics), mix((0.0, 0.0, bend, 3 * bend * t), cubics)
 
 
 @kernel
@@ -115,24 +121,24 @@ def look_up(
     plane = line * (len(in_variance.knots) + 2)
     surface = np.empty(frames.shape[1])
     blended = np.zeros(len(surface) // plane, np.bool_)
-    ready = np.zeros(len(blended), np.bool_)
-    off_grid = 0
-    for point in range(account.shape[0]):
-        for i in range(account.shape[1]):
-            size = base[point, i]
-            m = account[point, i] / size
-            row, m0, m1, m2, off_m = _basis(in_moneyness, m)
-            row += 1
+    columns, v_inside = _locate(in_variance, variance)
+    depths, r_inside = _locate(in_rate, rate)
+    moneyness, off_grid = np.empty(len(rate)), 0
+    for point in range(len(account)):
+        for i in range(len(rate)):
+            moneyness[i] = account[point, i] / base[point, i]
+        cells, m_inside = _locate(in_moneyness, moneyness)
+        _blend(frames, first_frame, weights, cells, plane, blended, surface)
+        for i in range(len(rate)):
+            m, size, row = moneyness[i], base[point, i], cells[i] + 1
+            m0, m1, m2 = _basis(in_moneyness, cells[i], m_inside[i], m)
             if m == 0:
-                row, m0, m1, m2, off_m = 0, (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0), m2, False
-            if not ready[row]:
-                _blend(frames, first_frame, weights, row, plane, blended, surface)
-                ready[row] = True
-            column, v0, v1, v2, off_v = _basis(in_variance, variance[i])
-            depth, r0, r1, r2, off_r = _basis(in_rate, rate[i])
-            off_grid += off_m | off_v | off_r
+                row, m0, m1 = 0, (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
+            v0, v1, v2 = _basis(in_variance, columns[i], v_inside[i], variance[i])
+            r0, r1, r2 = _basis(in_rate, depths[i], r_inside[i], rate[i])
+            off_grid += (0 != m != m_inside[i]) | (variance[i] != v_inside[i]) | (rate[i] != r_inside[i])
 
-            corner = row * plane + column * line + depth
+            corner = row * plane + columns[i] * line + depths[i]
             a, b = _block(surface, corner, plane), _block(surface, corner + line, plane)
             c, d = _block(surface, corner + 2 * line, plane), _block(surface, corner + 3 * line, plane)
             level = (mix(m0, a), mix(m0, b), mix(m0, c), mix(m0, d))
@@ -155,16 +161,20 @@ def look_up(
 
 @kernel
 def _blend(
-    frames: Floats, first_frame: int, weights: Floats, row: int, plane: int, done: Any, surface: Floats
+    frames: Floats, first_frame: int, weights: Floats, cells: Ints, plane: int, done: Mask, surface: Floats
 ) -> None:
-    """Interpolates in time only the rows that some path needs."""
-    for needed in range(row, row + 4):
-        if not done[needed]:
-            done[needed] = True
-            target = surface[needed * plane : (needed + 1) * plane]
+    """Interpolates in time only the rows that these cells, and an empty account, read."""
+    needed = np.zeros(len(done) + 4, np.bool_)
+    for cell in cells:
+        needed[np.uint64(cell + 4)] = True
+    needed[3] = needed[4]
+    for row in range(len(done)):
+        if not done[row] and (needed[row] or needed[row + 1] or needed[row + 2] or needed[row + 3]):
+            done[row] = True
+            target = surface[row * plane : (row + 1) * plane]
             for j in range(plane):
                 target[j] = 0.0
             for k in range(len(weights)):
-                source, weight = frames[first_frame + k, needed * plane : (needed + 1) * plane], weights[k]
+                source, weight = frames[first_frame + k, row * plane : (row + 1) * plane], weights[k]
                 for j in range(plane):
                     target[j] += weight * source[j]

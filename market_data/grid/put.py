@@ -3,7 +3,7 @@
 import numpy as np
 
 from market_data.arrays import SAME_TIME, Floats
-from market_data.exposure import DELTA, ROWS, VALUE, Exposure
+from market_data.exposure import DELTA, Exposure
 from market_data.grid.grid import Grid
 from market_data.grid.sampling import Sampler
 from market_data.grid.table import Table
@@ -15,9 +15,7 @@ def put_exposure(
 ) -> Exposure:
     """Puts with `years` to run, from a `put_table`."""
     if years < SAME_TIME:
-        rows = np.zeros((ROWS, len(index)))
-        rows[VALUE], rows[DELTA] = np.maximum(strike - index, 0.0), -1.0 * (strike > index)
-        return Exposure(rows)
+        return Exposure.of(np.maximum(strike - index, 0.0), {DELTA: -1.0 * (strike > index)})
     rows, _ = table.look_up(table.expiry - years, index[None], strike[None], variance, rate)
     return Exposure(rows[0])
 

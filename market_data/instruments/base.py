@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
 from market_data.arrays import Floats, Mask
-from market_data.exposure import ROWS, Exposure
+from market_data.exposure import Exposure
 from market_data.grid.table import Table
 from market_data.models import HestonCIR
 from market_data.paths import MarketState
@@ -31,9 +30,6 @@ class Pricer:
 
 class Instrument(ABC):
     """The contract on offer on each path of a chunk. All strategies trade the same one."""
-
-    rows: ClassVar[tuple[int, ...]] = tuple(range(1, ROWS))
-    """The derivatives in its `Exposure` that are not always zero."""
 
     exposure: Exposure
     """Price and Greeks of one unit."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from market_data.arrays import SAME_TIME, Floats, Mask
-from market_data.exposure import GAMMA, RATE_CONVEXITY, RHO, ROWS, VALUE, VEGA, VEGA_RHO, Exposure
+from market_data.exposure import GAMMA, RATE_CONVEXITY, RHO, VEGA, VEGA_RHO, Exposure
 from market_data.grid.put import put_exposure
 from market_data.instruments.base import Instrument, Pricer
 from market_data.instruments.linear import discount
@@ -56,8 +56,6 @@ class VarianceSwap(Instrument):
     mean that is exactly the integrated variance however long the step.
     """
 
-    rows = (VEGA, RHO, GAMMA, RATE_CONVEXITY, VEGA_RHO)
-
     def renew(self, market: MarketState, expiry: float) -> None:
         self.expiry = expiry
         self._notional = market.index / (expiry - market.time)
@@ -73,13 +71,10 @@ class VarianceSwap(Instrument):
         years = max(self.expiry - market.time, 0.0)
         bond, duration = discount(pricer.model.rate, years, market.rate)
         weight = self._notional * bond
-        rows = np.zeros((ROWS, len(bond)))
-        rows[VALUE] = weight * (self._realised_less_strike + self._still_to_come(pricer, market))
-        rows[VEGA] = weight * pricer.model.variance.memory(years)
-        rows[GAMMA] = 2 * weight / market.index**2
-        rows[RHO], rows[RATE_CONVEXITY] = -duration * rows[VALUE], duration**2 * rows[VALUE]
-        rows[VEGA_RHO] = -duration * rows[VEGA]
-        return Exposure(rows)
+        value = weight * (self._realised_less_strike + self._still_to_come(pricer, market))
+        vega = weight * pricer.model.variance.memory(years)
+        in_rate = {RHO: -duration * value, RATE_CONVEXITY: duration**2 * value, VEGA_RHO: -duration * vega}
+        return Exposure.of(value, {VEGA: vega, GAMMA: 2 * weight / market.index**2, **in_rate})
 
     def traded_value(self, market: MarketState) -> Floats:
         return self._notional * self._still_to_come(self.pricer, market)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from market_data.arrays import Floats
-from market_data.exposure import DELTA, RATE_CONVEXITY, RHO, ROWS, VALUE, Exposure
+from market_data.exposure import DELTA, RATE_CONVEXITY, RHO, Exposure
 from market_data.instruments.base import Instrument, Pricer
 from market_data.models import Rate
 from market_data.paths import MarketState
@@ -18,25 +18,17 @@ def discount(rate: Rate, years: float, short_rate: Floats) -> tuple[Floats, floa
 class Index(Instrument):
     """One unit of the total-return index."""
 
-    rows = (DELTA,)
-
     def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
-        rows = np.zeros((ROWS, len(market.index)))
-        rows[VALUE], rows[DELTA] = market.index, 1.0
-        return Exposure(rows)
+        return Exposure.of(market.index, {DELTA: 1.0})
 
 
 class Future(Instrument):
     """Futures on one unit of the index, tailed: each move settles the forward's gain in present value."""
 
-    rows = (DELTA, RHO, RATE_CONVEXITY)
-
     def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
         duration = pricer.model.rate.bond_terms(max(self.expiry - market.time, 0.0))[1]
-        rows = np.zeros((ROWS, len(market.index)))
-        rows[DELTA] = 1.0
-        rows[RHO], rows[RATE_CONVEXITY] = duration * market.index, -(duration**2) * market.index
-        return Exposure(rows)
+        rho = duration * market.index
+        return Exposure.of(np.zeros_like(rho), {DELTA: 1.0, RHO: rho, RATE_CONVEXITY: -duration * rho})
 
     def move(self, before: MarketState, after: MarketState) -> None:
         then, now = (
@@ -52,16 +44,12 @@ class Future(Instrument):
 class Bond(Instrument):
     """A zero-coupon bond that pays 1, marked to the observed curve where there is one."""
 
-    rows = (RHO, RATE_CONVEXITY)
-
     def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
         years = self.expiry - market.time
         price, duration = discount(pricer.model.rate, years, market.rate)
         if market.zero_yield is not None and years > 0:
             price = np.exp(-years * market.zero_yield(years))
-        rows = np.zeros((ROWS, len(price)))
-        rows[VALUE], rows[RHO], rows[RATE_CONVEXITY] = price, -duration * price, duration**2 * price
-        return Exposure(rows)
+        return Exposure.of(price, {RHO: -duration * price, RATE_CONVEXITY: duration**2 * price})
 
     def move(self, before: MarketState, after: MarketState) -> None:
         earlier = self.exposure.value

@@ -40,6 +40,13 @@ class PutTerms(Terms):
     """Strike it anew, with the same expiry, when its vega is below this share of its vega when bought."""
 
 
+class SecondPutTerms(PutTerms):
+    """Longer and further out of the money than the first put, as a guarantee usually is."""
+
+    tenor: Annotated[float, within(0.02, 50)] = 2.0
+    moneyness: Annotated[float, within(0.3, 2)] = 0.8
+
+
 class BondTerms(Terms):
     """A zero-coupon bond that pays 1."""
 

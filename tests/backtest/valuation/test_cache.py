@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from backtest.engine.plan import prepare
+from backtest.valuation import cache, surfaces
+
+
+@pytest.fixture
+def solves(tmp_path, monkeypatch):
+    """The sweeps that were really made, with an empty cache."""
+    made, sweep = [], surfaces.sweep
+    monkeypatch.setenv("GIMMEL_CACHE", str(tmp_path))
+    monkeypatch.setattr(surfaces, "sweep", lambda *inputs: made.append(inputs) or sweep(*inputs))
+    return made
+
+
+@pytest.fixture
+def frames(small_study):
+    def solve(**changes):
+        tiny = {
+            "contract__term": 0.5,
+            "strategies": [{"name": "a", "type": "delta"}],
+            "lapse__model": "static",
+        }
+        return prepare([small_study(**tiny | changes)]).cases[0].booked.tables[0].frames
+
+    return solve
+
+
+def test_a_surface_is_solved_once_whatever_the_amounts_or_seed(solves, frames):
+    assert np.array_equal(frames(), frames(contract__account=80.0, simulation__seed=5))
+    assert len(solves) == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"lapse__base": 0.07},
+        {"contract__rider_fee": 0.02},
+        {"market__variance__rho": -0.6},
+        {"contract__fund__beta": 0.9},
+        {"contract__age": 60, "mortality": {"model": "makeham", "a": 0.01, "b": 0.0, "c": 1.0}},
+    ],
+)
+def test_whatever_a_surface_depends_on_is_in_its_key(solves, frames, change):
+    assert not np.array_equal(frames(), frames(**change))
+
+
+def test_new_code_solves_again(solves, frames, monkeypatch):
+    frames()
+    monkeypatch.setattr(cache, "_code_version", lambda: "later")
+    frames()
+    assert len(solves) == 2
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:1000], lambda b: b[: len(b) // 2] + b"\x01" * 8 + b[len(b) // 2 + 8 :]]
+)
+def test_a_damaged_entry_is_rebuilt(solves, frames, tmp_path, damage):
+    good = frames()
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert np.array_equal(frames(), good)
+    frames()
+    assert len(solves) == 2
+
+
+def test_the_cache_keeps_to_its_size_and_may_be_unwritable(solves, frames, tmp_path, monkeypatch):
+    frames()
+    (first,) = tmp_path.iterdir()
+    monkeypatch.setattr(cache, "MAX_BYTES", 1.5 * first.stat().st_size)
+    second = frames(lapse__base=0.07)
+    (kept,) = tmp_path.iterdir()
+    assert kept != first
+    monkeypatch.setenv("GIMMEL_CACHE", str(kept / "inside-a-file"))
+    assert np.array_equal(frames(lapse__base=0.07), second)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy.interpolate import CubicSpline
+
+from market_data.exposure import DELTA, GAMMA, VALUE
+from market_data.grid.grid import Grid
+from market_data.grid.put import put_table
+from market_data.grid.resolution import Resolution
+from market_data.grid.splines import fitting, spline_on
+from market_data.models import HestonCIR
+
+MODEL = HestonCIR(
+    variance={"initial": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.4, "rho": -0.7},
+    rate={"initial": 0.03, "kappa": 0.3, "theta": 0.035, "sigma": 0.06},
+)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return put_table(Grid.covering(MODEL, Resolution(moneyness_step=0.02), 1.0, (-4.5, 3.5)), 1.0, 0.5)
+
+
+def read(table, accounts, variance=0.04):
+    ones = np.ones(len(accounts))
+    rows, off_grid = table.look_up(0.3, np.array([accounts]), ones[None], variance * ones, 0.03 * ones)
+    return rows[0], off_grid
+
+
+def test_the_splines_are_scipys_not_a_knot_splines():
+    points = np.array([0.0, 0.05, 0.1, 0.4, 0.5, 1.1, 1.5, 2.0])
+    knots, values = np.delete(points, [1, -2]), np.sin(3 * points)
+    spline = spline_on(knots)
+    coefficients, reference = fitting(spline, points) @ values, CubicSpline(points, values)
+    for cell, pieces in enumerate(spline.pieces.reshape(-1, 4, 4)):
+        assert 0.03 ** np.arange(4) @ pieces @ coefficients[cell : cell + 4] == pytest.approx(
+            reference(knots[cell] + 0.03)
+        )
+
+
+def test_beyond_the_grid_a_put_follows_its_asymptotes_and_is_counted(table):
+    rows, off_grid = read(table, [1e-4, 1.0, 500.0])
+    level, duration = MODEL.rate.bond_terms(0.7)
+    assert off_grid == 2
+    assert rows[VALUE, [0, 2]] == pytest.approx([np.exp(level - 0.03 * duration) - 1e-4, 0], abs=1e-4)
+    assert rows[DELTA, [0, 2]] == pytest.approx([-1, 0], abs=1e-3)
+    assert not rows[GAMMA, [0, 2]].any()
+    assert read(table, [1.0], variance=5.0)[1] == 1
+
+
+def test_an_empty_account_is_a_state_of_its_own(table):
+    rows, off_grid = read(table, [0.0])
+    level, duration = MODEL.rate.bond_terms(0.7)
+    assert rows[VALUE, 0] == pytest.approx(np.exp(level - 0.03 * duration), abs=1e-5)
+    assert (rows[DELTA, 0], rows[GAMMA, 0], off_grid) == (0, 0, 0)
