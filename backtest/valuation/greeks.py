@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import chebyshev
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract
@@ -11,9 +13,13 @@ from backtest.liability.lapse import Lapse
 from backtest.valuation.sweep import Period, liability_grid, sweep
 from market_data.arrays import SAME_TIME, Complexes, Floats
 from market_data.errors import InputError
+from market_data.grid.axes import FactorAxis
 from market_data.grid.grid import Grid, Range
 from market_data.grid.resolution import Resolution
 from market_data.models import HestonCIR
+
+IN_INDEX, IN_TIME = ("value", "delta", "gamma", "speed"), ("theta", "charm", "color")
+"""The liability, and its slope in time, each followed by its derivatives in the index."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,7 @@ def greeks_grid(
 def greeks_at(grid: Grid, cohort: Cohort, lapse: Lapse, positions: Sequence[Position]) -> list[Greeks]:
     """Each position's Greeks for all its policies, from one sweep."""
     spectra = spectra_at(grid, sweep(grid, cohort, lapse), [position.time for position in positions])
-    return [read_greeks(grid, spectra[position.time], position) for position in positions]
+    return [read_greeks(grid, spectra[position.time], position)[0] for position in positions]
 
 
 def spectra_at(grid: Grid, periods: Iterable[Period], times: Iterable[float]) -> dict[float, Complexes]:
@@ -112,38 +118,63 @@ def spectra_at(grid: Grid, periods: Iterable[Period], times: Iterable[float]) ->
     raise InputError(f"Time {waiting[0]:g} lies before the study's start. Give years from 0.")
 
 
-def read(grid: Grid, spectrum: Complexes, at: Position, orders: tuple[int, int, int] = (0, 0, 0)) -> float:
-    """The derivative of these orders in index, variance and rate; the account moves by beta A / S."""
-    moneyness = at.account / at.benefit_base
-    variance, rate = np.full(len(moneyness), at.variance), np.full(len(moneyness), at.rate)
-    unit = grid.derivative(spectrum, moneyness, variance, rate, orders)
-    return float(at.policies * at.benefit_base @ (unit * (grid.beta * moneyness / at.index) ** orders[0]))
+def read(grid: Grid, spectrum: Complexes, at: Position, order: int = 0) -> float:
+    """The value, or its derivative of this order in the index."""
+    return float(_profile(grid, spectrum, at, order, at.variance, at.rate)[0])
 
 
-def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> Greeks:
-    value, delta, gamma, speed = (read(grid, spectrum, at, (order, 0, 0)) for order in range(4))
-    vega, vomma, third = (read(grid, spectrum, at, (0, order, 0)) for order in (1, 2, 3))
-    rho, rate_convexity = (read(grid, spectrum, at, (0, 0, order)) for order in (1, 2))
-    vanna = read(grid, spectrum, at, (1, 1, 0))
-    slope = grid.time_slope(spectrum)
-    theta, charm, color = (read(grid, slope, at, (order, 0, 0)) for order in range(3))
+def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> tuple[Greeks, Greeks]:
+    """The Greeks, and how far each still moves with the terms of the series in variance or rate."""
+    values, deltas = (_profile(grid, spectrum, at, order, grid.variance.nodes, at.rate) for order in (0, 1))
+    vega, vomma, third = (_partial_sums(grid.variance, values, at.variance, order) for order in (1, 2, 3))
+    vanna = _partial_sums(grid.variance, deltas, at.variance, 1)
+    by_rate = _profile(grid, spectrum, at, 0, at.variance, grid.rate.nodes)
+    rho, rate_convexity = (_partial_sums(grid.rate, by_rate, at.rate, order) for order in (1, 2))
+
     volatility = at.variance**0.5
-    return Greeks(
-        value=value,
-        delta=delta,
-        gamma=gamma,
-        speed=speed,
-        vega=vega,
-        vanna=vanna,
-        vomma=vomma,
-        ultima=12 * volatility * vomma + 8 * volatility**3 * third,
-        vega_per_point=2 * volatility * vega / 100,
-        vanna_volatility=2 * volatility * vanna,
-        vomma_volatility=2 * vega + 4 * at.variance * vomma,
-        rho=rho,
-        rho_per_bp=rho / 10_000,
-        rate_convexity=rate_convexity,
-        theta=theta,
-        charm=charm,
-        color=color,
-    )
+    series = {
+        "vega": vega,
+        "vanna": vanna,
+        "vomma": vomma,
+        "ultima": 12 * volatility * vomma + 8 * volatility**3 * third,
+        "vega_per_point": 2 * volatility * vega / 100,
+        "vanna_volatility": 2 * volatility * vanna,
+        "vomma_volatility": 2 * vega + 4 * at.variance * vomma,
+        "rho": rho,
+        "rho_per_bp": rho / 10_000,
+        "rate_convexity": rate_convexity,
+    }
+    greeks, errors = ({name: _limit(sums)[part] for name, sums in series.items()} for part in (0, 1))
+    slope = grid.time_slope(spectrum)
+    for names, claim in ((IN_INDEX, spectrum), (IN_TIME, slope)):
+        for order, name in enumerate(names):
+            greeks[name], errors[name] = read(grid, claim, at, order), 0.0
+    return Greeks(**greeks), Greeks(**errors)
+
+
+def _profile(
+    grid: Grid, spectrum: Complexes, at: Position, order: int, variance: Floats | float, rate: Floats | float
+) -> Floats:
+    """A derivative in the index, at each of these variances or rates. The account moves by beta A / S."""
+    moneyness = at.account / at.benefit_base
+    m, v, r = np.broadcast_arrays(moneyness[:, None], variance, rate)
+    unit = grid.derivative(spectrum, m.ravel(), v.ravel(), r.ravel(), (order, 0, 0)).reshape(m.shape)
+    return (at.policies * at.benefit_base * (grid.beta * moneyness / at.index) ** order) @ unit
+
+
+def _partial_sums(axis: FactorAxis, values: Floats, level: float, order: int) -> Floats:
+    """A derivative along the axis, from ever more of the Chebyshev terms that vary with the level."""
+    terms = chebyshev.chebvander(chebyshev.chebpts2(axis.size), axis.size - 1)
+    return np.cumsum((axis.weights(np.array([level]), order) @ terms)[0] * np.linalg.solve(terms, values))[1:]
+
+
+def _limit(sums: Floats) -> tuple[float, float]:
+    """Where partial sums are steadiest, and their spread there.
+
+    That is usually at their end. But a jump in lapses leaves noise on the nodes, which the last terms
+    magnify unless the factor's own diffusion has smoothed it.
+    """
+    runs = sliding_window_view(sums, min(len(sums), max(3, len(sums) // 6)))
+    spreads = np.ptp(runs, axis=1)
+    best = int(spreads.argmin())
+    return float(runs[best, -1]), float(spreads[best])

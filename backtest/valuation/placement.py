@@ -1,30 +1,55 @@
 """A study's policies, placed at the time and in the market where they are to be valued."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
 from backtest.threads import in_threads
-from backtest.valuation.greeks import Greeks, Position, greeks_at, greeks_grid
-from backtest.valuation.sweep import liability_grid
-from market_data.arrays import SAME_TIME
+from backtest.valuation.greeks import Greeks, Position, greeks_at, greeks_grid, read, spectra_at
+from backtest.valuation.sweep import Part, liability_grid, sweep
+from market_data.arrays import SAME_TIME, Complexes
 from market_data.errors import InputError
-from market_data.grid.grid import Grid
+from market_data.grid.grid import Grid, Range
+from market_data.grid.resolution import Resolution
 from market_data.models import HestonCIR
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """One cohort at its position, and grids whose model starts from that position's market."""
+    """One cohort at its position."""
 
     cohort: Cohort
     position: Position
-    grid: Grid
-    """Fine enough for every Greek."""
-    plain_grid: Grid
-    """Fine enough for values and first derivatives."""
+    model: HestonCIR
+    """It starts from the position's variance and rate, so that the grids lie round them."""
+    resolution: Resolution
+    ranges: tuple[Range, ...]
+    """The variances and rates of observed paths, which the grids cover too."""
+
+    @property
+    def grid(self) -> Grid:
+        """Fine enough for every Greek."""
+        return greeks_grid(self.cohort.contract, self.model, self.resolution, *self.ranges)
+
+    @property
+    def plain_grid(self) -> Grid:
+        """Fine enough for all but higher derivatives in variance, and twice as fast."""
+        plain = liability_grid(self.cohort.contract, self.model, self.resolution, *self.ranges)
+        return replace(plain, rate=self.grid.rate)
+
+    def with_step(self, step: float) -> "Placed":
+        return replace(self, resolution=self.resolution.model_copy(update={"moneyness_step": step}))
+
+    def spectrum(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Complexes:
+        """The liability, or one part of it, at the position's time."""
+        time = self.position.time
+        return spectra_at(grid, sweep(grid, self.cohort, lapse, part), [time])[time]
+
+    def value(self, lapse: Lapse, part: Part | None = None) -> float:
+        grid = self.plain_grid
+        return read(grid, self.spectrum(grid, lapse, part), self.position)
 
 
 def place(
@@ -63,10 +88,7 @@ def place(
     def placed(cohort: Cohort) -> Placed:
         account = cohort.account * max(1 + cohort.contract.fund.beta * (index / market.spot - 1), 0.0)
         position = Position(time, index, variance, rate, account, cohort.benefit_base, cohort.policies)
-        fine, plain = (
-            grid(cohort.contract, model, study.resolution, *ranges) for grid in (greeks_grid, liability_grid)
-        )
-        return Placed(cohort, position, fine, plain)
+        return Placed(cohort, position, model, study.resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
 
@@ -74,6 +96,11 @@ def place(
 def total_greeks(cohorts: Sequence[Placed], lapse: Lapse) -> Greeks:
     """Of all policies: `total_greeks(place(study), study.lapse.on("static"))`."""
     return Greeks.total(in_threads(lambda c: greeks_at(c.grid, c.cohort, lapse, [c.position])[0], cohorts))
+
+
+def total_base(cohorts: Sequence[Placed]) -> float:
+    """The benefit bases in force: the scale against which an amount is small."""
+    return sum(float(c.position.policies @ c.position.benefit_base) for c in cohorts)
 
 
 def _within(name: str, level: float, high: float, example: str) -> float:

@@ -1,0 +1,153 @@
+"""Augmented Greeks split into a direct and a lapse-induced part, along risk-neutral paths.
+
+Neither part is the other's remainder, and neither comes from the grid: their sum checks its Greeks.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.liability.lapse import Lapse
+from backtest.liability.projection import project
+from backtest.threads import in_threads
+from backtest.valuation.bumps import Bumps, Stencil
+from backtest.valuation.decisions import decision_rule
+from backtest.valuation.monte_carlo import Estimate, _Funds
+from backtest.valuation.placement import Placed
+from market_data.arrays import SAME_TIME, Floats, Ints
+from market_data.errors import InputError
+
+SPLIT = ("delta", "vega", "rho")
+PATHS, MAX_PATHS = 20_000, 10_000_000
+_CELLS = 250_000
+"""Model points times dates times paths held at once."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """One Greek on the dynamic basis."""
+
+    direct: Estimate
+    """With every future lapse held at its value on each path."""
+    lapse_induced: Estimate
+    """The sum over dates of E[(dL/ds_i) (ds_i/dX)]."""
+    total: Estimate
+
+
+@dataclass(frozen=True)
+class LapseDate:
+    """One future contract date."""
+
+    time: float
+    sensitivity: Estimate
+    """E[dL/ds_i]: the change in today's liability per unit of the share that lapses on the date."""
+    lapse_induced: dict[str, Estimate]
+    """The date's term in each Greek's lapse-induced part."""
+
+
+@dataclass(frozen=True)
+class ChainRule:
+    paths: int
+    """For each cohort."""
+    greeks: dict[str, Split]
+    dates: list[LapseDate]
+
+
+def chain_rule(cohorts: Sequence[Placed], lapse: Lapse, paths: int | None = None, seed: int = 1) -> ChainRule:
+    """Delta, vega and rho of all policies under `lapse`, by bumps on common random numbers."""
+    points = sum(len(placed.position.account) for placed in cohorts)
+    paths = max(PATHS // points, 1000) if paths is None else paths
+    if not 100 <= paths <= MAX_PATHS:
+        raise InputError(f"The chain rule cannot use {paths:,} paths. Give from 100 to {MAX_PATHS:,}.")
+    # Cohorts have paths of their own, so that their errors are independent and partly cancel.
+    splits = np.zeros((3, len(SPLIT), 2))
+    by_time: dict[float, Floats] = defaultdict(lambda: np.zeros((1 + len(SPLIT), 2)))
+    for number, placed in enumerate(cohorts):
+        walker = _Walker(placed, lapse, seed)
+        own, by_date = walker.means(np.arange(paths) + number * paths)
+        splits += own
+        for date, terms in zip(walker.dates, by_date, strict=True):
+            by_time[round(date.time, 6)] += terms
+    return ChainRule(
+        paths,
+        {greek: Split(*map(_estimate, splits[:, row])) for row, greek in enumerate(SPLIT)},
+        [
+            LapseDate(time, _estimate(terms[0]), dict(zip(SPLIT, map(_estimate, terms[1:]), strict=True)))
+            for time, terms in sorted(by_time.items())
+        ],
+    )
+
+
+def _estimate(moments: Floats) -> Estimate:
+    return Estimate(float(moments[0]), float(np.sqrt(moments[1])))
+
+
+class _Walker:
+    """One cohort's paths, from its position and from the bumped states round it."""
+
+    def __init__(self, placed: Placed, lapse: Lapse, seed: int) -> None:
+        contract, at = placed.cohort.contract, placed.position
+        self._cohort, self._at, self._lapse = placed.cohort, at, lapse
+        self.dates = [date for date in contract.dates() if date.time > at.time + SAME_TIME]
+        self._dying = placed.cohort.death_shares()[-len(self.dates) :]
+        self._funds = _Funds(placed.model, contract, at.time, self.dates, seed)
+        self._stencil = Stencil.round(
+            at, contract.fund.beta, Bumps.suiting(placed.model, contract, at), SPLIT
+        )
+        self._remaining = decision_rule(placed.plain_grid, placed.cohort, lapse)
+
+    def means(self, paths: Ints) -> tuple[Floats, Floats]:
+        """The arrays of `_on_paths`, with a mean and its variance in place of the paths."""
+
+        def sums(chunk: Ints) -> list[Floats]:
+            return [np.stack([x.sum(-1), (x * x).sum(-1)], -1) for x in self._on_paths(chunk)]
+
+        size = max(_CELLS // (len(self._at.account) * len(self.dates)), 20)
+        chunks = in_threads(sums, np.split(paths, range(size, len(paths), size)))
+        splits, by_date = (np.sum(side, axis=0) / len(paths) for side in zip(*chunks, strict=True))
+        for moments in (splits, by_date):
+            moments[..., 1] = np.maximum(moments[..., 1] - moments[..., 0] ** 2, 0.0) / (len(paths) - 1)
+        return splits, by_date
+
+    def _on_paths(self, paths: Ints) -> tuple[Floats, Floats]:
+        """(direct, induced and total; Greek; path) and (date; dL/ds, then each Greek's term; path)."""
+        amounts = np.concatenate([self._amounts(*market, paths) for market in self._stencil.markets], axis=2)
+        regardless, on_staying, on_lapse, shares, can_lapse = amounts
+        weights = np.array([self._stencil.weights[greek] for greek in SPLIT])
+        held = shares[:, :1]
+
+        # Backwards: the discounted liability per policy, in every bumped state, at the unbumped lapses.
+        liability, per_lapse = np.zeros_like(shares[0]), np.empty_like(shares[:, 0])
+        for date in reversed(range(len(self.dates))):
+            staying = on_staying[date] + liability
+            change = on_lapse[date] - staying
+            liability = regardless[date] + (1 - self._dying[date]) * (staying + held[date] * change)
+            per_lapse[date] = change[0]
+        direct = np.einsum("gs,p,spn->gn", weights, self._at.policies, liability)
+
+        survivors = np.outer(np.cumprod(1 - self._dying), self._at.policies)[..., None]
+        sensitivity = survivors * per_lapse
+        sensitivity[1:] *= np.cumprod(1 - held[:-1, 0], axis=0)
+        terms = np.einsum("dpn,dgpn->dgn", sensitivity, np.einsum("gs,dspn->dgpn", weights, shares - held))
+        induced = terms.sum(axis=0)
+        by_date = np.concatenate([(sensitivity * can_lapse[:, 0]).sum(axis=1, keepdims=True), terms], axis=1)
+        return np.stack([direct, induced, direct + induced]), by_date
+
+    def _amounts(self, variance: float, rate: float, factors: Floats, paths: Ints) -> Floats:
+        """Discounted costs per policy, and lapses: (kind, date, factor on the account, model point, path)."""
+        at, funds = self._at, self._funds.walk(variance, rate, paths)
+        account = np.outer(factors, at.account).reshape(-1, 1)
+        base = np.tile(at.benefit_base, len(factors))[:, None]
+        projection = project(self._cohort, self._lapse, funds, account, base, np.ones(1), self._remaining)
+        out = np.empty((5, len(self.dates), len(account), len(paths)))
+        for date, flows in enumerate(projection):
+            one = flows.outcome
+            costs = (self._dying[date] * one.death_claim - one.fee, one.claim, -one.surrender_charge)
+            out[:, date] = (
+                *(cost / flows.market.money for cost in costs),
+                flows.lapse_share,
+                one.moneyness > 0,
+            )
+        return out.reshape(*out.shape[:2], len(factors), len(at.account), len(paths))

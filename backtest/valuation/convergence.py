@@ -1,0 +1,96 @@
+"""Greeks on ever finer grids, until they stop moving."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from itertools import product
+
+from backtest.liability.lapse import BASES, Basis, Lapse
+from backtest.threads import in_threads
+from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
+from backtest.valuation.placement import Placed, total_base
+from market_data.grid.resolution import Resolution
+
+AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
+"""Relative errors: where refinement stops, and beyond which a main or a higher Greek is not trusted."""
+
+_SMALL = 0.005
+"""A Greek near zero is judged against this share of the base, per whole move of the index."""
+_INDEX_ORDER = {
+    **{name: order for names in (IN_INDEX, IN_TIME) for order, name in enumerate(names)},
+    "vanna": 1,
+    "vanna_volatility": 1,
+    "gimmel": 2,
+}
+
+Key = tuple[Basis, str]
+Figures = dict[Key, float]
+GIMMEL: Key = ("dynamic", "gimmel")
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Every Greek on every basis, and Gimmel, from the last grids tried."""
+
+    cohorts: list[Placed]
+    """At the moneyness step that was reached."""
+    figures: Figures
+    sizes: Figures
+    """What an error in each figure is measured against."""
+    doubtful: list[Key]
+
+
+def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
+    """Halves the moneyness step as needed.
+
+    Errors fall at least with its square, so a third of the last change is taken as what is left.
+    """
+    first, *steps = _steps(cohorts[0].resolution)
+    figures, _ = _solve([cohort.with_step(first) for cohort in cohorts], lapse)
+    small, index = _SMALL * total_base(cohorts), cohorts[0].position.index
+    for step in steps:
+        before, refined = figures, [cohort.with_step(step) for cohort in cohorts]
+        figures, spreads = _solve(refined, lapse)
+        sizes = {key: abs(figures[key]) + small / index ** _INDEX_ORDER.get(key[1], 0) for key in figures}
+        errors = {key: abs(figures[key] - before[key]) / 3 for key in figures}
+        if all(errors[key] <= AIM * sizes[key] for key in figures):
+            break
+    doubtful = [key for key in figures if not errors[key] + spreads[key] <= _limit(key[1]) * sizes[key]]
+    return Settled(refined, figures, sizes, doubtful)
+
+
+def is_main(name: str) -> bool:
+    """Whether the figure is one that hedges are built from, and so is always given."""
+    return name in ("value", "delta", "gamma", "vega", "rho", "gimmel")
+
+
+def _limit(name: str) -> float:
+    return MAIN_LIMIT if is_main(name) else HIGHER_LIMIT
+
+
+def _steps(resolution: Resolution) -> list[float]:
+    """A step that the study chose is kept to, and only checked against twice its size."""
+    step = resolution.moneyness_step
+    return [step * factor for factor in ((4, 2, 1, 0.5) if step == Resolution().moneyness_step else (2, 1))]
+
+
+def _solve(cohorts: Sequence[Placed], lapse: Lapse) -> tuple[Figures, Figures]:
+    """The figures, and the spreads of their series."""
+
+    def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks]:
+        cohort, model = task
+        return read_greeks(cohort.grid, cohort.spectrum(cohort.grid, model), cohort.position)
+
+    models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
+    results = in_threads(solved, list(product(cohorts, models)))
+    own = {basis: results[models.index(lapse.on(basis)) :: len(models)] for basis in BASES}
+    figures, spreads = (
+        dict(_flat({basis: Greeks.total(result[side] for result in own[basis]) for basis in BASES}))
+        for side in (0, 1)
+    )
+    return figures, spreads
+
+
+def _flat(greeks: Mapping[Basis, Greeks]) -> Iterator[tuple[Key, float]]:
+    for basis, own in greeks.items():
+        yield from (((basis, name), figure) for name, figure in asdict(own).items())
+    yield GIMMEL, greeks["dynamic"].gamma - greeks["static"].gamma

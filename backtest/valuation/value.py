@@ -1,0 +1,241 @@
+"""A study's value and Greeks on the three lapse bases."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from html import escape
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
+from backtest.study.loading import StudySource, load_study
+from backtest.study.overrides import Overrides
+from backtest.study.schema import Study
+from backtest.threads import in_threads
+from backtest.valuation.cautions import cautions
+from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main, settle
+from backtest.valuation.greeks import read
+from backtest.valuation.hedge_ratios import HedgeRatios, hedge_ratios
+from backtest.valuation.placement import Placed, place, total_base
+from backtest.valuation.sweep import Part
+from market_data.errors import InputError
+
+if TYPE_CHECKING:
+    from backtest.valuation.chain_rule import ChainRule
+    from backtest.valuation.fair import Term
+    from results.tables import Table
+
+Figures = dict[str, float | None]
+ByBasis = dict[Basis, float | None]
+
+_INCOME: tuple[Part, ...] = ("fees", "surrender_charges")
+_REFINE = "Try a smaller valuation.moneyness_step, or more valuation.variance_nodes or valuation.rate_nodes."
+_SLIGHT = 1e-5
+"""A share of dynamic lapse small enough for gamma to be linear in it."""
+
+
+@dataclass(frozen=True, repr=False)
+class Valuation:
+    """All policies' liability in one state of the market. It shows as tables, also in a notebook.
+
+    Each basis maps `value`, its parts and the Greeks to their figures. `notes` says why any is None.
+    """
+
+    time: float
+    index: float
+    variance: float
+    rate: float
+    no_lapse: Figures
+    static: Figures
+    dynamic: Figures
+    gimmel: float
+    """Gamma under dynamic lapse less gamma under static lapse."""
+    gimmel_slope: float
+    """d gamma / de at e = 0, the annual lapse rate being static + e (dynamic - static)."""
+    hedge_ratios: dict[Basis, HedgeRatios | None]
+    chain_rule: "ChainRule | None"
+    """None unless asked for, as are the next two."""
+    fair_fee: ByBasis | None
+    fair_withdrawal_rate: ByBasis | None
+    notes: dict[str, str]
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `gimmel value --json` prints it."""
+        return {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
+
+    def tables(self) -> "list[Table]":
+        from backtest.valuation.display import tables
+
+        return tables(self)
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
+        return warnings + "".join(table._repr_html_() for table in self.tables())
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        console = Console(color_system=None, force_jupyter=False)
+        with console.capture() as text:
+            for table in self.tables():
+                console.print(table, "")
+        return "\n".join([text.get().rstrip(), *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def value(
+    study: StudySource,
+    overrides: Overrides = (),
+    *,
+    time: float = 0.0,
+    index: float | None = None,
+    variance: float | None = None,
+    rate: float | None = None,
+    chain_rule: bool = False,
+    paths: int | None = None,
+    fair_fee: bool = False,
+    fair_withdrawal_rate: bool = False,
+) -> Valuation:
+    """Values a study's policies without lapses, under static lapse and under dynamic lapse.
+
+    `time` (years), `index`, `variance` and `rate` default to the opening of a run. The three switches
+    each add some seconds; `paths` is for the chain rule.
+    """
+    loaded = load_study(study, overrides)
+    cohorts = place(loaded, time, index, variance, rate)
+    if paths is not None and not chain_rule:
+        raise InputError("A number of paths is for the chain rule alone. Ask for that too, or leave it out.")
+    fair_rate = _fair(cohorts, loaded.lapse, "withdrawal_rate") if fair_withdrawal_rate else None
+    chain = _chain_rule(cohorts, loaded, paths) if chain_rule else None
+    fee = _fair(cohorts, loaded.lapse, "rider_fee") if fair_fee else None
+
+    settled, at = settle(cohorts, loaded.lapse), cohorts[0].position
+    income = _income(settled.cohorts, loaded.lapse)
+    figures = {basis: _figures(settled, basis, income[basis]) for basis in BASES}
+    ratios = {
+        basis: hedge_ratios(
+            loaded.hedge,
+            cohorts[0].model,
+            at.index,
+            *(settled.figures[basis, name] for name in ("value", "delta", "vega", "rho")),
+        )
+        for basis in BASES
+    }
+    return Valuation(
+        at.time,
+        at.index,
+        at.variance,
+        at.rate,
+        figures["no_lapse"],
+        figures["static"],
+        figures["dynamic"],
+        gimmel=settled.figures[GIMMEL],
+        gimmel_slope=_gimmel_slope(settled, loaded.lapse),
+        hedge_ratios=ratios,
+        chain_rule=chain,
+        fair_fee=fee,
+        fair_withdrawal_rate=fair_rate,
+        notes=dict(_notes(settled, figures, ratios, fee, fair_rate)),
+        warnings=(*cautions(loaded, [placed.cohort for placed in cohorts]), *_doubts(settled, chain)),
+    )
+
+
+def _figures(settled: Settled, basis: Basis, income: dict[str, float]) -> Figures:
+    greeks = {name: figure for (own, name), figure in settled.figures.items() if own == basis}
+    greeks.pop("gimmel", None)
+    liability = greeks.pop("value")
+    figures: Figures = {"value": liability, "benefits": liability + sum(income.values()), **income, **greeks}
+    figures |= {name: None for name in greeks if not is_main(name) and (basis, name) in settled.doubtful}
+    is_zero = abs(liability) < 1e-4 * total_base(settled.cohorts)
+    figures["lambda"] = None if is_zero else greeks["delta"] * settled.cohorts[0].position.index / liability
+    return figures
+
+
+def _income(cohorts: Sequence[Placed], lapse: Lapse) -> dict[Basis, dict[str, float]]:
+    """Present values of the fees and of the surrender charges."""
+
+    def worth(task: tuple[Lapse, Part]) -> float:
+        model, part = task
+        earning = [placed for placed in cohorts if _earns(placed, model, part)]
+        return 0.0 - sum(placed.value(model, part) for placed in earning)
+
+    tasks = list(dict.fromkeys(product((lapse.on(basis) for basis in BASES[::-1]), _INCOME)))
+    found = dict(zip(tasks, in_threads(worth, tasks), strict=True))
+    return {basis: {part: found[lapse.on(basis), part] for part in _INCOME} for basis in BASES}
+
+
+def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
+    contract = placed.cohort.contract
+    if part == "fees":
+        return contract.rider_fee > 0
+    return contract.charge_years > contract.years_in_force + placed.position.time and lapse != NO_LAPSE
+
+
+def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
+    if lapse.on("dynamic") == lapse.on("static"):
+        return 0.0
+    slight = lapse.model_copy(update={"rationality": _SLIGHT * lapse.rationality})
+    gammas = in_threads(lambda c: read(c.grid, c.spectrum(c.grid, slight), c.position, 2), settled.cohorts)
+    return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
+
+
+def _fair(cohorts: Sequence[Placed], lapse: Lapse, term: "Term") -> ByBasis:
+    from backtest.valuation.fair import fair_terms
+
+    return fair_terms(cohorts, lapse, term)
+
+
+def _chain_rule(cohorts: Sequence[Placed], study: Study, paths: int | None) -> "ChainRule":
+    from backtest.valuation.chain_rule import chain_rule
+
+    return chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
+
+
+def _notes(
+    settled: Settled,
+    figures: dict[Basis, Figures],
+    ratios: dict[Basis, HedgeRatios | None],
+    fee: ByBasis | None,
+    withdrawal_rate: ByBasis | None,
+) -> Iterator[tuple[str, str]]:
+    if names := _doubtful(settled, main=False):
+        yield (
+            "greeks",
+            f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}: {names}. {_REFINE}",
+        )
+    if any(own["lambda"] is None for own in figures.values()):
+        yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
+    if None in ratios.values():
+        yield "hedge_ratios", "The put has no vega. Bring hedge.put.moneyness nearer to 1."
+    if fee and None in fee.values():
+        yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
+    if withdrawal_rate and None in withdrawal_rate.values():
+        yield "fair_withdrawal_rate", "Where the rate is left out, the value keeps its sign from 0.5% to 50%."
+
+
+def _doubts(settled: Settled, chain: "ChainRule | None") -> Iterator[str]:
+    if names := _doubtful(settled, main=True):
+        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_REFINE}"
+    for name, split in chain.greeks.items() if chain else ():
+        augmented = settled.figures["dynamic", name]
+        if abs(split.total.value - augmented) > 4 * split.total.error + 0.01 * settled.sizes["dynamic", name]:
+            yield (
+                f"The chain rule's parts of {name} add up to {split.total.value:.4g}, and the grid gives "
+                f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
+            )
+
+
+def _doubtful(settled: Settled, main: bool) -> str:
+    bases = defaultdict(list)
+    for basis, name in settled.doubtful:
+        if is_main(name) == main:
+            bases[name].append(basis)
+    return "; ".join(f"{name} ({', '.join(own)})" for name, own in bases.items())
+
+
+def _plain(entry: Any) -> Any:
+    if hasattr(entry, "_asdict"):
+        return entry._asdict()
+    if isinstance(entry, dict):
+        return {key: _plain(inner) for key, inner in entry.items()}
+    return [_plain(inner) for inner in entry] if isinstance(entry, list | tuple) else entry
