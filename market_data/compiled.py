@@ -18,7 +18,11 @@ def kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """A piece of a kernel. Keep it in the kernel's file: Numba's cache watches only that one."""
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
     # It makes no arrays, so it can do without reference counts, which are slow inside a loop.
     options["_nrt"] = False
     return cast(F, njit(**options)(function))

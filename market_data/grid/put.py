@@ -15,7 +15,7 @@ def put_exposure(
 ) -> Exposure:
     """Puts with `years` to run, from a `put_table`."""
     if years < SAME_TIME:
-        return Exposure.of(np.maximum(strike - index, 0.0), {DELTA: -1.0 * (strike > index)})
+        return Exposure.of(np.maximum(strike - index, 0.0), {DELTA: np.where(strike > index, -1.0, 0.0)})
     rows, _ = table.look_up(table.expiry - years, index[None], strike[None], variance, rate)
     return Exposure(rows[0])
 

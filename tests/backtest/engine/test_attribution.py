@@ -5,6 +5,7 @@ import pytest
 
 MAKEHAM = {"model": "makeham", "a": 0.03, "b": 0.0, "c": 1.0}
 SHOCK = {"volatility": 0.4, "half_life": 1.0}
+MONTHLY_UNHEDGED = {"hedge__rebalances_per_year": 4, "strategies": [{"name": "none", "type": "unhedged"}]}
 LAPSE_LINES = ("lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "curve_basis")
 
 
@@ -81,8 +82,7 @@ def test_rational_lapse_is_run_as_it_is_valued(small_study, simulated, lapse):
 
 def test_the_non_market_factor_has_its_mean_spread_and_memory(small_study, simulated):
     lapse = {"model": "static", "base": 0.01}
-    study = small_study(lapse=lapse, experience={"shock": SHOCK}, simulation__paths=4000, hedge__rebalances_per_year=4,
-                        strategies=[{"name": "none", "type": "unhedged"}])  # fmt: skip
+    study = small_study(lapse=lapse, experience={"shock": SHOCK}, simulation__paths=4000, **MONTHLY_UNHEDGED)
     book = simulated(study, ledger=4000)["none"]
     share = (book["lapses"][:, 3:22:3] / book["in_force"][:, 2:21:3]).T
     factor = (1 - (1 - share) ** 4) / 0.01
@@ -92,8 +92,11 @@ def test_the_non_market_factor_has_its_mean_spread_and_memory(small_study, simul
 
 
 def test_mass_lapses_come_at_their_poisson_rate(small_study, simulated):
-    study = small_study(lapse={"base": 0.0}, experience={"mass_lapse": {"rate": 0.8, "share": 0.5}},
-                        simulation__paths=4000, hedge__rebalances_per_year=4,
-                        strategies=[{"name": "none", "type": "unhedged"}])  # fmt: skip
+    study = small_study(
+        lapse={"base": 0.0},
+        experience={"mass_lapse": {"rate": 0.8, "share": 0.5}},
+        simulation__paths=4000,
+        **MONTHLY_UNHEDGED,
+    )
     events = -np.log2(simulated(study, ledger=4000)["none"]["in_force"][:, 12])
     assert [events.mean(), events.var()] == pytest.approx([0.8, 0.8], abs=0.07)
