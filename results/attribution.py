@@ -7,7 +7,10 @@ tail      the line's mean loss on the paths that make up the CTE95
 Over all lines, each kind of share adds up to 1.
 """
 
+from typing import Any
+
 from results import statistics
+from results.columns import LAPSE_BASIS_LINES
 from results.statistics import Array, Estimate
 
 LABELS = {
@@ -26,6 +29,16 @@ LABELS = {
     "costs": "Costs",
     "unexplained": "Unexplained",
 }
+LAPSE_BASIS = "Lapse basis risk"
+CALLED_OUT = (LABELS["gimmel"], LAPSE_BASIS)
+
+
+def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The lines of a strategy's summary by label, with the two that make up lapse basis risk as one."""
+    return dict(
+        (LAPSE_BASIS, entry["lapse_basis"]) if line in LAPSE_BASIS_LINES else (LABELS[line], part)
+        for line, part in entry["lines"].items()
+    )
 
 
 class Attribution:

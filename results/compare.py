@@ -13,6 +13,8 @@ from results.tables import MEASURES, PATH_MEASURES, Cell, Column, Measured, Tabl
 
 Comparison = dict[str, Any]
 
+SIGNS = "Amounts are in money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
+
 
 def compare(first: Run, second: Run) -> Comparison:
     """The differing inputs of runs `a` and `b`, and `b` less `a` for each strategy that both have.

@@ -99,7 +99,7 @@ def _named(sheets: list[_Sheet]) -> dict[str, _Sheet]:
     """A list of contents and the sheets, under names that suit a sheet or a file whatever the title."""
     named = {}
     for place, sheet in enumerate(sheets, 1):
-        words = re.findall("[a-z0-9]+", sheet.title.lower())
+        words = re.findall("[a-z0-9]+", sheet.title.lower().replace("p&l", "pnl"))
         named["-".join([f"{place:02}", *words])[:31].rstrip("-")] = sheet
     contents = [[name, sheet.title, sheet.note] for name, sheet in named.items()]
     return {"00-contents": _Sheet("Contents", "", ["Name", "Table", "Units and notes"], contents), **named}

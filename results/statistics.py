@@ -58,9 +58,11 @@ class Estimate:
     def __add__(self, other: "Estimate") -> "Estimate":
         if self.value is None or other.value is None:
             return self._missing(other)
-        total = self.value + other.value
+        total = self._chain(other, self.value + other.value, 1, 1)
         # Figures that are equal but for rounding must not differ "significantly".
-        return self._chain(other, total if abs(total) > ROUNDING * abs(self.value) else 0.0, 1, 1)
+        if max(abs(total.value or 0), total.error or 0) <= ROUNDING * abs(self.value):
+            return total.scaled(0)
+        return total
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return self + other.scaled(-1)
@@ -137,7 +139,7 @@ def variance_reduction(hedged: ArrayLike, unhedged: ArrayLike) -> Estimate:
     before = variance(unhedged)
     if before.value == 0:
         return Estimate(None, reason="the unhedged result does not vary")
-    return (variance(hedged) / before).scaled(-1, 1)
+    return (before - variance(hedged)) / before
 
 
 class Tail:

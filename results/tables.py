@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType
 
 MISSING = "n/a"
+PAGE_WIDTH = 125
+"""The letters that fit across a printed page."""
+LONGEST_WORD = 28
+"""A page may break a longer word, such as a path or a hash, at any letter."""
 
 
 class Measured(NamedTuple):
@@ -76,6 +80,12 @@ class Table:
                 values.append([cell.error if isinstance(cell, Measured) else None for cell in cells])
         return Table(self.title, columns, list(zip(*values, strict=True)), self.note, strong=self.strong)
 
+    def _width(self, shown: list[list[tuple[str, str]]]) -> int:
+        """The letters in a row with errors beside their figures. Where that is too wide, they go beneath."""
+        words = [max(map(len, heading.split()), default=0) for heading in self.headings]
+        errors = sum(width + 3 for width in _longest(shown, 1) if width)
+        return sum(map(max, _longest(shown, 0), words)) + errors + 2 * len(words)
+
     def _repr_html_(self) -> str:
         kinds = ["number" if self.is_numeric(place) else "text" for place in range(len(self.columns))]
         head = "".join(
@@ -89,14 +99,15 @@ class Table:
             for (value, error), kind, width in zip(row, kinds, widths, strict=True):
                 # Errors of one width keep the figures beside them in line.
                 small = f' <small style="min-width:{width + 1}ch">{error and "±"}{error}</small>'
-                body += f'<td class="{kind}">{escape(value)}{small if width else ""}</td>'
+                long = " long" * any(len(word) > LONGEST_WORD for word in value.split())
+                body += f'<td class="{kind}{long}">{escape(value)}{small if width else ""}</td>'
             body += "</tr>\n"
         note = f'<p class="note">{escape(self.note)}</p>' if self.note else ""
         # The last two classes keep a notebook from reading dollar signs as mathematics.
         return (
             f'<div class="table tex2jax_ignore mathjax_ignore"><h4>{escape(self.title)}</h4>'
-            f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'
-            f"{note}</div>"
+            f'<div class="scroll"><table class="{"stacked" * (self._width(shown) > PAGE_WIDTH)}">'
+            f"<thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>{note}</div>"
         )
 
     def __rich_console__(self, console: "Console", options: "ConsoleOptions") -> Iterator["RenderableType"]:
@@ -105,11 +116,8 @@ class Table:
         from rich.text import Text
 
         shown = self.shown()
-        errors = _longest(shown, 1)
-        words = [max(map(len, heading.split()), default=0) for heading in self.headings]
-        needed = sum(map(max, _longest(shown, 0), words)) + sum(2 + (width and width + 3) for width in errors)
-        # In a narrow terminal, errors stand under their figures.
-        beside = [bool(width) and needed <= options.max_width for width in errors] or [False] * len(words)
+        fits = self._width(shown) <= options.max_width
+        beside = [fits and width > 0 for width in _longest(shown, 1)] or [False] * len(self.columns)
         grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for place, heading in enumerate(self.headings):
             side: JustifyMethod = "right" if self.is_numeric(place) else "left"
@@ -143,7 +151,7 @@ MEASURES = {
 }
 PATH_MEASURES = {
     "mean": Column("P&L"),
-    "volatility": Column("Volatility"),
+    "volatility": Column("Annualised std dev"),
     "drawdown": Column("Deepest fall"),
     "costs": Column("Costs"),
 }
@@ -157,10 +165,10 @@ def strategy_table(summary: dict[str, Any]) -> Table:
         title, measures = "Result on the one path", PATH_MEASURES
         note = (
             "Money of time 0. P&L is a gain; the fall and costs are losses. "
-            "Volatility is that of P&L from date to date, per square root of a year."
+            "The standard deviation is that of P&L from date to date, about zero."
         )
     else:
-        title, measures = f"P&L over {summary['horizon']:.3g} years, {summary['paths']:,} paths", MEASURES
+        title, measures = f"P&L over {years(summary['horizon'])}, {summary['paths']:,} paths", MEASURES
         note = "Money of time 0. Mean is a gain; VaR, CTE and costs are losses. " + error_note(
             list(strategies.values()), MEASURES
         )
@@ -247,6 +255,11 @@ def number(value: float | None, spec: str = "", digits: int = 4) -> str:
     return format(0.0, spec) if text.startswith("-") and not text.strip("-0.,%") else text
 
 
+def years(span: float) -> str:
+    text = f"{span:.3g}"
+    return "1 year" if text == "1" else f"{text} years"
+
+
 def decimals(value: float, digits: int) -> int:
     """The decimal places that show `value` to `digits` significant digits."""
     return max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
@@ -269,4 +282,5 @@ def texts(cell: Cell, spec: str = "") -> tuple[str, str]:
     if not spec and max(abs(value), error) >= 1e-4:
         # Digits far below the error mean nothing.
         spec = f",.{min(decimals(error, 2), decimals(max(abs(value), error), 4))}f"
-    return number(value, spec), number(error, spec)
+    shown = number(value, spec), number(error, spec)
+    return shown if "".join(shown).strip("0.%") else (shown[0], "")

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from backtest.cli.common import Json, Overwrite, print_json, show, warn
 from market_data.errors import InputError
 
 
@@ -13,15 +14,12 @@ def command(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Also write a page, ending in .html.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the page if it exists.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
 ) -> None:
     """Set two runs side by side, with the inputs that differ."""
-    from rich.console import Console
-
     from results import load
-    from results.compare import change_tables, compare, inputs_table
-    from results.store import to_json
+    from results.compare import SIGNS, change_tables, compare, inputs_table
 
     if out and not out.lower().endswith((".html", ".htm")):
         raise InputError(f"--out {out} is no name for a page. End it in .html.")
@@ -32,14 +30,10 @@ def command(
         from results.report.comparison import comparison_page
 
         save({out: comparison_page(*runs, comparison).encode()}, overwrite)
-    for warning in comparison["warnings"]:
-        typer.echo(f"Warning: {warning}", err=True)
+    warn(comparison["warnings"])
     if as_json:
-        print(to_json(comparison), end="")
+        print_json(comparison)
         return
-    print(f"A: {first}\nB: {second}")
-    for table in (inputs_table(comparison), *change_tables(comparison)):
-        print()
-        Console().print(table)
+    show(f"A is {first} and B is {second}.", inputs_table(comparison), *change_tables(comparison), SIGNS)
     if out:
-        print(f"\nWrote {out}")
+        print(f"Wrote {out}")

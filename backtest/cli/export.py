@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.report import RunFolder, StressFolder
+from backtest.cli.common import Overwrite, RunFolder
+from backtest.cli.report import StressFolder
 
 
 def command(
@@ -19,7 +20,7 @@ def command(
         ),
     ] = None,
     stress: StressFolder = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files of the same names.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Export the report's tables, unrounded, to Excel or CSV."""
     from results import load

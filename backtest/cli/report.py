@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-RunFolder = Annotated[str, typer.Argument(metavar="RUN", help="A folder that `gimmel run` wrote.")]
+from backtest.cli.common import RunFolder
+
 StressFolder = Annotated[
     str | None,
     typer.Option(

@@ -1,7 +1,7 @@
 """Plots of a run. Each is a function that returns a Matplotlib figure."""
 
 from results.plots.distributions import distribution, fan, loss_tails, ranges
-from results.plots.gimmel import gimmel_map
+from results.plots.gimmel import gimmel_map, gimmel_profile
 from results.plots.one_path import (
     path_holdings,
     path_lines,
@@ -17,6 +17,7 @@ __all__ = [
     "distribution",
     "fan",
     "gimmel_map",
+    "gimmel_profile",
     "loss_tails",
     "path_holdings",
     "path_lines",

@@ -16,8 +16,9 @@ def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
         for side, shift, opacity in (("a", -0.2, 0.4), ("b", 0.2, 1.0)):
             value = (comparison["strategies"][name][side] or {}).get(measure)
             axes.barh(row + shift, value or 0, 0.38, color=colour, alpha=opacity)
-            label = f" {side.upper()}  {number(value, digits=3)}"
-            axes.text(max(value or 0, 0), row + shift, label, va="center", size=8)
+            label = f"{side.upper()}: {number(value, digits=3)}"
+            end = (max(value or 0, 0), row + shift)
+            axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=8)
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
     axes.set(title={**PATH_MEASURES, **MEASURES}[measure].heading, xlabel="Money of time 0", xmargin=0.25)
     axes.invert_yaxis()

@@ -1,25 +1,24 @@
 """Gimmel over moneyness and time."""
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from results.errors import ResultsError
-from results.plots.style import DIVERGING, INK, amount_ticks, new_figure, styled
+from results.plots.style import DASHES, DIVERGING, GREY, INK, amount_ticks, legend_below, new_figure, styled
 from results.run import Run
+from results.statistics import Array
+from results.tables import years
 
 TABLE = "gimmel_map"
+MONEYNESS, UNIT = "Account / benefit base", "Gimmel, per index point squared"
 
 
 @styled
 def gimmel_map(run: Run) -> Figure:
     """Dynamic less static gamma, by account over benefit base and by time."""
-    table = run.table(TABLE)
-    if table is None:
-        raise ResultsError(f"{run.location} has no map of Gimmel. Run a study of one contract.")
-    table = table.sort("time", "moneyness")
-    times, moneyness = (table[axis].unique(maintain_order=True).to_numpy() for axis in ("time", "moneyness"))
-    gimmel = table["gimmel"].to_numpy().reshape(times.size, moneyness.size)
+    times, moneyness, gimmel = _grid(run)
     # Gamma is sharp just before maturity, and would leave the rest of the map blank.
     limit = np.quantile(np.abs(gimmel), 0.99) or np.abs(gimmel).max() or 1.0
 
@@ -28,9 +27,42 @@ def gimmel_map(run: Run) -> Figure:
         times, moneyness, gimmel.T, cmap=f"{DIVERGING}_r", vmin=-limit, vmax=limit, rasterized=True
     )
     axes.axhline(1, color=INK, linewidth=0.7, linestyle="--")
-    axes.set(title="Gimmel over moneyness and time", xlabel="Years", ylabel="Account / benefit base")
+    axes.set(title="Gimmel over moneyness and time", xlabel="Years from the start", ylabel=MONEYNESS)
+    axes.set_yscale("log")
+    _moneyness_ticks(axes.yaxis)
     axes.grid(False)
     bar = figure.colorbar(mesh, extend="both", ticks=MaxNLocator(6, symmetric=True), format=amount_ticks())
-    bar.set_label("Gimmel, per index point squared")
+    bar.set_label(UNIT)
     bar.outline.set_visible(False)
     return figure
+
+
+@styled
+def gimmel_profile(run: Run) -> Figure:
+    """Gimmel against moneyness at the start and at two later times."""
+    times, moneyness, gimmel = _grid(run)
+    figure, axes = new_figure(height=3.3)
+    for row, dashes in zip(sorted({0, len(times) // 2, 4 * len(times) // 5}), DASHES, strict=False):
+        label = f"after {years(times[row])}" if times[row] else "at the start"
+        axes.plot(moneyness, gimmel[row], color=INK, ls=dashes, label=label)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.set(title="Gimmel against moneyness", xlabel=MONEYNESS, ylabel=UNIT, xscale="log", xmargin=0)
+    _moneyness_ticks(axes.xaxis)
+    axes.yaxis.set_major_formatter(amount_ticks())
+    legend_below(figure, axes)
+    return figure
+
+
+def _grid(run: Run) -> tuple[Array, Array, Array]:
+    """Times, moneyness, and Gimmel of shape (times, moneyness)."""
+    table = run.table(TABLE)
+    if table is None or table.is_empty():
+        raise ResultsError(f"{run.location} has no map of Gimmel. Repeat the run.")
+    table = table.sort("time", "moneyness")
+    times, moneyness = (table[axis].unique(maintain_order=True).to_numpy() for axis in ("time", "moneyness"))
+    return times, moneyness, table["gimmel"].to_numpy().reshape(times.size, moneyness.size)
+
+
+def _moneyness_ticks(axis: Axis) -> None:
+    axis.set(major_locator=FixedLocator([0.5, 0.7, 1, 1.4, 2]), major_formatter=amount_ticks())
+    axis.set_minor_locator(NullLocator())

@@ -5,6 +5,7 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -27,8 +28,10 @@ from results.run import Run
 from results.samples import chosen, path_ledger, strategies_on
 
 TO_DATE = "P&L to date (gain +)"
-LARGEST_LINES = ({"color": "#7a5c2e"}, {"color": "#8f9aa7"}, {"color": "#7a5c2e", "ls": "-."})
-"""How the largest lines are drawn. Colours are kept for strategies."""
+LINE_COLOURS = ("#7a5c2e", "#7d8896", "#b08968")
+"""For the largest lines. Bright colours are kept for strategies."""
+LABEL_GAP = 0.06
+"""The least distance between labels, as a share of the plot's height."""
 
 
 @styled
@@ -71,7 +74,8 @@ def path_policies(run: Run, strategy: str | None = None, path: int | None = None
 def path_holdings(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
     """The units that a strategy holds of each instrument; short positions are negative."""
     strategy = chosen(run, strategy)
-    ledger = _ledger(run, strategy, path)
+    # The last date is the close-out.
+    ledger = _ledger(run, strategy, path).head(-1)
     held = [column for column in ledger.select(pl.col("^.*_held$")) if (column != 0).any()]
     series = {
         f"{column.name.replace('_', ' ').capitalize()}, units (short if negative)": column for column in held
@@ -91,21 +95,20 @@ def path_lines(run: Run, strategy: str | None = None, path: int | None = None) -
     reach = to_date.select(pl.exclude("pnl", "gimmel", *LAPSE_BASIS_LINES).abs().max()).row(0, named=True)
     others = sorted((line for line in reach if reach[line]), key=lambda line: -reach[line])
     drawn: list[tuple[str, Any, dict[str, Any]]] = [
-        ("Total", ["pnl"], {"color": strategy_colours(run.strategies)[strategy], "lw": 2.2}),
-        *((LABELS[line], [line], look) for line, look in zip(others, LARGEST_LINES, strict=False)),
-        ("Gimmel", ["gimmel"], {"color": INK, "ls": "--", "lw": 1.3}),
-        ("Lapse basis risk", LAPSE_BASIS_LINES, {"color": INK, "ls": ":", "lw": 1.6}),
-        ("All other lines", others[len(LARGEST_LINES) :], {"color": "#cdd3da"}),
+        ("Total", ["pnl"], {"color": strategy_colours(run.strategies)[strategy], "lw": 1.9}),
+        *((LABELS[line], [line], {"color": grey}) for line, grey in zip(others, LINE_COLOURS, strict=False)),
+        ("All others", others[len(LINE_COLOURS) :], {"color": GREY, "lw": 0.5}),
+        ("Gimmel", ["gimmel"], {"color": INK, "ls": "--"}),
+        ("Lapse basis", LAPSE_BASIS_LINES, {"color": INK, "ls": ":", "lw": 1.3}),
     ]
     figure, axes = new_figure(height=3.5)
     for label, lines, look in drawn:
         if lines:
-            axes.plot(
-                _clock(ledger), to_date.select(lines).sum_horizontal(), label=label, **{"lw": 1, **look}
-            )
+            values = to_date.select(lines).sum_horizontal()
+            axes.plot(_clock(ledger), values, label=label.partition(" (")[0], **{"lw": 1, **look})
     axes.set(title=f"Lines: {literal(strategy)}", ylabel=TO_DATE)
     _finish(axes, ledger)
-    legend_below(figure, axes)
+    _label_ends(axes)
     return figure
 
 
@@ -118,7 +121,7 @@ def path_offset(run: Run, strategy: str | None = None, path: int | None = None) 
     figure, axes = new_figure(height=3.5)
     axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), color=INK, lw=1, label="Liability")
     axes.plot(_clock(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
-    axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=2.2, label="Both, less costs")
+    axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=1.9, label="Both, less costs")
     axes.set(title=f"Hedge and liability: {literal(strategy)}", ylabel=TO_DATE)
     _finish(axes, ledger)
     legend_below(figure, axes)
@@ -167,6 +170,22 @@ def _stacked(ledger: pl.DataFrame, series: dict[str, Any], colour: str) -> Figur
         axes.locator_params(axis="y", nbins=4)
         axes.label_outer()
     return figure
+
+
+def _label_ends(axes: Axes) -> None:
+    """Names each line at its right end, with the names moved apart where they would overlap."""
+    low, high = axes.get_ylim()
+    ends = sorted(((np.asarray(line.get_ydata())[-1], line) for line in axes.lines), key=lambda end: end[0])
+    gaps = LABEL_GAP * np.arange(len(ends))
+    packed = (np.array([value for value, _ in ends]) - low) / (high - low) - gaps
+    pushed_up, pushed_down = np.maximum.accumulate(packed), np.minimum.accumulate(packed[::-1])[::-1]
+    heights = ((pushed_up + pushed_down) / 2).clip(0, 1 - gaps[-1]) + gaps
+    for (value, line), height in zip(ends, heights, strict=True):
+        look = {"color": line.get_color(), "lw": 0.5, "shrinkA": 1, "shrinkB": 0, "relpos": (0, 0.5)}
+        axes.annotate(
+            str(line.get_label()), (0.99, value), (1.05, height), axes.get_yaxis_transform(), "axes fraction",
+            arrowprops={"arrowstyle": "-", **look}, va="center", size=8,
+        )  # fmt: skip
 
 
 def _finish(axes: Axes, ledger: pl.DataFrame) -> None:

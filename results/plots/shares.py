@@ -5,14 +5,13 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.attribution import LABELS
+from results.attribution import CALLED_OUT, grouped_lines
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
 from results.run import Run
 from results.tables import decimals, is_active, number
 
 ABREAST = 4
-CALLED_OUT = (LABELS["gimmel"], "Lapse basis risk")
 MEASURES = {
     "mean": ("mean", "Mean P&L by line, money of time 0 (gain +)"),
     "variance": ("variance_share", "Share of the variance of P&L, by line"),
@@ -20,7 +19,7 @@ MEASURES = {
 }
 PATH_MEASURES = {
     "mean": ("mean", "P&L by line, money of time 0 (gain +)"),
-    "variance": ("step_variance_share", "Share of date-to-date variance, by line"),
+    "variance": ("step_variance_share", "Share of the variance from date to date, by line"),
 }
 
 
@@ -52,13 +51,6 @@ def attribution(run: Run, measure: str = "variance") -> Figure:
     grid.flat[0].set_ylim(len(labels) - 0.5, -0.6)
     figure.suptitle(title, x=0.005, ha="left")
     return figure
-
-
-def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """A strategy's lines by label, with the two that make up lapse basis risk as one."""
-    lines = {**entry["lines"], "lapse_shock": entry["lapse_basis"]}
-    labels = {**LABELS, "lapse_shock": CALLED_OUT[1]}
-    return {labels[line]: part for line, part in lines.items() if line != "lapse_sampling"}
 
 
 def _bars(axes: Axes, parts: list[dict[str, Any]], key: str, colour: str) -> None:

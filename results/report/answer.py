@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from results.attribution import LABELS
+from results.attribution import CALLED_OUT, grouped_lines
 from results.statistics import Z95
 from results.tables import is_active, measured, number, texts
 
@@ -19,7 +19,13 @@ def answer(summary: Entry) -> list[str]:
     name = summary["lead"]["strategy"]
     entry = summary["strategies"][name]
     opening = _path_result if summary["paths"] == 1 else _result
-    sentences = [*opening(summary, name, entry), _lead(summary), _gimmel(entry), _lapse_basis(entry)]
+    sentences = [
+        *opening(summary, name, entry),
+        _lead(summary),
+        _gimmel(entry),
+        _lapse_basis(entry),
+        _largest(entry),
+    ]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -86,8 +92,8 @@ def _path_result(summary: Entry, name: str, entry: Entry) -> list[str]:
     claim = "had the steadiest P&L on this path:" if len(summary["strategies"]) > 1 else "had"
     costs = f"after trading costs of {amount(entry['costs'])}" if entry["costs"] else "with no trading costs"
     return [
-        f"“{name}” {claim} a volatility of {amount(entry['volatility'])} a year, and a deepest fall of "
-        f"{amount(entry['drawdown'])}.",
+        f"“{name}” {claim} an annualised standard deviation of {amount(entry['volatility'])} and a deepest "
+        f"fall of {amount(entry['drawdown'])}.",
         f"It ended with {_gain(entry['mean'])}, {costs}. With no hedge the result is "
         f"{_gain(summary['liability']['mean'])}.",
     ]
@@ -125,12 +131,15 @@ def _tail_rival(lead: Entry) -> str:
 
 def _gimmel(entry: Entry) -> str:
     line, what = entry["lines"]["gimmel"], "Gimmel, the extra gamma from dynamic lapse,"
-    shares = {LABELS[name]: variance_share(part) or 0 for name, part in entry["lines"].items()}
-    largest = max(shares, key=lambda label: shares[label])
-    sentence = f"{what} {_part(line)}." if is_active(line) else f"{what} is zero in this run."
-    if shares[largest] > 0 and largest != LABELS["gimmel"]:
-        sentence += f" The largest line is {largest.lower()}, with {percent(shares[largest])}."
-    return sentence
+    return f"{what} {_part(line)}." if is_active(line) else f"{what} is zero in this run."
+
+
+def _largest(entry: Entry) -> str:
+    shares = {label: variance_share(part) or 0 for label, part in grouped_lines(entry).items()}
+    label = max(shares, key=lambda label: shares[label])
+    if label in CALLED_OUT or shares[label] <= 0:
+        return ""
+    return f"The largest share, {percent(shares[label])}, belongs to the line “{label}”."
 
 
 def _lapse_basis(entry: Entry) -> str:
@@ -149,8 +158,9 @@ def _part(line: Entry) -> str:
     )
     if share is None:
         return alone
-    verb = "makes up" if share >= 0 else "offsets other lines by"
-    return f"{verb} {percent(abs(share))} of the remaining variance, and {alone}"
+    if share < -0.001:
+        return f"{alone}, but moves against the rest: its share of the remaining variance is {percent(share)}"
+    return f"makes up {percent(share)} of the remaining variance, and {alone}"
 
 
 def _gain(value: float) -> str:

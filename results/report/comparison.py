@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from results.compare import Comparison, change_tables, inputs_table
+from results.compare import SIGNS, Comparison, change_tables, inputs_table
 from results.plots.changes import risk_change
-from results.report.answer import amount, with_error
+from results.report.answer import with_error
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
 from results.run import Run
-from results.tables import Table
+from results.tables import Table, measured, texts
 
 NAMED_INPUTS = 4
+VERDICTS = {True: ", beyond sampling error", False: ", within sampling error", None: ""}
 
 
 def comparison_page(first: Run, second: Run, comparison: Comparison) -> str:
@@ -24,7 +25,6 @@ def comparison_page(first: Run, second: Run, comparison: Comparison) -> str:
     if warnings:
         opening.append(Points(warnings, "warning"))
     measures = [key for key in ("std", "cte95", "volatility", "drawdown") if _changed(comparison, key)]
-    signs = "Money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
     sections = [
         Section("The answer", opening),
         Section(
@@ -32,7 +32,7 @@ def comparison_page(first: Run, second: Run, comparison: Comparison) -> str:
         ),
         Section(
             "Strategies",
-            [signs, *(Chart(risk_change(comparison, key)) for key in measures), *change_tables(comparison)],
+            [SIGNS, *(Chart(risk_change(comparison, key)) for key in measures), *change_tables(comparison)],
         ),
     ]
     return render_page("Two backtests compared", sections)
@@ -56,13 +56,17 @@ def _findings(comparison: Comparison) -> list[str]:
 
 def _finding(name: str, entry: dict[str, Any]) -> str:
     change, clauses = entry["change"], []
-    for key, label in (("std", "standard deviation"), ("volatility", "volatility"), ("mean", "mean P&L")):
-        if change.get(key) == 0:
-            clauses.append(f"its {label} is unchanged at {amount(entry['a'][key])}")
-        elif change.get(key) is not None:
-            verdict = {True: ", beyond sampling error", False: ", within sampling error", None: ""}
-            clauses.append(
-                f"its {label} goes from {amount(entry['a'][key])} to {amount(entry['b'][key])} "
-                f"(by {with_error(change, key)}{verdict[change['significant'][key]]})"
-            )
+    for key, label in (
+        ("std", "standard deviation"),
+        ("volatility", "annualised standard deviation"),
+        ("mean", "mean P&L"),
+    ):
+        if change.get(key) is None:
+            continue
+        before, after = (texts(measured(entry[side], key))[0] for side in ("a", "b"))
+        if change[key] == 0:
+            clauses.append(f"its {label} stays at {before}")
+        else:
+            size = with_error(change, key) + VERDICTS[change["significant"][key]]
+            clauses.append(f"its {label} goes from {before} to {after} (by {size})")
     return f"“{name}”: {'; '.join(clauses)}."

@@ -19,11 +19,13 @@ def liability_section(run: Run) -> Section:
     blocks: list[Block] = [_opening_table(run)]
     gimmel = run.table("gimmel_map")
     if gimmel is not None and (gimmel["gimmel"] != 0).any():
-        caption = (
+        blocks += [
             "Where Gimmel is positive, dynamic lapse makes the liability more convex, and a delta hedge "
-            "loses more on a large move. Below the dashed line the guarantee is in the money."
-        )
-        blocks.append(Chart(plots.gimmel_map(run), caption))
+            "loses more on a large move. The guarantee is in the money below a moneyness of 1. The charts "
+            "hold the policies in force, the variance and the rate at their opening values.",
+            Chart(plots.gimmel_map(run)),
+            Chart(plots.gimmel_profile(run)),
+        ]
     return Section("The liability and Gimmel", blocks)
 
 

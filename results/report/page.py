@@ -44,6 +44,10 @@ class Chart:
         with rc_context({"svg.fonttype": "none", "svg.hashsalt": "gimmel"}), warnings.catch_warnings():
             # The browser draws the text, with fonts of its own for letters that Matplotlib's lacks.
             warnings.filterwarnings("ignore", "Glyph .* missing from")
+            if layout := self.figure.get_layout_engine():
+                # Left to savefig, the layout costs a second drawing of the whole figure.
+                layout.execute(self.figure)
+                self.figure.set_layout_engine(None)
             self.figure.savefig(image, format="svg", dpi=PIXELS_PER_INCH, metadata={"Date": None})
         return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 

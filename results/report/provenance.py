@@ -1,12 +1,13 @@
 """The sections that say what a run assumed and where it came from."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, Protocol
 
 from results.assumptions import flatten, written
 from results.report.page import Block, Points, Section
 from results.run import Run
-from results.tables import Cell, Table
+from results.samples import chosen, path_ledger
+from results.tables import Cell, Table, years
 
 SOURCES = {
     "simulated": "simulated path{s}",
@@ -17,23 +18,42 @@ SOURCES = {
 }
 
 
-def describe(run: Run) -> str:
+class Stored(Protocol):
+    """A run or a stress test."""
+
+    manifest: dict[str, Any]
+
+
+def describe(run: Stored) -> str:
     """The run in one line."""
     manifest = run.manifest
     paths, contract = manifest["paths"], manifest["study"].get("contract")
     source = SOURCES[manifest["source"]["kind"]].format(s="s" * (paths > 1))
     what = contract["type"].upper() if contract else "A book of policies"
-    return f"{what} · {paths:,} {source} · {manifest['horizon']:.3g} years"
+    return f"{what} · {paths:,} {source} · {years(manifest['horizon'])}"
 
 
-def assumptions_section(run: Run) -> Section:
-    """The resolved study, and which prices are observed."""
+def period(run: Run) -> str:
+    """The first and last day of the history that the best strategy did worst on."""
+    best = chosen(run, None)
+    dates = path_ledger(run, best, run.manifest["worst_paths"][best])["date"]
+    return f"{dates[0]} to {dates[-1]}"
+
+
+def market_data_section(run: Run) -> Section:
+    """Which prices are observed and which are modelled. A simulated run says so under its assumptions."""
+    source = run.manifest["source"]
+    return Section("Market data", [Points(source["notes"])] if source["kind"] != "simulated" else [])
+
+
+def assumptions_section(run: Stored) -> Section:
+    """The resolved study."""
     sections = defaultdict(list)
     for key, value in flatten(run.manifest["study"]):
         sections[".".join(key[:-1])].append(f"{key[-1]} = {written(value)}")
     rows = [[section, ", ".join(settings)] for section, settings in sections.items()]
-    notes = run.manifest["source"]["notes"]
-    blocks: list[Block] = [Points(notes)] if notes else []
+    source = run.manifest["source"]
+    blocks: list[Block] = source["notes"] if source["kind"] == "simulated" else []
     note = "Defaults are filled in. Rates and shares are fractions of 1, and times are years."
     return Section("Assumptions", [*blocks, Table("The study", ["Section", "Settings"], rows, note)])
 
@@ -51,16 +71,15 @@ def provenance_section(run: Run) -> Section:
     tables = [
         Table("The run", ["Item", "Value"], facts, "manifest.json holds all of this, and the study."),
         Table("Input files", ["File", "SHA-256"], list(manifest["inputs"].items())),
-        Table("Diagnostics", ["Item", "Value"], _diagnostics(manifest["diagnostics"])),
+        Table("Diagnostics", ["What the engine counted", "Count"], _diagnostics(manifest["diagnostics"])),
     ]
     return Section("Provenance", [table for table in tables if table.rows])
 
 
-def _diagnostics(diagnostics: dict[str, Any]) -> list[list[Cell]]:
+def _diagnostics(counts: dict[str, int]) -> list[list[Cell]]:
+    """The engine counts under keys such as "restrikes:put"."""
+    named = ((*key.partition(":"), count) for key, count in counts.items())
     return [
-        [
-            ": ".join([key[0].replace("_", " ").capitalize(), *key[1:]]),
-            written(value) if isinstance(value, list) else value,
-        ]
-        for key, value in flatten(diagnostics)
+        [f"{kind.replace('_', ' ').capitalize()}{colon and ': '}{name}", count]
+        for kind, colon, name, count in named
     ]

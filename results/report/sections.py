@@ -2,21 +2,30 @@
 
 from results import plots
 from results.accounting.section import statutory_section
+from results.book import book_displays
 from results.effectiveness.section import effectiveness_section
 from results.folder import Location
 from results.plots.distributions import FAN_PATHS
 from results.report.answer import amount, answer, cautions
 from results.report.liability import liability_section
 from results.report.page import Block, Chart, Points, Section, render_page
-from results.report.provenance import assumptions_section, describe, provenance_section
+from results.report.provenance import (
+    assumptions_section,
+    describe,
+    market_data_section,
+    period,
+    provenance_section,
+)
 from results.run import Run
-from results.samples import chosen, monthly_paths, path_ledger
+from results.samples import chosen, monthly_paths
+from results.stress.sections import stress_sections
 from results.tables import Column, Table, attribution_table, error_note, measured, strategy_table
 
 
 def report_page(run: Run, stress: Location | None = None) -> str:
     """The report as HTML."""
-    return render_page("Hedging backtest", report_sections(run, stress), describe(run))
+    dates = f" · {period(run)}" if run.summary["source"] == "history" else ""
+    return render_page("Hedging backtest", report_sections(run, stress), describe(run) + dates)
 
 
 def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
@@ -28,10 +37,12 @@ def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
         evidence = [_distributions(run), _fans(run), _attribution(run), _worst_path(run)]
     return [
         _answer(run, len(warnings)),
+        market_data_section(run),
         *evidence,
         liability_section(run),
+        Section("The book of policies", book_displays(run.table)),
         effectiveness_section(run),
-        *_stress(run, stress),
+        *stress_sections(run, stress),
         statutory_section(run),
         Section("Warnings", [Points(warnings, "warning") if warnings else "The run raised none."]),
         assumptions_section(run),
@@ -48,8 +59,8 @@ def _answer(run: Run, warnings: int) -> Section:
     opening = run.manifest["opening"]
     blocks: list[Block] = [Points(answer(run.summary), "answer")]
     if warnings:
-        count = "is one warning" if warnings == 1 else f"are {warnings} warnings"
-        blocks.append(Points([f"There {count}. Read “Warnings” before relying on these figures."], "warning"))
+        count = "one warning" if warnings == 1 else f"{warnings} warnings"
+        blocks.append(Points([f"The run raised {count}: see “Warnings”."], "warning"))
     terms = (
         "P&L is the change in the insurer's assets less the guarantee's liability, discounted to time 0. "
         f"Amounts are for all policies together, whose accounts open at {amount(opening['account'])} and "
@@ -137,12 +148,7 @@ def _worst_path(run: Run) -> Section:
     best = chosen(run, None)
     path = run.manifest["worst_paths"][best]
     pnl = -run.summary["strategies"][best]["worst_loss"]
-    dates = path_ledger(run, best, path).get_column("date", default=None)
-    window = (
-        f", from {dates[0]} to {dates[-1]}"
-        if dates is not None and run.summary["source"] == "rolling"
-        else ""
-    )
+    window = f", {period(run)}" if run.summary["source"] == "rolling" else ""
     return Section(
         "The worst path",
         [
@@ -171,7 +177,3 @@ def _history(run: Run) -> Section:
             Chart(plots.path_holdings(run)),
         ],
     )
-
-
-def _stress(run: Run, stress: Location | None) -> list[Section]:
-    return []

@@ -96,6 +96,8 @@ def test_a_constant_has_no_spread_and_no_variance_to_reduce():
 def test_rounding_is_no_significant_difference():
     pnl = np.random.default_rng(0).normal(size=1000)
     assert (std(pnl * (1 + 1e-15)) - std(pnl)).significant is False
+    reduction = variance_reduction(pnl * (1 + 1e-15), pnl)
+    assert (reduction.value, reduction.error) == (0, 0)
     assert (std(pnl * 1.001) - std(pnl)).significant is True
 
 

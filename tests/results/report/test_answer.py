@@ -36,7 +36,7 @@ def test_a_smaller_tail_and_an_offsetting_gimmel_are_said(made_up_run):
     summary["strategies"]["most"]["lines"]["gimmel"]["variance_share"] = -0.2
     text = " ".join(answer(summary))
     assert "By CTE95, “half” does better, by 0.500, which is within sampling error." in text
-    assert "offsets other lines by 20%" in text
+    assert "moves against the rest: its share of the remaining variance is -20%" in text
 
 
 def test_doubtful_figures_raise_cautions(made_up_run):

@@ -66,7 +66,7 @@ def test_the_answer_comes_first_and_every_part_follows(pages):
         *("The liability and Gimmel", "Hedge effectiveness", "Statutory view", "Warnings", "Assumptions"),
         "Provenance",
     ]
-    assert "There is one warning" in pages["simulated"]
+    assert "The run raised one warning" in pages["simulated"]
     assert "Every price is made up." in pages["simulated"]
 
 
@@ -95,7 +95,7 @@ def test_users_text_stays_text(pages, name):
 @pytest.mark.parametrize("paths", [1, 3])
 def test_a_tiny_run_without_any_risk_still_gets_a_report(made_up_run, paths):
     opening = report_sections(made_up_run(paths, {"perfect": 0}, noise=0))[0].blocks[0].sentences
-    assert re.search("(volatility|standard deviation) of 0 ", opening[0])
+    assert "standard deviation of 0 " in opening[0]
 
 
 def test_pages_fit_a_desktop_and_a_phone(pages, tmp_path):
