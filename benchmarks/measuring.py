@@ -1,0 +1,46 @@
+"""Timing of functions and of whole processes."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from backtest.study.bundled import bundled_study
+
+
+def median_seconds(work: Callable[[], object], repeats: int) -> float:
+    """After one call to warm up."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[1:])
+
+
+def process(command: list[str], **environment: str) -> tuple[float, float]:
+    """The seconds that a command takes, and its peak resident memory in MB."""
+    with tempfile.TemporaryFile() as errors:
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=errors, env=os.environ | environment
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        if status:
+            errors.seek(0)
+            sys.exit(f"{' '.join(command)} failed:\n{errors.read().decode()}")
+    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def gimmel_run(study: str, *options: str, **environment: str) -> tuple[float, float]:
+    """`gimmel run` on a bundled study, as a process of its own."""
+    gimmel = str(Path(sys.executable).with_name("gimmel"))
+    with tempfile.TemporaryDirectory() as folder:
+        return process(
+            [gimmel, "run", str(bundled_study(study)), "--out", f"{folder}/run", *options], **environment
+        )

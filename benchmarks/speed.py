@@ -1,0 +1,149 @@
+"""The benchmark study (10,000 paths, 520 steps) beside its peers. Prints the tables of docs/speed.md."""
+
+import argparse
+import cProfile
+import json
+import pstats
+import statistics
+import subprocess
+import tempfile
+from collections import Counter, deque
+from pathlib import Path
+
+import numpy as np
+from measuring import gimmel_run, median_seconds, process
+
+from backtest.engine.plan import Plan, prepare
+from backtest.engine.simulation import Recording, simulate
+from backtest.study.bundled import bundled_study
+from backtest.study.loading import load_study
+from backtest.threads import cores, in_threads
+from backtest.valuation.greeks import Position
+from backtest.valuation.monte_carlo import monte_carlo
+from market_data.draws import Risk, normals, uniforms
+
+PEERS = str(Path(__file__).with_name("peers.py"))
+PARTS = {
+    "random numbers": ("draws.py",),
+    "market paths": ("market_data/simulation.py",),
+    "Greeks of liability (two bases) and put": ("lookup.py", "table.py"),
+    "attribution": ("attribution.py",),
+    "strategies and trades": ("replication.py", "desk.py", "portfolio.py", "rules.py"),
+}
+
+
+def peer(python: str | None, work: str, repeats: int) -> float | None:
+    if python is None:
+        return None
+    printed = subprocess.run([python, PEERS, work, str(repeats + 1)], check=True, capture_output=True).stdout
+    return statistics.median(json.loads(printed)[1:])
+
+
+def row(work: str, ours: float, theirs: float | None = None, against: str = "", unit: str = "s") -> None:
+    compared = f"{theirs:.3g} {unit}, {against} | {theirs / ours:,.1f}" if theirs else " | "
+    print(f"| {work} | {ours:.3g} {unit} | {compared} |", flush=True)
+
+
+def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
+    """Seconds per state for Greeks and Gimmel: from the tables, and by Monte Carlo at 1% error in gamma."""
+    case, cohort = plan.cases[0], plan.cohorts[0]
+    sampled = list(plan.source.walk(plan.times, np.arange(5000)))[26:520:104]
+    base = np.full((1, 5000), 100.0)
+
+    def look_up() -> None:
+        for market in sampled:
+            for surfaces in (case.booked, case.static):
+                surfaces.tables[0].look_up(
+                    market.time, market.index[None], base, market.variance, market.rate
+                )
+
+    needed = []
+    for market in sampled:
+        # The path with the median index: its gamma is of ordinary size.
+        path = int(np.argsort(market.index)[2500])
+        at = Position(
+            time=market.time, account=market.index[path : path + 1], benefit_base=np.full(1, 100.0),
+            policies=np.ones(1), index=market.index[path], variance=market.variance[path], rate=market.rate[path],
+        )  # fmt: skip
+
+        def estimate(at: Position = at) -> float:
+            found = monte_carlo(
+                plan.pricer.model, cohort, case.study.lapse, at, 40_000, bases=("static", "dynamic")
+            )
+            gamma = found.bases["dynamic"]["gamma"]
+            return gamma.error / abs(gamma.value)
+
+        needed.append(median_seconds(estimate, 1) * (estimate() / 0.01) ** 2)
+    return median_seconds(look_up, repeats) / base.size / len(sampled), statistics.median(needed)
+
+
+def profile(plan: Plan, repeats: int) -> None:
+    paths = np.arange(plan.chunk_paths)
+    steps = len(paths) * plan.timeline.last
+    whole = median_seconds(lambda: simulate(plan, paths, Recording()), repeats)
+    profiler = cProfile.Profile(builtins=False)
+    profiler.runcall(simulate, plan, paths, Recording())
+    spent: Counter[str] = Counter()
+    for (file, _, _), (_, _, own, _, _) in pstats.Stats(profiler).stats.items():
+        part = next(
+            (part for part, files in PARTS.items() if file.endswith(files)), "policies, prices and events"
+        )
+        spent[part] += own
+    generator, draws = np.random.default_rng(1), np.empty((3, len(paths)))
+    floors = {
+        "three normals from NumPy's generator": lambda: generator.standard_normal(out=draws),
+        "three normals from ours": lambda: normals(uniforms(1, Risk.MARKET, paths, 0)[:3]),
+    }
+    print("\n| Per path-step, on one core | ns |\n|---|---|")
+    for name, draw in floors.items():
+        print(f"| floor: {name} | {median_seconds(draw, 200) / len(paths) * 1e9:.0f} |")
+    print(f"| stepping, in all | {whole / steps * 1e9:.0f} |")
+    for part, seconds in spent.most_common():
+        print(f"| - {part} | {seconds / spent.total() * whole / steps * 1e9:.0f} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", metavar="PYTHON", help="a Python that has pfhedge and QuantLib")
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    python, repeats = options.peers, options.repeats
+    plan = prepare([load_study(bundled_study("gmab"))])
+    chunks = np.array_split(np.arange(plan.paths), cores())
+    print(
+        f"Medians of {repeats}, on {cores()} cores.\n\n| Work | Gimmel | Against | Times faster |\n|---|---|---|---|"
+    )
+
+    ours = median_seconds(
+        lambda: in_threads(lambda c: deque(plan.source.walk(plan.times, c), 1), chunks), 3 * repeats
+    )
+    for name in ("QuantLib", "pfhedge"):
+        row("paths, warm", ours, peer(python, f"{name.lower()}-paths", repeats), name)
+    ours = median_seconds(lambda: in_threads(lambda c: simulate(plan, c, Recording()), chunks), repeats)
+    row("stepping, warm", ours, peer(python, "pfhedge-hedge", repeats), "pfhedge")
+
+    def whole(study: str, *options: str, **environment: str) -> float:
+        return statistics.median(gimmel_run(study, *options, **environment)[0] for _ in range(repeats))
+
+    theirs = python and statistics.median(
+        process([python, PEERS, "pfhedge-hedge", "1"])[0] for _ in range(repeats)
+    )
+    row(
+        "whole process, surfaces not cached",
+        whole("gmab", "--no-report", GIMMEL_CACHE="off"),
+        theirs,
+        "pfhedge",
+    )
+    row("whole process, surfaces cached", whole("gmab", "--no-report"), theirs, "pfhedge")
+    row("the same with the report", whole("gmab"))
+    row("GLWB, whole process, surfaces not cached", whole("glwb", "--no-report", GIMMEL_CACHE="off"))
+    tables, nested = greeks_against_monte_carlo(plan, repeats)
+    row("Greeks and Gimmel at one state", tables * 1e6, nested * 1e6, "Monte Carlo", "microseconds")
+    with tempfile.TemporaryDirectory() as empty:
+        cold = {name: f"{empty}/{name}" for name in ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")}
+        row("first run, with compilation and report", gimmel_run("gmab", **cold)[0])
+    profile(plan, repeats)
+
+
+if __name__ == "__main__":
+    main()
