@@ -56,6 +56,10 @@ class Run:
     def scan(self, name: str) -> pl.LazyFrame:
         """A table that is read only as far as a query needs it: "paths", "monthly", "ledger" or another."""
         files = [self._folder.fetch(file) for file in self._files(name)]
+        if not files and name == "monthly":
+            raise ResultsError(
+                f"{self.location} has no monthly results. Set simulation.monthly_paths above 0."
+            )
         if not files:
             tables = sorted({_table_of(file) for file in self.manifest["files"]})
             raise ResultsError(f'{self.location} has no table "{name}". Use one of {", ".join(tables)}.')

@@ -75,7 +75,8 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
             f"{folder.location} is in format {version}, and this version of Gimmel reads formats up to "
             f"{FORMAT_VERSION}. Upgrade gimmel-backtest."
         )
-    lacking = [key for key in ("format_version", "status", "strategies", "files") if key not in manifest]
+    kinds = {"format_version": int, "status": str, "strategies": list, "files": dict}
+    lacking = [key for key, kind in kinds.items() if not isinstance(manifest.get(key), kind)]
     if lacking:
         raise ResultsError(
             f"{folder.location}/{MANIFEST} is not the manifest of a run: it lacks {', '.join(lacking)}. "

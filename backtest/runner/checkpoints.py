@@ -78,7 +78,11 @@ class Checkpoints:
         totals = self.totals()
         by_strategy = pl.concat([totals.filter(strategy=name) for name in strategies], parallel=False)
         with self._output.writing(store.PATHS) as draft, draft.open("wb") as file:
-            by_strategy.sink_parquet(file, compression="snappy", row_group_size=_ROW_GROUP)
+            try:
+                by_strategy.sink_parquet(file, compression="snappy", row_group_size=_ROW_GROUP)
+            except pl.exceptions.ComputeError as error:
+                # This is how Polars reports a full disk.
+                raise OSError(str(error)) from error
 
     def clear(self) -> None:
         self._output.delete(PARTS[-1:])

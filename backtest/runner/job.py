@@ -20,7 +20,15 @@ from results.run import Run
 from results.summary import summarise
 
 # The manifest is first, so that a run being overwritten stops looking complete at once.
-FILES = (store.MANIFEST, store.SUMMARY, store.REPORT, store.PATHS, "gimmel_map.parquet", *PARTS)
+FILES = (
+    store.MANIFEST,
+    store.SUMMARY,
+    store.REPORT,
+    store.PATHS,
+    "gimmel_map.parquet",
+    "book_*.parquet",
+    *PARTS,
+)
 
 
 class Job:
@@ -78,6 +86,10 @@ class Job:
             worst_ledger = aside.submit(self._worst_ledger, worst)
             self._checkpoints.join(self._names)
             self._save({"gimmel_map": gimmel_map(plan)})
+            if self._study.book:
+                from backtest.book.tables import book_tables
+
+                self._save(book_tables(self._study, workers.map))
             if self._study.statutory:
                 from backtest.statutory.tables import statutory_tables
 

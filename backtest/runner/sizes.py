@@ -17,7 +17,7 @@ MB = 10**6
 
 MAX_CHUNK = 100_000
 MAX_OUTPUT = 50_000 * MB
-DEFAULT_OUTPUT = 94 * MB
+DEFAULT_OUTPUT = 97 * MB
 """For the tables; it leaves room for the report under 100 MB."""
 LEAST_SAMPLES = 40 * MB
 """The samples' room when totals alone take most of the default."""

@@ -1,0 +1,127 @@
+import importlib
+import os
+import socket
+import sys
+import threading
+
+import pytest
+
+from backtest.runner.running import run
+from backtest.runner.workers import open_workers
+from market_data.errors import InputError
+from strategies import Strategy
+
+distributed = pytest.importorskip("distributed")
+
+HALF = """
+from strategies import Strategy
+
+def share():
+    return 0.5
+
+class Half(Strategy):
+    instruments = ("index",)
+
+    def target(self, view):
+        return {"index": share() * view.liability.delta}
+"""
+
+
+@pytest.fixture(scope="module")
+def fuse(tmp_path_factory):
+    """While this file exists, the next worker to run the study's own strategy removes it and is killed."""
+    return tmp_path_factory.mktemp("cluster") / "fuse"
+
+
+@pytest.fixture(scope="module")
+def client(fuse):
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            env={"KILL_IF_FILE": str(fuse)},
+            local_directory=str(fuse.parent),
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+def test_a_cluster_gives_the_same_bits_without_the_strategys_file(
+    client, study, study_file, out, assert_same_figures, monkeypatch
+):
+    from backtest.runner import running
+
+    prepare = running.prepare
+
+    def prepare_without_the_file(*arguments):
+        study_file.with_name("hedge.py").unlink()
+        return prepare(*arguments)
+
+    monkeypatch.setattr(running, "prepare", prepare_without_the_file)
+    assert_same_figures(run(study(), out, scheduler=client.scheduler.address, chunk_size=70, report=False))
+
+
+def test_classes_from_a_script_or_its_modules_reach_the_workers(client, study, out, tmp_path, monkeypatch):
+    script = {"__name__": "__main__"}
+    exec(HALF, script)
+    (tmp_path / "beside_the_script.py").write_text(HALF)
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("beside_the_script")
+    monkeypatch.setitem(sys.modules, "beside_the_script", module)
+    own = {"script": script["Half"](), "module": module.Half()}
+    totals = run(study(), out, strategies=own, scheduler=client, report=False).paths()
+    for name in own:
+        assert totals.filter(strategy=name)["pnl"].equals(totals.filter(strategy="mine")["pnl"])
+    assert client.status == "running"
+
+
+def test_work_is_done_in_other_processes_in_order(client):
+    with open_workers(scheduler=client) as workers:
+        found = workers.map(lambda item: (item, os.getpid()), range(6))
+    assert [item for item, _ in found] == list(range(6))
+    assert os.getpid() not in {process for _, process in found}
+
+
+def test_a_strategys_error_on_a_worker_is_the_usual_message(client, study, out):
+    class Broken(Strategy):
+        def target(self, view):
+            return {"index": 1 / 0}
+
+    with pytest.raises(InputError, match=r"bad.*ZeroDivisionError"):
+        run(study(), out, strategies={"bad": Broken()}, scheduler=client)
+
+
+def test_what_cannot_travel_is_explained(client):
+    with open_workers(scheduler=client) as workers, pytest.raises(InputError, match="cannot be sent"):
+        workers.map(str, [threading.Lock()])
+
+
+def test_a_worker_with_other_versions_is_refused(client, monkeypatch):
+    from backtest.runner import parcel
+
+    older = parcel.versions() | {"numpy": "1.0"}
+    monkeypatch.setattr(parcel, "versions", lambda: older)
+    with open_workers(scheduler=client) as workers, pytest.raises(InputError, match=r"this machine has 1\.0"):
+        workers.map(str, [1])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_killed_worker_changes_nothing(client, fuse, study, out, assert_same_figures):
+    before = set(client.run(os.getpid).values())
+    fuse.touch()
+    assert_same_figures(run(study(), out, scheduler=client, chunk_size=40, report=False))
+    assert not fuse.exists()
+    client.wait_for_workers(2, timeout=60)
+    assert len(before - set(client.run(os.getpid).values())) == 1
+
+
+def test_an_address_with_no_scheduler_is_explained(study, out, monkeypatch):
+    monkeypatch.setattr("backtest.runner.cluster.PATIENCE", 0.3)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="No Dask scheduler answers"):
+            run(study(), out, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+    assert not out.exists()

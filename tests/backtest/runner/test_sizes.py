@@ -1,0 +1,62 @@
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from backtest.engine.simulation import Recording
+from backtest.runner import sizes as module
+from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
+from backtest.study.schema import Simulation
+from market_data.errors import InputError
+
+BENCHMARK = Sizes.of(strategies=4, steps=520, horizon=10)
+
+
+def test_the_benchmark_keeps_hundreds_of_monthly_paths_and_two_dozen_ledgers():
+    recording = choose_recording(Simulation(), 10_000, BENCHMARK)
+    assert recording.monthly >= 300
+    assert recording.ledger == 24
+
+
+@given(st.integers(1, 8), st.integers(1, 30), st.sampled_from([12, 52, 252]), st.integers(2, 30_000))
+def test_a_default_run_stays_under_100_mb(strategies, years, per_year, paths):
+    sizes = Sizes.of(strategies, years * per_year, years)
+    recording = choose_recording(Simulation(), paths, sizes)
+    assert recording.monthly >= 1
+    assert sizes.output(paths, recording) < 100e6
+
+
+def test_the_estimate_bounds_the_rows_that_a_run_stores(unbroken):
+    sizes = Sizes.of(strategies=3, steps=12, horizon=1)
+    tables = (unbroken.paths(), unbroken.monthly(), unbroken.ledger())
+    stored = sum(8 * table.height * table.width for table in tables)
+    assert stored <= sizes.output(240, Recording(monthly=70, ledger=5)) < 1.15 * stored
+
+
+def test_a_refusal_names_the_most_that_fits():
+    with pytest.raises(InputError, match="ledger_paths") as refusal:
+        choose_recording(Simulation(ledger_paths="all"), 100_000, BENCHMARK)
+    most = int(re.search(r"to ([\d,]+) or less", str(refusal.value))[1].replace(",", ""))
+    assert choose_recording(Simulation(ledger_paths=most), 100_000, BENCHMARK).ledger == most
+    with pytest.raises(InputError):
+        choose_recording(Simulation(ledger_paths=most + 1), 100_000, BENCHMARK)
+
+
+@given(st.lists(st.integers(0, 3000), unique=True), st.integers(1, 4000), st.integers(0, 3000))
+def test_chunks_cover_each_unfinished_path_once_within_their_limits(edges, size, ledger):
+    edges.sort()
+    finished = [range(*pair) for pair in zip(edges[::2], edges[1::2], strict=False)]
+    recording = Recording(monthly=500, ledger=ledger)
+    chunks = list(split(3000, finished, size, recording, BENCHMARK))
+    assert sorted(path for paths in chunks + finished for path in paths) == list(range(3000))
+    for paths in chunks:
+        assert 1 <= len(paths) <= size
+        assert BENCHMARK.recorded(paths, recording) <= module.CHUNK_RECORDS
+
+
+@pytest.mark.parametrize(
+    ("paths", "workers", "size"), [(10_000, 2, 5000), (12_000, 2, 3000), (10_000, 8, 1250), (300, 64, 250)]
+)
+def test_workers_get_equal_shares(paths, workers, size):
+    assert even_chunk_size(paths, 5000, workers) == size
