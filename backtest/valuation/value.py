@@ -105,12 +105,14 @@ def value(
     cohorts = place(loaded, time, index, variance, rate)
     if paths is not None and not chain_rule:
         raise InputError("A number of paths is for the chain rule alone. Ask for that too, or leave it out.")
-    fair_rate = _fair(cohorts, loaded.lapse, "withdrawal_rate") if fair_withdrawal_rate else None
     chain = _chain_rule(cohorts, loaded, paths) if chain_rule else None
-    fee = _fair(cohorts, loaded.lapse, "rider_fee") if fair_fee else None
-
     settled, at = settle(cohorts, loaded.lapse), cohorts[0].position
-    income = _income(settled.cohorts, loaded.lapse)
+    # Values alone never need the finest step that a higher Greek may have led to.
+    step = max(settled.cohorts[0].resolution.moneyness_step, loaded.resolution.moneyness_step)
+    plain = [placed.with_step(step) for placed in cohorts]
+    fair_rate = _fair(plain, loaded.lapse, "withdrawal_rate") if fair_withdrawal_rate else None
+    fee = _fair(plain, loaded.lapse, "rider_fee") if fair_fee else None
+    income = _income(plain, loaded.lapse)
     figures = {basis: _figures(settled, basis, income[basis]) for basis in BASES}
     ratios = {
         basis: hedge_ratios(
