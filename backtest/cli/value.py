@@ -45,6 +45,7 @@ def command(
     from backtest.study.loading import load_study
     from backtest.valuation.value import value
     from market_data.errors import InputError
+    from results.book import book_displays
 
     if out is not None and not out.lower().endswith((".html", ".htm")):
         raise InputError(f"--out {out} is no name for a page. End it in .html.")
@@ -65,8 +66,13 @@ def command(
         from results.export import save
 
         save({out: valuation_page(loaded, valuation, study.name).encode()}, overwrite)
+    book = {}
+    if loaded.book and (time, index, variance, rate) == (0, None, None, None):
+        from backtest.book.tables import book_tables
+
+        book = book_tables(loaded)
     if as_json:
-        print_json(valuation.to_dict())
+        print_json(valuation.to_dict() | {name: table.to_dicts() for name, table in book.items()})
     else:
-        show(*valuation.tables(), *([f"Wrote {out}"] if out else []))
+        show(*valuation.tables(), *book_displays(book.get), *([f"Wrote {out}"] if out else []))
     warn(valuation.warnings)

@@ -10,6 +10,10 @@ from backtest.study.schema import Study
 
 
 def cautions(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
+    if study.book:
+        from backtest.book.loading import grouped
+
+        yield from grouped(study).warnings
     heston = study.market.variance
     if heston.sigma > 0 and (
         heston.kappa - max(heston.rho, 0) * heston.sigma < 0.1 or abs(heston.rho) > 0.95
