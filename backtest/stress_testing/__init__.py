@@ -1,1 +1,1 @@
-"""Stress tests: sweeps of a study on common random numbers."""
+"""Stress tests: variants of a study, run on common random numbers."""

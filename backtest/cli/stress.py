@@ -1,0 +1,129 @@
+"""`gimmel stress`: stress a study's lapses and markets, or sweep any of its keys."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from backtest.cli.common import (
+    Json,
+    NoReport,
+    Out,
+    Overwrite,
+    Scheduler,
+    Set,
+    StudyFile,
+    Workers,
+    print_json,
+    show,
+    warn,
+)
+from backtest.cli.run import ChunkSize
+from market_data.errors import InputError
+
+if TYPE_CHECKING:
+    from backtest.study.schema import Study
+    from results.stress.store import StressTest
+
+Sweep = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sweep",
+        metavar="KEY=A,B,C",
+        help="Run each value of a study key, in place of the standard set; repeat it for a grid.",
+    ),
+]
+Reverse = Annotated[
+    bool, typer.Option("--reverse", help="Also find the lapse error at which each strategy fails.")
+]
+CteLimit = Annotated[
+    float | None, typer.Option("--cte-limit", metavar="AMOUNT", help="--reverse, against this CTE95.")
+]
+TradeOff = Annotated[
+    bool, typer.Option("--trade-off", help="Also set cost against risk over frequency and band width.")
+]
+
+
+def command(
+    study: StudyFile,
+    out: Out,
+    changes: Set = None,
+    sweep: Sweep = None,
+    reverse: Reverse = False,
+    cte_limit: CteLimit = None,
+    trade_off: TradeOff = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    chunk_size: ChunkSize = None,
+    no_report: NoReport = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Stress the study's lapses and markets on common random numbers, and write the results to DIR."""
+    from backtest.runner.studies import read_study
+    from backtest.stress_testing.running import stress
+    from backtest.study.overrides import parse
+
+    keys = dict(parse(changes or ())) | _sweeps(sweep or [])
+    if cte_limit is not None:
+        keys["stress.reverse.cte_limit"] = cte_limit
+    stored = stress(
+        _asking_for(read_study(study, keys), reverse=reverse, trade_off=trade_off),
+        out,
+        workers=workers,
+        scheduler=scheduler,
+        chunk_size=chunk_size,
+        report=not no_report,
+        overwrite=overwrite,
+        progress=True,
+    )
+    if as_json:
+        found = {key: stored.manifest[key] for key in ("breaches", "notes", "warnings")}
+        print_json({"table": stored.table().to_dicts(), **found})
+        warn(stored.manifest["warnings"])
+    else:
+        _show(stored, with_report=not no_report)
+
+
+def _sweeps(texts: list[str]) -> dict[str, Any]:
+    from backtest.study.overrides import parse
+
+    sweeps = {}
+    for text in texts:
+        key, _, listed = (part.strip() for part in text.partition("="))
+        if not (key and listed):
+            raise InputError(f"--sweep {text}: write it as KEY=A,B,C, such as lapse.slope=3,6,9.")
+        if f"stress.sweep.{key}" in sweeps:
+            raise InputError(f"--sweep {key} is given twice. List all of its values in one.")
+        try:
+            if set(listed) & set("[{\"'"):
+                [(_, values)] = parse([f"values=[{listed}]"])
+                values = values[0] if len(values) == 1 and isinstance(values[0], list) else values
+            else:
+                values = [value for _, value in parse([f"value={each}" for each in listed.split(",")])]
+        except InputError:
+            raise InputError(
+                f"--sweep {text}: the values are unreadable. Give TOML values between commas."
+            ) from None
+        sweeps[f"stress.sweep.{key}"] = values
+    return sweeps
+
+
+def _asking_for(study: "Study", **parts: bool) -> "Study":
+    """The study with these parts of `[stress]` switched on; one that it already sets up is left as it is."""
+    from backtest.study.loading import load_study
+
+    wanted = [part for part, asked in parts.items() if asked and not getattr(study.stress, part, None)]
+    return load_study(study, {f"stress.{part}": {} for part in wanted})
+
+
+def _show(test: "StressTest", with_report: bool) -> None:
+    from results.store import REPORT
+    from results.stress.answer import answer
+    from results.stress.store import TABLE
+    from results.stress.tables import main_tables
+
+    show(*main_tables(test), *test.manifest["notes"], *answer(test))
+    warn(test.manifest["warnings"])
+    print(f"Results: {test.location.rstrip('/')}/{TABLE}")
+    if with_report:
+        print(f"Report:  {test.location.rstrip('/')}/{REPORT}")

@@ -1,0 +1,153 @@
+"""Reverse stress: the error in the lapse level at which a strategy fails.
+
+Actual lapses are a factor times the study's own, while the booking and the hedge stay. A ladder of factors
+brackets the first failure on each side of 1, and further passes narrow the bracket.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, product
+from typing import Any
+
+from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
+from backtest.stress_testing.measures import cte95, pass_rate
+from backtest.stress_testing.outcomes import Outcome
+from backtest.stress_testing.passes import Passes
+from backtest.stress_testing.settings import Reverse
+from backtest.study.schema import Study
+from market_data.errors import InputError
+from results.statistics import Estimate
+from results.stress.columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
+
+BRACKET = 0.04
+"""The search ends in a bracket this wide: narrow enough to interpolate, wide enough to give a slope."""
+CRITERIA = {"cte95": cte95, "pass_rate": pass_rate}
+
+
+def ladder(study: Study, reverse: Reverse) -> list[Cell]:
+    """Four factors on each side of 1."""
+    if true_lapse(study).level * reverse.highest > 10:
+        raise InputError(
+            f"stress.reverse.highest = {reverse.highest:g} takes the lapse level beyond 10. Lower it."
+        )
+    down = [1 - (1 - reverse.lowest) * share for share in (1, 3 / 4, 1 / 2, 1 / 4)]
+    up = [1 + (reverse.highest - 1) * share for share in (1 / 8, 1 / 4, 1 / 2, 1)]
+    return [_rung(study, round(factor, 6)) for factor in (*down, 1.0, *up)]
+
+
+def breaches(
+    study: Study, reverse: Reverse, rungs: Mapping[Cell, Outcome], passes: Passes
+) -> list[dict[str, Any]]:
+    """For each strategy, criterion and direction, where it first fails, or why there is no such point."""
+    outcomes = {cell.place["lapse_factor"]: outcome for cell, outcome in rungs.items()}
+    searches = []
+    for entry, criterion, side in product(study.strategies, CRITERIA, (-1, 1)):
+        unstressed = CRITERIA[criterion](outcomes[1.0], entry.name)
+        search = Search(entry.name, criterion, side, _limit(reverse, criterion, unstressed))
+        for factor, outcome in outcomes.items():
+            if side * (factor - 1) >= 0:
+                search.learn(factor, CRITERIA[criterion](outcome, entry.name))
+        searches.append(search)
+    while trials := {
+        _trial(study, search.strategy, factor): search
+        for search in searches
+        for factor in search.next_factors()
+    }:
+        wanted = ([cell for cell in trials if trials[cell].criterion == criterion] for criterion in CRITERIA)
+        for cell, outcome in passes.run(*wanted).items():
+            search = trials[cell]
+            search.learn(cell.place["lapse_factor"], CRITERIA[search.criterion](outcome, search.strategy))
+    return [search.finding() for search in searches]
+
+
+@dataclass
+class Search:
+    """One strategy against one limit, on one side of factor 1."""
+
+    strategy: str
+    criterion: str
+    side: int
+    limit: float | None
+    points: dict[float, tuple[float, float | None]] = field(default_factory=dict)
+    """The criterion's value and error at each factor tried."""
+    reason: str | None = None
+    """Why the criterion has no value at some factor."""
+    rounds: int = 0
+
+    def learn(self, factor: float, estimate: Estimate) -> None:
+        if estimate.value is None:
+            self.reason = estimate.reason
+        else:
+            self.points[factor] = (estimate.value, estimate.error)
+
+    def next_factors(self) -> list[float]:
+        """Each side of the interpolated crossing and, if that has missed before, the bracket's middle."""
+        bracket = self._bracket()
+        if bracket is None or abs(bracket[1] - bracket[0]) <= BRACKET + 1e-5:
+            return []
+        self.rounds += 1
+        guess, (low, high) = self._crossing(*bracket), sorted(bracket)
+        factors = [guess - BRACKET / 2, guess + BRACKET / 2, *[(low + high) / 2] * (self.rounds > 2)]
+        return sorted({round(factor, 6) for factor in factors if low + 1e-6 < factor < high - 1e-6})
+
+    def finding(self) -> dict[str, Any]:
+        """`factor_error` is the criterion's sampling error over its slope, with the limit taken as exact."""
+        found = {
+            "strategy": self.strategy,
+            "criterion": self.criterion,
+            "direction": "up" if self.side > 0 else "down",
+            "limit": self.limit,
+            "unstressed": self.points[1.0][0] if 1.0 in self.points else None,
+            "factor": None,
+            "factor_error": None,
+        }
+        if self.reason or self.limit is None:
+            reason = self.reason or "its unstressed CTE95 is no loss, so give stress.reverse.cte_limit"
+            return found | {"status": UNTESTED, "reason": reason}
+        if self._excess(1.0) > 0:
+            return found | {"status": ALREADY}
+        if (bracket := self._bracket()) is None:
+            return found | {"status": NO_BREACH, "searched_to": self._outwards()[-1]}
+        (first, first_error), (second, second_error) = (self.points[factor] for factor in bracket)
+        if first_error is not None and second_error is not None:
+            slope = (second - first) / (bracket[1] - bracket[0])
+            found["factor_error"] = (first_error + second_error) / 2 / abs(slope)
+        return found | {"status": BREACH, "factor": self._crossing(*bracket), "between": sorted(bracket)}
+
+    def _outwards(self) -> list[float]:
+        return sorted(self.points, key=lambda factor: self.side * factor)
+
+    def _excess(self, factor: float) -> float:
+        """Positive where the strategy fails."""
+        assert self.limit is not None
+        return (self.points[factor][0] - self.limit) * (1 if self.criterion == "cte95" else -1)
+
+    def _bracket(self) -> tuple[float, float] | None:
+        """The last factor that holds and the first that fails, going outwards from 1."""
+        if self.reason or self.limit is None or self._excess(1.0) > 0:
+            return None
+        return next((pair for pair in pairwise(self._outwards()) if self._excess(pair[1]) > 0), None)
+
+    def _crossing(self, holds: float, fails: float) -> float:
+        return holds + (fails - holds) * self._excess(holds) / (self._excess(holds) - self._excess(fails))
+
+
+def _limit(reverse: Reverse, criterion: str, unstressed: Estimate) -> float | None:
+    if criterion == "pass_rate":
+        return reverse.pass_rate
+    if reverse.cte_limit is not None:
+        return reverse.cte_limit
+    return 2 * unstressed.value if unstressed.value and unstressed.value > 0 else None
+
+
+def _rung(study: Study, factor: float) -> Cell:
+    keys = lapse_keys(study, study.lapse, scaled(true_lapse(study), "level", factor))
+    name, question = f"actual lapses x {factor:g}", None if factor == 1 else WRONG
+    return Cell.of(study, name, "reverse", keys, question=question, place={"lapse_factor": factor})
+
+
+def _trial(study: Study, strategy: str, factor: float) -> Cell:
+    """A rung with only the strategy that asks for it."""
+    cell = _rung(study, factor)
+    alone = tuple(entry for entry in study.strategies if entry.name == strategy)
+    return replace(cell, study=cell.study.model_copy(update={"strategies": alone}))

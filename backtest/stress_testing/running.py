@@ -1,0 +1,131 @@
+"""A stress test from start to finish."""
+
+import tempfile
+from datetime import UTC, datetime
+from typing import Any
+
+from backtest.engine.plan import Plan
+from backtest.runner.progress import progress_bar
+from backtest.runner.provenance import provenance
+from backtest.runner.sizes import MAX_CHUNK
+from backtest.runner.studies import Strategies, read_study, with_strategies
+from backtest.runner.workers import check_count, open_workers
+from backtest.stress_testing import remarks, sweeps
+from backtest.stress_testing.cells import Cell, true_lapse
+from backtest.stress_testing.measures import tidy_table
+from backtest.stress_testing.passes import Passes, check, outline
+from backtest.stress_testing.reverse import breaches, ladder
+from backtest.stress_testing.settings import Stress
+from backtest.stress_testing.standard import StandardSet, nobody_lapses
+from backtest.stress_testing.tasks import tested_paths
+from backtest.study.loading import StudySource, input_files, load_study
+from backtest.study.schema import Study
+from market_data.errors import InputError
+from results.folder import Location
+from results.output import Output
+from results.store import REPORT, fingerprint, to_json, to_parquet
+from results.stress.columns import UNSTRESSED
+from results.stress.store import FORMAT_VERSION, MANIFEST, TABLE, StressTest
+
+
+def stress(
+    study: StudySource,
+    out: Location,
+    *,
+    strategies: Strategies | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    chunk_size: int | None = None,
+    report: bool = True,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> StressTest:
+    """Runs what the study's `[stress]` asks for, by default the standard set, and stores it in `out`.
+
+    The other arguments are those of `run`. Workers and chunks change no figure.
+    """
+    study = _with_keys_for(read_study(study), strategies)
+    check_count("chunk_size", chunk_size, MAX_CHUNK)
+    settings, unstressed = study.stress or Stress(), Cell(UNSTRESSED, UNSTRESSED, study)
+    plan = outline(unstressed)
+    cells, notes = _cells(unstressed, settings, plan)
+    rungs = [cell for cell in cells if cell.part == "reverse"]
+    tested = cells if settings.pass_rates else [unstressed, *rungs] if rungs else []
+    manifest = _manifest(cells, plan)
+    with (
+        Output(out, (MANIFEST, TABLE, REPORT), overwrite=overwrite) as output,
+        progress_bar(progress) as bar,
+        tempfile.TemporaryDirectory(prefix="gimmel-") as scratch,
+    ):
+        with open_workers(workers, scheduler) as pool:
+            passes = Passes(pool, bar, scratch, tested_paths(plan) if tested else 0, chunk_size)
+            outcomes = passes.run(cells, tested)
+            if settings.reverse and rungs:
+                climbed = {cell: outcomes[cell] for cell in rungs}
+                manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
+        bar.stage("Summarising")
+        manifest |= {
+            "notes": list(dict.fromkeys([*notes, *remarks.notes(cells, outcomes)])),
+            "warnings": [*passes.warnings, *remarks.warnings(cells, outcomes, plan)],
+            "files": {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))},
+        }
+        # The manifest comes last, so that an interrupted test never looks complete.
+        output.write(MANIFEST, to_json(manifest))
+        stored = StressTest(output.folder, manifest)
+        if report:
+            from results.stress.sections import stress_page
+
+            bar.stage("Reporting")
+            output.write(REPORT, stress_page(stored))
+    return stored
+
+
+def _with_keys_for(study: Study, strategies: Strategies | None) -> Study:
+    """Strategies from Python join the study's keys, from which every cell is made."""
+    added = with_strategies(study, strategies).strategies[len(study.strategies) :]
+    if not added:
+        return study
+    entries = [
+        *study.origin[0].get("strategies", ()),
+        *({"name": new.name, "type": new.type} for new in added),
+    ]
+    return load_study(study, {"strategies": entries})
+
+
+def _cells(unstressed: Cell, settings: Stress, plan: Plan) -> tuple[list[Cell], list[str]]:
+    """All cells, checked, with the unstressed one first; and notes on what was left out."""
+    study = unstressed.study
+    standard = StandardSet(study, settings, plan.timeline.horizon)
+    cells, notes = [unstressed, *standard.cells, *sweeps.own_cells(study, settings)], standard.notes
+    if settings.trade_off:
+        cells += sweeps.trade_off_cells(study, settings.trade_off, plan)
+    if settings.reverse and (reason := nobody_lapses(true_lapse(study))):
+        notes.append(f"Skipped the reverse stress: {reason}.")
+    elif settings.reverse:
+        cells += ladder(study, settings.reverse)
+    named: dict[str, Cell] = {}
+    for cell in cells:
+        first = named.setdefault(cell.name, cell)
+        if first is not cell and "scenario" in (first.part, cell.part):
+            raise InputError(f'stress.scenarios: the name "{cell.name}" is taken. Choose another.')
+    cells = list(named.values())
+    sweeps.check_size(sum(cell.part != UNSTRESSED for cell in cells))
+    check(cells)
+    return cells, notes
+
+
+def _manifest(cells: list[Cell], plan: Plan) -> dict[str, Any]:
+    study = cells[0].study
+    files = sorted({file for cell in cells for file in input_files(cell.study)})
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        **provenance(study),
+        "inputs": {str(file): fingerprint(file)["sha256"] for file in files},
+        "strategies": list(dict.fromkeys(entry.name for cell in cells for entry in cell.study.strategies)),
+        "paths": plan.paths,
+        "steps": plan.timeline.last,
+        "horizon": plan.timeline.horizon,
+        "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
+        "breaches": [],
+    }
