@@ -1,6 +1,6 @@
 """Plots of a run. Each is a function that returns a Matplotlib figure."""
 
-from results.plots.distributions import distribution, fan, loss_tails, ranges
+from results.plots.distributions import distribution, fan, loss_tails, ranges, windows
 from results.plots.gimmel import gimmel_map, gimmel_profile
 from results.plots.one_path import (
     path_holdings,
@@ -26,4 +26,5 @@ __all__ = [
     "path_pnl",
     "path_policies",
     "ranges",
+    "windows",
 ]

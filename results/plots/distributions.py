@@ -7,6 +7,7 @@ from matplotlib.ticker import NullFormatter
 
 from results.errors import ResultsError
 from results.plots.style import (
+    FULL,
     GREY,
     INK,
     PNL_AXIS,
@@ -20,7 +21,6 @@ from results.plots.style import (
 )
 from results.run import Run
 from results.samples import chosen, monthly_paths, monthly_sample, total
-from results.tables import number
 
 FAN_PATHS = 2000
 BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
@@ -42,7 +42,7 @@ def distribution(run: Run, strategy: str | None = None) -> Figure:
     figure, axes = new_figure(height=2.3)
     axes.stairs(counts / pnl.size, edges, fill=True, color=strategy_colours(run.strategies)[strategy])
     for (name, position), dashes in zip(marks.items(), ("--", "-"), strict=False):
-        label = f"{name} of loss {number(-position, digits=3)}"
+        label = f"{name} of loss {amount_ticks()(float(f'{-position:.3g}'))}"
         axes.axvline(position, ymax=0.8, color=INK, ls=dashes, lw=0.9, label=label)
     if marks:
         axes.legend(loc="upper left", ncols=2, handlelength=1.4, columnspacing=1, borderaxespad=0.1)
@@ -124,6 +124,22 @@ def fan(run: Run, strategy: str | None = None) -> Figure:
     axes.plot(months["time"], months["50"], color=INK, linewidth=1)
     axes.set(title=literal(strategy), xlabel="Years", ylabel="P&L to date (gain +)", xmargin=0)
     axes.yaxis.set_major_formatter(amount_ticks())
+    return figure
+
+
+@styled
+def windows(run: Run) -> Figure:
+    """Each strategy's P&L against the day on which its rolling window of history starts."""
+    if run.summary["source"] != "rolling" or not monthly_paths(run):
+        raise ResultsError(f'{run.location} has no dated windows. Run with market.history.mode = "rolling".')
+    starts = monthly_sample(run, run.strategies[0], ["date"], FAN_PATHS).filter(pl.col("month") == 0)
+    figure, axes = new_figure(width=FULL, height=3.2)
+    for name in run.strategies:
+        pnl = total(run, name)[starts["path"].to_numpy()]
+        axes.plot(starts["date"].to_numpy(), pnl, **strategy_line(run.strategies, name))
+    axes.set(title="P&L by the window's start", ylabel=PNL_AXIS, xmargin=0.01)
+    axes.yaxis.set_major_formatter(amount_ticks())
+    legend_below(figure, axes)
     return figure
 
 

@@ -168,4 +168,5 @@ def _gain(value: float) -> str:
 
 
 def with_error(entry: Entry, key: str) -> str:
-    return " ± ".join(filter(None, texts(measured(entry, key))))
+    value, error = texts(measured(entry, key))
+    return f"{value} ± {error}" if error else amount(entry[key])

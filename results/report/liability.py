@@ -34,7 +34,7 @@ def _opening_table(run: Run) -> Table:
     static, dynamic = opening["static"], opening["dynamic"]
     rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
     return Table(
-        "The liability at time 0",
+        "The liability at time 0" + ", in the first window" * (run.summary["source"] == "rolling"),
         ["Figure", "Static lapse", "Dynamic lapse", "Difference"],
         rows,
         "Benefits less fees: positive is owed by the insurer. It is booked on dynamic lapse. "

@@ -67,17 +67,19 @@ def _answer(run: Run, warnings: int) -> Section:
         f"benefit bases at {amount(opening['benefit_base'])}."
     )
     if run.manifest["paths"] > 1:
-        terms += (
-            " VaR95 is the loss that 5% of paths exceed, and CTE95 the average loss on those paths. "
-            "Sampling errors measure the luck of the paths drawn, and not any error in the model."
-        )
+        terms += " VaR95 is the loss that 5% of paths exceed, and CTE95 the average loss on those paths."
+    if run.summary["liability"]["mean_error"] is not None:
+        terms += " Sampling errors measure the luck of the paths drawn, and not any error in the model."
     return Section("The answer", [*blocks, strategy_table(run.summary), terms])
 
 
 def _distributions(run: Run) -> Section:
+    rolling = run.summary["source"] == "rolling" and monthly_paths(run)
+    overlap = "Neighbouring windows share most of their history, so one crisis appears in many of them."
     return Section(
         "P&L distributions",
         [
+            *([Chart(plots.windows(run), overlap)] if rolling else []),
             Chart(plots.ranges(run), "From dark to pale: the middle 50%, 90% and 98% of paths."),
             Chart(plots.loss_tails(run), "Both scales are logarithmic. Further left is safer."),
             "Below, each strategy has a scale of its own, so compare their shapes and not their widths.",
@@ -91,7 +93,7 @@ def _fans(run: Run) -> Section:
     blocks: list[Block] = ["The run kept too few paths by month for fans. Raise simulation.monthly_paths."]
     if paths > 1:
         blocks = [
-            f"P&L to date in money of time 0, over the first {paths:,} paths: the median, and the middle "
+            f"P&L to date in money of time 0, over {paths:,} paths: the median, and the middle "
             "50%, 90% and 98%. Each strategy has a scale of its own.",
             *(Chart(plots.fan(run, name)) for name in run.strategies),
         ]
@@ -148,7 +150,7 @@ def _worst_path(run: Run) -> Section:
     best = chosen(run, None)
     path = run.manifest["worst_paths"][best]
     pnl = -run.summary["strategies"][best]["worst_loss"]
-    window = f", {period(run)}" if run.summary["source"] == "rolling" else ""
+    window = f" ({period(run)})" if run.summary["source"] == "rolling" else ""
     return Section(
         "The worst path",
         [

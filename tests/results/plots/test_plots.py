@@ -53,6 +53,13 @@ def test_the_worst_paths_lines_add_up_to_the_worst_loss(run):
     assert total[-1] == pytest.approx(of(run.paths(), "most")["pnl"].min())
 
 
+def test_rolling_windows_are_drawn_at_their_starts(made_up_run):
+    rolling = made_up_run(14, kind="rolling")
+    starts, pnl = plots.windows(rolling).axes[0].lines[1].get_data()
+    assert str(starts[12]) == "2009-01-01"
+    assert pnl == pytest.approx(of(rolling.paths(), "half")["pnl"].to_numpy())
+
+
 def test_the_gimmel_map_has_moneyness_upwards(run):
     shown = plots.gimmel_map(run).axes[0].collections[0].get_array()
     assert np.asarray(shown[:, 0]) == pytest.approx((1.5 - np.linspace(0.5, 2, 9)) / 200)
