@@ -58,8 +58,9 @@ class Grid:
         rate = FactorAxis(low, high, 0.25, -0.4, 0)
         # The log price of a bond spans this much across the axis.
         span = model.rate.bond_terms(years)[1] * (high - low)
-        size = resolution.rate_nodes or min(max(8, round(8 * rate.width + 3.5 * math.sqrt(span))), 28)
-        rate = replace(rate, size=size)
+        for_bonds = 8 * rate.width + 3.5 * math.sqrt(span)
+        for_kinks = 5 + 2.2 * _sharpness(model, beta, tracking_error) * (high - low)
+        rate = replace(rate, size=resolution.rate_nodes or min(round(max(8, for_bonds, for_kinks)), 32))
         moneyness = MoneynessAxis(*log_moneyness, resolution.moneyness_step)
         return cls(model, moneyness, variance, rate, beta, tracking_error)
 
@@ -154,6 +155,21 @@ def _span(reach: Range, extra: Range | None, least: float) -> Range:
         low, high = low / 2, high * 1.5
     unit = 10.0 ** (math.floor(math.log10(max(high, least))) - 1)
     return math.floor(low / unit) * unit, math.ceil(max(high, least) / unit) * unit
+
+
+def _sharpness(model: HestonCIR, beta: float, tracking_error: float) -> float:
+    """How far a unit of short rate moves a payoff's kink, in widths of the blur that the fund puts on it.
+
+    A calm fund blurs little, and so does a variance that spends long near zero. Its value is then sharp in r.
+    """
+    heston, rate = model.variance, model.rate
+    swing = heston.sigma**2 / max(heston.kappa, 0.2) / max(heston.usual, 1e-4)
+    calm = max(beta**2 * heston.usual / (1 + swing / 10) + tracking_error**2, 1e-5)
+    durations = {years: rate.bond_terms(years)[1] for years in (1, 2, 4, 10)}
+    return max(
+        duration / math.sqrt((calm + rate.sigma**2 * rate.usual * duration**2 / 3) * years)
+        for years, duration in durations.items()
+    )
 
 
 def _line(m: Floats, line: Floats) -> Floats:

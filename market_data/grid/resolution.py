@@ -13,4 +13,4 @@ class Resolution(Settings):
     variance_nodes: Annotated[int, within(4, 64)] | None = None
     """Nodes in variance; by default 16, and more for a wide range."""
     rate_nodes: Annotated[int, within(4, 32)] | None = None
-    """Nodes in the short rate; by default 8, and more for a wide range."""
+    """Nodes in the short rate; by default 8, and more for a wide range or a calm fund."""
