@@ -1,0 +1,67 @@
+"""`gimmel validate`: check the product, a study, or a table of the user's own Greeks."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli.common import Json, Overwrite, Set, print_json, show
+
+_LISTED = 50
+
+
+def command(
+    study: Annotated[
+        Path | None,
+        typer.Argument(metavar="[STUDY]", help="A study to check; left out, the published cases."),
+    ] = None,
+    against: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Compare this table of your own Greeks with the study's."),
+    ] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="For --against: 0.02 allows 2% in every figure.")
+    ] = None,
+    paths: Annotated[
+        int | None, typer.Option(metavar="N", help="Simulated paths; more make the tolerances tighter.")
+    ] = None,
+    dav_table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="DAV 2004 R male rates, for two published cases.")
+    ] = None,
+    changes: Set = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Write the report: an .html file, or a folder.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Check figures against published cases, Monte Carlo or your own. Exits with 1 if any check fails."""
+    from rich.console import Console
+
+    from backtest.validation.display import failures_table, group_table
+    from backtest.validation.validating import validate
+    from results.export import save
+
+    with Console(stderr=True).status("Validating"):
+        found = validate(
+            study, changes or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
+        )
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        tables = [
+            group_table(group) for group in found.groups if against is None or len(group.checks) <= _LISTED
+        ]
+        if not found.passed:
+            tables.append(failures_table(found, _LISTED))
+        show(found.subject, *tables, *found.notes, found.verdict)
+    if out is not None:
+        files = {out: found.to_html()}
+        if not out.lower().endswith((".html", ".htm")):
+            stem = f"{out.rstrip('/')}/validation"
+            files = {f"{stem}.html": files[out], f"{stem}.json": json.dumps(found.to_dict(), indent=2)}
+        save({name: text.encode() for name, text in files.items()}, overwrite)
+        typer.echo(f"Wrote {' and '.join(files)}", err=as_json)
+    if not found.passed:
+        raise typer.Exit(1)

@@ -1,0 +1,168 @@
+"""A user's own Greeks and hedge ratios, set against ours at the states that their table gives."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, fields, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from backtest.liability.lapse import BASES, Basis
+from backtest.study.schema import Study
+from backtest.threads import in_threads
+from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
+from backtest.valuation.greeks import Greeks, Position, greeks_at
+from backtest.valuation.hedge_ratios import hedge_ratios
+from backtest.valuation.placement import Placed, place
+from market_data.arrays import SAME_TIME, Floats
+from market_data.errors import InputError
+from market_data.models import HestonCIR
+from market_data.reading import read_table
+from market_data.reading.table import Table
+
+MAX_ROWS = 5000
+_AMOUNTS = ("account", "benefit_base", "policies")
+_STATE = ("time", "index", "variance", "volatility", "rate", *_AMOUNTS)
+_RATIOS = {"index_units": "index", "puts": "puts", "bonds": "bonds", "cash": "cash"}
+_FIGURES = (*(greek.name for greek in fields(Greeks)), "gimmel", *_RATIOS)
+_OTHER_SHARE = 0.02
+"""The tolerance of the higher Greeks and the hedge ratios, which combine several errors."""
+
+
+def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group, list[str]]:
+    """A check for each filled cell, and notes on how the table was read."""
+    table, cohorts = read_table(source, expect=(*_STATE, *_FIGURES)), place(study)
+    theirs = {name: table.numbers(name, optional=True) for name in _FIGURES if table.find(name)}
+    states, bases = _states(table, study, cohorts), _bases(table)
+    table.check()
+    if not any(np.isfinite(figures).any() for figures in theirs.values()):
+        raise InputError(
+            f"{table.name}: there are no figures to compare. Name columns from: {', '.join(_FIGURES)}"
+        )
+    if len(table) > MAX_ROWS:
+        raise InputError(f"{table.name}: {len(table):,} rows are more than {MAX_ROWS:,}. Split the table")
+
+    positions = [[_position(study, placed, states, row) for row in range(len(table))] for placed in cohorts]
+    needed = {*bases, *(BASES[1:] if "gimmel" in theirs else ())}
+    greeks = _greeks(study, cohorts, positions, sorted(needed))
+    ours = [
+        _row(study, {own: greeks[own][row] for own in needed}, basis, positions[0][row], theirs.keys())
+        for row, basis in enumerate(bases)
+    ]
+    largest = {name: max(abs(row[name]) for row in ours) for name in theirs}
+    checks = []
+    for row, (name, figures) in product(range(len(table)), theirs.items()):
+        at, expected = positions[0][row], ours[row][name]
+        if name in SHARES:
+            base = sum(float(own[row].policies @ own[row].benefit_base) for own in positions)
+            tolerance = accuracy(name, expected, base, at.index, share)
+        else:
+            tolerance = (share or _OTHER_SHARE) * max(abs(expected), 0.1 * largest[name])
+        if np.isfinite(figures[row]):
+            case = f"row {table.lines[row]}, {bases[row]}"
+            checks.append(Check(case, name, expected, float(figures[row]), tolerance))
+    return Group(f"{table.name} against the grid", _method(share), checks), _notes(table, states)
+
+
+def _states(table: Table, study: Study, cohorts: Sequence[Placed]) -> dict[str, Floats]:
+    states = {name: table.numbers(name) for name in _STATE if table.find(name)}
+    if {"variance", "volatility"} <= states.keys():
+        raise InputError(f"{table.name}: variance and volatility are both given. Keep one")
+    if study.book and (given := [name for name in _AMOUNTS if name in states]):
+        raise InputError(f"{table.name}: a book's policies have their own {given[0]}. Remove that column")
+    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    as_decimal = "Give a decimal: 0.2 for 20%"
+    ranges = {
+        "time": (
+            0,
+            term - 2 * SAME_TIME,
+            f"is not from 0 to below {term:g}. Give years from the study's start",
+        ),
+        "variance": (0, 1, "is not from 0 to 1. Give 0.04 for a volatility of 20%"),
+        "volatility": (0, 1, f"is not from 0 to 1. {as_decimal}"),
+        "rate": (0, 0.3, f"is not from 0 to 0.3. {as_decimal}"),
+        "account": (0, 1e15, "is not an amount of 0 or more"),
+    }
+    for name, levels in states.items():
+        low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))
+        table.flag((levels < low) | (levels > high), name, problem)
+    if "volatility" in states:
+        states["variance"] = states.pop("volatility") ** 2
+    return states
+
+
+def _bases(table: Table) -> list[Any]:
+    if not table.find("basis"):
+        return ["dynamic"] * len(table)
+    bases = np.char.lower(table.text("basis"))
+    table.flag(~np.isin(bases, BASES), "basis", f"is not one of {', '.join(BASES)}")
+    return list(map(str, bases))
+
+
+def _position(study: Study, placed: Placed, states: dict[str, Floats], row: int) -> Position:
+    given: dict[str, Any] = {
+        name: levels[row : row + 1] if name in _AMOUNTS else float(levels[row])
+        for name, levels in states.items()
+    }
+    move = given.get("index", study.market.spot) / study.market.spot - 1
+    account = placed.position.account * max(1 + placed.cohort.contract.fund.beta * move, 0.0)
+    return replace(placed.position, **{"account": account, **given})
+
+
+def _greeks(
+    study: Study, cohorts: Sequence[Placed], positions: list[list[Position]], bases: Sequence[Basis]
+) -> dict[Basis, list[Greeks]]:
+    """For each basis and row, of all policies."""
+    levels = np.array([(at.variance, at.rate) for at in positions[0]]).T
+    ranges = tuple((float(own.min()), float(own.max())) for own in levels)
+
+    def solve(task: tuple[Basis, int]) -> list[Greeks]:
+        placed = replace(cohorts[task[1]], ranges=ranges)
+        return greeks_at(placed.grid, placed.cohort, study.lapse.on(task[0]), positions[task[1]])
+
+    solved = iter(in_threads(solve, list(product(bases, range(len(cohorts))))))
+    return {
+        basis: [Greeks.total(parts) for parts in zip(*(next(solved) for _ in cohorts), strict=True)]
+        for basis in bases
+    }
+
+
+def _row(
+    study: Study, greeks: dict[Basis, Greeks], basis: Basis, at: Position, names: Collection[str]
+) -> dict[str, float]:
+    own, market = greeks[basis], study.market
+    figures = asdict(own)
+    if "gimmel" in names:
+        figures["gimmel"] = greeks["dynamic"].gamma - greeks["static"].gamma
+    if _RATIOS.keys() & names:
+        model = HestonCIR(
+            variance=market.variance.model_copy(update={"initial": at.variance}),
+            rate=market.rate.model_copy(update={"initial": at.rate}),
+        )
+        ratios = hedge_ratios(study.hedge, model, at.index, own.value, own.delta, own.vega, own.rho)
+        if ratios is None:
+            raise InputError(
+                f"The put has no vega at variance {at.variance:g}, so there are no hedge ratios. "
+                "Set hedge.put.moneyness nearer 1."
+            )
+        figures |= {column: getattr(ratios, name) for column, name in _RATIOS.items()}
+    return figures
+
+
+def _method(share: float | None) -> str:
+    rule = (
+        f"The tolerance is {100 * share:g}% of each figure, or the grid's accuracy for one near zero."
+        if share
+        else f"The tolerance is the grid's accuracy. {ACCURACY} Others may be off by {_OTHER_SHARE:.0%}."
+    )
+    return f"Expected figures are the grid's, for all policies; obtained ones are the table's. {rule}"
+
+
+def _notes(table: Table, states: dict[str, Floats]) -> list[str]:
+    read = {table.find(name) for name in (*_STATE, *_FIGURES, "basis")}
+    notes = list(table.notes)
+    if unread := [column for column in table.columns if column not in read]:
+        notes.append(f"These columns were not read: {', '.join(unread)}.")
+    if absent := [name for name in ("time", "index", "variance", "rate") if name not in states]:
+        notes.append(f"Without a column, these are as the study opens: {', '.join(absent)}.")
+    return notes

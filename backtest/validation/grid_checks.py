@@ -1,0 +1,133 @@
+"""A study's grid against Monte Carlo, a finer grid, the chain rule and the tables that a run reads."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, accuracy
+from backtest.validation.specimen import Specimen
+from backtest.valuation.chain_rule import chain_rule
+from backtest.valuation.decisions import decision_rule
+from backtest.valuation.greeks import spectra_at
+from backtest.valuation.monte_carlo import monte_carlo
+from backtest.valuation.placement import Placed
+from backtest.valuation.surfaces import LiabilitySurface
+from backtest.valuation.sweep import sweep
+from market_data.arrays import SAME_TIME, Floats
+from market_data.exposure import Exposure
+
+MONTE_CARLO = (
+    "Expected figures are mean discounted cash flows on {paths:,} risk-neutral paths, with bumped Greeks; "
+    f"obtained ones are from the grid that a run uses. The tolerance is {ERRORS:g} standard errors plus the "
+    f"grid's accuracy. {ACCURACY}"
+)
+REFINEMENT = (
+    "Expected figures are from a grid with half the moneyness step and half as many nodes again in variance "
+    "and in the rate. The tolerance is the grid's accuracy."
+)
+CHAIN_RULE = (
+    "Expected: the direct part, with lapses held at their values on each path, plus the lapse-induced part, "
+    "each by its own Monte Carlo sum. Obtained: the augmented Greek from the grid, at the opening state."
+)
+TABLES = (
+    "A run reads spline tables in place of the grid's series. Obtained is their root-mean-square difference "
+    "as a share of the figure's size on each date, over a dozen of the run's dates, its variances and rates, "
+    "and accounts from half to twice the base. The value's is a share of the base."
+)
+
+_ORDERS = {"value": (0, 0, 0), "delta": (1, 0, 0), "gamma": (2, 0, 0), "vega": (0, 1, 0), "rho": (0, 0, 1)}
+
+
+def against_monte_carlo(specimen: Specimen, paths: int) -> Iterator[Check]:
+    study, cohort = specimen.study, specimen.cohort
+    remaining = decision_rule(specimen.grid, cohort, study.lapse.on("dynamic"))
+    for state, figures in zip(specimen.states, specimen.figures, strict=True):
+        found = monte_carlo(
+            study.market.pricing,
+            cohort,
+            study.lapse,
+            state.position,
+            paths,
+            study.simulation.seed,
+            bases=state.bases,
+            greeks={name for _, name in figures},
+            remaining=remaining,
+        )
+        for (basis, name), figure in figures.items():
+            mean, error = found.gimmel if name == "gimmel" and found.gimmel else found.bases[basis][name]
+            case = specimen.case(state.name, basis)
+            yield Check.sampled(case, name, mean, figure, error, specimen.accuracy(name, mean))
+
+
+def against_finer_grid(specimen: Specimen) -> Iterator[Check]:
+    grid = specimen.grid
+    finer = replace(
+        grid,
+        moneyness=replace(grid.moneyness, step=grid.moneyness.step / 2),
+        variance=replace(grid.variance, size=math.ceil(1.5 * grid.variance.size)),
+        rate=replace(grid.rate, size=math.ceil(1.5 * grid.rate.size)),
+    )
+    refined = specimen.figures_on(finer, specimen.states[0].bases[1:])
+    for state, figures, fine in zip(specimen.states, specimen.figures, refined, strict=True):
+        for (basis, name), expected in fine.items():
+            if basis == state.bases[-1]:
+                case = specimen.case(state.name, basis)
+                yield Check(case, name, expected, figures[basis, name], specimen.accuracy(name, expected))
+
+
+def against_chain_rule(specimen: Specimen, paths: int) -> Iterator[Check]:
+    study, facts, figures = specimen.study, specimen.source.facts, specimen.figures[0]
+    ranges = (facts.variance_range, facts.rate_range)
+    placed = Placed(
+        specimen.cohort, specimen.states[0].position, study.market.pricing, study.resolution, ranges
+    )
+    # Other paths than the Monte Carlo check's, so that this is fresh evidence.
+    found = chain_rule([placed], study.lapse.on("dynamic"), paths, study.simulation.seed ^ 1)
+    for name, split in found.greeks.items():
+        if ("dynamic", name) in figures:
+            direct, induced = split.direct.value, split.lapse_induced.value
+            case, allowance = (
+                specimen.case(f"{direct:.4g} {induced:+.4g}"),
+                specimen.accuracy(name, direct + induced),
+            )
+            yield Check.sampled(
+                case, name, direct + induced, figures["dynamic", name], split.total.error, allowance
+            )
+
+
+def tables_against_series(specimen: Specimen) -> Iterator[Check]:
+    grid, cohort, timeline = specimen.grid, specimen.cohort, specimen.timeline
+    lapse, contract = specimen.study.lapse.on("dynamic"), cohort.contract
+    shortest = timeline.least_time_to([date.time for date in contract.dates()])
+    table = LiabilitySurface(grid, cohort, lapse, timeline.horizon, round(shortest, 10)).table()
+
+    running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
+    times = set(running[np.linspace(0, len(running) - 1, 12).astype(int)].tolist())
+    spectra = spectra_at(grid, sweep(grid, cohort, lapse), times)
+    moneyness = np.geomspace(0.5, 2.0, 64)
+    paths = np.arange(min(len(moneyness), specimen.source.facts.paths or len(moneyness)))
+    errors: dict[str, list[float]] = {name: [] for name in MAIN}
+    for time, market in zip(
+        timeline.times.tolist(), specimen.source.walk(timeline.times, paths), strict=True
+    ):
+        if time not in times:
+            continue
+        variance, rate = (
+            np.resize(np.clip(levels, axis.low, axis.high), len(moneyness))
+            for levels, axis in ((market.variance, grid.variance), (market.rate, grid.rate))
+        )
+        read = Exposure(
+            table.look_up(time, moneyness[None], np.ones((1, len(moneyness))), variance, rate)[0][0]
+        )
+        for name, orders in _ORDERS.items():
+            series = grid.derivative(spectra[time], moneyness, variance, rate, orders)
+            size = 1.0 if name == "value" else accuracy(name, _rms(series), 1.0, 1.0) / SHARES[name]
+            errors[name].append(_rms(getattr(read, name) - series) / size)
+    for name, shares in errors.items():
+        yield Check(specimen.case("dynamic"), name, 0.0, _rms(np.array(shares)), SHARES[name] or 1e-4)
+
+
+def _rms(figures: Floats) -> float:
+    return math.sqrt(np.mean(figures**2))

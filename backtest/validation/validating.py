@@ -1,0 +1,152 @@
+"""Which checks a validation runs."""
+
+from collections.abc import Callable, Iterable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from backtest.study.loading import StudySource, load_study
+from backtest.study.overrides import Overrides, parse
+from backtest.study.schema import MAX_PATHS, Study
+from backtest.validation import grid_checks, martingales, published
+from backtest.validation.against import compare_table
+from backtest.validation.checks import Check, Group, Validation
+from backtest.validation.specimen import Specimen, specimens
+from backtest.valuation.cautions import cautions
+from backtest.valuation.monte_carlo import steps_per_year
+from market_data.errors import InputError
+
+PATHS, LEAST_PATHS = 40_000, 2000
+_PATH_STEPS = 2e7
+"""By default long contracts and books get fewer paths, to stay within this."""
+
+
+def validate(
+    study: StudySource | None = None,
+    overrides: Overrides = (),
+    *,
+    against: Any = None,
+    tolerance: float | None = None,
+    paths: int | None = None,
+    dav_table: str | PathLike[str] | None = None,
+) -> Validation:
+    """Works out figures that can be checked, and checks them. See `passed`, `failures` and `to_html()`.
+
+    Without a study, the published cases; two of them need `dav_table`, a file of DAV 2004 R male rates.
+    With one, its grid and engine, using `paths` for Monte Carlo. With `against` too, a file or frame of your
+    own Greeks is compared with ours instead, within the relative `tolerance` if one is given.
+    """
+    _check_options(study, against, tolerance, paths, dav_table)
+    if study is None:
+        return _published(overrides, paths, dav_table)
+    subject = str(study) if isinstance(study, str | PathLike) else "The study"
+    if changes := parse(overrides):
+        subject += " with " + ", ".join(f"{key} = {value}" for key, value in changes)
+    loaded = load_study(study, overrides)
+    if against is None:
+        return _of_study(subject, loaded, paths)
+    group, notes = compare_table(loaded, against, tolerance)
+    return Validation(subject, [group], notes)
+
+
+def _check_options(
+    study: Any, against: Any, tolerance: float | None, paths: int | None, dav_table: Any
+) -> None:
+    refusals = {
+        "A table of Greeks is compared with a study's. Name the study too.": against is not None
+        and study is None,
+        "A tolerance applies to a table of your own Greeks. Give one with --against, or remove it.": (
+            tolerance is not None and against is None
+        ),
+        f"tolerance {tolerance} is not between 0 and 1. Give a decimal: 0.02 for 2%.": (
+            tolerance is not None and not 0 < tolerance < 1
+        ),
+        "A table is compared with the grid alone. Remove paths.": paths is not None and against is not None,
+        f"paths {paths} is out of range. Give from {LEAST_PATHS:,} to {MAX_PATHS:,}.": (
+            paths is not None and not LEAST_PATHS <= paths <= MAX_PATHS
+        ),
+        "The DAV table is for the published cases. Leave out the study, or the table.": (
+            dav_table is not None and study is not None
+        ),
+        f"There is no file {dav_table}. Give the DAV table's path.": (
+            dav_table is not None and not Path(dav_table).is_file()
+        ),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise InputError(message)
+
+
+def _published(overrides: Overrides, paths: int | None, dav_table: str | PathLike[str] | None) -> Validation:
+    grid = dict(parse(overrides))
+    for key in grid:
+        if key.partition(".")[0] != "valuation":
+            raise InputError(
+                f"{key} would change the published cases. Name a study, or set only valuation keys."
+            )
+    fees = published.fair_fees(grid, dav_table)
+    groups = [
+        published.heston_prices(),
+        published.liability_values(grid),
+        published.two_year_example(grid),
+        fees,
+        published.backtest(grid, paths or 8000),
+    ]
+    missing = (
+        "Not run: the two lifetime fair fees. They need the DAV 2004 R table (male, aggregate, first order, "
+        "base year 1999), which is not ours to ship. Give it with --dav-table FILE."
+    )
+    subject = ", ".join(["The published cases", *(f"{key} = {value}" for key, value in grid.items())])
+    return Validation(subject, groups, [] if dav_table else [missing])
+
+
+def _of_study(subject: str, study: Study, asked: int | None) -> Validation:
+    cohorts = study.cohorts()
+    chosen = specimens(study, cohorts)
+    paths = asked or _default_paths(study, chosen)
+
+    def each(check: Callable[..., Iterable[Check]], *arguments: int) -> list[Check]:
+        return [found for specimen in chosen for found in check(specimen, *arguments)]
+
+    means = [
+        *martingales.market_martingales(study, chosen[0].timeline.horizon, paths),
+        *each(martingales.engine_martingales, max(paths // 10, 1000)),
+    ]
+    groups = [
+        Group(
+            "Grid against Monte Carlo",
+            grid_checks.MONTE_CARLO.format(paths=paths),
+            each(grid_checks.against_monte_carlo, paths),
+        ),
+        Group("Grid refinement", grid_checks.REFINEMENT, each(grid_checks.against_finer_grid)),
+        Group("The engine's tables", grid_checks.TABLES, each(grid_checks.tables_against_series)),
+        Group("Martingale tests", martingales.METHOD, means),
+    ]
+    if chosen[0].is_dynamic:
+        groups.append(
+            Group("The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2))
+        )
+    return Validation(subject, groups, [*_scope(study, chosen, len(cohorts)), *cautions(study, cohorts)])
+
+
+def _default_paths(study: Study, chosen: list[Specimen]) -> int:
+    per_year = steps_per_year(study.market.pricing)
+    contracts = [specimen.cohort.contract for specimen in chosen]
+    # A contract date costs about as much as eight market steps.
+    steps = sum(contract.remaining_term * (per_year + 8 * contract.events_per_year) for contract in contracts)
+    return max(min(PATHS, int(round(_PATH_STEPS / steps, -3))), 2 * LEAST_PATHS)
+
+
+def _scope(study: Study, chosen: list[Specimen], cohorts: int) -> Iterator[str]:
+    if len(chosen) < cohorts:
+        yield f"{len(chosen)} of the book's {cohorts} cohorts were checked."
+    yield from (specimen.described() for specimen in chosen)
+    if not chosen[0].is_dynamic:
+        yield "Not run: Gimmel and the chain rule, as lapses do not depend on the market."
+    if study.lapse.on("dynamic").decides_on():
+        yield (
+            "These policyholders decide by the guarantee's worth. Monte Carlo takes that rule from the grid, "
+            "and values the cash flows under it independently."
+        )
+    if study.market.history or study.market.scenarios:
+        yield "The pricing model is checked, from the observed opening state; the observed paths are not."
