@@ -133,7 +133,9 @@ class Grid:
     def _terms(self, m: Floats, order: int) -> Complexes:
         z, x = self.powers, self.moneyness.nodes
         weight = np.exp(-1j * z.imag * x[0]) * 2 / len(x)
-        weight[[WAVES, -1]] /= 2
+        weight[WAVES] /= 2
+        # Cut off sharply, a kink that has had no time to blur would ring in gamma along the whole axis.
+        weight *= np.sin(np.pi / 2 * np.minimum(3 * (1 - z.imag / z.imag[-1]), 1.0)) ** 2
         weight[:WAVES] = (0, 1, 1)
         for k in range(order):
             weight = weight * (z - k)
