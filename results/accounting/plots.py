@@ -27,7 +27,7 @@ def deferred_balance_plot(run: Run) -> Figure:
         own = spread.filter(pl.col("strategy") == name)
         axes.fill_between(own["time"], own["low"], own["high"], color=colour, alpha=0.13, lw=0)
         axes.plot(own["time"], own["mean"], color=colour, label=literal(name))
-    axes.set(title="Deferred balance", xlabel="Years", ylabel="Asset (+) or liability (-), money of the date")
+    axes.set(title="Deferred balance", xlabel="Years", ylabel="Asset (+) or liability (-)")
     axes.yaxis.set_major_formatter(amount_ticks())
     figure.legend(loc="outside lower center", ncols=2)
     return figure

@@ -17,7 +17,7 @@ def statutory_section(run: Run) -> Section:
         shown = max(figures, key=lambda name: figures[name]["average_balance"])
         path = schedule["path"][0]
         blocks += [
-            Chart(deferred_balance_plot(run), "The mean over paths, and the middle 80% of them."),
+            Chart(deferred_balance_plot(run), "In money of the date: the mean, and the middle 80% of paths."),
             Chart(
                 income_plot(run, shown, path),
                 "The strategy that defers most. Deferral moves income in time, so the lines end together.",

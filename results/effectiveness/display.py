@@ -47,7 +47,7 @@ def _failures(found: Found) -> Table:
             [
                 *names,
                 _measured(own, "paths_never_failing"),
-                "never" if years is None and "reason" not in own else years,
+                "none in run" if years is None and "reason" not in own else years,
                 tests["variance_reduction"],
                 tests["cte95_reduction"],
             ]

@@ -12,6 +12,7 @@ from results.errors import ResultsError
 from results.run import Run
 
 FACTORS = ("delta", "rho", "vega")
+NOISE = 1e-9
 MOST_PATHS = 5000
 """Keeps memory flat when a large run records every path."""
 
@@ -50,7 +51,9 @@ class Sample:
             loss = -self.flow("liability_pnl")
             if not rules.cash_flows:
                 loss += self.flow("income") - self.flow("benefits")
-            return self.flow("hedge_pnl"), loss
+            # With no holdings the hedge's result is the ledger's rounding, which must not get an R-squared.
+            hedge = self.flow("hedge_pnl")
+            return hedge if np.abs(hedge).max() > NOISE * np.abs(loss).max() else np.zeros_like(hedge), loss
         factor, _, static = name.partition("_")
         return self.flow(f"hedge_from_{factor}"), -self.flow(f"{static or 'liability'}_from_{factor}")
 

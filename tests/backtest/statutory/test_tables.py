@@ -137,6 +137,21 @@ def test_a_run_too_short_to_test_says_so(study, tmp_path):
     assert short.table("statutory")["deferred_balance"][-1] == 0
 
 
+def test_no_hedge_gets_no_regression_on_rounding_errors(study, tmp_path):
+    changes = {
+        "strategies": [{"name": "none", "type": "unhedged"}],
+        "simulation.paths": 1,
+        "simulation.monthly_paths": 1,
+    }
+    found = run(study(changes), tmp_path / "bare", report=False).summary["effectiveness"]["strategies"][
+        "none"
+    ]
+    assert found["retrospective"]["whole"] == {
+        "reason": "The hedge does not move, so there is nothing to test."
+    }
+    assert found["prospective"]["whole"]["offset"]["pass_rate"] == 0
+
+
 def test_what_cannot_be_projected_is_refused(study):
     with pytest.raises(InputError, match="monthly_paths"):
         check_statutory(study(), 0, 36)
