@@ -14,7 +14,8 @@ from backtest.liability.projection import project
 from backtest.threads import in_threads
 from backtest.valuation.bumps import Bumps, Stencil
 from backtest.valuation.decisions import decision_rule
-from backtest.valuation.monte_carlo import Estimate, _Funds
+from backtest.valuation.funds import FundPaths
+from backtest.valuation.monte_carlo import Estimate
 from backtest.valuation.placement import Placed
 from market_data.arrays import SAME_TIME, Floats, Ints
 from market_data.errors import InputError
@@ -92,7 +93,7 @@ class _Walker:
         self._cohort, self._at, self._lapse = placed.cohort, at, lapse
         self.dates = [date for date in contract.dates() if date.time > at.time + SAME_TIME]
         self._dying = placed.cohort.death_shares()[-len(self.dates) :]
-        self._funds = _Funds(placed.model, contract, at.time, self.dates, seed)
+        self._funds = FundPaths(placed.model, contract, at.time, self.dates, seed)
         self._stencil = Stencil.round(
             at, contract.fund.beta, Bumps.suiting(placed.model, contract, at), SPLIT
         )

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise, tee
+from dataclasses import dataclass
+from itertools import tee
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +14,12 @@ from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.liability.projection import Remaining, project
 from backtest.threads import in_threads
 from backtest.valuation.bumps import GREEKS, Bumps, Stencil
+from backtest.valuation.funds import FundPaths
 from backtest.valuation.greeks import Position
 from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.draws import Risk, normals, uniforms
 from market_data.errors import InputError
 from market_data.models import HestonCIR
-from market_data.options import european
 from market_data.paths import MarketState
-from market_data.simulation import SimulatedPaths
 
 PARTS = ("benefits", "fees", "surrender_charges")
 _CELLS = 20_000
@@ -66,7 +64,7 @@ def monte_carlo(
         raise InputError("Monte Carlo needs two paths or more, and a time before the last contract date.")
     bumps = bumps or Bumps.suiting(model, cohort.contract, at)
     stencil = Stencil.round(at, cohort.contract.fund.beta, bumps, greeks)
-    funds = _Funds(model, cohort.contract, at.time, dates, seed)
+    funds = FundPaths(model, cohort.contract, at.time, dates, seed)
     lapses = list(dict.fromkeys(lapse.on(basis) for basis in bases))
     strike = _break_even(cohort.contract, dates, at)
     exact = np.concatenate([funds.put_prices(*market, strike) for market in stencil.markets])
@@ -94,56 +92,17 @@ def monte_carlo(
     sums = in_threads(
         lambda first: moments(np.arange(first, min(first + size, paths))), range(0, paths, size)
     )
-    found = (_estimate(row / paths, paths) for row in np.sum(sums, axis=0))
-    by_basis = {basis: {name: next(found) for name in (*stencil.weights, *PARTS)} for basis in bases}
-    return Estimates(by_basis, next(found, None))
-
-
-class _Funds:
-    """Risk-neutral paths of the fund. Held at a constant beta it is itself Heston, with variance beta^2 v."""
-
-    def __init__(
-        self, model: HestonCIR, contract: Contract, start: float, dates: list[ContractDate], seed: int
-    ) -> None:
-        heston, self._fund, self._seed = model.variance, contract.fund, seed
-        self._scale = self._fund.beta**2 or 1.0
-        scaled = {"theta": heston.theta * self._scale, "sigma": heston.sigma * math.sqrt(self._scale)}
-        self._model = HestonCIR(variance=heston.model_copy(update=scaled), rate=model.rate)
-        per_year = steps_per_year(model)
-        times = [np.array([start])]
-        for begin, end in pairwise([start, *(date.time for date in dates)]):
-            # The first period shapes gamma and vega, however short it is.
-            steps = max(math.ceil((end - begin) * per_year - 1e-6), 4 if begin == start else 1)
-            times.append(np.linspace(begin, end, steps + 1)[1:])
-        self._times, self._stops = np.concatenate(times), set(np.cumsum([len(part) for part in times]) - 1)
-
-    def walk(self, variance: float, rate: float, paths: Ints) -> Iterator[tuple[MarketState, Floats]]:
-        """The market and the fund's unit price, at the start and on each contract date."""
-        start = (np.full(len(paths), variance * self._scale), np.full(len(paths), rate))
-        markets = SimulatedPaths(self._model, 1.0, 0.0, self._seed).walk(self._times, paths, start)
-        tracking, before = np.ones(len(paths)), self._times[0]
-        for step, market in enumerate(markets):
-            if step in self._stops:
-                if spread := self._fund.tracking_error * math.sqrt(market.time - before):
-                    noise = normals(uniforms(self._seed, Risk.FUND, paths, step)[0])
-                    tracking *= np.exp(spread * noise - spread**2 / 2)
-                unit_price = tracking * (market.index if self._fund.beta else market.money)
-                yield replace(market, variance=market.variance / self._scale), unit_price
-                before = market.time
-
-    def put_prices(self, variance: float, rate: float, factors: Floats, strike: float) -> Floats:
-        """The exact means of the control variates: puts on the walk's index, which starts at each factor."""
-        model = HestonCIR(
-            variance=self._model.variance.model_copy(update={"initial": variance * self._scale}),
-            rate=self._model.rate.model_copy(update={"initial": rate}),
-        )
-        return factors * european(model, 1.0, strike / factors, self._times[-1] - self._times[0]).value
-
-
-def steps_per_year(model: HestonCIR) -> int:
-    """Monthly, or finer where a process swings by more than its own level within a month."""
-    swings = [process.sigma**2 / max(process.usual, 0.005) for process in (model.variance, model.rate)]
-    return math.ceil(min(max(12, 2 * max(swings)), 100))
+    means = iter(np.sum(sums, axis=0) / paths)
+    # Far from the money a few paths that end at a kink make all of gamma, and a sample without them shows no
+    # error. So each error allows for two such paths unseen.
+    kink = np.concatenate([np.maximum(factors - 1, 0.0) for _, _, factors in stencil.markets])
+    size_unseen = 2 * float(at.policies @ at.benefit_base) / paths
+    unseen = {name: size_unseen * (weights @ kink) for name, weights in stencil.weights.items()}
+    by_basis = {
+        basis: {name: _estimate(next(means), paths, unseen.get(name, 0.0)) for name in (*unseen, *PARTS)}
+        for basis in bases
+    }
+    return Estimates(by_basis, _estimate(next(means), paths, unseen["gamma"]) if with_gimmel else None)
 
 
 def _break_even(contract: Contract, dates: list[ContractDate], at: Position) -> float:
@@ -188,11 +147,11 @@ def _sums(y: Floats, x: Floats) -> Floats:
     return np.array([y.sum(), x.sum(), y @ y, x @ y, x @ x, (x * x) @ (x * x)])
 
 
-def _estimate(means: Floats, paths: int) -> Estimate:
+def _estimate(means: Floats, paths: int, unseen: float) -> Estimate:
     """The mean of y, less what the control x of mean zero explains, from the means that `_sums` lists."""
     y, x, yy, xy, xx, xxxx = means
     variance, covariance, spread = yy - y * y, xy - x * y, xx - x * x
     # A control that rests on a few paths, or on rounding, would add error and hide it.
     if spread > 0.5 * xx and paths * xx * xx > 50 * xxxx:
         y, variance = y - covariance / spread * x, variance - covariance**2 / spread
-    return Estimate(float(y), math.sqrt(max(variance, 0.0) / (paths - 1)))
+    return Estimate(float(y), math.sqrt(max(variance, 0.0) / (paths - 1) + unseen**2))
