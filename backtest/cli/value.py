@@ -66,13 +66,14 @@ def command(
         from results.export import save
 
         save({out: valuation_page(loaded, valuation, study.name).encode()}, overwrite)
-    book = {}
+    book, warnings = {}, list(valuation.warnings)
     if loaded.book and (time, index, variance, rate) == (0, None, None, None):
-        from backtest.book.tables import book_tables
+        from backtest.book.tables import book_tables, grouping_warnings
 
         book = book_tables(loaded)
+        warnings += grouping_warnings(book)
     if as_json:
         print_json(valuation.to_dict() | {name: table.to_dicts() for name, table in book.items()})
     else:
         show(*valuation.tables(), *book_displays(book.get), *([f"Wrote {out}"] if out else []))
-    warn(valuation.warnings)
+    warn(warnings)

@@ -11,8 +11,8 @@ def valuation_page(study: Study, valuation: Valuation, name: str) -> str:
         "The pictures are of the study as it opens, whatever time and market the tables are for.",
         Chart(
             pictures.delta_hedged(study),
-            "A convex liability loses on a move either way. Gimmel opens the gap between static and dynamic lapse; "
-            "a hedge on the static delta tilts the curve too.",
+            "A convex liability loses on a move either way. Gimmel opens the gap between static and dynamic "
+            "lapse; a hedge on the static delta tilts the curve too.",
         ),
         Chart(
             pictures.lapse_curve(study),

@@ -1,8 +1,7 @@
 """A study's value and Greeks on the three lapse bases."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from html import escape
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -12,11 +11,11 @@ from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from backtest.threads import in_threads
-from backtest.valuation.cautions import cautions
-from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main, settle
+from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
 from backtest.valuation.greeks import read
 from backtest.valuation.hedge_ratios import HedgeRatios, hedge_ratios
 from backtest.valuation.placement import Placed, place, total_base
+from backtest.valuation.remarks import notes, warnings
 from backtest.valuation.sweep import Part
 from market_data.errors import InputError
 
@@ -29,7 +28,6 @@ Figures = dict[str, float | None]
 ByBasis = dict[Basis, float | None]
 
 _INCOME: tuple[Part, ...] = ("fees", "surrender_charges")
-_REFINE = "Try a smaller valuation.moneyness_step, or more valuation.variance_nodes or valuation.rate_nodes."
 _SLIGHT = 1e-5
 """A share of dynamic lapse small enough for gamma to be linear in it."""
 
@@ -57,8 +55,8 @@ class Valuation:
     """None unless asked for, as are the next two."""
     fair_fee: ByBasis | None
     fair_withdrawal_rate: ByBasis | None
-    notes: dict[str, str]
-    warnings: tuple[str, ...]
+    notes: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """As `gimmel value --json` prints it."""
@@ -70,8 +68,8 @@ class Valuation:
         return tables(self)
 
     def _repr_html_(self) -> str:
-        warnings = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
-        return warnings + "".join(table._repr_html_() for table in self.tables())
+        above = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
+        return above + "".join(table._repr_html_() for table in self.tables())
 
     def __repr__(self) -> str:
         from rich.console import Console
@@ -123,7 +121,7 @@ def value(
         )
         for basis in BASES
     }
-    return Valuation(
+    found = Valuation(
         at.time,
         at.index,
         at.variance,
@@ -137,8 +135,9 @@ def value(
         chain_rule=chain,
         fair_fee=fee,
         fair_withdrawal_rate=fair_rate,
-        notes=dict(_notes(settled, figures, ratios, fee, fair_rate)),
-        warnings=(*cautions(loaded, [placed.cohort for placed in cohorts]), *_doubts(settled, chain)),
+    )
+    return replace(
+        found, notes=dict(notes(loaded, settled, found)), warnings=tuple(warnings(loaded, settled, found))
     )
 
 
@@ -191,48 +190,6 @@ def _chain_rule(cohorts: Sequence[Placed], study: Study, paths: int | None) -> "
     from backtest.valuation.chain_rule import chain_rule
 
     return chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
-
-
-def _notes(
-    settled: Settled,
-    figures: dict[Basis, Figures],
-    ratios: dict[Basis, HedgeRatios | None],
-    fee: ByBasis | None,
-    withdrawal_rate: ByBasis | None,
-) -> Iterator[tuple[str, str]]:
-    if names := _doubtful(settled, main=False):
-        yield (
-            "greeks",
-            f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}: {names}. {_REFINE}",
-        )
-    if any(own["lambda"] is None for own in figures.values()):
-        yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
-    if None in ratios.values():
-        yield "hedge_ratios", "The put has no vega. Bring hedge.put.moneyness nearer to 1."
-    if fee and None in fee.values():
-        yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
-    if withdrawal_rate and None in withdrawal_rate.values():
-        yield "fair_withdrawal_rate", "Where the rate is left out, the value keeps its sign from 0.5% to 50%."
-
-
-def _doubts(settled: Settled, chain: "ChainRule | None") -> Iterator[str]:
-    if names := _doubtful(settled, main=True):
-        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_REFINE}"
-    for name, split in chain.greeks.items() if chain else ():
-        augmented = settled.figures["dynamic", name]
-        if abs(split.total.value - augmented) > 4 * split.total.error + 0.01 * settled.sizes["dynamic", name]:
-            yield (
-                f"The chain rule's parts of {name} add up to {split.total.value:.4g}, and the grid gives "
-                f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
-            )
-
-
-def _doubtful(settled: Settled, main: bool) -> str:
-    bases = defaultdict(list)
-    for basis, name in settled.doubtful:
-        if is_main(name) == main:
-            bases[name].append(basis)
-    return "; ".join(f"{name} ({', '.join(own)})" for name, own in bases.items())
 
 
 def _plain(entry: Any) -> Any:
