@@ -79,10 +79,11 @@ class RemoteFolder(Folder):
 
         try:
             self.files, path = fsspec.url_to_fs(location, skip_instance_cache=True, use_listings_cache=False)
-        except (ImportError, ValueError, OSError) as error:
+            self.files.exists(path)
+        except Exception as error:  # Each store has errors of its own, such as for missing credentials.
             raise ResultsError(
-                f"{location} cannot be reached: {error}. Check the address, and that fsspec's package for "
-                "its protocol is installed."
+                f"{location} cannot be reached: {error}. Check the address, your credentials, and that "
+                "fsspec's package for its protocol is installed."
             ) from error
         self.location, self.path = location, path.rstrip("/")
         self.root = Path(tempfile.mkdtemp(dir=_downloads().name))

@@ -1,5 +1,6 @@
 """Workers on a Dask cluster. They need Gimmel installed, and none of the user's files."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
+from distributed.utils import silence_logging_cmgr
 
 from backtest.runner.parcel import Parcel
 from backtest.runner.workers import Progress, Result, Task, Workers
@@ -48,7 +50,9 @@ class Cluster(Workers):
 
     def close(self) -> None:
         if self._own_client:
-            self._client.close()
+            # Closing a lost connection logs tracebacks that add nothing to our message.
+            with silence_logging_cmgr(logging.CRITICAL):
+                self._client.close()
         elif self._client.status == "running":
             self._client.cancel(list(self._futures))
         self._futures.clear()
@@ -81,7 +85,10 @@ class Cluster(Workers):
                 "Give the workers more, or lower --chunk-size."
             ) from error
         except (CancelledError, OSError) as error:
-            raise InputError(f"The Dask cluster was lost: {error}. Start it again.") from error
+            raise InputError(
+                f"The work on the Dask cluster was cut off ({getattr(error, 'reason', error)}). "
+                "Check that the scheduler is running."
+            ) from error
 
 
 def _connect(address: str) -> Client:

@@ -125,3 +125,20 @@ def test_an_address_with_no_scheduler_is_explained(study, out, monkeypatch):
         with pytest.raises(InputError, match="No Dask scheduler answers"):
             run(study(), out, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert not out.exists()
+
+
+def test_losing_the_scheduler_is_explained(tmp_path):
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address=None, local_directory=str(tmp_path)
+    ) as cluster:
+
+        def items():
+            yield 1
+            cluster.close()
+
+        with (
+            distributed.Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client,
+            open_workers(scheduler=client) as workers,
+            pytest.raises(InputError, match="cut off"),
+        ):
+            workers.map(str, items())
