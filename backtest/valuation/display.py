@@ -98,7 +98,7 @@ def _fair_table(valuation: "Valuation") -> Iterator[Table]:
     if rows := [[label, *levels.values()] for label, levels in asked.items() if levels]:
         note = "Each makes the value zero, with all other terms as in the study."
         note = " ".join([note, *_notes(valuation, "fair_fee", "fair_withdrawal_rate")])
-        yield Table("Fair terms", ["A year", *(Column(heading, ".3%") for heading in HEADINGS)], rows, note)
+        yield Table("Fair terms", ["A year", *(Column(heading, ".4%") for heading in HEADINGS)], rows, note)
 
 
 def _chain_table(valuation: "Valuation", chain: "ChainRule") -> Table:
