@@ -13,6 +13,13 @@ from strategies import Strategy
 
 distributed = pytest.importorskip("distributed")
 
+# Even without a dashboard a scheduler serves HTTP, by default on a fixed port.
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
+
 HALF = """
 from strategies import Strategy
 
@@ -39,10 +46,9 @@ def client(fuse):
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
             env={"KILL_IF_FILE": str(fuse)},
             local_directory=str(fuse.parent),
+            **LOOPBACK,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as connected,
     ):
@@ -128,9 +134,7 @@ def test_an_address_with_no_scheduler_is_explained(study, out, monkeypatch):
 
 
 def test_losing_the_scheduler_is_explained(tmp_path):
-    with distributed.LocalCluster(
-        n_workers=0, host="127.0.0.1", dashboard_address=None, local_directory=str(tmp_path)
-    ) as cluster:
+    with distributed.LocalCluster(n_workers=0, local_directory=str(tmp_path), **LOOPBACK) as cluster:
 
         def items():
             yield 1
