@@ -174,8 +174,14 @@ def strategy_table(summary: dict[str, Any]) -> Table:
         )
     rows = [[name, *(measured(entry, key) for key in measures)] for name, entry in strategies.items()]
     spreads = [entry[summary["lead"]["measure"]] for entry in strategies.values()]
-    amount = f",.{min(decimals(min(spreads), 3), decimals(max(spreads), 6), 8)}f" if all(spreads) else ""
-    columns = [Column(column.heading, column.format or amount) for column in measures.values()]
+    places = min(decimals(min(spreads), 3), decimals(max(spreads), 6), 8)
+    # Costs are small beside risk, and must not round to nothing.
+    costs = max(entry["costs"] for entry in strategies.values())
+    own = {"costs": max(places, decimals(costs, 2))}
+    columns = [
+        Column(column.heading, column.format or (f",.{own.get(key, places)}f" if all(spreads) else ""))
+        for key, column in measures.items()
+    ]
     return Table(title, ["Strategy", *columns], rows, note, strong=best)
 
 
