@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.common import Json, Overwrite, Set, print_json, show
+from market_data.errors import InputError
 
 _LISTED = 50
 
@@ -43,6 +44,11 @@ def command(
     from backtest.validation.validating import validate
     from results.export import save
 
+    files = _report_files(out)
+    for file in files:
+        # Said now, and not only by `save` after all the work.
+        if not overwrite and Path(file).exists():
+            raise InputError(f"{file} exists already. Choose another name, or add --overwrite.")
     with Console(stderr=True).status("Validating"):
         found = validate(
             study, changes or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
@@ -56,12 +62,17 @@ def command(
         if not found.passed:
             tables.append(failures_table(found, _LISTED))
         show(found.subject, *tables, *found.notes, found.verdict)
-    if out is not None:
-        files = {out: found.to_html()}
-        if not out.lower().endswith((".html", ".htm")):
-            stem = f"{out.rstrip('/')}/validation"
-            files = {f"{stem}.html": files[out], f"{stem}.json": json.dumps(found.to_dict(), indent=2)}
-        save({name: text.encode() for name, text in files.items()}, overwrite)
+    if files:
+        texts = (found.to_html(), json.dumps(found.to_dict(), indent=2))
+        save({name: text.encode() for name, text in zip(files, texts, strict=False)}, overwrite)
         typer.echo(f"Wrote {' and '.join(files)}", err=as_json)
     if not found.passed:
         raise typer.Exit(1)
+
+
+def _report_files(out: str | None) -> list[str]:
+    if out is None:
+        return []
+    if out.lower().endswith((".html", ".htm")):
+        return [out]
+    return [f"{out.rstrip('/')}/validation.{kind}" for kind in ("html", "json")]

@@ -53,11 +53,14 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     checks = []
     for row, (name, figures) in product(range(len(table)), theirs.items()):
         at, expected = positions[0][row], ours[row][name]
+        base = sum(float(own[row].policies @ own[row].benefit_base) for own in positions)
         if name in SHARES:
-            base = sum(float(own[row].policies @ own[row].benefit_base) for own in positions)
             tolerance = accuracy(name, expected, base, at.index, share)
         else:
-            tolerance = (share or _OTHER_SHARE) * max(abs(expected), 0.1 * largest[name])
+            # Near zero, a holding is judged by 1% of the base, and a Greek by the rest of its column.
+            small = 0.01 * base / (at.index if name in ("puts", "index_units") else 1.0)
+            small = small if name in _RATIOS else 0.1 * largest[name]
+            tolerance = (share or _OTHER_SHARE) * max(abs(expected), small)
         if np.isfinite(figures[row]):
             case = f"row {table.lines[row]}, {bases[row]}"
             checks.append(Check(case, name, expected, float(figures[row]), tolerance))

@@ -33,8 +33,8 @@ CHAIN_RULE = (
 )
 TABLES = (
     "A run reads spline tables in place of the grid's series. Obtained is their root-mean-square difference "
-    "as a share of the figure's size on each date, over a dozen of the run's dates, its variances and rates, "
-    "and accounts from half to twice the base. The value's is a share of the base."
+    "over the run's variances and rates and accounts from half to twice the base, as a share of the figure's "
+    "size (of the base, for the value), averaged over up to 16 of the run's dates."
 )
 
 _ORDERS = {"value": (0, 0, 0), "delta": (1, 0, 0), "gamma": (2, 0, 0), "vega": (0, 1, 0), "rho": (0, 0, 1)}
@@ -89,7 +89,7 @@ def against_chain_rule(specimen: Specimen, paths: int) -> Iterator[Check]:
         if ("dynamic", name) in figures:
             direct, induced = split.direct.value, split.lapse_induced.value
             case, allowance = (
-                specimen.case(f"{direct:.4g} {induced:+.4g}"),
+                specimen.case(f"direct {direct:.4g}, induced {induced:.4g}"),
                 specimen.accuracy(name, direct + induced),
             )
             yield Check.sampled(
@@ -104,7 +104,8 @@ def tables_against_series(specimen: Specimen) -> Iterator[Check]:
     table = LiabilitySurface(grid, cohort, lapse, timeline.horizon, round(shortest, 10)).table()
 
     running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
-    times = set(running[np.linspace(0, len(running) - 1, 12).astype(int)].tolist())
+    # Golden-ratio steps spread the dates evenly over the run and over the parts of a contract period.
+    times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
     spectra = spectra_at(grid, sweep(grid, cohort, lapse), times)
     moneyness = np.geomspace(0.5, 2.0, 64)
     paths = np.arange(min(len(moneyness), specimen.source.facts.paths or len(moneyness)))
@@ -126,7 +127,7 @@ def tables_against_series(specimen: Specimen) -> Iterator[Check]:
             size = 1.0 if name == "value" else accuracy(name, _rms(series), 1.0, 1.0) / SHARES[name]
             errors[name].append(_rms(getattr(read, name) - series) / size)
     for name, shares in errors.items():
-        yield Check(specimen.case("dynamic"), name, 0.0, _rms(np.array(shares)), SHARES[name] or 1e-4)
+        yield Check(specimen.case("dynamic"), name, 0.0, float(np.mean(shares)), SHARES[name] or 1e-4)
 
 
 def _rms(figures: Floats) -> float:

@@ -26,12 +26,13 @@ class Bumps:
     def suiting(cls, model: HestonCIR, contract: Contract, at: Position) -> "Bumps":
         """As wide as keeps the error of the differences to a few tenths of a percent: wider is less noisy.
 
-        The value has no feature sharper than the fund's spread up to the next contract date.
+        The value has no feature sharper than the fund's spread up to the next contract date, on calm paths.
         """
         years = min(date.time - at.time for date in contract.dates() if date.time > at.time + SAME_TIME)
         heston, fund = model.variance, contract.fund
         variance = heston.theta + (at.variance - heston.theta) * heston.memory(years) / years
-        spread = math.sqrt((fund.beta**2 * variance + fund.tracking_error**2) * years)
+        calm = variance / (1 + heston.sigma**2 * heston.memory(years) / max(5 * variance, 1e-6))
+        spread = math.sqrt((fund.beta**2 * calm + fund.tracking_error**2) * years)
         return cls(min(max(0.4 * spread, 0.002), 0.1), 0.1 * max(variance, 0.001), 0.002)
 
 
