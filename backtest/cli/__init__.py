@@ -1,4 +1,4 @@
-"""The `gimmel` command. Each subcommand is the function `command` of the module with its name."""
+"""The `gimmel` command. Each subcommand is `command`, a function or a Typer app, in its own module."""
 
 import sys
 from importlib import import_module
@@ -34,7 +34,11 @@ def _root(
 
 for _name in COMMANDS:
     if find_spec(f"backtest.cli.{_name}"):
-        app.command(_name)(import_module(f"backtest.cli.{_name}").command)
+        _command = import_module(f"backtest.cli.{_name}").command
+        if isinstance(_command, typer.Typer):
+            app.add_typer(_command, name=_name)
+        else:
+            app.command(_name)(_command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,0 +1,185 @@
+"""`gimmel calibrate`: fit study parameters to market data or to lapse experience."""
+
+import re
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from backtest.cli.common import Json, Overwrite, print_json, show, warn
+from market_data.errors import InputError
+
+if TYPE_CHECKING:
+    from market_data.calibration.estimates import Calibration
+
+command = typer.Typer(no_args_is_help=True, help="Fit the market model or the lapse function to data.")
+
+
+def _option(text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False, **more)
+
+
+def _day(text: str) -> Any:
+    return _option(text, "YYYY-MM-DD", formats=["%Y-%m-%d"])
+
+
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A CSV, Excel or Parquet file.", show_default=False)
+]
+Sheet = Annotated[str | None, _option("The sheet of a workbook.", "NAME")]
+Hold = Annotated[list[str] | None, _option("Fix a parameter, such as kappa=1.5; repeatable.", "NAME=VALUE")]
+RateUnit = Annotated[Literal["percent", "decimal"] | None, _option("Whether a file writes 5% as 5 or 0.05.")]
+DayFirst = Annotated[bool | None, _option("How to read 01/02/2008.", None, "--day-first/--month-first")]
+Out = Annotated[str | None, _option("Write the section, and beside it a page with the fit.", "FILE.toml")]
+
+
+@command.command()
+def history(
+    equity: Annotated[Path | None, _option("Closes of the index.", "FILE")] = None,
+    vix: Annotated[Path | None, _option("Closes of its 30-day volatility index.", "FILE")] = None,
+    rate: Annotated[Path | None, _option("Three-month bill yields.", "FILE")] = None,
+    curve: Annotated[Path | None, _option("Par yields; the last day's set the pricing rate.", "FILE")] = None,
+    dataset: Annotated[Literal["arch"] | None, _option("Take the index and bills from this package.")] = None,
+    start: Annotated[datetime | None, _day("The first day; by default the first in all files.")] = None,
+    end: Annotated[datetime | None, _day("The last day; by default the last in all files.")] = None,
+    dividend_yield: Annotated[float | None, _option("By default 0.02 for a price index.", "Q")] = None,
+    equity_column: Annotated[str | None, _option("The column of --equity.", "COLUMN")] = None,
+    vix_column: Annotated[str | None, _option("The column of --vix.", "COLUMN")] = None,
+    rate_column: Annotated[str | None, _option("The column of --rate.", "COLUMN")] = None,
+    curve_tenor: Annotated[float | None, _option("The maturity of a curve with one yield.", "YEARS")] = None,
+    rate_unit: RateUnit = None,
+    day_first: DayFirst = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Heston, CIR and the equity premium from daily history, with or without the VIX."""
+    _calibrate("history", locals())
+
+
+@command.command()
+def options(
+    file: File,
+    spot: Annotated[float | None, _option("The index level.", "LEVEL")] = None,
+    rate: Annotated[float | None, _option("The interest rate; 0.03 is 3%.", "R")] = None,
+    dividend_yield: Annotated[float | None, _option("The index's dividend yield.", "Q")] = None,
+    date: Annotated[datetime | None, _day("The day of the quotes, if expiries are dates.")] = None,
+    hold: Hold = None,
+    sheet: Sheet = None,
+    rate_unit: RateUnit = None,
+    day_first: DayFirst = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Risk-neutral Heston from one day's prices or implied volatilities of European options."""
+    _calibrate("options", locals())
+
+
+@command.command()
+def curve(
+    file: File,
+    date: Annotated[datetime | None, _day("The day, in a file of many; by default the last.")] = None,
+    quoting: Annotated[
+        Literal["par", "continuous", "annual"] | None, _option("Par yields, or zero yields so compounded.")
+    ] = None,
+    hold: Hold = None,
+    sheet: Sheet = None,
+    rate_unit: RateUnit = None,
+    day_first: DayFirst = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Risk-neutral CIR from the Treasury's curve, or from a table of maturities and yields."""
+    _calibrate("curve", locals())
+
+
+@command.command()
+def lapse(
+    file: File,
+    model: Annotated[Literal["logistic", "aaa"], typer.Option(help="The lapse model.")] = "logistic",
+    exposure: Annotated[Literal["policies", "policy-years"] | None, _option("What exposure counts.")] = None,
+    periods_per_year: Annotated[
+        int | None, _option("4 if a row covers a quarter.", "N", min=1, max=52)
+    ] = None,
+    moneyness: Annotated[
+        Literal["account/base", "base/account"], typer.Option(help="Which way up the table has it.")
+    ] = "account/base",
+    hold: Hold = None,
+    sheet: Sheet = None,
+    rate_unit: RateUnit = None,
+    day_first: DayFirst = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """The lapse function and the non-market factor from a table of exposure, lapses and moneyness."""
+    _calibrate("lapse", locals())
+
+
+def _calibrate(kind: str, arguments: dict[str, Any]) -> None:
+    """Runs the Python function of that kind, whose keywords are the command's options."""
+    from backtest import calibration
+
+    keys = dict(arguments)
+    files, overwrite, as_json = _outputs(keys.pop("out")), keys.pop("overwrite"), keys.pop("as_json")
+    for path in keys.values():
+        if isinstance(path, Path) and not path.is_file():
+            raise InputError(f"There is no file {path}. Check the path.")
+    if "file" in keys:
+        keys |= {"source": _source(keys.pop("file"), keys.pop("sheet")), "hold": _held(keys["hold"])}
+    try:
+        found = getattr(calibration, f"calibrate_{kind}")(**keys)
+    except InputError as error:
+        raise InputError(_with_flags(str(error))) from None
+    _present(replace(found, notes=list(map(_with_flags, found.notes))), files, overwrite, as_json)
+
+
+def _source(file: Path, sheet: str | None) -> Any:
+    from market_data.reading import TableFile
+
+    return TableFile(file=file, sheet=sheet) if sheet else file
+
+
+def _held(texts: list[str] | None) -> dict[str, float]:
+    held = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        try:
+            held[name.strip()] = float(value)
+        except ValueError:
+            raise InputError(f"--hold {text}: write it as NAME=NUMBER, such as kappa=1.5.") from None
+    return held
+
+
+def _with_flags(message: str) -> str:
+    """Messages name keywords and the keys of `[market.history]`. Here those are options."""
+    message = message.replace("market.history.day_first", "--day-first or --month-first")
+    named = r"market\.history\.(\w+)|^(\w+)(?= is missing| =)"
+    message = re.sub(named, lambda key: f"--{(key[1] or key[2]).replace('_', '-')}", message)
+    return message.replace("market.history: ", "")
+
+
+def _outputs(out: str | None) -> tuple[str, ...]:
+    if out is not None and not out.lower().endswith(".toml"):
+        raise InputError(f"--out {out} is no name for a study section. End it in .toml.")
+    return (out, f"{out[:-5]}.html") if out else ()
+
+
+def _present(calibration: "Calibration", files: tuple[str, ...], overwrite: bool, as_json: bool) -> None:
+    from backtest.calibration.display import as_data, estimates_table, page, study_section
+    from results.export import save
+
+    if files:
+        save({files[0]: study_section(calibration).encode(), files[1]: page(calibration).encode()}, overwrite)
+    if as_json:
+        print_json(as_data(calibration))
+    else:
+        closing = (
+            f"Wrote {' and '.join(files)}" if files else "Add --out FILE.toml for the section and its plots."
+        )
+        show(estimates_table(calibration), *calibration.notes, closing)
+    warn(calibration.warnings)

@@ -1,0 +1,1 @@
+"""Heston and CIR parameters from history, option quotes and yield curves."""

@@ -1,0 +1,106 @@
+"""The risk-neutral CIR rate from a yield curve."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from market_data.arrays import SAME_TIME, Floats
+from market_data.calibration.estimates import Calibration, Estimate, Panel, Trace
+from market_data.calibration.least_squares import LEAST_DOUBT, UNIDENTIFIED, Fit, Unknown, Values, fit
+from market_data.calibration.yields import Quoting, YieldCurve
+from market_data.errors import InputError
+from market_data.models import Rate
+
+BASIS_POINT = 1e-4
+_ROUNDING = 0.3 * BASIS_POINT
+_POOR_FIT = 15 * BASIS_POINT
+_QUOTED_AS = {"par": "Par yield", "continuous": "Zero yield, continuous", "annual": "Zero yield, annual"}
+
+
+def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Calibration:
+    """`[market.rate]`, by least squares on the yields as they are quoted.
+
+    sigma only bends the long end a little, and left free it would bend to whatever CIR cannot match.
+    So it is held, unless the curve is a CIR curve to within a basis point.
+    """
+    hold, (short, long) = dict(hold or {}), np.clip(curve.yields[[0, -1]], 1e-4, 0.19)
+    unknowns = {
+        "sigma": Unknown(0.05, 0, 0.5, vague=0.02),
+        "kappa": Unknown(0.3, 0.02, 20, vague=0.3),
+        "theta": Unknown(long, 0, 0.3, vague=0.03),
+        "initial": Unknown(short, 0, 0.3),
+    }
+    needed = len(unknowns.keys() - hold.keys() - {"sigma"})
+    if len(curve.yields) < needed + (needed > 1):
+        raise InputError(
+            f"{curve.name}: {len(curve.yields)} maturities are too few to fit {needed} parameters. "
+            "Give more, or fix some with --hold NAME=VALUE."
+        )
+
+    def misses(values: Values) -> Floats:
+        return model_yields(values, curve.maturities, curve.quoting) - curve.yields
+
+    def solve(*given_up: str) -> Fit:
+        starts, reasons = ({"kappa": 0.1}, {"kappa": 1.0}), dict.fromkeys(given_up, UNIDENTIFIED)
+        return fit(misses, unknowns, hold, least_noise=_ROUNDING, starts=starts, reasons=reasons)
+
+    fitted = solve()
+    if fitted.noise > BASIS_POINT or len(curve.yields) < 6:
+        fitted = solve("sigma")
+    if "kappa" in fitted.vague:  # a kink among the bills would otherwise leave long bonds without risk
+        fitted = solve("sigma", "kappa")
+
+    typical, worst = np.sqrt(np.mean(fitted.residuals**2)), np.abs(fitted.residuals).max()
+    notes = [
+        f"The rate is risk-neutral, fitted to {len(curve.yields)} yields of {curve.name}. It misses by "
+        f"{typical / BASIS_POINT:.1f} basis points (root mean square), and by at most "
+        f"{worst / BASIS_POINT:.1f}. {LEAST_DOUBT}"
+    ]
+    warnings = [*curve.warnings, *fitted.warnings()]
+    if typical > _POOR_FIT:
+        warnings.append("CIR cannot take this curve's shape. Check the fit at the maturities that matter.")
+    if fitted.values["kappa"] > 1:
+        warnings.append(
+            "With kappa above 1, long yields barely move, and a guarantee shows little rate risk."
+        )
+    if (curve.yields < 0).any():
+        warnings.append("The curve has negative yields, which CIR cannot give.")
+    section = {name: fitted.estimate(name) for name in Rate.model_fields}
+    if len(curve.yields) == len(fitted.free):
+        section |= {
+            name: Estimate(fitted.values[name], None, "set to match the yield") for name in fitted.free
+        }
+    panels = [_panel(curve, fitted.values)]
+    return Calibration(
+        "CIR from a yield curve", {"market.rate": section}, [*notes, *curve.notes], warnings, panels
+    )
+
+
+def model_yields(values: Values, maturities: Floats, quoting: Quoting) -> Floats:
+    """CIR's yields. A par yield pays every half year back from maturity, so a bill's is a simple yield."""
+    rate = Rate.model_construct(None, **values)
+
+    def log_price(years: float) -> float:
+        level, slope = rate.bond_terms(years)
+        return level - slope * rate.initial
+
+    def par(years: float) -> float:
+        dates = np.arange(years, SAME_TIME, -0.5)
+        prices = np.exp([log_price(date) for date in dates.tolist()])
+        return float((1 - prices[0]) / (np.minimum(dates, 0.5) @ prices))
+
+    if quoting == "par":
+        return np.array([par(years) for years in maturities])
+    zeros = -np.array([log_price(years) for years in maturities]) / maturities
+    return np.expm1(zeros) if quoting == "annual" else zeros
+
+
+def _panel(curve: YieldCurve, values: Values) -> Panel:
+    maturities = np.linspace(0.1, np.sqrt(curve.maturities[-1]), 80) ** 2
+    traces = [
+        Trace("quoted", curve.maturities, 100 * curve.yields, points=True),
+        Trace("CIR", maturities, 100 * model_yields(values, maturities, curve.quoting), group=1),
+    ]
+    return Panel(
+        "The yield curve and its fit", "Years to maturity", f"{_QUOTED_AS[curve.quoting]}, %", traces
+    )

@@ -1,0 +1,65 @@
+"""What every calibration returns: study keys with their errors, remarks, and the fit to draw."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from market_data.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The value of one study key."""
+
+    value: float | str
+    error: float | None = None
+    """One standard error; None for what was not estimated."""
+    remark: str = ""
+
+    @property
+    def written(self) -> float | str:
+        return self.value if isinstance(self.value, str) else float(f"{self.value:.5g}")
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A line, or points with optional error bars. Traces of one `group` share a colour."""
+
+    label: str
+    x: Any
+    y: Floats
+    points: bool = False
+    group: int = 0
+    margin: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot of a fit."""
+
+    title: str
+    x_label: str
+    y_label: str
+    traces: list[Trace]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A fitted part of a study."""
+
+    title: str
+    sections: dict[str, dict[str, Estimate]]
+    """By table, such as "market.variance", and key."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    panels: list[Panel] = field(default_factory=list, repr=False)
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """By dotted study key."""
+        return {f"{name}.{key}": one for name, keys in self.sections.items() for key, one in keys.items()}
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """For `load_study`. Each fitted table replaces the study's; the rest of `[market]` stays."""
+        tables = {name: {k: one.written for k, one in keys.items()} for name, keys in self.sections.items()}
+        return {f"market.{key}": value for key, value in tables.pop("market", {}).items()} | tables

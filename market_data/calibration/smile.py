@@ -1,0 +1,107 @@
+"""The risk-neutral Heston variance from option quotes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from market_data.arrays import Floats
+from market_data.calibration.black import implied_volatility
+from market_data.calibration.estimates import Calibration, Panel, Trace
+from market_data.calibration.least_squares import LEAST_DOUBT, UNIDENTIFIED, Unknown, Values, fit
+from market_data.calibration.quotes import Quotes
+from market_data.calibration.replicas import heston
+from market_data.errors import InputError
+from market_data.models import Variance
+from market_data.options import european
+
+POINT = 0.01
+_LEAST_QUOTES = 6
+_ROUNDING = 0.03 * POINT
+_POOR_FIT = 1.5 * POINT
+_PLOTTED_EXPIRIES = 6
+_TIED = "held equal to initial, as there is one expiry"
+
+
+def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibration:
+    """`[market.variance]`, by least squares on implied volatilities."""
+    if len(quotes.years) < _LEAST_QUOTES:
+        raise InputError(
+            f"{quotes.name}: {len(quotes.years)} usable quotes are too few. Give at least {_LEAST_QUOTES}, "
+            "at several strikes and expiries."
+        )
+    expiries = np.unique(quotes.years)
+    short, long = (min(_at_the_money(quotes, years) ** 2, 0.9) for years in expiries[[0, -1]])
+    unknowns = {
+        "kappa": Unknown(1.5, 0, 50, vague=0.75),
+        "theta": Unknown(long, 0, 1, vague=long / 2),
+        "rho": Unknown(-0.7, -0.999, 0.999, vague=0.2),
+        "sigma": Unknown(0.4, 0, 3, vague=0.2),
+        "initial": Unknown(short, 1e-4, 1),
+    }
+
+    # One expiry shows the variance up to it, and nothing of its course.
+    reasons = {"kappa": UNIDENTIFIED, "theta": _TIED} if len(expiries) == 1 else {}
+    tied = bool(reasons) and "theta" not in (hold or {})
+
+    def complete(values: Values) -> Values:
+        return values | {"theta": values["initial"]} if tied else values
+
+    def misses(values: Values) -> Floats:
+        return model_volatility(complete(values), quotes.strikes, quotes.years) - quotes.volatility
+
+    starts: list[Values] = [{}, {"kappa": 4, "sigma": 1}]
+    fitted = fit(misses, unknowns, hold or {}, least_noise=_ROUNDING, starts=starts, reasons=reasons)
+    fitted = replace(fitted, values=complete(fitted.values))
+    typical = np.sqrt(np.mean(fitted.residuals**2))
+    notes = [
+        f"The variance is risk-neutral, fitted to {len(quotes.years):,} quotes of {quotes.name}, with "
+        f"expiries from {expiries[0]:.3g} to {expiries[-1]:.3g} years. It misses by {typical / POINT:.2f} "
+        f"volatility points (root mean square), and by at most {np.abs(fitted.residuals).max() / POINT:.2f}. "
+        f"{LEAST_DOUBT}",
+        "Interest rates are taken as known. A study's random rate adds a little volatility at long expiries.",
+    ]
+    warnings = [*quotes.warnings, *fitted.warnings()]
+    if typical > _POOR_FIT:
+        warnings.append(
+            "Heston fits these quotes poorly. Leave out the shortest expiries and farthest strikes."
+        )
+    if expiries[-1] < 1:
+        warnings.append("No quote runs for a year, so the volatility of a long guarantee is extrapolated.")
+    section = {name: fitted.estimate(name) for name in Variance.model_fields}
+    sections, panels = {"market.variance": section}, _panels(quotes, fitted.values, fitted.residuals)
+    return Calibration("Heston from option quotes", sections, [*notes, *quotes.notes], warnings, panels)
+
+
+def model_volatility(values: Values, strikes: Floats, years: Floats) -> Floats:
+    """Heston's implied volatility at each strike, given over the forward, and expiry."""
+    model = heston(values)
+    puts = np.empty(len(years))
+    for expiry in np.unique(years).tolist():
+        puts[years == expiry] = european(model, 1.0, strikes[years == expiry], expiry).value
+    # The floor hides the rounding in prices far from the money, which would make the misses ragged.
+    return implied_volatility(strikes, years, np.maximum(puts - np.maximum(strikes - 1, 0), 0) + 1e-11)
+
+
+def _at_the_money(quotes: Quotes, years: float) -> float:
+    distance = np.where(quotes.years == years, np.abs(np.log(quotes.strikes)), np.inf)
+    return float(quotes.volatility[distance.argmin()])
+
+
+def _panels(quotes: Quotes, values: Values, misses: Floats) -> list[Panel]:
+    expiries = np.unique(quotes.years)
+    shown = expiries[np.unique(np.linspace(0, len(expiries) - 1, _PLOTTED_EXPIRIES).round().astype(int))]
+    smiles = []
+    for group, years in enumerate(shown):
+        strikes, quoted = quotes.strikes[quotes.years == years], quotes.volatility[quotes.years == years]
+        dense = np.linspace(0.99 * strikes.min(), 1.01 * strikes.max(), 40)
+        line = model_volatility(values, dense, np.full(len(dense), years))
+        smiles.append(Trace("", strikes, quoted / POINT, points=True, group=group))
+        smiles.append(Trace(f"{years:.3g} yr", dense, line / POINT, group=group))
+    every_miss = [Trace("each quote", quotes.years, misses / POINT, points=True)]
+    return [
+        Panel(
+            "Quotes (points) and Heston (lines)", "Strike / forward price", "Implied volatility, %", smiles
+        ),
+        Panel("Heston less the quote", "Years to expiry", "Volatility points", every_miss),
+    ]
