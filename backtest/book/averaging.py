@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from backtest.book.grouping import amounts, divide
-from backtest.book.policies import contract_of
+from backtest.book.policies import contract_of, limits
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract
 from backtest.liability.mortality import Mortality, Years
@@ -16,6 +16,7 @@ from market_data.arrays import SAME_TIME, Floats
 
 _BY_BASE = ("rollup", "withdrawal_rate", "final_balance")
 _BY_ACCOUNT = ("beta", "tracking_error", "account_fee")
+_LEAST_LEFT = 1e-4
 _LIVES_AT_ONCE = 2000
 
 
@@ -42,7 +43,14 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
     weights["rider_fee"] = accounts if terms["rider_fee_on"] == "account" else bases
     terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
     terms |= _calendar(members, bases)
-    account, base, policies = model_points(members, points)
+    if _whole_years(members):
+        terms["rollup"] = _rollup(members, bases, terms["term"] - _passed(terms["years_in_force"], 1))
+    if terms["type"] == "gmwb":
+        # Makes up for rounding the term to whole periods.
+        scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
+        terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
+    terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
+    account, base, policies = model_points(rebased(members), points)
     total = float(policies.sum())
     terms |= {"account": account @ policies / total, "benefit_base": base @ policies / total}
     contract = contract_of(terms | {"policies": total})
@@ -59,24 +67,37 @@ def _calendar(members: pl.DataFrame, weights: Floats) -> dict[str, float | None]
     """The mean remaining term in whole months, so that cohorts add few dates to a run."""
     events, term, in_force = members["events_per_year"][0], members["term"], members["years_in_force"]
     remaining = max(round(12 * _mean(term - in_force, weights)), 1) / 12
-    # A whole number of years puts the last date on an anniversary, where the base moves.
-    unit = 1 if (term % 1 == 0).all() else 1 / math.gcd(events, 12)
-    years = (
-        max(round((remaining + _mean(in_force, weights)) / unit), math.ceil(remaining / unit - 1e-9)) * unit
-    )
+    # Terms of whole years end on an anniversary, where the base moves, and so must their cohort's.
+    unit = 1 if _whole_years(members) else 1 / math.gcd(events, 12)
+    wanted = _mean(in_force, weights)
+    if unit < 1:
+        wanted = round(_mean(in_force // 1, weights)) + _mean(in_force % 1, weights)
+    years = unit * max(round((remaining + wanted) / unit), math.ceil(remaining / unit - 1e-9))
     years_in_force = max(years - remaining, 0.0)
 
-    def dates_by(duration: Any) -> Any:
-        return (duration + SAME_TIME) * events // 1
-
-    waiting = round(_mean((dates_by(members["deferral"]) - dates_by(in_force)).clip(0), weights))
+    waiting = _mean((_passed(members["deferral"], events) - _passed(in_force, events)).clip(0), weights)
     age = None if members["age"].has_nulls() else _mean(members["age"] + in_force, weights) - years_in_force
     return {
         "term": years,
         "years_in_force": years_in_force,
-        "deferral": (dates_by(years_in_force) + waiting) / events if waiting else 0.0,
-        "age": age and min(max(age, 0.0), 120.0),
+        "deferral": (_passed(years_in_force, events) + round(waiting)) / events if round(waiting) else 0.0,
+        "age": age and min(max(age, 0.0), limits("age")[1]),
     }
+
+
+def _rollup(members: pl.DataFrame, weights: Floats, anniversaries: float) -> float:
+    """The rate that gives the members' mean growth over the cohort's own, whole, number of anniversaries."""
+    left = members["term"] - _passed(members["years_in_force"], 1)
+    return math.expm1(_mean(left * members["rollup"].log1p(), weights) / anniversaries)
+
+
+def _whole_years(members: pl.DataFrame) -> bool:
+    return (members["term"] % 1 == 0).all()
+
+
+def _passed(duration: Any, per_year: Any) -> Any:
+    """The number of dates from issue up to this duration."""
+    return (duration + SAME_TIME) * per_year // 1
 
 
 def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Floats]:
@@ -89,6 +110,27 @@ def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Fl
     return sums[0] / sums[2], sums[1] / sums[2], sums[2]
 
 
+def rebased(members: pl.DataFrame) -> pl.DataFrame:
+    """The members with the bases that they have on their cohort's terms. The total is unchanged.
+
+    A GMWB is in the money by what it has left to pay. Policies with more left tend to have larger accounts,
+    so on one term they would look out of the money unless bases were shared out by what is left.
+    """
+    if members["type"][0] != "gmwb":
+        return members
+    left = _left_to_pay(members)
+    return members.with_columns(pl.col("benefit_base") * left / _mean(left, amounts(members)))
+
+
+def _left_to_pay(gmwbs: pl.DataFrame) -> pl.Series:
+    """Withdrawals and final balance, per unit of base. The roll-up is taken as smooth."""
+    events, term, in_force = gmwbs["events_per_year"], gmwbs["term"], gmwbs["years_in_force"]
+    paying = (term - _passed(gmwbs["deferral"].clip(in_force), events) / events).clip(0)
+    growth, remaining = 1 + gmwbs["rollup"], term - in_force
+    withdrawals = gmwbs["withdrawal_rate"] * paying * growth ** (remaining - paying / 2)
+    return (withdrawals + gmwbs["final_balance"] * growth**remaining).clip(_LEAST_LEFT)
+
+
 def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -> Survival:
     """The members' mean survival curve. A mean age would miss it, as death rates are convex in age."""
     period = 1 / contract.events_per_year
@@ -98,7 +140,7 @@ def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -
         for some in lives.iter_slices(_LIVES_AT_ONCE):
             age, in_force, term = (some[key].to_numpy()[:, None] for key in ("age", "years_in_force", "term"))
             # No life is asked about ages outside its own contract, which a table may lack.
-            first = (in_force + SAME_TIME) // period * period
+            first = _passed(in_force, contract.events_per_year) * period
             duration = np.clip(in_force + starts, first, term - period)
             dying = mortality.of(bool(female)).death_probability(age + duration, period, starts, duration)
             alive += amounts(some) @ np.cumprod(1 - dying, axis=1)

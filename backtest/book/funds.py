@@ -65,7 +65,7 @@ def read_fund_map(book: Book) -> FundMap:
 
 
 def _through_indices(table: Table, fund_column: str, book: Book) -> tuple[Floats, Floats, str]:
-    columns = [column for column in table.columns if column != fund_column]
+    columns = [column for column in table.columns if column not in (fund_column, "")]
     if len(columns) != len(book.indices):
         raise InputError(
             f"{table.name}: there are {len(columns)} columns of weights, and book.indices lists "

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from backtest.book.averaging import exact_cohort, model_points
+from backtest.book.averaging import exact_cohort, model_points, rebased
 from backtest.book.figures import FIGURES, Order
 from backtest.book.grouping import amounts
 from backtest.book.loading import GroupedBook
@@ -41,10 +41,9 @@ class Check:
         """Where the check reads this cohort's surface: at fine points, then at each row drawn from it."""
         if self._whole or not self._rows.size:
             return []
-        members, drawn = (
-            self._book.policies[rows]
-            for rows in (self._book.members[number], self._rows[self._drawn[number]])
-        )
+        rows = self._book.members[number]
+        members = rebased(self._book.policies[rows])
+        drawn = members[np.searchsorted(rows, self._rows[self._drawn[number]])]
         singles = drawn["account", "benefit_base", "policies"].to_numpy().astype(np.float64)[:, :, None]
         return [_holding(at, *points) for points in (model_points(members, _FINE_POINTS), *singles)]
 

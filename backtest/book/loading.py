@@ -29,7 +29,7 @@ class GroupedBook:
     policies: pl.DataFrame
     cohorts: tuple[Cohort, ...]
     members: tuple[Ints, ...]
-    """Each cohort's rows of `policies`."""
+    """Each cohort's rows of `policies`, rising."""
     exact: bool
     """Whether each row is a cohort of its own, with nothing averaged or rounded."""
     left_out: pl.DataFrame

@@ -66,7 +66,7 @@ def _unread_columns(table: Table) -> list[str]:
     """A misspelt column must not pass for one that is left out."""
     found = {name: table.find(name) for name in COLUMNS}
     absent = {name_keys(name)[0]: name for name, header in found.items() if header is None}
-    unread = [column for column in table.columns if column not in found.values()]
+    unread = [column for column in table.columns if column and column not in found.values()]
     for column in unread:
         if close := get_close_matches(name_keys(column)[1], absent, n=1, cutoff=0.8):
             raise InputError(

@@ -1,6 +1,7 @@
 """Policies as every in-force layout is read into them."""
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,18 @@ def charges_text(charges: tuple[float, ...]) -> str:
     return " ".join(map(repr, charges))
 
 
-def keep_in_range(table: Table, column: str, values: Floats, key: str, what: str = "") -> Floats:
-    """Flags values outside the limits that a study's `[contract]` sets for this key."""
+@cache
+def limits(key: str) -> tuple[float | None, float]:
+    """The least and most that a study's `[contract]` allows for this key; None stands for just above 0."""
     owner: type[BaseModel] = Fund if key in Fund.model_fields else GMWB
     schema = owner.model_json_schema()["properties"][key]
-    limits = schema.get("anyOf", [schema])[0]
-    high, low = limits["maximum"], limits.get("minimum")
+    number = schema.get("anyOf", [schema])[0]
+    return number.get("minimum"), number["maximum"]
+
+
+def keep_in_range(table: Table, column: str, values: Floats, key: str, what: str = "") -> Floats:
+    """Flags the values that are outside the limits of `key`."""
+    low, high = limits(key)
     span = "above 0 and at most" if low is None else f"from {low:g} to"
     mend = ". Write 1% as 0.01, or with its sign" if high <= 1 else ""
     outside = (values > high) | (values <= 0 if low is None else values < low)

@@ -1,5 +1,6 @@
 """Value and Gimmel by product and cohort, and the grouping's error, as tables."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import polars as pl
@@ -13,6 +14,7 @@ from backtest.valuation.placement import place
 from market_data.arrays import Floats
 
 _AMOUNTS = ("policies", "account", "benefit_base")
+_LIMITS = {"benefits": ("the benefits' value", 0.01), "delta": ("delta", 0.01), "gimmel": ("Gimmel", 0.03)}
 
 
 def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
@@ -34,6 +36,19 @@ def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataF
         "book_notes": pl.DataFrame({"note": book.notes}),
     }
     return {name: table for name, table in tables.items() if len(table)}
+
+
+def grouping_warnings(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
+    """One sentence if an error is over its limit, by more than two standard errors of any sample."""
+    errors = tables.get("book_grouping", pl.DataFrame()).drop_nulls().to_dicts()
+    large = [
+        f"{row['error']:+.1%} in {name}"
+        for figure, (name, limit) in _LIMITS.items()
+        for row in errors
+        if row["figure"] == figure and abs(row["error"]) > limit + 2 * row["standard_error"]
+    ]
+    if large:
+        yield f"Grouping the book causes an error of {', '.join(large)}. Raise book.max_cohorts."
 
 
 def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any]:

@@ -87,9 +87,10 @@ class Job:
             self._checkpoints.join(self._names)
             self._save({"gimmel_map": gimmel_map(plan)})
             if self._study.book:
-                from backtest.book.tables import book_tables
+                from backtest.book.tables import book_tables, grouping_warnings
 
-                self._save(book_tables(self._study, workers.map))
+                self._save(book := book_tables(self._study, workers.map))
+                self._manifest["warnings"] += grouping_warnings(book)
             if self._study.statutory:
                 from backtest.statutory.tables import statutory_tables
 

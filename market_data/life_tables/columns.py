@@ -9,7 +9,7 @@ from market_data.arrays import Floats
 from market_data.errors import InputError
 from market_data.life_tables.rates import Rates
 from market_data.reading import read_table
-from market_data.reading.table import Table
+from market_data.reading.table import Table, name_keys
 
 _AGE = ("age", "x", "attained age")
 _YEAR = ("year", "calendar year")
@@ -34,14 +34,14 @@ def improvement_rates(source: Any, column: str | None, per: int | None) -> Rates
     table = read_table(source, expect=(*_AGE, *_YEAR, *_IMPROVEMENT))
     years = table.numbers(*_YEAR) if table.find(*_YEAR) else None
     ages = _ages(table, years)
-    wide = [] if column else [name for name in table.columns if re.fullmatch(r"\d{4}\+?", name.strip())]
+    wide = [] if column else [name for name in table.columns if re.fullmatch(r"\d{4}", name_keys(name)[1])]
     names = wide or [_chosen(table, column, _IMPROVEMENT)]
     rates = [_rates(table, name, per) for name in names]
     for name, values in zip(names, rates, strict=True):
         table.flag(np.abs(values) > 0.25, name, f"is over 25% a year. {_PER}")
     table.check()
     if wide:
-        years = np.repeat([float(name.strip("+ ")) for name in wide], len(ages))
+        years = np.repeat([float(name_keys(name)[1]) for name in wide], len(ages))
     return Rates.gather(table.name, np.tile(ages, len(names)), years, np.concatenate(rates))
 
 
