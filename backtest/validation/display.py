@@ -22,7 +22,7 @@ def failures_table(validation: Validation, limit: int | None = None) -> Table:
 def page(validation: Validation) -> str:
     from results.report.page import Block, Points, Section, render_page
 
-    counts = [
+    counts: list[list[Cell]] = [
         [group.title, len(group.checks), sum(not check.passed for check in group.checks)]
         for group in validation.groups
     ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
+from backtest.liability.experience import Experience
 from backtest.study.hedge import Hedge, StrategyEntry
 from backtest.study.market import Market
 from backtest.study.schema import Simulation, Study
@@ -49,15 +50,19 @@ def market_martingales(study: Study, horizon: float, paths: int) -> Iterator[Che
 def engine_martingales(specimen: Specimen, paths: int) -> Iterator[Check]:
     study, contract = specimen.study, specimen.cohort.contract
     horizon = min(specimen.timeline.horizon, contract.remaining_term, YEARS)
-    neutral = Study.model_construct(
-        market=Market(variance=study.market.variance, rate=study.market.rate, spot=study.market.spot),
-        contract=contract,
-        mortality=specimen.cohort.mortality,
-        lapse=study.lapse,
-        hedge=Hedge(put=study.hedge.put, bond=study.hedge.bond),
-        strategies=tuple(StrategyEntry(name=name, type=name) for name in ("unhedged", "augmented")),
-        simulation=Simulation(paths=paths, horizon=horizon, seed=study.simulation.seed),
-        valuation=study.resolution,
+    neutral = study.model_copy(
+        update={
+            "market": Market(variance=study.market.variance, rate=study.market.rate, spot=study.market.spot),
+            "book": None,
+            "contract": contract,
+            "mortality": specimen.cohort.mortality,
+            "experience": Experience(),
+            "hedge": Hedge(put=study.hedge.put, bond=study.hedge.bond),
+            "strategies": tuple(StrategyEntry(name=name, type=name) for name in ("unhedged", "augmented")),
+            "simulation": Simulation(paths=paths, horizon=horizon, seed=study.simulation.seed),
+            "valuation": study.resolution,
+            "statutory": None,
+        }
     )
     for name, totals in path_totals(neutral).items():
         yield _mean(specimen.case(name), "mean P&L", 0.0, totals["pnl"], 1e-4 * contract.benefit_base)

@@ -126,7 +126,15 @@ def _of_study(subject: str, study: Study, asked: int | None) -> Validation:
         groups.append(
             Group("The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2))
         )
-    return Validation(subject, groups, [*_scope(study, chosen, len(cohorts)), *cautions(study, cohorts)])
+    notes = [*_scope(study, chosen, len(cohorts)), *cautions(study, cohorts)]
+    if not all(check.passed for group in groups for check in group.checks):
+        grid = chosen[0].grid
+        notes.append(
+            f"A finer grid usually mends a failure. Under [valuation], lower moneyness_step from "
+            f"{grid.moneyness.step:g}, or raise variance_nodes from {grid.variance.size} and rate_nodes from "
+            f"{grid.rate.size}."
+        )
+    return Validation(subject, groups, notes)
 
 
 def _default_paths(study: Study, chosen: list[Specimen]) -> int:

@@ -33,7 +33,7 @@ class Bumps:
         variance = heston.theta + (at.variance - heston.theta) * heston.memory(years) / years
         calm = variance / (1 + heston.sigma**2 * heston.memory(years) / max(5 * variance, 1e-6))
         spread = math.sqrt((fund.beta**2 * calm + fund.tracking_error**2) * years)
-        return cls(min(max(0.4 * spread, 0.002), 0.1), 0.1 * max(variance, 0.001), 0.002)
+        return cls(min(max(0.25 * spread, 0.002), 0.1), 0.1 * max(variance, 0.001), 0.002)
 
 
 @dataclass(frozen=True)
