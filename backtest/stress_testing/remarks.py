@@ -8,7 +8,8 @@ from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.plan import Plan
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
-from results.stress.columns import SINGLE_STRESSES, UNSTRESSED
+from market_data.arrays import SAME_TIME
+from results.stress.columns import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
 
 NAMED = 6
 GUARDS = {
@@ -22,12 +23,19 @@ RARE = 0.001
 """A guard that acts on a smaller share of its occasions is not mentioned for a stressed cell."""
 
 
-def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome]) -> Iterator[str]:
+def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -> Iterator[str]:
+    """`plan` and the first cell are the unstressed study's."""
     named = {cell.name: outcomes[cell] for cell in cells}
     listed = [cell for cell in cells if cell.part in SINGLE_STRESSES]
     idle = [cell for cell in listed if _same_results(outcomes[cell], named[cell.reference])]
     if idle:
         yield f"No result differs from the unstressed study's on any path in {_names(idle)}."
+    term = max(cohort.contract.remaining_term for cohort in plan.cohorts)
+    if plan.timeline.horizon < term - SAME_TIME and any(cell.question in (WRONG, BOTH) for cell in cells):
+        yield (
+            "The paths end before the contract does. A wrong assumption is counted only up to the horizon, "
+            "where the liability is still booked on it; a day-one revaluation covers the whole term."
+        )
     for cell in cells[1:]:
         if cell.part == UNSTRESSED:
             yield (
@@ -40,7 +48,6 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome]) -> Iterator[s
 
 
 def warnings(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -> Iterator[str]:
-    """`plan` and the first cell are the unstressed study's."""
     named = {cell.name: outcomes[cell] for cell in cells}
     unstressed = outcomes[cells[0]]
     yield from diagnostic_warnings(plan, dict(sorted(unstressed.counts.items())))

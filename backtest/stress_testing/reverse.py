@@ -20,7 +20,9 @@ from results.statistics import Estimate
 from results.stress.columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
 
 BRACKET = 0.04
-"""The search ends in a bracket this wide: narrow enough to interpolate, wide enough to give a slope."""
+"""The search ends in a bracket at most this wide, and interpolates in it."""
+SLOPE_SPAN = {"cte95": 0.01, "pass_rate": 0.2}
+"""The least distance for a slope. A pass rate moves in steps, a quarter at a time, and so needs more."""
 CRITERIA = {"cte95": cte95, "pass_rate": pass_rate}
 
 
@@ -108,11 +110,19 @@ class Search:
             return found | {"status": ALREADY}
         if (bracket := self._bracket()) is None:
             return found | {"status": NO_BREACH, "searched_to": self._outwards()[-1]}
-        (first, first_error), (second, second_error) = (self.points[factor] for factor in bracket)
-        if first_error is not None and second_error is not None:
-            slope = (second - first) / (bracket[1] - bracket[0])
-            found["factor_error"] = (first_error + second_error) / 2 / abs(slope)
-        return found | {"status": BREACH, "factor": self._crossing(*bracket), "between": sorted(bracket)}
+        crossing = {"factor": self._crossing(*bracket), "factor_error": self._error(*bracket)}
+        return found | crossing | {"status": BREACH, "between": sorted(bracket)}
+
+    def _error(self, holds: float, fails: float) -> float | None:
+        """The slope is taken between the closest factors round the bracket that lie far enough apart."""
+        factors, error = self._outwards(), self.points[fails][1]
+        spans = product(factors[: factors.index(holds) + 1], factors[factors.index(fails) :])
+        slopes = [
+            (abs(outer - inner), (self._excess(outer) - self._excess(inner)) / abs(outer - inner))
+            for inner, outer in spans
+            if abs(outer - inner) > SLOPE_SPAN[self.criterion] and self._excess(outer) > 0
+        ]
+        return error / min(slopes)[1] if slopes and error is not None else None
 
     def _outwards(self) -> list[float]:
         return sorted(self.points, key=lambda factor: self.side * factor)

@@ -65,7 +65,7 @@ def stress(
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
         bar.stage("Summarising")
         manifest |= {
-            "notes": list(dict.fromkeys([*notes, *remarks.notes(cells, outcomes)])),
+            "notes": list(dict.fromkeys([*notes, *remarks.notes(cells, outcomes, plan)])),
             "warnings": [*passes.warnings, *remarks.warnings(cells, outcomes, plan)],
             "files": {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))},
         }

@@ -1,1 +1,5 @@
-"""Stored stress tests: their table, and the sentences, tables and charts made from it."""
+"""Stored stress tests: `load_stress` opens one, and `plots` has its charts."""
+
+from results.stress.store import StressTest, load_stress
+
+__all__ = ["StressTest", "load_stress"]

@@ -9,6 +9,11 @@ from results.stress.store import Row, StressTest, headline_measure, safest
 from results.stress.tables import cells_on, day_one
 from results.tables import Measured, texts
 
+DAY_ONE_OPENINGS = {
+    CHANGES: "If the assumption changes",
+    "sweep": "In the sweep",
+    "scenario": "In the scenarios",
+}
 OPENINGS = {
     WRONG: "If the assumption is wrong, the worst case",
     NON_MARKET: "The worst of the lapses unrelated to markets",
@@ -21,26 +26,23 @@ OPENINGS = {
 def answer(test: StressTest) -> list[str]:
     """The worst case of each kind, for the strategy that leaves the least risk unstressed."""
     strategy = safest(test)
-    worst = (_worst(test, topic, strategy) for topic in OPENINGS)
-    return [sentence for sentence in (_revaluation(test), *worst, *_reverse(test, strategy)) if sentence]
+    sentences = [
+        *(_revaluation(test, topic) for topic in DAY_ONE_OPENINGS),
+        *(_worst(test, topic, strategy) for topic in OPENINGS),
+        *_reverse(test, strategy),
+    ]
+    return [sentence for sentence in sentences if sentence]
 
 
-def _revaluation(test: StressTest) -> str | None:
-    moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, CHANGES)}
-    if not moves:
+def _revaluation(test: StressTest, topic: str) -> str | None:
+    moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, topic)}
+    if not any(moves.values()):
         return None
-    worst, *others = sorted(moves, key=moves.__getitem__)
-    if moves[worst] >= 0:
-        return "If the assumption changes, none of the standard changes raises the liability."
-    second = (
-        f", and the next is {amount(-moves[others[0]])} with “{others[0]}”"
-        if others and moves[others[0]] < 0
-        else ""
-    )
-    return (
-        f"If the assumption changes, the largest day-one loss is {amount(-moves[worst])} with “{worst}”"
-        f"{second}. No hedge offsets it."
-    )
+    losses = sorted((move, name) for name, move in moves.items() if move < 0)
+    if not losses:
+        return f"{DAY_ONE_OPENINGS[topic]}, the opening liability never rises."
+    largest = ", and the next is ".join(f"{amount(-move)} with “{name}”" for move, name in losses[:2])
+    return f"{DAY_ONE_OPENINGS[topic]}, the largest day-one loss is {largest}."
 
 
 def _worst(test: StressTest, topic: str, strategy: str) -> str | None:
@@ -77,7 +79,13 @@ def _reverse(test: StressTest, strategy: str) -> Iterator[str]:
 def _failing(breach: Row) -> str:
     if breach["criterion"] == "cte95":
         return f"exceeds a CTE95 of {amount(breach['limit'])}"
-    return f"passes the effectiveness test in under {100 * breach['limit']:g}% of quarters"
+    return f"falls short of passing the effectiveness test in {100 * breach['limit']:g}% of quarters"
+
+
+def _holding(breach: Row) -> str:
+    if breach["criterion"] == "cte95":
+        return f"keeps its CTE95 within {amount(breach['limit'])}"
+    return f"passes the effectiveness test in at least {100 * breach['limit']:g}% of quarters"
 
 
 def _crossings(strategy: str, down: Row, up: Row) -> str:
@@ -87,6 +95,6 @@ def _crossings(strategy: str, down: Row, up: Row) -> str:
         f"{abs(side['searched_to'] - 1):.0%} {word}" for side, word in sides if side["status"] == NO_BREACH
     ]
     if not breached:
-        return f"“{strategy}” never {_failing(down)} with lapses from {' to '.join(held)} the study's."
+        return f"“{strategy}” {_holding(down)} with lapses from {' to '.join(held)} the study's."
     holding = f"; it holds as far as {held[0]}" if held else ""
     return f"“{strategy}” {_failing(down)} once lapses are {' or '.join(breached)} the study's{holding}."

@@ -174,6 +174,7 @@ def reverse(test: StressTest, strategy: str | None = None, measure: str = "cte95
         axes.axhline(found[0]["limit"], color=INK, ls="--", lw=0.9)
     axes.plot([factor - 1 for factor in failures], list(failures.values()), "X", color=INK, ms=7)
     axes.xaxis.set_major_formatter("{x:+.0%}")
+    axes.locator_params("x", nbins=5)
     axes.yaxis.set_major_formatter("{x:.0%}" if measure == "pass_rate" else amount_ticks())
     axes.set(xlabel="Actual lapse rates against the study's", ylabel=MEASURES[measure])
     axes.set_title(f"{literal(strategy, 20)}: {CRITERIA[measure]}")
@@ -229,4 +230,6 @@ def _heat_map(
 
 
 def _tick(value: Any) -> str:
-    return fill(literal(f"{value:g}" if isinstance(value, float) else str(value), 30), 11)
+    return fill(
+        literal(f"{value:g}" if isinstance(value, float) else str(value), 24), 10, break_long_words=False
+    )

@@ -1,7 +1,5 @@
 """A stress test's own report, and its section in the report of a run."""
 
-from typing import cast
-
 from results.assumptions import flatten
 from results.folder import Location, open_folder
 from results.report.page import Block, Chart, Heading, Points, Section, render_page
@@ -30,15 +28,13 @@ MEANINGS = {
 def stress_page(test: StressTest) -> str:
     """The test's report as HTML."""
     manifest = test.manifest
-    # The two manifests agree in all that is read here.
-    as_run = cast(Run, test)
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     origin = (
         f"Run on {manifest['created']} with seed {manifest['seed']}, by {versions}. {MANIFEST} holds the "
         "study and its input files' hashes, and the table gives the keys that each cell changes."
     )
-    sections = [*_sections(test), assumptions_section(as_run), Section("Provenance", [origin])]
-    return render_page("Stress test", sections, f"{describe(as_run)} · {len(test.cells())} cells")
+    sections = [*_sections(test), assumptions_section(test), Section("Provenance", [origin])]
+    return render_page("Stress test", sections, f"{describe(test)} · {len(test.cells())} cells")
 
 
 def stress_sections(run: Run, location: Location | None = None) -> list[Section]:

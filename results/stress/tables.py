@@ -186,7 +186,7 @@ def _change_table(test: StressTest, title: str, cells: Sequence[Row], measure: s
             for cell in cells
             if cell["reference"] == reference
         ]
-    columns = [Column(name, _format(test, name, measure)) for name in test.strategies]
+    columns = [Column(name, _format(test, name, measure, 4)) for name in test.strategies]
     note = shown.note("Under the level stand the changes from it, taken path by path.")
     return Table(title, ["Change with", *columns], rows, note, strong=strong)
 
@@ -222,8 +222,8 @@ def _cell(figures: Row, key: str) -> Cell:
     return Measured(figures[key], error) if error else figures[key]
 
 
-def _format(test: StressTest, strategy: str, measure: str) -> str:
-    """Four digits of the strategy's own spread, as the spreads differ fifty-fold."""
+def _format(test: StressTest, strategy: str, measure: str, digits: int = 3) -> str:
+    """So many digits of the strategy's own spread, as the spreads differ fifty-fold."""
     if measure == "pass_rate":
         return ".1%"
     sizes = (test.figures(UNSTRESSED, strategy, key)["value"] for key in ("std", "mean"))
@@ -232,7 +232,7 @@ def _format(test: StressTest, strategy: str, measure: str) -> str:
         if measure == "costs"
         else next(filter(None, sizes), 0)
     )
-    return f",.{min(decimals(size, 4), 6)}f" if size else ""
+    return f",.{min(decimals(size, digits), 6)}f" if size else ""
 
 
 def _day_one_format(test: StressTest) -> str:

@@ -67,6 +67,11 @@ def test_the_nearest_of_several_crossings_is_taken():
     assert found["factor"] == pytest.approx(1.4)
 
 
+def test_one_step_of_a_pass_rate_is_not_taken_for_its_slope():
+    points = {1.0: (0.9, 0.01), 1.5: (0.801, 0.01), 1.501: (0.799, 0.01), 1.75: (0.751, 0.01)}
+    assert Search("s", "pass_rate", 1, 0.8, points).finding()["factor_error"] == pytest.approx(0.05)
+
+
 def test_the_factors_error_is_the_criterions_over_its_slope():
     found = Search("s", "cte95", 1, 2.1, {1.0: (2.0, 0.5), 1.04: (2.2, 0.5)}).finding()
     assert (found["factor"], found["factor_error"]) == pytest.approx((1.02, 0.1))

@@ -116,6 +116,7 @@ def test_one_history_has_no_shocks_no_tail_and_no_nan(stressed, history):
     notes, table = " ".join(test.manifest["notes"]), test.table()
     assert "Skipped the market stresses" in notes
     assert "sets no hedge.costs" in notes
+    assert "end before the contract" in notes
     assert not table["value"].is_nan().any()
     assert table.filter(pl.col("value").is_null())["reason"].null_count() == 0
     assert {each["status"] for each in test.manifest["breaches"] if each["criterion"] == "cte95"} == {
@@ -138,6 +139,20 @@ def test_too_short_a_run_gets_no_pass_rate(stressed):
     short = test.figures("simulation.horizon = 0.25", "full", "pass_rate")
     assert short["value"] is None
     assert "half a year" in short["reason"]
+
+
+def test_a_users_own_lapse_function_is_stressed_like_a_built_in_one(stressed, standard, tmp_path):
+    file = tmp_path / "mine.py"
+    file.write_text(
+        "def rate(time, moneyness, variance, rate):\n    return 0.02 + 0.26 / (1 + moneyness**-6)\n"
+    )
+    lapse = {"model": "custom", "base": 0.15, "function": f"{file}:rate"}
+    test = stressed(
+        {"lapse": lapse, "stress": {"standard": ["matrix"], "matrix": ["steeper"]}, "simulation.paths": 2000}
+    )
+    where = ("assumed steeper response, actual as in the study", "full", "cte95")
+    assert test.figures(*where) == pytest.approx(standard.figures(*where))
+    assert json.loads(test.cells()[-1]["keys"])["lapse"]["function"] == lapse["function"]
 
 
 def test_the_manifest_repeats_the_test(stressed, tmp_path):
