@@ -70,6 +70,11 @@ def read_experience(source: Any, terms: ExperienceTerms) -> LapseTable:
     table.check()
 
     used = policies > 0
+    if rate is not None and _in_step(rate[used], lapses[used] / policies[used]):
+        raise InputError(
+            f'{table.name}: "{table.find(*_RATE)}" would be read as the short rate, but holds lapse rates. '
+            "Rename or remove it."
+        )
     if lapses.sum() < 30:
         raise InputError(
             f"{table.name}: {lapses.sum():g} lapses are too few. Give counts, 30 or more in all."
@@ -116,6 +121,10 @@ def _market(table: Table, terms: ExperienceTerms) -> tuple[Floats | None, Floats
         variance = table.numbers(column)
         table.flag((variance < 0) | (variance > 1), column, "is not from 0 to 1. 0.04 is a volatility of 20%")
     return rate, variance
+
+
+def _in_step(one: Floats, other: Floats) -> bool:
+    return bool(len(one) > 2 and np.ptp(one) * np.ptp(other) > 0 and np.corrcoef(one, other)[0, 1] > 0.995)
 
 
 def _pooled(table: LapseTable) -> LapseTable:

@@ -32,15 +32,17 @@ def read_periods(table: Table, per_year: int | None, reading: Reading) -> Period
     year = table.find("calendar year", "year")
     if np.mean([_COUNT.fullmatch(cell) is not None for cell in table.text(column)]) <= 0.5:
         days = reading.dates(table, column)
+        if len(np.unique(days)) > len(np.unique(days.astype("datetime64[M]"))):
+            raise InputError(
+                f'{table.name}: "{column}" has several days in one month. Give each period one date.'
+            )
         times = np.where(np.isnat(days), np.nan, days.astype("datetime64[M]").astype(float) / 12)
     elif year not in (None, column) and (parts := _PER_YEAR.get(name_keys(column)[1])):
         times = table.numbers(str(year)) + table.numbers(column) / parts
     else:
         times = _counted(table, column, per_year)
     gaps = np.diff(np.unique(times[~np.isnan(times)]))
-    length = 1 / per_year if per_year else float(gaps.min()) if len(gaps) else 1.0
-    if not per_year and length > 0.5 + 1e-6:
-        length = 1.0  # rows years apart still count one year's lapses, or their policy-years
+    length = 1 / (per_year or max(round(1 / gaps.min(initial=1)), 1))
     if len(gaps) and gaps.min() < length - 0.01:
         raise InputError(
             f'{table.name}: "{column}" has periods {gaps.min():.3g} years apart, so they are not '

@@ -54,7 +54,7 @@ class ShockProfile:
         return replace(self._factor, volatility=self._over_volatility(half_life)[0], half_life=half_life)
 
     def slower(self, best: Factor) -> Factor:
-        """The factor whose half-life is one standard error longer.
+        """The factor whose half-life is half a standard error longer.
 
         Errors of the lapse function are taken under it. A sample whose factor stayed on one side of its
         mean shows a short half-life, just when its level is most wrong.
@@ -63,7 +63,7 @@ class ShockProfile:
             return best
         least = self._deviance(best.volatility, best.half_life)
         half_life = _reach(
-            lambda trial: self._over_volatility(trial)[1] - least - 1, best.half_life, self._half_lives[1]
+            lambda trial: self._over_volatility(trial)[1] - least - 0.25, best.half_life, self._half_lives[1]
         )
         return replace(best, volatility=self._over_volatility(half_life)[0], half_life=half_life)
 
@@ -84,6 +84,8 @@ class ShockProfile:
         if timed is None:
             return {"volatility": volatility, "half_life": Estimate(best.half_life, None, UNIDENTIFIED)}
         doubt = "" if by_half_life(timed[1]) > _TWO_ERRORS else "open-ended, as the data allow any longer one"
+        if best.half_life < 1.01 * timed[0]:
+            doubt = "at its lower limit, as the factor does not persist from one period to the next"
         return {
             "volatility": volatility,
             "half_life": _from_profile(best.half_life, by_half_life, timed, doubt),

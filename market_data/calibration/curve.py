@@ -11,6 +11,7 @@ from market_data.calibration.yields import Quoting, YieldCurve
 from market_data.errors import InputError
 from market_data.models import Rate
 
+USUAL_KAPPA = 0.3
 BASIS_POINT = 1e-4
 _ROUNDING = 0.3 * BASIS_POINT
 _POOR_FIT = 15 * BASIS_POINT
@@ -26,7 +27,7 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     hold, (short, long) = dict(hold or {}), np.clip(curve.yields[[0, -1]], 1e-4, 0.19)
     unknowns = {
         "sigma": Unknown(0.05, 0, 0.5, vague=0.02),
-        "kappa": Unknown(0.3, 0.02, 20, vague=0.3),
+        "kappa": Unknown(USUAL_KAPPA, 0.02, 20, vague=0.3),
         "theta": Unknown(long, 0, 0.3, vague=0.03),
         "initial": Unknown(short, 0, 0.3),
     }

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from market_data.arrays import Floats
-from market_data.calibration.curve import fit_curve
+from market_data.calibration.curve import USUAL_KAPPA, fit_curve
 from market_data.calibration.estimates import Calibration, Estimate, Panel, Trace
 from market_data.calibration.least_squares import AT_LIMIT, UNIDENTIFIED
 from market_data.calibration.replicas import TOO_SLOW
@@ -148,9 +148,12 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
         return Calibration("", {"market.rate": {"initial": today, **world, **sigma}}, [], warnings, panels)
 
     curve = curve_as_of(history, record.days[-1].item())
-    known = sigma | ({"initial": today, "kappa": world["kappa"]} if len(curve.yields) < 4 else {})
-    if "kappa" in known and float(known["kappa"].value) < 0.1:  # or theta could not reach a long yield
-        known["kappa"] = Estimate(0.1, None, UNIDENTIFIED)
+    known = sigma
+    if len(curve.yields) < 4:
+        known = sigma | {"initial": today, "kappa": Estimate(USUAL_KAPPA, None, UNIDENTIFIED)}
+        warnings.append(
+            f"The curve has too few yields to show the pricing kappa, which is held at {USUAL_KAPPA}."
+        )
     priced = fit_curve(curve, {key: float(one.value) for key, one in known.items()})
     pricing = _marked(priced.sections["market.rate"], "risk-neutral") | known
     sections = {

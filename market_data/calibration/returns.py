@@ -43,7 +43,7 @@ class _Models:
 def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Floats]:
     """The parameters, and the filtered variance on each date, from the index's growth over cash.
 
-    The filter is not exact, and kappa comes out high in any finite sample, so the estimates are corrected
+    The filter understates rho, and kappa comes out high in any finite sample, so the estimates are corrected
     by refitting simulated histories. An error is the larger of their spread and the sandwich estimate,
     which does not take returns to be normal.
     """

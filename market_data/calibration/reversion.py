@@ -6,7 +6,7 @@ Moments of monthly changes, corrected for their small-sample bias by simulating 
 import numpy as np
 from scipy.special import exprel
 
-from market_data.arrays import Floats
+from market_data.arrays import Floats, Mask
 from market_data.calibration.estimates import Estimate
 from market_data.calibration.replicas import NAMES, bias, estimates, simulate
 
@@ -48,7 +48,7 @@ def fit_reversion(
 
 
 def _moments(
-    levels: Floats, log_index: Floats, step: float, averaged_over: float, kept: np.ndarray | None = None
+    levels: Floats, log_index: Floats, step: float, averaged_over: float, kept: Mask | None = None
 ) -> Floats:
     """Rows in the order of NAMES, from series of shape (dates, histories) and the dates that count.
 
@@ -58,7 +58,7 @@ def _moments(
     """
     lag = max(round(1 / 12 / step), 1)
     month = lag * step
-    kept = np.ones((len(levels), 1)) if kept is None else kept
+    kept = np.ones((len(levels), 1), bool) if kept is None else kept
     theta = (levels * kept).sum(axis=0) / kept.sum(axis=0)
     gaps = levels - theta
     before, start, end, after = gaps[: -lag - 2], gaps[1 : -lag - 1], gaps[lag + 1 : -1], gaps[lag + 2 :]

@@ -72,6 +72,10 @@ def test_nothing_is_overwritten_unasked(calibrate, tmp_path, existing):
     status, _, message = calibrate("curve", "curve.csv", "--out", "fit.toml")
     assert (status, "--overwrite" in message) == (2, True)
     assert [file.read_text() for file in tmp_path.glob("fit.*")] == ["mine"]
+
+
+def test_a_section_is_replaced_when_asked(calibrate, tmp_path):
+    (tmp_path / "fit.toml").write_text("mine")
     assert calibrate("curve", "curve.csv", "--out", "fit.toml", "--overwrite", "--hold", "sigma=0.07")[0] == 0
     assert tomllib.loads((tmp_path / "fit.toml").read_text())["market"]["rate"]["sigma"] == 0.07
 

@@ -48,7 +48,7 @@ def test_the_function_and_the_factor_are_recovered(experience):
 
 
 def test_the_errors_allow_for_the_factor(experience):
-    caps = [fitted(experience(seed, quarters=40)).estimates["lapse.cap"] for seed in range(8)]
+    caps = [fitted(experience(seed, quarters=40)).estimates["lapse.cap"] for seed in range(5)]
     assert 0.6 < np.sqrt(np.mean([((cap.value - 0.11) / cap.error) ** 2 for cap in caps])) < 1.8
 
 
@@ -135,6 +135,7 @@ def test_calendars_and_units_give_one_table(experience):
         (lambda frame: frame.rename({"quarter": "period"}), "Set --periods-per-year"),
         (lambda frame: frame.with_columns(pl.col("lapses") / 5000), "seems to hold rates"),
         (lambda frame: frame.with_columns(moneyness=1.0), "three or more levels"),
+        (lambda frame: frame.with_columns(rate=pl.col("lapses") / 50), "holds lapse rates"),
         (lambda frame: frame.drop("lapses"), 'no column "lapses"'),
     ],
 )

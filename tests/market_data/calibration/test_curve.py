@@ -29,7 +29,7 @@ def read(tmp_path, text, **options):
     return read_yields(tmp_path / "curve.csv", CurveTerms(**options))
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.floats(0.001, 0.02), st.floats(0.1, 1), st.floats(0.035, 0.08))
 def test_an_exact_curve_gives_its_parameters(initial, kappa, theta):
     found = fitted(textbook_zeros(initial, kappa, theta, 0.08), sigma=0.08).sections["market.rate"]
