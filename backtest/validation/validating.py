@@ -8,6 +8,7 @@ from typing import Any
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides, parse
 from backtest.study.schema import MAX_PATHS, Study
+from backtest.threads import single_threaded_blas
 from backtest.validation import grid_checks, martingales, published
 from backtest.validation.against import compare_table
 from backtest.validation.checks import Check, Group, Validation
@@ -21,6 +22,7 @@ _PATH_STEPS = 2e7
 """By default long contracts and books get fewer paths, to stay within this."""
 
 
+@single_threaded_blas()
 def validate(
     study: StudySource | None = None,
     overrides: Overrides = (),

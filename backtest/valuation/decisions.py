@@ -4,6 +4,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
+from backtest.threads import single_threaded_blas
 from backtest.valuation.surfaces import LiabilitySurface
 from market_data.arrays import Floats
 from market_data.exposure import VALUE
@@ -11,6 +12,7 @@ from market_data.grid.grid import Grid
 from market_data.paths import MarketState
 
 
+@single_threaded_blas()
 def decision_rule(grid: Grid, cohort: Cohort, lapse: Lapse) -> Remaining | None:
     """What `project` needs as `remaining`; None if this lapse model needs none."""
     guide, contract = lapse.decides_on(), cohort.contract

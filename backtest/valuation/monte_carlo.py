@@ -94,7 +94,7 @@ def monte_carlo(
     )
     means = iter(np.sum(sums, axis=0) / paths)
     # Far from the money a few paths that end at a kink make all of gamma, and a sample without them shows no
-    # error. So each error allows for two such paths unseen.
+    # error. So errors allow for two such paths unseen, unless the control shows that many came.
     kink = np.concatenate([np.maximum(factors - 1, 0.0) for _, _, factors in stencil.markets])
     size_unseen = 2 * float(at.policies @ at.benefit_base) / paths
     unseen = {name: size_unseen * (weights @ kink) for name, weights in stencil.weights.items()}
@@ -154,4 +154,5 @@ def _estimate(means: Floats, paths: int, unseen: float) -> Estimate:
     # A control that rests on a few paths, or on rounding, would add error and hide it.
     if spread > 0.5 * xx and paths * xx * xx > 50 * xxxx:
         y, variance = y - covariance / spread * x, variance - covariance**2 / spread
+        unseen = 0.0
     return Estimate(float(y), math.sqrt(max(variance, 0.0) / (paths - 1) + unseen**2))

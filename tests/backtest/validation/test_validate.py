@@ -8,6 +8,7 @@ import pytest
 from backtest.cli import main
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.threads import single_threaded_blas
 from backtest.validation import grid_checks, martingales, published
 from backtest.validation.checks import Check, Group, Validation
 from backtest.validation.specimen import specimens
@@ -45,7 +46,8 @@ def planted(monkeypatch):
     """Changes the product without leaving wrong surfaces in any cache."""
     monkeypatch.setenv("GIMMEL_CACHE", "off")
     grid._propagators.cache_clear()
-    yield monkeypatch.setattr
+    with single_threaded_blas():
+        yield monkeypatch.setattr
     grid._propagators.cache_clear()
 
 
