@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 from market_data.errors import InputError
 from market_data.grid.grid import Grid
@@ -17,6 +18,12 @@ from market_data.options import european
 from market_data.simulation import SimulatedPaths
 
 VARIANCE, RATE = (0.04, 1.5, 0.04, 0.4, -0.7), (0.03, 0.3, 0.035, 0.06)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_blas_thread():
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def model(variance=VARIANCE, rate=RATE):
