@@ -1,8 +1,8 @@
 """The `gimmel` command. Each subcommand is `command`, a function or a Typer app, in its own module."""
 
+import gc
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -33,12 +33,21 @@ def _root(
 
 
 for _name in COMMANDS:
-    if find_spec(f"backtest.cli.{_name}"):
-        _command = import_module(f"backtest.cli.{_name}").command
-        if isinstance(_command, typer.Typer):
-            app.add_typer(_command, name=_name)
-        else:
-            app.command(_name)(_command)
+    _command = import_module(f"backtest.cli.{_name}").command
+    if isinstance(_command, typer.Typer):
+        app.add_typer(_command, name=_name)
+    else:
+        app.command(_name)(_command)
+
+
+def program() -> None:
+    """The installed command."""
+    # Importing makes many lasting objects and no garbage; searching them costs a tenth of a run's time.
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,29 +1,32 @@
 """The engine's counts, as warnings for the reader of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from backtest.engine.plan import Plan
 
+NOTABLE_SHARE = 0.001
+"""Of look-ups off the grid, and of targets at the option limit."""
+NOTABLE_RESTRIKES = 0.1
+"""Per path and year."""
 
-def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> list[str]:
-    """A sentence for each guard that acted."""
-    warnings = []
+
+def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
+    """A sentence for each guard that acted often enough to matter. The manifest has all the counts."""
     for key, count in counts.items():
         kind, _, name = key.partition(":")
-        if count and kind == "off_grid":
-            warnings.append(
+        per_year = count / plan.paths / plan.timeline.horizon
+        if kind == "off_grid" and count > NOTABLE_SHARE * counts["look_ups"]:
+            yield (
                 f"{count:,} of {counts['look_ups']:,} liability look-ups lay outside the valuation grid "
                 "and were extrapolated linearly."
             )
-        elif count and kind == "restrikes":
-            per_year = count / plan.paths / plan.timeline.horizon
-            warnings.append(
-                f"The {name.replace('_', ' ')} lost its vega and was struck anew {count:,} times, "
-                f"{per_year:.2g} per path and year (hedge.{name}.restrike_below)."
+        elif kind == "restrikes" and per_year > NOTABLE_RESTRIKES:
+            yield (
+                f"The {name.replace('_', ' ')} lost its vega and was struck anew {per_year:.2g} times "
+                f"per path and year (hedge.{name}.restrike_below)."
             )
-        elif count and kind == "at_option_limit":
-            warnings.append(
+        elif kind == "at_option_limit" and count > NOTABLE_SHARE * counts[f"option_targets:{name}"]:
+            yield (
                 f'Strategy "{name}" was held back by hedge.option_limit in {count:,} of '
                 f"{counts[f'option_targets:{name}']:,} option targets."
             )
-    return warnings

@@ -76,7 +76,7 @@ def shared_key(study: Study) -> str:
     keys = study.model_dump(
         mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
     )
-    return json.dumps([keys, repr(study.experience.fund)], sort_keys=True)
+    return json.dumps([keys, repr(study.experience.fund), repr(study.resolution)], sort_keys=True)
 
 
 def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:

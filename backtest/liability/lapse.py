@@ -78,7 +78,7 @@ class Lapse(Settings):
 
     def annual_rate(self, state: LapseState) -> Floats:
         if state.date.last:
-            return np.asarray(min(1.0, self.level * self.last_date_rate))
+            return np.asarray(self.last_date_rate)
         static = self.static_rate(state)
         if self.steepness != 1:
             state = replace(state, moneyness=state.moneyness**self.steepness)

@@ -10,7 +10,7 @@ from backtest.book.settings import Book
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import AnyContract
 from backtest.liability.experience import Experience
-from backtest.liability.lapse import NO_LAPSE, AnyLapse
+from backtest.liability.lapse import NO_LAPSE, AnyLapse, OptionValue
 from backtest.liability.mortality import AnyMortality, BySex
 from backtest.statutory.settings import Effectiveness, Statutory
 from backtest.stress_testing.settings import Stress
@@ -88,12 +88,19 @@ class Study(Settings):
 
     @property
     def resolution(self) -> Resolution:
-        """The grid that is used: `valuation`, or for a large book a coarser one."""
-        if self.book is None:
-            return self.valuation
-        from backtest.book.resolution import book_resolution
+        """The grid that is used: `valuation`, coarser for a large book and finer where lapses need it."""
+        resolution = self.valuation
+        if self.book is not None:
+            from backtest.book.resolution import book_resolution
 
-        return book_resolution(self)
+            resolution = book_resolution(self)
+        # Above a ratchet the guarantee's worth is flat in the account, so the rate alone tips this decision.
+        jumps_in_rate = isinstance(self.lapse, OptionValue) and any(
+            c.contract.ratchet for c in self.cohorts()
+        )
+        if jumps_in_rate and self.valuation.rate_nodes is None:
+            return resolution.model_copy(update={"rate_nodes": 24})
+        return resolution
 
     @model_validator(mode="before")
     @classmethod

@@ -102,8 +102,6 @@ def disagreements(study, positions, paths):
 @pytest.mark.parametrize("rider", RIDERS)
 def test_the_grid_agrees_for_every_rider_and_lapse_model(rider, model):
     study = random_study(rider, model)
-    if (rider, model) == ("gmdb", "option_value"):
-        study = load_study(study, {"valuation.rate_nodes": 24})  # see the next test
     states = [(100.0, 0.0), (30.0, 1.3), (250.0, 2.1), (0.0, 1.7)]
     assert not list(disagreements(study, [position(study, *state) for state in states], 8000))
 
