@@ -44,7 +44,9 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
     terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
     terms |= _calendar(members, bases)
     if _whole_years(members):
-        terms["rollup"] = _rollup(members, bases, terms["term"] - _passed(terms["years_in_force"], 1))
+        # The members' mean growth, over the cohort's own whole number of anniversaries.
+        anniversaries = terms["term"] - _passed(terms["years_in_force"], 1)
+        terms["rollup"] = math.expm1(_mean(_growth(members).log(), bases) / anniversaries)
     if terms["type"] == "gmwb":
         # Makes up for rounding the term to whole periods.
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
@@ -64,9 +66,9 @@ def _mean(values: pl.Series, weights: Floats) -> float:
 
 
 def _calendar(members: pl.DataFrame, weights: Floats) -> dict[str, float | None]:
-    """The mean remaining term in whole months, so that cohorts add few dates to a run."""
-    events, term, in_force = members["events_per_year"][0], members["term"], members["years_in_force"]
-    remaining = max(round(12 * _mean(term - in_force, weights)), 1) / 12
+    """Term, years in force, deferral and age, such that what is still to come is the members' mean."""
+    events, in_force = members["events_per_year"][0], members["years_in_force"]
+    remaining = _remaining_term(members, weights)
     # Terms of whole years end on an anniversary, where the base moves, and so must their cohort's.
     unit = 1 if _whole_years(members) else 1 / math.gcd(events, 12)
     wanted = _mean(in_force, weights)
@@ -85,10 +87,20 @@ def _calendar(members: pl.DataFrame, weights: Floats) -> dict[str, float | None]
     }
 
 
-def _rollup(members: pl.DataFrame, weights: Floats, anniversaries: float) -> float:
-    """The rate that gives the members' mean growth over the cohort's own, whole, number of anniversaries."""
-    left = members["term"] - _passed(members["years_in_force"], 1)
-    return math.expm1(_mean(left * members["rollup"].log1p(), weights) / anniversaries)
+def _remaining_term(members: pl.DataFrame, weights: Floats) -> float:
+    """In whole months, so that cohorts add few dates to a run."""
+    events, in_force = members["events_per_year"][0], members["years_in_force"]
+    remaining = _mean(members["term"] - in_force, weights)
+    waits = ((_passed(in_force, events) + 1) / events - in_force).to_numpy()
+    if np.ptp(waits) < SAME_TIME:
+        # Policies that share their dates keep them. A term in between would add a whole period's fees.
+        remaining = waits[0] + round((remaining - waits[0]) * events) / events
+    return max(round(12 * remaining), 1) / 12
+
+
+def _growth(members: pl.DataFrame) -> pl.Series:
+    """What the roll-up multiplies each base by, up to the last date."""
+    return (1 + members["rollup"]) ** (_passed(members["term"], 1) - _passed(members["years_in_force"], 1))
 
 
 def _whole_years(members: pl.DataFrame) -> bool:
@@ -113,12 +125,13 @@ def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Fl
 def rebased(members: pl.DataFrame) -> pl.DataFrame:
     """The members with the bases that they have on their cohort's terms. The total is unchanged.
 
-    A GMWB is in the money by what it has left to pay. Policies with more left tend to have larger accounts,
-    so on one term they would look out of the money unless bases were shared out by what is left.
+    A GMAB or GMWB is in the money by what it has left to pay, which grows with its term. On one term its
+    policies would have the wrong moneyness unless the bases were shared out by what is left.
     """
-    if members["type"][0] != "gmwb":
+    kind = members["type"][0]
+    if kind not in ("gmab", "gmwb"):
         return members
-    left = _left_to_pay(members)
+    left = _left_to_pay(members) if kind == "gmwb" else _growth(members)
     return members.with_columns(pl.col("benefit_base") * left / _mean(left, amounts(members)))
 
 

@@ -62,7 +62,7 @@ def _features(policies: pl.DataFrame) -> Floats:
     charge_years = pl.col("surrender_charges").str.count_matches(r"\S+")
     on_lives = pl.col("death_benefit") | (pl.col("type") == "glwb")
     scaled = [
-        (remaining + 1).log() / 0.5,
+        (remaining + 3).log() / 0.3,
         pl.col("beta") * moneyness.clip(0, 1).sqrt() / 0.25,
         pl.col("tracking_error") / 0.1,
         moneyness.clip(0, 2) / 0.8,

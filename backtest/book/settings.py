@@ -36,7 +36,7 @@ class Book(Settings):
     """By policy year, for a file without that column."""
     day_first: StrictBool | None = None
     """Whether dates have the day before the month, where the file does not show it."""
-    max_cohorts: Annotated[int, within(1, 5000)] = 120
+    max_cohorts: Annotated[int, within(1, 5000)] = 160
     """Valuation surfaces to share among the policies. A book with no more rows than this is not grouped."""
     model_points: Annotated[int, within(1, 1000)] = 10
     """The most levels of moneyness that a cohort keeps, besides one for empty accounts."""
