@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 import polars as pl
 
-from market_data.arrays import Floats, Ints
+from market_data.arrays import SAME_TIME, Floats, Ints
 
 SHARED_TERMS = (
     "product", "type", "events_per_year", "rider_fee_on", "surrender_charges", "death_benefit", "ratchet",
@@ -64,6 +64,8 @@ def _features(policies: pl.DataFrame) -> Floats:
     scaled = [
         (remaining + 3).log() / 0.3,
         pl.col("beta") * moneyness.clip(0, 1).sqrt() / 0.25,
+        # Nobody lapses on the last date, so Gimmel jumps with the number of dates when few are left.
+        4 / (remaining * pl.col("events_per_year") - SAME_TIME).ceil(),
         pl.col("tracking_error") / 0.1,
         moneyness.clip(0, 2) / 0.8,
         (pl.col("age").fill_null(0) + in_force) * pl.when(on_lives).then(1 / 30).otherwise(1 / 60),

@@ -180,6 +180,7 @@ def test_a_numbered_table_needs_the_extra(monkeypatch):
         load_study(bundled_study("glwb"), {"mortality.model": "table", "mortality.soa": 2581})
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_numbered_tables_are_read_as_pymort_reads_them():
     pymort = pytest.importorskip("pymort")
     select, ultimate = (t.Values["vals"] for t in pymort.MortXML.from_path(xtbml.library_file(3215)).Tables)
