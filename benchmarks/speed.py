@@ -61,14 +61,18 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
     for market in sampled:
         # The path with the median index: its gamma is of ordinary size.
         path = int(np.argsort(market.index)[2500])
-        at = Position(
-            time=market.time, account=market.index[path : path + 1], benefit_base=np.full(1, 100.0),
-            policies=np.ones(1), index=market.index[path], variance=market.variance[path], rate=market.rate[path],
-        )  # fmt: skip
+        index, variance, rate = market.index[path], market.variance[path], market.rate[path]
+        at = Position(market.time, index, variance, rate, np.array([index]), base[0, :1], np.ones(1))
 
         def estimate(at: Position = at) -> float:
             found = monte_carlo(
-                plan.pricer.model, cohort, case.study.lapse, at, 40_000, bases=("static", "dynamic")
+                plan.pricer.model,
+                cohort,
+                case.study.lapse,
+                at,
+                40_000,
+                bases=("static", "dynamic"),
+                greeks=("delta", "gamma", "vega", "rho"),
             )
             gamma = found.bases["dynamic"]["gamma"]
             return gamma.error / abs(gamma.value)
@@ -110,9 +114,8 @@ def main() -> None:
     python, repeats = options.peers, options.repeats
     plan = prepare([load_study(bundled_study("gmab"))])
     chunks = np.array_split(np.arange(plan.paths), cores())
-    print(
-        f"Medians of {repeats}, on {cores()} cores.\n\n| Work | Gimmel | Against | Times faster |\n|---|---|---|---|"
-    )
+    print(f"Medians of {repeats}, on {cores()} cores.\n")
+    print("| Work | Gimmel | Against | Times faster |\n|---|---|---|---|")
 
     ours = median_seconds(
         lambda: in_threads(lambda c: deque(plan.source.walk(plan.times, c), 1), chunks), 3 * repeats

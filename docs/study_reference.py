@@ -23,12 +23,12 @@ PAGE = Path(__file__).with_name("study-reference.md")
 INTRODUCTION = """\
 # Study reference
 
-A study is a TOML file; `gimmel init --list` shows examples. Rates and shares are decimals, times are years, and
-amounts are per policy. A file's path is relative to the study. An unknown key is an error.
+A study is a TOML file; `gimmel init --list` shows examples. Rates and shares are decimals, times are
+years, and amounts are per policy. A file's path is relative to the study. An unknown key is an error.
 
-`--set section.key=VALUE` changes one key, and in Python `load_study(file, {"section.key": value})` does. Name a
-strategy or number an entry of a list: `--set strategies.full.band=0.1`. Changing a `model` or `type` this way drops
-the keys that only the old one had. In Python, `None` removes a key.
+`--set section.key=VALUE` changes one key, and in Python `load_study(file, {"section.key": value})` does.
+Name a strategy or number an entry of a list: `--set strategies.full.band=0.1`. Changing a `model` or `type`
+this way drops the keys that only the old one had. In Python, `None` removes a key.
 
 This page is generated from the schema by `python docs/study_reference.py`, and a test keeps it current.
 """

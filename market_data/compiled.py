@@ -16,6 +16,12 @@ def kernel(function: F) -> F:
     return cast(F, njit(cache=True, **_OPTIONS)(function))
 
 
+def brief_kernel(function: F) -> F:
+    """A loop of a few microseconds. It keeps the lock: winning that back from another thread takes longer."""
+    options: dict[str, Any] = _OPTIONS | {"nogil": False}
+    return cast(F, njit(cache=True, **options)(function))
+
+
 def inlined(function: F) -> F:
     """A piece of a kernel. Keep it in the kernel's file: Numba's cache watches only that one."""
     options: dict[str, Any] = _OPTIONS | {

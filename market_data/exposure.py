@@ -1,6 +1,7 @@
 """A value with its first and second derivatives in the market's three factors."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,13 @@ VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RH
 ROWS = 10
 
 
+@lru_cache(maxsize=8)
+def _zeros(paths: int) -> Floats:
+    zeros = np.zeros(paths)
+    zeros.flags.writeable = False
+    return zeros
+
+
 class _Row:
     def __init__(self, row: int) -> None:
         self._row = row
@@ -17,7 +25,7 @@ class _Row:
     def __get__(self, exposure: "Exposure", owner: type) -> Floats:
         if self._row in exposure.layout:
             return exposure.rows[exposure.layout.index(self._row)]
-        return np.broadcast_to(0.0, exposure.rows.shape[1])
+        return _zeros(exposure.rows.shape[1])
 
 
 class Exposure:

@@ -43,8 +43,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
                 # Installing and testing are what brought us here.
-                if line.strip() and not line.startswith("pip install"):
-                    shell(line)
+                command = re.sub(r".*pip install \S.*?(&& |$)", "", line).strip()
+                if command not in ("", "pytest"):
+                    shell(command)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -40,7 +40,7 @@ class Accounts:
         self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
 
     def per_policy(self, surfaces: Surfaces, cohort: int) -> tuple[Floats, int]:
-        """Value and Greeks in the account, (points, 10, paths), and how many states were off the grid."""
+        """Value and Greeks in the account, (points, rows, paths), and how many states were off the grid."""
         key, market = (surfaces, cohort), self.market
         if key not in self._looked_up:
             self._looked_up[key] = surfaces.tables[cohort].look_up(
@@ -49,6 +49,7 @@ class Accounts:
                 self.base[cohort],
                 surfaces.pricer.variance(market),
                 market.rate,
+                surfaces.rows,
             )
         return self._looked_up[key]
 

@@ -1,5 +1,6 @@
 """Exposure times surprise: the market lines of the P&L attribution."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,11 @@ from market_data.paths import MarketState
 FACTORS = 5
 """Lines in the order delta, vega, rho, gamma, cross."""
 
+Market = tuple[Floats, Floats, Floats, Floats]
+"""Index, money, variance and rate."""
+Process = tuple[float, float, float]
+"""Long-run level, decay over the step, and the step's variance per unit of level."""
+
 GROSS_GAMMA = 0
 """Nothing multiplies an exposure's value, so that row of the surprises holds 1/2 S^2 R^2."""
 
@@ -21,12 +27,15 @@ def surprises(model: HestonCIR, before: MarketState, after: MarketState) -> Floa
     """What each row of an `Exposure` earns in a step: the move less its risk-neutral mean, discounted."""
     years, heston, cir = after.time - before.time, model.variance, model.rate
     out = np.empty((ROWS, len(before.index)))
-    dv = after.variance - heston.expected(before.variance, years)
-    dr = after.rate - cir.expected(before.rate, years)
     _surprises(
-        before.index, before.money, before.variance, before.rate, after.index, after.money, dv, dr,
-        years, heston.rho * heston.sigma, heston.sigma**2, cir.sigma**2, out,
-    )  # fmt: skip
+        (before.index, before.money, before.variance, before.rate),
+        (after.index, after.money, after.variance, after.rate),
+        (heston.theta, math.exp(-heston.kappa * years), heston.sigma**2 * years),
+        (cir.theta, math.exp(-cir.kappa * years), cir.sigma**2 * years),
+        heston.rho * heston.sigma * years,
+        years,
+        out,
+    )
     return out
 
 
@@ -51,28 +60,32 @@ def _attribute(lines: Floats, exposure: Floats, layout: Ints, units: Floats, sur
 
 @kernel
 def _surprises(
-    index: Floats, money: Floats, variance: Floats, rate: Floats, index_after: Floats, money_after: Floats,
-    dv: Floats, dr: Floats, years: float, covariance: float, variance_noise: float, rate_noise: float,
-    out: Floats,
-) -> None:  # fmt: skip
-    # Several short loops, as the compiler vectorises only those with few arrays.
+    before: Market, after: Market, heston: Process, cir: Process, covariance: float, years: float, out: Floats
+) -> None:
+    index, money, variance, rate = before
+    index_after, money_after, variance_after, rate_after = after
     gross, delta, vega, rho, gamma = out[0], out[1], out[2], out[3], out[4]
     vanna, vomma, convexity, delta_rho, vega_rho = out[5], out[6], out[7], out[8], out[9]
+    discount, dv, dr = np.empty(len(index)), np.empty(len(index)), np.empty(len(index))
+    # Several short loops, as the compiler vectorises only those with few arrays.
     for i in range(len(index)):
-        delta[i] = index_after[i] / money_after[i] - index[i] / money[i]
+        discount[i] = 1 / money[i]
+        delta[i] = index_after[i] / money_after[i] - index[i] * discount[i]
+    for level, later, process, move, first, second in (
+        (variance, variance_after, heston, dv, vega, vomma),
+        (rate, rate_after, cir, dr, rho, convexity),
+    ):
+        theta, decay, noise = process
+        for i in range(len(index)):
+            move[i] = later[i] - theta - decay * (level[i] - theta)
+        for i in range(len(index)):
+            first[i] = move[i] * discount[i]
+            second[i] = (move[i] * move[i] - noise * level[i]) * discount[i] / 2
     for i in range(len(index)):
-        discount = 1 / money[i]
-        vega[i], rho[i] = dv[i] * discount, dr[i] * discount
-        gross[i] = discount
-    for i in range(len(index)):
-        vanna[i] = delta[i] * dv[i] - index[i] * gross[i] * covariance * variance[i] * years
-    for i in range(len(index)):
-        vomma[i] = (dv[i] * dv[i] - variance_noise * variance[i] * years) * gross[i] / 2
-    for i in range(len(index)):
-        convexity[i] = (dr[i] * dr[i] - rate_noise * rate[i] * years) * gross[i] / 2
+        vanna[i] = delta[i] * dv[i] - index[i] * discount[i] * covariance * variance[i]
     for i in range(len(index)):
         delta_rho[i], vega_rho[i] = delta[i] * dr[i], vega[i] * dr[i]
     for i in range(len(index)):
-        squared = delta[i] * delta[i] * money[i] / 2
-        gamma[i] = squared - index[i] * index[i] * gross[i] * variance[i] * years / 2
-        gross[i] = squared
+        gross[i] = delta[i] * delta[i] * money[i] / 2
+    for i in range(len(index)):
+        gamma[i] = gross[i] - index[i] * index[i] * discount[i] * variance[i] * years / 2

@@ -14,14 +14,13 @@ from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse, period_share
 from backtest.liability.projection import lapse_state
 from market_data.arrays import Floats, Ints
-from market_data.compiled import kernel
+from market_data.compiled import brief_kernel, kernel
 from market_data.exposure import DELTA, DELTA_RHO, GAMMA, RHO, ROWS, VALUE, VANNA, VEGA, Exposure
 
 TALLIES = (
     "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",
     "income", "benefits", "lapses", "deaths",
 )  # fmt: skip
-_UP_TO_GAMMA = (VALUE, DELTA, VEGA, RHO, GAMMA)
 
 
 class Block:
@@ -35,7 +34,6 @@ class Block:
         self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
         self._assumed_lapse = study.lapse.on("dynamic")
         self._short = np.full(size, -1.0)
-        self._read_in_full = {case.booked, *(hedger.surfaces for hedger in case.hedgers)}
         self._exposures: dict[Surfaces, Exposure] = {}
         self.results = np.zeros((2 * FACTORS + len(TALLIES), size))
         """The market lines on the booked basis, those on the static one, then `TALLIES`."""
@@ -45,15 +43,13 @@ class Block:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
             accounts = self._accounts
-            # Attribution reads the static basis no further than gamma.
-            layout = tuple(range(ROWS)) if surfaces in self._read_in_full else _UP_TO_GAMMA
-            total = np.zeros((len(layout), len(self._short)))
+            total = np.zeros((surfaces.rows, len(self._short)))
             for number in accounts.live:
                 self._add_cohort(total, surfaces, number, accounts.cohorts[number].contract.fund.beta)
                 if surfaces is self.case.booked:
                     self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
                     self._counts["look_ups"] += self.in_force[number].size
-            self._exposures[surfaces] = Exposure(total, layout)
+            self._exposures[surfaces] = Exposure(total, tuple(range(surfaces.rows)))
         return self._exposures[surfaces]
 
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
@@ -69,7 +65,7 @@ class Block:
         booked, static = self.exposure(self.case.booked), self.exposure(self.case.static)
         attribute(self.results[:FACTORS], booked, self._short, surprise)
         attribute(self.results[FACTORS : 2 * FACTORS], static, self._short, surprise)
-        self._tally["gimmel_gross"] -= (booked.gamma - static.gamma) * surprise[GROSS_GAMMA]
+        _accrue_gross(self._tally["gimmel_gross"], booked.gamma, static.gamma, surprise[GROSS_GAMMA])
         for move in funds:
             self._accrue_fund_basis(move, surprise, years)
         self._exposures.clear()
@@ -130,6 +126,12 @@ class Block:
         self._tally["fund_basis"] -= market.index * (
             slope * (move.actual - move.booked) + curvature * (move.actual**2 - move.booked**2 - priced_in)
         )
+
+
+@brief_kernel
+def _accrue_gross(tally: Floats, dynamic_gamma: Floats, static_gamma: Floats, move: Floats) -> None:
+    for i in range(len(tally)):
+        tally[i] -= (dynamic_gamma[i] - static_gamma[i]) * move[i]
 
 
 @kernel

@@ -11,6 +11,7 @@ from backtest.engine.plan import Hedger
 from backtest.engine.portfolio import Portfolio
 from backtest.user_code import describe
 from market_data.arrays import Floats
+from market_data.compiled import brief_kernel
 from market_data.errors import InputError
 from market_data.instruments.terms import OPTIONS
 from market_data.paths import MarketState
@@ -69,7 +70,7 @@ class Desk:
             raise InputError(
                 f'{subject} returned {type(holdings).__name__}. Return a dict such as {{"index": units}}.'
             )
-        target = np.zeros_like(self.portfolio.held)
+        target = np.zeros(self.portfolio.held.shape)
         for name, units in holdings.items():
             if name not in names:
                 raise InputError(
@@ -83,7 +84,7 @@ class Desk:
                     f"Return one number, or one for each path: shape {market.index.shape}."
                 )
             target[names.index(name)] = array
-        if not np.isfinite(target).all():
+        if not _all_finite(target):
             name = names[int(np.argmin(np.isfinite(target).all(axis=1)))]
             raise InputError(
                 f'{subject} returned NaN or infinity for "{name}". Guard its divisions and logarithms.'
@@ -93,9 +94,24 @@ class Desk:
     def _count_options_at_limit(self, target: Floats, option_limit: Floats) -> None:
         for name, units in zip(self.hedger.instruments, target, strict=True):
             if name in OPTIONS:
-                at_limit = (np.abs(units) == option_limit) & (option_limit > 0)
-                self._counts[f"at_option_limit:{self.hedger.entry.name}"] += int(np.count_nonzero(at_limit))
+                self._counts[f"at_option_limit:{self.hedger.entry.name}"] += _at_limit(units, option_limit)
                 self._counts[f"option_targets:{self.hedger.entry.name}"] += len(units)
+
+
+@brief_kernel
+def _all_finite(target: Floats) -> bool:
+    wrong = 0
+    for units in target.ravel():
+        wrong += not np.isfinite(units)
+    return wrong == 0
+
+
+@brief_kernel
+def _at_limit(units: Floats, limit: Floats) -> int:
+    count = 0
+    for i in range(len(units)):
+        count += (abs(units[i]) == limit[i]) & (limit[i] > 0)
+    return count
 
 
 def _read_only(array: Floats) -> Floats:

@@ -72,6 +72,7 @@ class Insurer:
             Tape(block, self._portfolios, accounts, self._traded, paths, np.flatnonzero(paths < below))
             for below in (np.inf, recording.monthly, recording.ledger)
         )
+        self._notional_limit: Floats | None = None
         self._unhedged_cash = self._opening.copy()
         self._deficiencies = np.full((len(case.hedgers) + 1, len(paths)), -np.inf)
 
@@ -86,6 +87,7 @@ class Insurer:
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> None:
         net_income, market = self._block.settle(event, outcome, base), self._accounts.market
+        self._notional_limit = None
         self._unhedged_cash += net_income / market.money
         for portfolio in self._portfolios:
             portfolio.receive(net_income, market)
@@ -98,7 +100,9 @@ class Insurer:
 
     def rebalance(self, step: int) -> None:
         market = self._accounts.market
-        option_limit = self._hedge.option_limit * self._block.total(self._accounts.base) / market.index
+        if self._notional_limit is None:
+            self._notional_limit = self._hedge.option_limit * self._block.total(self._accounts.base)
+        option_limit = self._notional_limit / market.index
         for desk in self._desks:
             desk.rebalance(step, market, option_limit)
 

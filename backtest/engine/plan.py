@@ -108,10 +108,11 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
 
 def _case(study: Study, holds: list[tuple[str, ...]], orders: SurfaceOrders, timeline: Timeline) -> Case:
     model, lapse = study.market.pricing, study.lapse
-    booked, static = (orders.liability(model, lapse.on(basis)) for basis in ("dynamic", "static"))
+    booked = orders.liability(model, lapse.on("dynamic"))
+    static = orders.liability(model, lapse.on("static"), in_full=False)
     true_lapse = (study.experience.lapse or lapse).on("dynamic")
     deciders = {
-        deciding: orders.liability(model, guide)
+        deciding: orders.liability(model, guide, in_full=False)
         for deciding in (lapse.on("dynamic"), true_lapse)
         if (guide := deciding.decides_on())
     }

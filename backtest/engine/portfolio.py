@@ -7,7 +7,7 @@ import numpy as np
 from backtest.engine.attribution import FACTORS, attribute
 from backtest.study.hedge import Costs
 from market_data.arrays import Floats, Mask
-from market_data.compiled import kernel
+from market_data.compiled import brief_kernel
 from market_data.instruments.base import Instrument
 from market_data.paths import MarketState
 
@@ -37,18 +37,18 @@ class Portfolio:
 
     def collect(self, market: MarketState) -> None:
         """Books what the instruments paid in the step."""
-        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
+        for row, instrument in enumerate(self.instruments.values()):
             if instrument.payout is not None:
-                self.receive(units * instrument.payout, market)
+                self.receive(self.held[row] * instrument.payout, market)
             if instrument.off_model is not None:
-                self.results[OFF_MODEL] += units * instrument.off_model
+                self.results[OFF_MODEL] += self.held[row] * instrument.off_model
 
     def receive(self, amount: Floats, market: MarketState) -> None:
         self.results[CASH] += amount / market.money
 
     def trade(self, wanted: Floats, market: MarketState) -> None:
-        for row in range(len(wanted)):
-            self._trade_one(row, wanted[row], market)
+        for row, instrument in enumerate(self.instruments.values()):
+            self._trade_one(row, instrument, wanted[row], market)
         self.held = wanted
 
     def sell_before_roll(self, name: str, market: MarketState, paths: Mask | None = None) -> None:
@@ -60,7 +60,7 @@ class Portfolio:
         if sold.any():
             wanted = self.held.copy()
             wanted[row, sold] = 0.0
-            self._trade_one(row, wanted[row], market)
+            self._trade_one(row, self.instruments[name], wanted[row], market)
             self.held = self.held_after_rolls = wanted
             self.rolled = sold if self.rolled is None else self.rolled | sold
 
@@ -70,15 +70,15 @@ class Portfolio:
             value += units * instrument.exposure.value
         return value
 
-    def _trade_one(self, row: int, wanted: Floats, market: MarketState) -> None:
-        instrument, held = list(self.instruments.values())[row], self.held[row]
+    def _trade_one(self, row: int, instrument: Instrument, wanted: Floats, market: MarketState) -> None:
+        held = self.held[row]
         _pay(self.results[CASH], held, wanted, instrument.exposure.value, market.money)
         if rate := self._cost_rates[row]:
             cost = rate * np.abs(wanted - held) * instrument.traded_value(market) / market.money
             self.results[CASH : COSTS + 1] -= cost
 
 
-@kernel
+@brief_kernel
 def _pay(cash: Floats, held: Floats, wanted: Floats, price: Floats, money: Floats) -> None:
     for i in range(len(cash)):
         cash[i] -= (wanted[i] - held[i]) * price[i] / money[i]

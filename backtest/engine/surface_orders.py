@@ -12,6 +12,7 @@ from backtest.threads import Mapper, single_threaded_blas
 from backtest.valuation.surfaces import LiabilitySurface, PutSurface
 from backtest.valuation.sweep import liability_grid
 from market_data.errors import InputError
+from market_data.exposure import GAMMA, ROWS
 from market_data.grid.grid import Grid, Range
 from market_data.grid.table import Table
 from market_data.grid.tabulation import least_bytes
@@ -29,6 +30,8 @@ class Surfaces:
 
     pricer: Pricer
     tables: list[Table] = field(default_factory=list)
+    rows: int = GAMMA + 1
+    """How much of an `Exposure` is read from it: all, or only up to gamma."""
 
 
 class SurfaceOrders:
@@ -55,9 +58,14 @@ class SurfaceOrders:
     def pricer(self, model: HestonCIR, constant_variance: float | None = None) -> Pricer:
         return self._pricers.setdefault((model, constant_variance), Pricer(model, constant_variance))
 
-    def liability(self, model: HestonCIR, lapse: Lapse, constant_variance: float | None = None) -> Surfaces:
+    def liability(
+        self, model: HestonCIR, lapse: Lapse, constant_variance: float | None = None, in_full: bool = True
+    ) -> Surfaces:
         pricer = self.pricer(model, constant_variance)
-        return self._liabilities.setdefault((pricer, lapse), Surfaces(pricer))
+        surfaces = self._liabilities.setdefault((pricer, lapse), Surfaces(pricer))
+        if in_full:
+            surfaces.rows = ROWS
+        return surfaces
 
     def solve(self, mapper: Mapper) -> None:
         liabilities = [
@@ -108,7 +116,7 @@ class SurfaceOrders:
             raise InputError(
                 f"The valuation surfaces need at least {size / 1e9:.0f} GB, and the limit is "
                 f"{MAX_SURFACE_BYTES / 1e9:g} GB. Shorten simulation.horizon, or lower "
-                "contract.events_per_year or the sizes under [valuation]."
+                "events_per_year, book.max_cohorts or the sizes under [valuation]."
             )
 
 

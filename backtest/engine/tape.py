@@ -77,7 +77,7 @@ class Tape:
         if not self._labels:
             return {}
         # Time becomes the last axis.
-        raw = {key: np.stack(self._raw.pop(key), axis=-1) for key in list(self._raw)}
+        raw = {key: np.moveaxis(np.array(self._raw.pop(key)), 0, -1) for key in list(self._raw)}
         shape = raw["index"].shape
         shared = self._state(raw) | {"path": self._numbers[:, None], label: np.array(self._labels)}
         table: Columns = {}

@@ -1,6 +1,5 @@
 """One run on its way from a plan to a complete folder."""
 
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any
 
@@ -64,8 +63,12 @@ class Job:
         """Runs and saves the paths that are not yet finished."""
         plan, checkpoints = self._plan, self._checkpoints
         left = plan.paths - checkpoints.paths
-        size = chunk_size or even_chunk_size(left, plan.chunk_paths, workers.count)
-        ranges = split(plan.paths, checkpoints.finished, size, self._recording, self._sizes)
+        # The first chunk also records the sampled paths, which costs about as much as running them thrice.
+        relief = (
+            0 if chunk_size or workers.count == 1 else min(3 * self._recording.monthly, plan.chunk_paths // 5)
+        )
+        size = chunk_size or even_chunk_size(left + relief, plan.chunk_paths + relief, workers.count)
+        ranges = split(plan.paths, checkpoints.finished, size, self._recording, self._sizes, relief)
         bar.stage(f"Simulating {left:,} paths", left * plan.timeline.last)
         for chunk in workers.stream(run_chunk, (plan, self._recording), ranges, bar.advance):
             # Nothing is written, or deleted, until the study has been seen to run.
@@ -82,21 +85,18 @@ class Job:
             "diagnostics": dict(counts),
             "worst_paths": worst,
         }
-        with ThreadPoolExecutor(1) as aside:
-            worst_ledger = aside.submit(self._worst_ledger, worst)
-            self._checkpoints.join(self._names)
-            self._save({"gimmel_map": gimmel_map(plan)})
-            if self._study.book:
-                from backtest.book.tables import book_tables, grouping_warnings
+        self._checkpoints.join(self._names)
+        self._save({"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
+        if self._study.book:
+            from backtest.book.tables import book_tables, grouping_warnings
 
-                self._save(book := book_tables(self._study, workers.map))
-                self._manifest["warnings"] += grouping_warnings(book)
-            if self._study.statutory:
-                from backtest.statutory.tables import statutory_tables
+            self._save(book := book_tables(self._study, workers.map))
+            self._manifest["warnings"] += grouping_warnings(book)
+        if self._study.statutory:
+            from backtest.statutory.tables import statutory_tables
 
-                self._save(statutory_tables(self._study, self._stored(), workers.map))
-            self._output.write(store.SUMMARY, store.to_json(summarise(self._stored())))
-            self._save(worst_ledger.result())
+            self._save(statutory_tables(self._study, self._stored(), workers.map))
+        self._output.write(store.SUMMARY, store.to_json(summarise(self._stored())))
         self._manifest["status"] = "complete"
         self._output.write(store.MANIFEST, store.to_json(self._manifest))
         return self._stored()

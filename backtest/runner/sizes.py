@@ -27,7 +27,6 @@ CHUNK_RECORDS = 100 * MB
 """A chunk is cut short where its recorded rows would pass this."""
 
 _LEDGER_SHARE = 0.36
-_LEAST_CHUNK = 250
 
 
 @dataclass(frozen=True)
@@ -94,19 +93,27 @@ def check_size(study: Study) -> None:
 
 
 def even_chunk_size(paths: int, most: int, workers: int) -> int:
-    """A size of at most `most` that gives every worker the same number of chunks."""
+    """A size of at most `most` that gives every worker the same number of chunks.
+
+    It is at least half of `most`: Python's cost per chunk does not spread over threads.
+    """
     rounds = max(math.ceil(paths / (most * workers)), 1)
-    return max(math.ceil(paths / (rounds * workers)), min(most, _LEAST_CHUNK))
+    return max(math.ceil(paths / (rounds * workers)), math.ceil(most / 2))
 
 
 def split(
-    paths: int, finished: Sequence[range], chunk_size: int, recording: Recording, sizes: Sizes
+    paths: int,
+    finished: Sequence[range],
+    chunk_size: int,
+    recording: Recording,
+    sizes: Sizes,
+    relief: int = 0,
 ) -> Iterator[range]:
-    """Chunks that cover the paths outside `finished`, which is in order."""
+    """Chunks that cover the paths outside `finished`, which is in order; the first is `relief` shorter."""
     start = 0
     for done in [*finished, range(paths, paths)]:
         while start < done.start:
-            length = min(chunk_size, done.start - start)
+            length = min(chunk_size - relief * (start == 0), done.start - start)
             while length > 1 and sizes.recorded(range(start, start + length), recording) > CHUNK_RECORDS:
                 length = (length + 1) // 2
             yield range(start, start + length)

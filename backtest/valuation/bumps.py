@@ -59,9 +59,9 @@ class Stencil:
                 moves = bump * np.array([0, 1, -1 if level >= bump else 2])
                 first = len(factors) + len(markets) - 1
                 terms[greek] = dict(zip((0, first, first + 1), _differences(moves, 1), strict=True))
-                for moved in level + moves[1:]:
-                    market = (moved, at.rate) if greek == "vega" else (at.variance, moved)
-                    markets.append((*market, np.ones(1)))
+                for moved in (level + moves[1:]).tolist():
+                    variance, rate = (moved, at.rate) if greek == "vega" else (at.variance, moved)
+                    markets.append((variance, rate, np.ones(1)))
         states = range(len(factors) + len(markets) - 1)
         weights = {name: np.array([term.get(state, 0.0) for state in states]) for name, term in terms.items()}
         return cls(tuple(markets), weights)

@@ -10,7 +10,7 @@ from market_data.arrays import SAME_TIME
 from market_data.grid.grid import Grid
 from market_data.grid.put import put_table
 from market_data.grid.table import Table
-from market_data.grid.tabulation import Tabulator, smooth_for
+from market_data.grid.tabulation import Tabulator
 
 _AMOUNTS = {"account", "benefit_base", "policies"}
 
@@ -37,8 +37,7 @@ class LiabilitySurface:
         for period in sweep(self.grid, self.cohort, self.lapse):
             date = period.date
             if date.time - date.period < self.horizon + SAME_TIME:
-                smooth = smooth_for(self.grid, period.values)
-                tabulator.add(date.time, date.period, period.spectrum, smooth, period.start)
+                tabulator.add(date.time, date.period, period.values, period.spectrum, period.start)
         return tabulator.table(self.cohort.contract.remaining_term)
 
 

@@ -8,6 +8,7 @@ series in ln m supplies the powers z = 1/2 + iu.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from threading import Lock
 
 import numpy as np
 from scipy.linalg import expm
@@ -103,7 +104,8 @@ class Grid:
 
     def earlier(self, spectrum: Complexes, years: float) -> Complexes:
         """The same claim `years` before, with no contract date in between."""
-        in_variance, in_rate = _propagators(self, years)
+        with _lock_of(self):
+            in_variance, in_rate = _propagators(self, years)
         return in_variance @ spectrum @ in_rate
 
     def time_slope(self, spectrum: Complexes) -> Complexes:
@@ -186,6 +188,12 @@ def _generators(grid: Grid) -> Operators:
     in_variance = motion + z * covariance + (z * z - z) / 2 * fund_variance
     in_rate = grid.rate.generator(grid.model.rate)[0].T + (z - 1) * np.diag(grid.rate.nodes)
     return in_variance, in_rate
+
+
+@lru_cache(maxsize=40)
+def _lock_of(grid: Grid) -> Lock:
+    """Without it, threads that start on one grid together would each work out the same propagators."""
+    return Lock()
 
 
 @lru_cache(maxsize=40)

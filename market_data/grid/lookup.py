@@ -112,7 +112,7 @@ def look_up(
     frames: Floats, first_frame: int, weights: Floats, in_moneyness: Spline, in_variance: Spline,
     in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats, out: Floats,
 ) -> int:  # fmt: skip
-    """Fills `out` (points, 10, paths) in the order of `Exposure`, with the account in the index's place.
+    """Fills `out` (points, 10 or 5, paths) in the order of `Exposure`, the account in the index's place.
 
     The surface is the sum of `weights` times the frames from `first_frame` on. Each frame is flat
     (moneyness, variance, rate), and its first row is the empty account. Returns the look-ups off the grid.
@@ -151,6 +151,8 @@ def look_up(
             out[point, 2, i] = size * _dot(f_v, r0)
             out[point, 3, i] = size * _dot(f, r1)
             out[point, 4, i] = _dot(mix(v0, curve), r0) / size
+            if out.shape[1] == 5:
+                continue
             out[point, 5, i] = _dot(mix(v1, slope), r0)
             out[point, 6, i] = size * _dot(mix(v2, level), r0)
             out[point, 7, i] = size * _dot(f, r2)

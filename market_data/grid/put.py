@@ -23,8 +23,9 @@ def put_exposure(
 def put_table(grid: Grid, longest: float, shortest: float) -> Table:
     """The put's surface for times to expiry between these two."""
     sampler, plane = Sampler(grid.moneyness), np.ones((grid.variance.size, grid.rate.size))
-    spectrum = grid.spectrum(sampler.average(np.maximum(1 - sampler.moneyness, 0.0)) * plane, plane)
+    payoff = sampler.average(np.maximum(1 - sampler.moneyness, 0.0)) * plane
+    spectrum = grid.spectrum(payoff, plane)
     tabulator = Tabulator(grid, shortest, long_gap=0.0)
     start = grid.values(grid.earlier(spectrum, longest), grid.moneyness.core)
-    tabulator.add(longest, longest, spectrum, 0.0, start)
+    tabulator.add(longest, longest, payoff, spectrum, start)
     return tabulator.table(longest)

@@ -8,7 +8,7 @@ import numpy as np
 from market_data.arrays import SAME_TIME, Complexes, Floats, Ints
 from market_data.errors import InputError
 from market_data.grid.axes import FactorAxis, MoneynessAxis
-from market_data.grid.grid import Grid
+from market_data.grid.grid import EMPTY, Grid
 from market_data.grid.splines import Spline, fitting, spline_on
 from market_data.grid.table import Table
 
@@ -36,17 +36,17 @@ class Tabulator:
         self._splines = (in_moneyness, in_variance, in_rate)
         self._periods: list[tuple[float, list[float], list[Floats]]] = []
 
-    def add(self, end: float, length: float, spectrum: Complexes, smooth_for: float, start: Floats) -> None:
-        """A period that ends at `end` in `spectrum`, and starts with the core values `start`.
-
-        The claim changes little within `smooth_for` years of the end, so it needs no frames there.
-        """
-        grid, times = self._grid, _ladder(length, self._shortest, smooth_for, self._long_gap)
+    def add(self, end: float, length: float, values: Floats, spectrum: Complexes, start: Floats) -> None:
+        """A period that ends at `end` in `values` and their `spectrum`; `start` has its first values."""
+        grid = self._grid
+        times = _ladder(length, self._shortest, _smooth_for(grid, values), self._long_gap)
         frames = []
         for done, left in pairwise([0.0, *times[:-1]]):
-            if left > done:
+            if left == 0:
+                frames.append(self._frame(np.concatenate([spectrum[[EMPTY]].real, values[self._nodes]])))
+            else:
                 spectrum = grid.earlier(spectrum, length * (left - done))
-            frames.append(self._frame(grid.values(spectrum, self._nodes)))
+                frames.append(self._frame(grid.values(spectrum, self._nodes)))
         rows = np.concatenate([[0], 1 + self._nodes - grid.moneyness.core.start])
         frames.append(self._frame(start[rows]))
         self._periods.append((end, [math.sqrt(length * left) for left in times], frames))
@@ -80,21 +80,26 @@ def least_bytes(grid: Grid, length: float, shortest: float) -> int:
     return 8 * frame * len(_ladder(length, shortest, length, length))
 
 
-def smooth_for(grid: Grid, values: Floats) -> float:
-    """The time in which diffusion blurs the sharpest feature in the gamma of these values (all nodes)."""
+def _smooth_for(grid: Grid, values: Floats) -> float:
+    """The time in which the claim changes little: diffusion has not yet blurred the sharpest feature of its
+    gamma, nor mean reversion done much.
+    """
     typical = grid.typical_variance
     row = int(np.searchsorted(grid.variance.nodes, grid.model.variance.initial / 2))
     column = min(int(np.searchsorted(grid.rate.nodes, grid.model.rate.initial)), grid.rate.size - 1)
     x, step = grid.moneyness.nodes, grid.moneyness.step
     gamma = np.diff(values[(x > grid.moneyness.low) & (x < 1.5), row, column], 2)
     width = step**2 * np.abs(gamma).max() / max(np.abs(np.diff(gamma, 2)).max(), 1e-300)
-    return float(width / max(typical, 0.0025))
+    reversion = max(grid.model.variance.kappa, grid.model.rate.kappa, 1.0)
+    return min(float(width / max(typical, 0.0025)), 0.25 / reversion)
 
 
 def _ladder(length: float, shortest: float, smooth_for: float, long_gap: float) -> list[float]:
     """Frames' times left, as shares of the period: halving towards its end, where gamma is sharp."""
     if shortest > length - SAME_TIME:
         return [1.0]
+    if smooth_for >= length / 2:
+        return [0.0, 0.5, 1.0]
     halvings = math.ceil(math.log2(length / max(shortest, smooth_for, 1 / 4000)) - 1e-6)
     shares = [2.0**-k for k in range(max(halvings, 2), -1, -1)]
     if length * shares[0] > shortest + SAME_TIME:

@@ -43,7 +43,7 @@ def test_beyond_the_grid_a_put_follows_its_asymptotes_and_is_counted(table):
     assert off_grid == 2
     assert rows[VALUE, 0] == pytest.approx(np.exp(level - 0.03 * duration) - 1e-4, abs=1e-4)
     assert rows[VALUE, 2] / 500 == pytest.approx(0, abs=1e-6)
-    assert rows[DELTA, [0, 2]] == pytest.approx([-1, 0], abs=1e-3)
+    assert rows[DELTA, [0, 2]] == pytest.approx([-1, 0], rel=0.005, abs=1e-6)  # the stated accuracy of delta
     assert not rows[GAMMA, [0, 2]].any()
     assert read(table, [1.0], variance=5.0)[1] == 1
 

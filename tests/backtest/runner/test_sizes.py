@@ -56,7 +56,8 @@ def test_chunks_cover_each_unfinished_path_once_within_their_limits(edges, size,
 
 
 @pytest.mark.parametrize(
-    ("paths", "workers", "size"), [(10_000, 2, 5000), (12_000, 2, 3000), (10_000, 8, 1250), (300, 64, 250)]
+    ("paths", "workers", "size"),
+    [(10_000, 2, 5000), (12_000, 2, 3000), (40_000, 16, 2500), (10_000, 64, 2500)],
 )
 def test_workers_get_equal_shares(paths, workers, size):
     assert even_chunk_size(paths, 5000, workers) == size
