@@ -19,7 +19,7 @@ from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.threads import cores, in_threads
 from backtest.valuation.greeks import Position
-from backtest.valuation.monte_carlo import monte_carlo
+from backtest.valuation.monte_carlo.estimates import monte_carlo
 from market_data.draws import Risk, normals, uniforms
 
 PEERS = str(Path(__file__).with_name("peers.py"))

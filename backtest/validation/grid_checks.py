@@ -8,10 +8,10 @@ import numpy as np
 
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, accuracy
 from backtest.validation.specimen import Specimen
-from backtest.valuation.chain_rule import chain_rule
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import spectra_at
-from backtest.valuation.monte_carlo import monte_carlo
+from backtest.valuation.monte_carlo.chain_rule import chain_rule
+from backtest.valuation.monte_carlo.estimates import monte_carlo
 from backtest.valuation.placement import Placed
 from backtest.valuation.surfaces import LiabilitySurface
 from backtest.valuation.sweep import sweep

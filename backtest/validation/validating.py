@@ -14,7 +14,7 @@ from backtest.validation.against import compare_table
 from backtest.validation.checks import Check, Group, Validation
 from backtest.validation.specimen import Specimen, specimens
 from backtest.valuation.cautions import cautions
-from backtest.valuation.funds import steps_per_year
+from backtest.valuation.monte_carlo.funds import steps_per_year
 from market_data.errors import InputError
 
 PATHS, LEAST_PATHS = 40_000, 2000

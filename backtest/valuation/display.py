@@ -7,7 +7,7 @@ from backtest.liability.lapse import BASES
 from results.tables import Cell, Column, Measured, Table
 
 if TYPE_CHECKING:
-    from backtest.valuation.chain_rule import ChainRule
+    from backtest.valuation.monte_carlo.chain_rule import ChainRule
     from backtest.valuation.value import Valuation
 
 HEADINGS = ("No lapse", "Static lapse", "Dynamic lapse")

@@ -20,8 +20,8 @@ from backtest.valuation.sweep import Part
 from market_data.errors import InputError
 
 if TYPE_CHECKING:
-    from backtest.valuation.chain_rule import ChainRule
     from backtest.valuation.fair import Term
+    from backtest.valuation.monte_carlo.chain_rule import ChainRule
     from results.tables import Table
 
 Figures = dict[str, float | None]
@@ -187,7 +187,7 @@ def _fair(cohorts: Sequence[Placed], lapse: Lapse, term: "Term") -> ByBasis:
 
 
 def _chain_rule(cohorts: Sequence[Placed], study: Study, paths: int | None) -> "ChainRule":
-    from backtest.valuation.chain_rule import chain_rule
+    from backtest.valuation.monte_carlo.chain_rule import chain_rule
 
     return chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
 

@@ -7,9 +7,9 @@ from scipy.stats import norm
 
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation import chain_rule as module
-from backtest.valuation.chain_rule import chain_rule
-from backtest.valuation.monte_carlo import Estimate
+from backtest.valuation.monte_carlo import chain_rule as module
+from backtest.valuation.monte_carlo.chain_rule import chain_rule
+from backtest.valuation.monte_carlo.estimates import Estimate
 from backtest.valuation.placement import place, total_greeks
 from backtest.valuation.value import value
 

@@ -8,10 +8,10 @@ from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.threads import single_threaded_blas
 from backtest.validation.checks import MAIN, Check, accuracy
-from backtest.valuation import monte_carlo as module
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import Position, greeks_at, read
-from backtest.valuation.monte_carlo import PARTS, monte_carlo
+from backtest.valuation.monte_carlo import estimates as module
+from backtest.valuation.monte_carlo.estimates import PARTS, monte_carlo
 from backtest.valuation.sweep import liability_grid, sweep
 from market_data.errors import InputError
 

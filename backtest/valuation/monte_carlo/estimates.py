@@ -1,4 +1,4 @@
-"""The liability by plain Monte Carlo. It shares the contract's rules with the grid, and no numerics."""
+"""The liability and its Greeks by plain Monte Carlo, with standard errors."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -13,9 +13,9 @@ from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.liability.projection import Remaining, project
 from backtest.threads import in_threads
-from backtest.valuation.bumps import GREEKS, Bumps, Stencil
-from backtest.valuation.funds import FundPaths
 from backtest.valuation.greeks import Position
+from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil
+from backtest.valuation.monte_carlo.funds import FundPaths
 from market_data.arrays import SAME_TIME, Floats, Ints
 from market_data.errors import InputError
 from market_data.models import HestonCIR

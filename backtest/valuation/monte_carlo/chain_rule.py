@@ -12,10 +12,10 @@ import numpy as np
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
 from backtest.threads import in_threads
-from backtest.valuation.bumps import Bumps, Stencil
 from backtest.valuation.decisions import decision_rule
-from backtest.valuation.funds import FundPaths
-from backtest.valuation.monte_carlo import Estimate
+from backtest.valuation.monte_carlo.bumps import Bumps, Stencil
+from backtest.valuation.monte_carlo.estimates import Estimate
+from backtest.valuation.monte_carlo.funds import FundPaths
 from backtest.valuation.placement import Placed
 from market_data.arrays import SAME_TIME, Floats, Ints
 from market_data.errors import InputError
