@@ -54,11 +54,15 @@ class UserCode:
             if name not in sys.modules:
                 module = sys.modules[name] = ModuleType(name)
                 module.__file__ = str(self.file)
+                # Last on the path, so that it can import the files beside it and they hide nothing.
+                sys.path.append(str(self.file.parent))
                 try:
                     exec(compile(self.source, self.file, "exec"), module.__dict__)
                 except Exception as error:
                     del sys.modules[name]
                     raise InputError(f"{self.file} failed to load: {describe(error)}. Mend it.") from error
+                finally:
+                    sys.path.remove(str(self.file.parent))
             return sys.modules[name]
 
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from backtest.study.bundled import bundled_study
@@ -37,10 +37,8 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
     return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def gimmel_run(study: str, *options: str, **environment: str) -> tuple[float, float]:
-    """`gimmel run` on a bundled study, as a process of its own."""
-    gimmel = str(Path(sys.executable).with_name("gimmel"))
+def gimmel_run(study: str, *options: str, emptied: Sequence[str] = ("GIMMEL_CACHE",)) -> tuple[float, float]:
+    """`gimmel run` on a bundled study, as a process of its own whose `emptied` caches start empty."""
+    command = [str(Path(sys.executable).with_name("gimmel")), "run", str(bundled_study(study)), *options]
     with tempfile.TemporaryDirectory() as folder:
-        return process(
-            [gimmel, "run", str(bundled_study(study)), "--out", f"{folder}/run", *options], **environment
-        )
+        return process([*command, "--out", f"{folder}/run"], **{name: f"{folder}/{name}" for name in emptied})

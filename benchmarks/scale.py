@@ -15,5 +15,5 @@ if __name__ == "__main__":
     gimmel_run("gmab", "--set", "simulation.paths=10")
     print("| Run | Seconds | Peak MB |\n|---|---|---|")
     for name, arguments in RUNS.items():
-        seconds, memory = gimmel_run(*arguments, GIMMEL_CACHE="off")
+        seconds, memory = gimmel_run(*arguments)
         print(f"| {name} | {seconds:.1f} | {memory:.0f} |", flush=True)

@@ -6,7 +6,6 @@ import json
 import pstats
 import statistics
 import subprocess
-import tempfile
 from collections import Counter, deque
 from pathlib import Path
 
@@ -40,7 +39,7 @@ def peer(python: str | None, work: str, repeats: int) -> float | None:
 
 
 def row(work: str, ours: float, theirs: float | None = None, against: str = "", unit: str = "s") -> None:
-    compared = f"{theirs:.3g} {unit}, {against} | {theirs / ours:,.1f}" if theirs else " | "
+    compared = f"{theirs:.3g} {unit}, {against} | {theirs / ours:,.2f}" if theirs else " | "
     print(f"| {work} | {ours:.3g} {unit} | {compared} |", flush=True)
 
 
@@ -79,6 +78,23 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
 
         needed.append(median_seconds(estimate, 1) * (estimate() / 0.01) ** 2)
     return median_seconds(look_up, repeats) / base.size / len(sampled), statistics.median(needed)
+
+
+def whole_processes(python: str | None, repeats: int) -> None:
+    """Each is run in turn with the others, so that a machine whose speed drifts favours none."""
+    runs = {
+        "whole process, surfaces not cached": lambda: gimmel_run("gmab", "--no-report"),
+        "whole process, surfaces cached": lambda: gimmel_run("gmab", "--no-report", emptied=()),
+        "the same with the report": lambda: gimmel_run("gmab", emptied=()),
+        "GLWB, whole process, surfaces not cached": lambda: gimmel_run("glwb", "--no-report"),
+    }
+    if python:
+        runs["pfhedge"] = lambda: process([python, PEERS, "pfhedge-hedge", "1"])
+    rounds = [{name: run()[0] for name, run in runs.items()} for _ in range(repeats)]
+    medians = {name: statistics.median(times[name] for times in rounds) for name in runs}
+    theirs = medians.pop("pfhedge", None)
+    for name, seconds in medians.items():
+        row(name, seconds, theirs if name.startswith("whole") else None, "pfhedge")
 
 
 def profile(plan: Plan, repeats: int) -> None:
@@ -125,26 +141,11 @@ def main() -> None:
     ours = median_seconds(lambda: in_threads(lambda c: simulate(plan, c, Recording()), chunks), repeats)
     row("stepping, warm", ours, peer(python, "pfhedge-hedge", repeats), "pfhedge")
 
-    def whole(study: str, *options: str, **environment: str) -> float:
-        return statistics.median(gimmel_run(study, *options, **environment)[0] for _ in range(repeats))
-
-    theirs = python and statistics.median(
-        process([python, PEERS, "pfhedge-hedge", "1"])[0] for _ in range(repeats)
-    )
-    row(
-        "whole process, surfaces not cached",
-        whole("gmab", "--no-report", GIMMEL_CACHE="off"),
-        theirs,
-        "pfhedge",
-    )
-    row("whole process, surfaces cached", whole("gmab", "--no-report"), theirs, "pfhedge")
-    row("the same with the report", whole("gmab"))
-    row("GLWB, whole process, surfaces not cached", whole("glwb", "--no-report", GIMMEL_CACHE="off"))
+    whole_processes(python, repeats)
     tables, nested = greeks_against_monte_carlo(plan, repeats)
     row("Greeks and Gimmel at one state", tables * 1e6, nested * 1e6, "Monte Carlo", "microseconds")
-    with tempfile.TemporaryDirectory() as empty:
-        cold = {name: f"{empty}/{name}" for name in ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")}
-        row("first run, with compilation and report", gimmel_run("gmab", **cold)[0])
+    every_cache = ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")
+    row("first run, with compilation and report", gimmel_run("gmab", emptied=every_cache)[0])
     profile(plan, repeats)
 
 

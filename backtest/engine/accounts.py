@@ -32,7 +32,8 @@ class Accounts:
     def __init__(self, plan: Plan, paths: Ints, market: MarketState) -> None:
         study = plan.cases[0].study
         self.cohorts, self.market = plan.cohorts, market
-        self._paths, self._seed, self._true_fund = paths, study.simulation.seed, study.experience.fund
+        self._paths, self._seed = paths, study.simulation.seed
+        self._true_funds = [study.experience.fund.given(cohort.contract.fund) for cohort in plan.cohorts]
         self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
         self.base = [along(cohort.benefit_base, len(paths)) for cohort in plan.cohorts]
         self.live = list(range(len(plan.cohorts)))
@@ -58,8 +59,7 @@ class Accounts:
         before, noise = self.market, None
         growths, departures = [], []
         for number in self.live:
-            booked = self.cohorts[number].contract.fund
-            fund = self._true_fund or booked
+            booked, fund = self.cohorts[number].contract.fund, self._true_funds[number]
             growth = fund_growth(fund.beta, before, after)
             if fund.tracking_error:
                 if noise is None:

@@ -44,6 +44,18 @@ class LapseChange(Settings):
     """Years from the start; contract dates after it are affected."""
 
 
+class TrueFund(Settings):
+    """How the fund really moves. A key left out is as booked, in `contract.fund` or the book."""
+
+    beta: Annotated[float, within(0, 2)] | None = None
+    """True exposure to the index."""
+    tracking_error: Annotated[float, within(0, 0.5)] | None = None
+    """True yearly volatility of the return that is independent of the market."""
+
+    def given(self, booked: Fund) -> Fund:
+        return booked.model_copy(update=self.model_dump(exclude_none=True))
+
+
 class Experience(Settings):
     """Left out, experience equals the assumption."""
 
@@ -59,5 +71,5 @@ class Experience(Settings):
     """Draw lapses and deaths binomially among the policies in force."""
     mortality_multiplier: Annotated[float, within(0, 10)] = 1.0
     """Multiplies the force of mortality."""
-    fund: Fund | None = None
-    """The fund's true beta and tracking error, in place of the contract's."""
+    fund: TrueFund = TrueFund()
+    """Where the fund departs from its booked beta and tracking error."""

@@ -72,6 +72,14 @@ def test_a_booked_fund_is_hedged_at_its_beta(small_study, simulated):
     assert (full["pnl"] - full["fund_basis"]).std() < 0.04 * full["liability_pnl"].std()
 
 
+def test_a_true_tracking_error_leaves_the_booked_beta_alone(small_study, simulated):
+    booked = simulated(small_study(contract__fund={"beta": 0.6, "tracking_error": 0.04}))
+    restated = small_study(
+        contract__fund={"beta": 0.6, "tracking_error": 0.04}, experience__fund__tracking_error=0.04
+    )
+    assert np.array_equal(simulated(restated)["full"]["pnl"], booked["full"]["pnl"])
+
+
 @pytest.mark.parametrize("lapse", [{"model": "optimal"}, {"model": "option_value", "low": 0.02, "high": 0.3}])
 def test_rational_lapse_is_run_as_it_is_valued(small_study, simulated, lapse):
     study = small_study(lapse=lapse | {"base": 0.06}, contract__rider_fee=0.05, simulation__paths=3000)

@@ -10,13 +10,14 @@ from market_data.errors import InputError
 from strategies import Strategy
 
 OWN_FILE = """
+from beside_it import HALF
 from strategies import Strategy
 
 class Scaled(Strategy):
     instruments = ("index",)
 
     def __init__(self, share):
-        self.share = share
+        self.share = HALF * share
 
     def target(self, view):
         return {"index": self.share * view.liability.delta}
@@ -29,7 +30,8 @@ def entries(**strategies):
 
 def test_a_class_from_a_file_called_strategies_py(small_study, simulated, tmp_path):
     (tmp_path / "strategies.py").write_text(OWN_FILE)
-    mine = {"type": f"{tmp_path / 'strategies.py'}:Scaled", "params": {"share": 0.5}}
+    (tmp_path / "beside_it.py").write_text("HALF = 0.5")
+    mine = {"type": f"{tmp_path / 'strategies.py'}:Scaled", "params": {"share": 1.0}}
     totals = simulated(small_study(strategies=entries(mine=mine, half={"type": "delta", "hedge_ratio": 0.5})))
     assert np.array_equal(totals["mine"]["pnl"], totals["half"]["pnl"])
 
