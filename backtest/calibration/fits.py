@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from backtest.calibration.experience import ExperienceTerms, read_experience
 from backtest.calibration.lapse import fit_lapse
 from backtest.study.messages import explain
+from market_data.calibration.columns import HistoryTerms, flag
 from market_data.calibration.curve import fit_curve
 from market_data.calibration.estimates import Calibration
 from market_data.calibration.history import fit_history
@@ -15,7 +16,6 @@ from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
 from market_data.calibration.yields import CurveTerms, read_yields
 from market_data.errors import InputError
-from market_data.history.settings import History
 from market_data.settings import Settings
 
 Hold = Mapping[str, float] | None
@@ -24,7 +24,7 @@ Terms = TypeVar("Terms", bound=Settings)
 
 def calibrate_history(**keys: Any) -> Calibration:
     """Heston, CIR and the equity premium. The keys are those of `[market.history]`."""
-    return fit_history(_checked(History, keys))
+    return fit_history(_checked(HistoryTerms, keys))
 
 
 def calibrate_options(source: Any, *, hold: Hold = None, **terms: Any) -> Calibration:
@@ -47,7 +47,8 @@ def calibrate_lapse(
 
 
 def _checked(schema: type[Terms], keys: dict[str, Any]) -> Terms:
-    given = {key: value for key, value in keys.items() if value is not None}
+    known = schema.model_fields
+    given = {flag(key) if key in known else key: value for key, value in keys.items() if value is not None}
     try:
         return schema.model_validate(given)
     except ValidationError as error:

@@ -1,7 +1,5 @@
 """`gimmel calibrate`: fit study parameters to market data or to lapse experience."""
 
-import re
-from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -25,6 +23,12 @@ def _day(text: str) -> Any:
     return _option(text, "YYYY-MM-DD", formats=["%Y-%m-%d"])
 
 
+def _toml_name(out: str | None) -> str | None:
+    if out is not None and not out.lower().endswith(".toml"):
+        raise InputError(f"--out {out} is no name for a study section. End it in .toml.")
+    return out
+
+
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A CSV, Excel or Parquet file.", show_default=False)
 ]
@@ -32,7 +36,10 @@ Sheet = Annotated[str | None, _option("The sheet of a workbook.", "NAME")]
 Hold = Annotated[list[str] | None, _option("Fix a parameter, such as kappa=1.5; repeatable.", "NAME=VALUE")]
 RateUnit = Annotated[Literal["percent", "decimal"] | None, _option("Whether a file writes 5% as 5 or 0.05.")]
 DayFirst = Annotated[bool | None, _option("How to read 01/02/2008.", None, "--day-first/--month-first")]
-Out = Annotated[str | None, _option("Write the section, and beside it a page with the fit.", "FILE.toml")]
+Out = Annotated[
+    str | None,
+    _option("Write the section, and beside it a page with the fit.", "FILE.toml", callback=_toml_name),
+]
 
 
 @command.command()
@@ -56,7 +63,14 @@ def history(
     as_json: Json = False,
 ) -> None:
     """Heston, CIR and the equity premium from daily history, with or without the VIX."""
-    _calibrate("history", locals())
+    from backtest.calibration import calibrate_history
+
+    found = calibrate_history(
+        equity=equity, vix=vix, rate=rate, curve=curve, dataset=dataset, start=start, end=end,
+        dividend_yield=dividend_yield, equity_column=equity_column, vix_column=vix_column,
+        rate_column=rate_column, curve_tenor=curve_tenor, rate_unit=rate_unit, day_first=day_first,
+    )  # fmt: skip
+    _present(found, out, overwrite, as_json)
 
 
 @command.command()
@@ -75,7 +89,13 @@ def options(
     as_json: Json = False,
 ) -> None:
     """Risk-neutral Heston from one day's prices or implied volatilities of European options."""
-    _calibrate("options", locals())
+    from backtest.calibration import calibrate_options
+
+    found = calibrate_options(
+        _source(file, sheet), hold=_held(hold), spot=spot, rate=rate, dividend_yield=dividend_yield,
+        date=date, rate_unit=rate_unit, day_first=day_first,
+    )  # fmt: skip
+    _present(found, out, overwrite, as_json)
 
 
 @command.command()
@@ -94,7 +114,13 @@ def curve(
     as_json: Json = False,
 ) -> None:
     """Risk-neutral CIR from the Treasury's curve, or from a table of maturities and yields."""
-    _calibrate("curve", locals())
+    from backtest.calibration import calibrate_curve
+
+    found = calibrate_curve(
+        _source(file, sheet), hold=_held(hold), date=date, quoting=quoting, rate_unit=rate_unit,
+        day_first=day_first,
+    )  # fmt: skip
+    _present(found, out, overwrite, as_json)
 
 
 @command.command()
@@ -117,30 +143,20 @@ def lapse(
     as_json: Json = False,
 ) -> None:
     """The lapse function and the non-market factor from a table of exposure, lapses and moneyness."""
-    _calibrate("lapse", locals())
+    from backtest.calibration import calibrate_lapse
 
-
-def _calibrate(kind: str, arguments: dict[str, Any]) -> None:
-    """Runs the Python function of that kind, whose keywords are the command's options."""
-    from backtest import calibration
-
-    keys = dict(arguments)
-    files, overwrite, as_json = _outputs(keys.pop("out")), keys.pop("overwrite"), keys.pop("as_json")
-    for path in keys.values():
-        if isinstance(path, Path) and not path.is_file():
-            raise InputError(f"There is no file {path}. Check the path.")
-    if "file" in keys:
-        keys |= {"source": _source(keys.pop("file"), keys.pop("sheet")), "hold": _held(keys["hold"])}
-    try:
-        found = getattr(calibration, f"calibrate_{kind}")(**keys)
-    except InputError as error:
-        raise InputError(_with_flags(str(error))) from None
-    _present(replace(found, notes=list(map(_with_flags, found.notes))), files, overwrite, as_json)
+    found = calibrate_lapse(
+        _source(file, sheet), model, hold=_held(hold), exposure=exposure, periods_per_year=periods_per_year,
+        moneyness=moneyness, rate_unit=rate_unit, day_first=day_first,
+    )  # fmt: skip
+    _present(found, out, overwrite, as_json)
 
 
 def _source(file: Path, sheet: str | None) -> Any:
     from market_data.reading import TableFile
 
+    if not file.is_file():
+        raise InputError(f"There is no file {file}. Check the path.")
     return TableFile(file=file, sheet=sheet) if sheet else file
 
 
@@ -155,24 +171,11 @@ def _held(texts: list[str] | None) -> dict[str, float]:
     return held
 
 
-def _with_flags(message: str) -> str:
-    """Messages name keywords and the keys of `[market.history]`. Here those are options."""
-    message = message.replace("market.history.day_first", "--day-first or --month-first")
-    named = r"market\.history\.(\w+)|^(\w+)(?= is missing| =)"
-    message = re.sub(named, lambda key: f"--{(key[1] or key[2]).replace('_', '-')}", message)
-    return message.replace("market.history: ", "")
-
-
-def _outputs(out: str | None) -> tuple[str, ...]:
-    if out is not None and not out.lower().endswith(".toml"):
-        raise InputError(f"--out {out} is no name for a study section. End it in .toml.")
-    return (out, f"{out[:-5]}.html") if out else ()
-
-
-def _present(calibration: "Calibration", files: tuple[str, ...], overwrite: bool, as_json: bool) -> None:
+def _present(calibration: "Calibration", out: str | None, overwrite: bool, as_json: bool) -> None:
     from backtest.calibration.display import as_data, estimates_table, page, study_section
-    from results.export import save
+    from results.folder import save
 
+    files = (out, f"{out[:-5]}.html") if out else ()
     if files:
         save({files[0]: study_section(calibration).encode(), files[1]: page(calibration).encode()}, overwrite)
     if as_json:

@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+from pydantic import ConfigDict
 
 from market_data.arrays import Floats
 from market_data.history.curve import tenor_of
+from market_data.history.settings import History
 from market_data.reading import RateUnit
 from market_data.reading.table import AmbiguityError, Days, Table, name_keys
 from market_data.settings import Settings
@@ -14,8 +16,28 @@ MATURITY = ("maturity", "tenor", "term", "years", "years to maturity", "time to 
 LOWEST_RATE, HIGHEST_RATE = -0.05, 0.3
 
 
+def flag(name: str) -> str:
+    """The option of `gimmel calibrate` for a keyword. Messages name this, in Python too."""
+    return "--" + name.replace("_", "-")
+
+
+_BY_FLAG = ConfigDict(alias_generator=flag, validate_by_name=True)
+_DAY_ORDER = "--day-first or --month-first"
+
+
+class HistoryTerms(History):
+    """`[market.history]` as options of the command."""
+
+    model_config = _BY_FLAG
+
+    def key(self, name: str, section: str = "") -> str:
+        return _DAY_ORDER if name == "day_first" else flag(name)
+
+
 class Reading(Settings):
     """What any table may leave open."""
+
+    model_config = _BY_FLAG
 
     rate_unit: RateUnit | None = None
     """Whether 5% is written 5 or 0.05."""
@@ -29,7 +51,7 @@ class Reading(Settings):
         return np.clip(rates, LOWEST_RATE, HIGHEST_RATE)
 
     def dates(self, table: Table, column: str) -> Days:
-        return table.dates(column, day_first=self.day_first, key="--day-first or --month-first")
+        return table.dates(column, day_first=self.day_first, key=_DAY_ORDER)
 
 
 def read_ratios(table: Table, column: str, ceiling: float) -> Floats:

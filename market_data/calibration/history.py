@@ -16,18 +16,16 @@ from market_data.errors import InputError
 from market_data.history.quality import Remarks
 from market_data.history.record import Record, read_record
 from market_data.history.settings import History
-from market_data.history.variance import LOWEST_VARIANCE, implied_variance
+from market_data.history.variance import LOWEST_VARIANCE, VIX_YEARS, implied_variance
 from market_data.models import Rate, Variance
 
 Section = dict[str, Estimate]
 
 _LEAST_YEARS = 2
 _SHORT_YEARS = 10
-_VIX_YEARS = 30 / 365
 _NEAR_ZERO = 0.0025
 _AS_QUOTED = Variance(initial=0.04, kappa=0, theta=0, sigma=0)
 """Under this model a record's variance is the VIX squared."""
-_REPLAY_NOTES = ("Observed,", "Variance is", "No volatility index", "The hedge bond", "Maturities of")
 
 
 def fit_history(history: History) -> Calibration:
@@ -36,7 +34,6 @@ def fit_history(history: History) -> Calibration:
     record = read_record(history, _AS_QUOTED, np.inf, remarks)
     step = _step(record)
     period = f"Fitted to {len(record.days):,} closes from {record.days[0]} to {record.days[-1]}."
-    remarks.notes = [period, *(note for note in remarks.notes if not note.startswith(_REPLAY_NOTES))]
 
     growth = record.index[1:] / record.index[:-1] * np.exp(-record.rate[:-1] * step)
     parts = [
@@ -48,7 +45,7 @@ def fit_history(history: History) -> Calibration:
     calibration = Calibration(
         "Heston and CIR from history",
         dict(sorted(sections.items(), key=lambda entry: entry[0].count("."))),
-        remarks.notes + [note for part in parts for note in part.notes],
+        [period, *remarks.notes, *(note for part in parts for note in part.notes)],
         remarks.warnings + [warning for part in parts for warning in part.warnings],
         [panel for part in parts for panel in part.panels],
     )
@@ -88,7 +85,7 @@ def _premium(growth: Floats, step: float) -> Calibration:
 
 def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
     log_index = np.append(0, np.log(growth).cumsum())
-    fitted = fit_reversion(record.variance, log_index, step, (50, 1, 3), _VIX_YEARS)
+    fitted = fit_reversion(record.variance, log_index, step, (50, 1, 3), VIX_YEARS)
     model = Variance.model_validate({"initial": 0.0} | {key: one.value for key, one in fitted.items()})
     today = float(np.clip(implied_variance(np.sqrt(record.variance[-1:]), model)[0], LOWEST_VARIANCE, 1))
     realised = mean_variance((growth - growth.mean()) ** 2 / step, (fitted["theta"].error or 0) / model.theta)

@@ -13,6 +13,7 @@ from market_data.calibration.columns import (
     LOWEST_RATE,
     MATURITY,
     Reading,
+    flag,
     read_maturities,
     read_ratios,
 )
@@ -138,13 +139,13 @@ def _rate(table: Table, terms: QuoteTerms) -> Floats | float:
 def _yearly(table: Table, terms: QuoteTerms, names: tuple[str, ...], key: str) -> Floats | float | None:
     """A rate from its column or its option."""
     given, column = getattr(terms, key), table.find(*names)
-    _refuse_both(table, names, given, f"--{key.replace('_', '-')}")
+    _refuse_both(table, names, given, flag(key))
     return terms.rates(table, column) if column else given
 
 
-def _refuse_both(table: Table, names: tuple[str, ...], given: float | None, flag: str) -> None:
+def _refuse_both(table: Table, names: tuple[str, ...], given: float | None, option: str) -> None:
     if given is not None and (column := table.find(*names)):
-        raise InputError(f'{table.name} has the column "{column}", so {flag} does not apply. Remove one.')
+        raise InputError(f'{table.name} has the column "{column}", so {option} does not apply. Remove one.')
 
 
 def _positive(table: Table, column: str) -> Floats:

@@ -1,8 +1,5 @@
 """Heston variance from returns alone, by the quasi-likelihood of the filter that replays use."""
 
-from dataclasses import dataclass
-from typing import cast
-
 import numpy as np
 
 from market_data.arrays import Floats
@@ -10,7 +7,6 @@ from market_data.calibration.estimates import Estimate
 from market_data.calibration.least_squares import UNIDENTIFIED
 from market_data.calibration.replicas import NAMES, bias, estimates, simulate
 from market_data.history.variance import filtered_variance
-from market_data.models import Variance
 
 _SEARCHED = [0, 2, 3]
 """kappa, sigma and rho. theta is the mean squared return."""
@@ -19,25 +15,6 @@ _NUDGE = 1e-4
 _MOST_STEPS = 12
 _NO_CLUSTERING = 6.0
 """The fall in deviance from a constant variance that chance alone may bring."""
-
-
-@dataclass(frozen=True)
-class _Models:
-    """Many `Variance` models side by side, which the filter takes about as fast as one."""
-
-    initial: Floats
-    kappa: Floats
-    theta: Floats
-    sigma: Floats
-    rho: Floats
-    decay: Floats
-    """Over one step; all steps are of one length."""
-
-    def memory(self, _years: float) -> Floats:
-        return (1 - self.decay) / self.kappa
-
-    def expected(self, level: Floats, _years: float) -> Floats:
-        return self.theta + self.decay * (level - self.theta)
 
 
 def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Floats]:
@@ -55,9 +32,8 @@ def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Float
         constant = dict.fromkeys(NAMES, Estimate(0.0, None, UNIDENTIFIED))
         return constant | {"theta": mean_variance(squares, 0.0)}, np.full(len(growth) + 1, squares.mean())
 
-    index = simulate(observed[:, 0], squares[:21].mean(), np.linspace(0, years, len(growth) + 1), _REPLICAS)[
-        1
-    ]
+    times = np.linspace(0, years, len(growth) + 1)
+    _, index = simulate(observed[:, 0], squares[:21].mean(), times, _REPLICAS)
     simulated = index[1:] / index[:-1]
     refitted = _search(simulated - simulated.mean(axis=0), step, observed[:, 0], low, high)[0]
     values = np.clip(observed[:, 0] - bias(refitted, observed[:, 0]), low, high)
@@ -74,11 +50,8 @@ def mean_variance(squares: Floats, wander: float) -> Estimate:
 
 def _filtered(shocks: Floats, step: float, values: Floats) -> Floats:
     """(dates, histories), from `shocks` of (steps, histories) and `values` of (parameters, histories)."""
-    kappa, theta, sigma, rho = values
-    models = _Models(
-        np.mean(shocks[:21] ** 2, axis=0) / step + 1e-4, kappa, theta, sigma, rho, np.exp(-kappa * step)
-    )
-    return filtered_variance(shocks, np.full(len(shocks), step), cast(Variance, models))
+    initial, years = np.mean(shocks[:21] ** 2, axis=0) / step + 1e-4, np.full(len(shocks), step)
+    return filtered_variance(shocks, years, initial=initial, **dict(zip(NAMES, values, strict=True)))
 
 
 def _search(

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from market_data.arrays import Floats
-from market_data.calibration.columns import MATURITY, Reading, read_maturities
+from market_data.calibration.columns import MATURITY, HistoryTerms, Reading, read_maturities
 from market_data.errors import InputError
 from market_data.history.curve import tenor_of
 from market_data.history.files import read_curve
@@ -50,7 +50,9 @@ def read_yields(source: Any, terms: CurveTerms) -> YieldCurve:
     if not table.find(*MATURITY):
         if not any(map(tenor_of, table.columns)):
             table.require("maturity")
-        history = History.model_construct(curve=source, rate_unit=terms.rate_unit, day_first=terms.day_first)
+        history = HistoryTerms.model_construct(
+            curve=source, rate_unit=terms.rate_unit, day_first=terms.day_first
+        )
         return curve_as_of(history, terms.date, terms.quoting or "par")
     if terms.date:
         raise InputError(f"{table.name} holds one curve, so --date does not apply. Remove it.")

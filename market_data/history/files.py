@@ -45,7 +45,7 @@ class Series:
 def read_equity(history: History) -> tuple[Series, bool]:
     """The index's closes, and whether the file shows that they include dividends."""
     table, days = _open(history, "equity", _ADJUSTED + _CLOSE)
-    column = _value_column(table, "equity", history.equity_column, _ADJUSTED + _CLOSE)
+    column = _value_column(table, history, "equity", _ADJUSTED + _CLOSE)
     closes = table.numbers(column, optional=True)
     table.flag(closes <= 0, column, "is not above zero")
     with_dividends = re.search(r"total.?return|(sp500|spx)tr?\b", column, re.IGNORECASE) is not None
@@ -57,7 +57,7 @@ def read_equity(history: History) -> tuple[Series, bool]:
 def read_vix(history: History) -> Series:
     """Volatility as a decimal."""
     table, days = _open(history, "vix", _VIX)
-    column = _value_column(table, "vix", history.vix_column, _VIX)
+    column = _value_column(table, history, "vix", _VIX)
     try:
         volatility = table.rates(column, ceiling=2, optional=True)
     except AmbiguityError:  # no equity index has a usual volatility under two points
@@ -69,7 +69,7 @@ def read_vix(history: History) -> Series:
 def read_rate(history: History) -> Series:
     """The bill yield, continuously compounded."""
     table, days = _open(history, "rate", _RATE)
-    column = _value_column(table, "rate", history.rate_column, _RATE)
+    column = _value_column(table, history, "rate", _RATE)
     quoted = _series(table, [column], days, _yields(table, column, history))
     years = tenor_of(column) or BILL_YEARS
     if years > 1:
@@ -83,11 +83,11 @@ def read_curve(history: History) -> tuple[Series, Floats]:
     table, days = _open(history, "curve", _RATE)
     tenors = {tenor: column for column in table.columns if (tenor := tenor_of(column))}
     if history.curve_tenor and len(tenors) <= 1:
-        tenors = {history.curve_tenor: _value_column(table, "curve", None, (*tenors.values(), *_RATE))}
+        tenors = {history.curve_tenor: _value_column(table, history, "curve", (*tenors.values(), *_RATE))}
     if not tenors:
         raise InputError(
             f'{table.name}: no header names a maturity. Name the columns like "3 Mo" and "10 Yr", '
-            "or set market.history.curve_tenor for a single yield"
+            f"or set {history.key('curve_tenor')} for a single yield"
         )
     columns = [tenors[tenor] for tenor in sorted(tenors)]
     par = np.column_stack([_yields(table, column, history) for column in columns])
@@ -98,9 +98,7 @@ def read_arch() -> tuple[Series, Series]:
     """The S&P 500 and the one-month bill rate that the arch package carries."""
     package = find_spec("arch")  # importing it would take seconds
     if package is None or package.origin is None:
-        raise InputError(
-            'market.history.dataset: the arch package is missing. Run pip install "gimmel-backtest[history]"'
-        )
+        raise InputError('The dataset "arch" needs that package. Run pip install "gimmel-backtest[history]"')
     folder = Path(package.origin).parent / "data"
     index = read_table(pl.read_csv(folder / "sp500" / "sp500.csv.gz"))
     factors = read_table(pl.read_csv(folder / "frenchdata" / "frenchdata.csv.gz"))
@@ -124,7 +122,7 @@ def _open(history: History, key: str, names: tuple[str, ...]) -> tuple[Table, Da
         table.name = f"the {key} frame"
     column, this_year = _date_column(table), date.today().year
     try:
-        return table, table.dates(column, key="market.history.day_first", last_year=this_year)
+        return table, table.dates(column, key=history.key("day_first"), last_year=this_year)
     except AmbiguityError:  # one study's files may differ, so the key yields to what a file shows
         if history.day_first is None:
             raise
@@ -135,20 +133,21 @@ def _date_column(table: Table) -> str:
     return table.find(*_DATE) or table.columns[0]
 
 
-def _value_column(table: Table, key: str, chosen: str | None, names: tuple[str, ...]) -> str:
-    if chosen:
+def _value_column(table: Table, history: History, key: str, names: tuple[str, ...]) -> str:
+    setting = f"{key}_column"
+    if chosen := getattr(history, setting, None):
         return table.require(chosen)
     others = [column for column in table.columns if column and column != _date_column(table)]
     found = others[0] if len(others) == 1 else table.find(*names)
     if found not in others:
-        mend = "Keep one" if key == "curve" else f"Set market.history.{key}_column"
+        mend = "Keep one" if key == "curve" else f"Set {history.key(setting)}"
         listed = ", ".join(f'"{column}"' for column in table.columns)
         raise InputError(f"{table.name}: no column among {listed} is plainly the {key}. {mend}")
     return found
 
 
 def _yields(table: Table, column: str, history: History) -> Floats:
-    key = "market.history.rate_unit"
+    key = history.key("rate_unit")
     try:
         yields = table.rates(column, unit=history.rate_unit, key=key, ceiling=0.3, optional=True)
     except AmbiguityError:

@@ -18,8 +18,14 @@ _SUSPECT_MOVE = 0.25
 class Remarks:
     """Sentences for the report. Warnings are those that may change a conclusion."""
 
+    pricing: list[str] = field(default_factory=list)
+    """How a replay prices from the data. The others are of the data alone, and hold for any use."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def for_replay(self) -> tuple[str, ...]:
+        return (*self.pricing, *self.notes)
 
     def on_file(self, series: Series, days: Days) -> None:
         """How a series was carried forward to the trading `days`."""

@@ -51,7 +51,7 @@ def read_record(history: History, model: Variance, years: float, remarks: Remark
     times = times[: np.searchsorted(times, years - SAME_TIME) + 1]
     days, closes = equity.days[first : first + len(times)], equity.values[first : first + len(times)]
 
-    remarks.notes.append(
+    remarks.pricing.append(
         f"Observed, at each close from {days[0]} to {days[-1]}: "
         f"{', '.join(series.label for series in (equity, *others))}. Modelled with the study's Heston-CIR "
         f"parameters: the liability{'' if curve else ', the hedge bond'} and every option price."
@@ -59,7 +59,7 @@ def read_record(history: History, model: Variance, years: float, remarks: Remark
     index = closes / closes[0] * np.exp(_dividend_yield(history, with_dividends, remarks) * times)
     variance = _from_vix(vix, days, model, remarks) if vix else _from_returns(equity, days, model, remarks)
     zeros = _zeros(curve, tenors, days, remarks) if curve else None
-    yields = rate.values[rate.rows_as_of(days)] if rate else _short_end(zeros, tenors)
+    yields = rate.values[rate.rows_as_of(days)] if rate else _short_end(history, zeros, tenors)
     for series in (equity, *others):
         remarks.on_file(series, days)
     remarks.on_index(equity, days, closes)
@@ -77,13 +77,13 @@ def _period(history: History, equity: Series, others: list[Series]) -> tuple[int
     end = np.datetime64(history.end or min(series.days[-1] for series in everything), "D")
     if start < latest.days[0] - 4:  # a start on a holiday or weekend just before a file begins is fine
         raise InputError(
-            f"{latest.name} begins on {latest.days[0]}, after market.history.start, {start}. "
+            f"{latest.name} begins on {latest.days[0]}, after {history.key('start')}, {start}. "
             "Start later, or give a longer file"
         )
     for series in everything:
         if end > series.days[-1] + usual_gap(series):
             raise InputError(
-                f"{series.name} ends on {series.days[-1]}, before market.history.end, {end}. "
+                f"{series.name} ends on {series.days[-1]}, before {history.key('end')}, {end}. "
                 "End sooner, or give a longer file"
             )
     first = int(np.searchsorted(equity.days, max(start, latest.days[0])))
@@ -93,8 +93,8 @@ def _period(history: History, equity: Series, others: list[Series]) -> tuple[int
             f"{series.name} covers {series.days[0]} to {series.days[-1]}" for series in everything
         )
         raise InputError(
-            f"market.history: fewer than two trading days lie between {start} and {end} ({spans}). "
-            "Change start and end, or the files"
+            f"There are fewer than two trading days between {start} and {end} ({spans}). "
+            f"Change {history.key('start')} and {history.key('end')}, or the files"
         )
     return first, last
 
@@ -111,14 +111,14 @@ def _dividend_yield(history: History, with_dividends: bool, remarks: Remarks) ->
         return 0.0
     remarks.notes.append(
         "The index is taken to be a price index, and an assumed dividend yield of "
-        f"{DEFAULT_DIVIDEND_YIELD:.0%} a year is added. Set market.history.dividend_yield to change it: 0 "
-        "for a total-return index."
+        f"{DEFAULT_DIVIDEND_YIELD:.0%} a year is added. Set {history.key('dividend_yield')} to change "
+        "it: 0 for a total-return index."
     )
     return DEFAULT_DIVIDEND_YIELD
 
 
 def _from_vix(vix: Series, days: Days, model: Variance, remarks: Remarks) -> Floats:
-    remarks.notes.append(
+    remarks.pricing.append(
         "Variance is the level at which the model's 30-day volatility equals the volatility index. "
         "Implied volatilities of other terms and strikes are the model's."
     )
@@ -129,12 +129,13 @@ def _from_vix(vix: Series, days: Days, model: Variance, remarks: Remarks) -> Flo
 def _from_returns(equity: Series, days: Days, model: Variance, remarks: Remarks) -> Floats:
     used = (equity.days >= days[0] - _WARM_UP) & (equity.days <= days[-1])
     known = equity.days[used]
-    remarks.notes.append(
+    remarks.pricing.append(
         f"No volatility index is given. Variance is filtered from the returns since {known[0]}, each day "
         "from those up to it, so option prices follow realised and not market-implied volatility."
     )
     years = np.maximum(np.busday_count(known[:-1], known[1:]), 1) / 261
-    return filtered_variance(np.diff(np.log(equity.values[used]))[:, None], years, model)[-len(days) :, 0]
+    returns = np.diff(np.log(equity.values[used]))[:, None]
+    return filtered_variance(returns, years, **dict(model))[-len(days) :, 0]
 
 
 def _zeros(curve: Series, tenors: Floats, days: Days, remarks: Remarks) -> Floats:
@@ -147,21 +148,21 @@ def _zeros(curve: Series, tenors: Floats, days: Days, remarks: Remarks) -> Float
     shape = (
         "zero yields bootstrapped from the par yields" if len(tenors) > 1 else "a flat curve at the one yield"
     )
-    remarks.notes.append(
+    remarks.pricing.append(
         f"The hedge bond is marked to {shape} of {curve.label}. The liability still follows the short rate "
         "alone, so the bond's other moves are offset by nothing and show as curve_basis."
     )
     if (missing := np.isnan(par).any(axis=0)).any():
-        remarks.notes.append(
+        remarks.pricing.append(
             f"Maturities of {', '.join(f'{tenor:.3g}' for tenor in tenors[missing])} years are not quoted on "
             "every day. The curve is linear between a day's quotes and flat beyond them."
         )
     return zeros
 
 
-def _short_end(zeros: Floats | None, tenors: Floats) -> Floats:
+def _short_end(history: History, zeros: Floats | None, tenors: Floats) -> Floats:
     if zeros is None or tenors[0] > 1:
         raise InputError(
-            "market.history.rate is missing, and curve has no yield of a year or less. Give rate"
+            f"{history.key('rate')} is missing, and the curve has no yield of a year or less. Give it"
         )
     return zero_at(zeros, BILL_YEARS, np.arange(len(zeros)))

@@ -63,14 +63,19 @@ class History(Settings):
 
         return history_source(self, pricing, spot, horizon, seed)
 
+    def key(self, name: str, section: str = "market.history.") -> str:
+        """A setting as its user wrote it, for messages."""
+        return section + name
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        equity, rate = self.key("equity", section=""), self.key("rate", section="")
         if self.dataset and (self.equity or self.rate):
-            raise ValueError("dataset supplies the index and the rate. Remove it, or equity and rate")
+            raise ValueError(f"dataset supplies the index and the rate. Remove it, or {equity} and {rate}")
         if not self.dataset and not self.equity:
-            raise ValueError("equity is missing. Give a file of the index's daily closes")
+            raise ValueError(f"{equity} is missing. Give a file of the index's daily closes")
         if not (self.dataset or self.rate or self.curve):
-            raise ValueError("rate is missing. Give a file of three-month bill yields, or a curve")
+            raise ValueError(f"{rate} is missing. Give a file of three-month bill yields, or a curve")
         if self.start and self.end and self.start >= self.end:
             raise ValueError(f"start, {self.start}, is not before end, {self.end}. Change one of them")
         return self

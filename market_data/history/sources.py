@@ -84,7 +84,7 @@ def _bootstrap(
         (variance, rate),
         until(_common_times(horizon), horizon),
         None,
-        tuple(remarks.notes),
+        remarks.for_replay,
         tuple(remarks.warnings),
     )
     return Bootstrap(facts, record, spot, rows, months * STEPS_PER_MONTH, seed)
@@ -104,6 +104,6 @@ def _replay_facts(
     record: Record, times: Floats, paths: int, kind: Literal["history", "rolling"], remarks: Remarks
 ) -> SourceFacts:
     start = float(record.variance[0]), float(record.rate[0])
-    notes = (*remarks.notes, "The opening variance and rate are the history's, not the study's.")
+    notes = (*remarks.for_replay, "The opening variance and rate are the history's, not the study's.")
     ranges = spread(record.variance), spread(record.rate)
     return SourceFacts(kind, *ranges, start, times, paths, notes, tuple(remarks.warnings))

@@ -41,7 +41,8 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
     ]
     warnings = list(given.warnings)
     if given.variance is None:
-        variance = filtered_variance(np.diff(np.log(index), axis=0), np.diff(times), pricing.variance)
+        returns = np.diff(np.log(index), axis=0)
+        variance = filtered_variance(returns, np.diff(times), **dict(pricing.variance))
         notes.append(
             "The scenarios hold no variance. It starts at the study's and is filtered from each path's "
             "returns up to the date, so vega results rest on the model and not on the generator."

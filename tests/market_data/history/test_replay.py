@@ -184,7 +184,7 @@ def test_the_filter_tracks_a_simulated_variance(model):
         returns.append(np.sqrt(level * dt) * own)
         shock = 0.4 * np.sqrt(level * dt) * (-0.7 * own + np.sqrt(0.51) * other)
         variance.append(variance[-1] + 1.5 * (0.04 - level) * dt + shock)
-    error = filtered_variance(np.array(returns), np.full(1000, dt), model.variance) - variance
+    error = filtered_variance(np.array(returns), np.full(1000, dt), **dict(model.variance)) - variance
     trailing = pd.DataFrame(returns).pow(2).ewm(alpha=0.06).mean() / dt - np.array(variance[1:])
     assert abs(error.mean()) < 0.002
     assert error.std() < 0.8 * trailing.to_numpy().std()
