@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from backtest import calibration
     from backtest.runner.replaying import replay
     from backtest.runner.running import run
     from backtest.stress_testing.running import stress
     from backtest.study.loading import load_study
     from backtest.study.schema import Study
     from backtest.validation.validating import validate
+    from backtest.valuation import pictures
     from backtest.valuation.value import value
 
-__all__ = ["Study", "load_study", "replay", "run", "stress", "validate", "value"]
+__all__ = ["Study", "calibration", "load_study", "pictures", "replay", "run", "stress", "validate", "value"]
 
 # Imported on first use, so that `gimmel --help` is instant.
 _HOMES = {
@@ -26,9 +28,12 @@ _HOMES = {
     "validate": "validation.validating",
     "value": "valuation.value",
 }
+_MODULES = {"calibration": "calibration", "pictures": "valuation.pictures"}
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"backtest.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'backtest' has no attribute {name!r}")
     return getattr(import_module(f"backtest.{_HOMES[name]}"), name)

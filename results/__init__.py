@@ -1,4 +1,4 @@
-"""Stored runs and what is computed from them."""
+"""Stored runs and stress tests, and what is computed from them."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,13 +7,27 @@ from results.errors import ResultsError
 
 if TYPE_CHECKING:
     from results import effectiveness, plots
-    from results.report import write_report
+    from results.changes import compare
+    from results.report.sections import write_report
     from results.run import Run, load
+    from results.spreadsheets import export
+    from results.stress.store import StressTest, load_stress
 
-__all__ = ["ResultsError", "Run", "effectiveness", "load", "plots", "write_report"]
+__all__ = [
+    "ResultsError", "Run", "StressTest", "compare", "effectiveness", "export", "load", "load_stress", "plots",
+    "write_report",
+]  # fmt: skip
 
 # Imported on first use, so that the command line starts without Polars or Matplotlib.
-_HOMES = {"Run": "run", "load": "run", "write_report": "report"}
+_HOMES = {
+    "Run": "run",
+    "StressTest": "stress.store",
+    "compare": "changes",
+    "export": "spreadsheets",
+    "load": "run",
+    "load_stress": "stress.store",
+    "write_report": "report.sections",
+}
 
 
 def __getattr__(name: str) -> Any:

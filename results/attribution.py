@@ -11,7 +11,7 @@ from typing import Any
 
 from results import statistics
 from results.columns import LAPSE_BASIS_LINES
-from results.statistics import Array, Estimate
+from results.statistics import Estimate, Floats
 
 LABELS = {
     "delta": "Delta",
@@ -41,17 +41,22 @@ def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
     )
 
 
+def is_active(line: dict[str, Any]) -> bool:
+    """Whether a line of the summary is anything but zero on every path."""
+    return bool(line["mean"] or line["std"])
+
+
 class Attribution:
     """Splits one strategy's P&L, of shape (paths,), a line at a time."""
 
-    def __init__(self, pnl: Array) -> None:
+    def __init__(self, pnl: Floats) -> None:
         self.pnl = pnl
         self.tail = statistics.Tail(pnl)
         self.mean = statistics.mean(pnl)
         self.variance = statistics.variance(pnl)
         self.cte = self.tail.cte()
 
-    def of(self, line: Array) -> dict[str, Estimate]:
+    def of(self, line: Floats) -> dict[str, Estimate]:
         """The statistics of a line, or of a sum of lines, on the same paths."""
         mean, tail = statistics.mean(line), self.tail.contribution(line)
         return {
@@ -63,7 +68,7 @@ class Attribution:
             "tail_share": _share(tail, self.cte, "CTE95"),
         }
 
-    def _variance_share(self, line: Array) -> Estimate:
+    def _variance_share(self, line: Floats) -> Estimate:
         if self.variance.value == 0:
             return Estimate(None, reason="the P&L does not vary")
         return statistics.covariance(line, self.pnl) / self.variance

@@ -128,6 +128,23 @@ def open_folder(location: Location) -> Folder:
     return RemoteFolder(text) if "://" in text else Folder(text)
 
 
+def save(files: dict[str, bytes], overwrite: bool) -> None:
+    """Writes files by path or URL, or none of them if one would be replaced unasked."""
+    targets = {file: (open_folder(os.path.dirname(file) or "."), os.path.basename(file)) for file in files}
+    for file, (folder, name) in targets.items():
+        if not overwrite and folder.exists(name):
+            raise ResultsError(f"{file} exists already. Choose another name, or add --overwrite.")
+    for file, (folder, name) in targets.items():
+        try:
+            folder.root.mkdir(parents=True, exist_ok=True)
+            folder.write(name, files[file])
+        except OSError as error:
+            raise ResultsError(
+                f"{file} could not be written: {error.strerror or error}. Close it if it is open, or choose "
+                "another place."
+            ) from error
+
+
 @cache
 def _downloads() -> tempfile.TemporaryDirectory[str]:
     # Kept until exit, as a lazy frame may outlive the run that it came from.

@@ -83,7 +83,7 @@ class Run:
     def __str__(self) -> str:
         from rich.console import Console
 
-        from results.tables import strategy_table
+        from results.summary_tables import strategy_table
 
         text = io.StringIO()
         Console(file=text, width=110, force_jupyter=False, color_system=None).print(
@@ -92,7 +92,7 @@ class Run:
         return text.getvalue().rstrip()
 
     def _repr_html_(self) -> str:
-        from results.tables import strategy_table
+        from results.summary_tables import strategy_table
 
         return strategy_table(self.summary)._repr_html_()
 
@@ -100,8 +100,10 @@ class Run:
         return f"Run({self.location!r})"
 
 
-def load(location: Location) -> Run:
+def load(location: Run | Location) -> Run:
     """Opens the run in a folder or at an fsspec URL, and checks every table against its checksum."""
+    if isinstance(location, Run):
+        return location
     folder = open_folder(location)
     try:
         manifest = store.read_manifest(folder)

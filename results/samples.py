@@ -6,12 +6,12 @@ import polars as pl
 
 from results.errors import ResultsError
 from results.run import Run
-from results.statistics import Array
+from results.statistics import Floats
 
 VALUES_AT_ONCE = 500_000
 
 
-def totals(run: Run, strategy: str, columns: Sequence[str]) -> Iterator[tuple[str, Array]]:
+def totals(run: Run, strategy: str, columns: Sequence[str]) -> Iterator[tuple[str, Floats]]:
     """Columns of a strategy's totals, each of shape (paths,). A large run is read a column at a time."""
     rows = _rows(run, "paths", strategy)
     at_once = max(VALUES_AT_ONCE // run.manifest["paths"], 1)
@@ -20,7 +20,7 @@ def totals(run: Run, strategy: str, columns: Sequence[str]) -> Iterator[tuple[st
             yield column.name, column.to_numpy()
 
 
-def total(run: Run, strategy: str, column: str = "pnl") -> Array:
+def total(run: Run, strategy: str, column: str = "pnl") -> Floats:
     """One column of a strategy's totals."""
     return next(totals(run, strategy, [column]))[1]
 
@@ -51,6 +51,11 @@ def monthly_sample(run: Run, strategy: str, columns: Sequence[str], paths: int) 
     """A strategy's monthly rows on the first `paths` paths, or on as many as were kept."""
     rows = _rows(run, "monthly", strategy).filter(pl.col("path") < paths)
     return rows.select("path", "month", "time", *columns).collect(engine="streaming")
+
+
+def independent_paths(run: Run) -> bool:
+    """Rolling starts overlap, so their spread gives no sampling error."""
+    return bool(run.manifest["source"]["kind"] != "rolling")
 
 
 def chosen(run: Run, strategy: str | None) -> str:

@@ -13,15 +13,17 @@ Every function takes results of shape (paths,) with gains positive.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from results.errors import ResultsError
 
-Array = NDArray[np.float64]
+Floats = NDArray[np.float64]
 
 MIN_PATHS = 30
 """Fewest paths for a sampling error."""
@@ -31,6 +33,7 @@ Z95 = 1.959964
 """Standard errors in half a 95% confidence interval."""
 ROUNDING = 1e-12
 """A spread below this share of the results' size is floating-point noise."""
+OVERLAP = "rolling windows overlap, so they are not independent samples"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Estimate:
     """A statistic and its sampling error. Where either is None, `reason` says why."""
 
     value: float | None
-    influence: Array | None = None
+    influence: Floats | None = None
     reason: str | None = None
 
     @cached_property
@@ -104,6 +107,20 @@ class Estimate:
                 "Paired statistics need the same paths. Run both with the same number of paths."
             )
         return Estimate(value, slope * self.influence + other_slope * other.influence)
+
+
+def record(estimates: Mapping[str, Estimate], with_errors: bool) -> dict[str, Any]:
+    """Estimates as JSON: `x`, `x_error`, and `reasons["x"]` where either is null."""
+    entry: dict[str, Any] = {}
+    reasons = {}
+    for name, given in estimates.items():
+        estimate = given if with_errors else given.without_error(OVERLAP)
+        # Adding 0.0 turns a negative zero into zero.
+        entry[name] = None if estimate.value is None else estimate.value + 0.0
+        entry[f"{name}_error"] = estimate.error
+        if estimate.reason:
+            reasons[name] = estimate.reason
+    return {**entry, "reasons": reasons} if reasons else entry
 
 
 def mean(pnl: ArrayLike) -> Estimate:
@@ -178,12 +195,12 @@ class Tail:
         return self._estimate((self._weights * loss).mean(), influence)
 
     @cached_property
-    def _weights(self) -> Array:
+    def _weights(self) -> Floats:
         """1 / (1 - level) beyond the VaR; the paths at the VaR share what is left."""
         beyond, at = self.loss > self.threshold, self.loss == self.threshold
         return (beyond + at * (self.size - beyond.sum()) / at.sum()) / (1 - self.level)
 
-    def _estimate(self, value: float, influence: Array) -> Estimate:
+    def _estimate(self, value: float, influence: Floats) -> Estimate:
         def needs(in_tail: int) -> str:
             return f"needs at least {math.ceil(round(in_tail / (1 - self.level), 6))} paths"
 
@@ -204,20 +221,20 @@ def cte(pnl: ArrayLike, level: float = 0.95) -> Estimate:
     return Tail(pnl, level).cte()
 
 
-def _estimate(value: float, influence: Array) -> Estimate:
+def _estimate(value: float, influence: Floats) -> Estimate:
     if influence.size < MIN_PATHS:
         return Estimate(float(value), reason=f"a sampling error needs at least {MIN_PATHS} paths")
     return Estimate(float(value), influence)
 
 
-def _checked(results: ArrayLike) -> Array:
+def _checked(results: ArrayLike) -> Floats:
     results = np.asarray(results, dtype=np.float64)
     if results.ndim != 1 or results.size == 0 or not np.isfinite(results).all():
         raise ResultsError("A statistic needs one finite result for each path. Check the run's results.")
     return results
 
 
-def _centred(results: ArrayLike) -> Array:
+def _centred(results: ArrayLike) -> Floats:
     results = _checked(results)
     low, high = results.min(), results.max()
     if high - low <= ROUNDING * max(-low, high):

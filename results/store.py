@@ -18,6 +18,8 @@ MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 PATHS = "paths.parquet"
 REPORT = "report.html"
+STATUTORY = "statutory"
+"""The table that a study with `[statutory]` adds."""
 
 Fingerprint = dict[str, Any]
 """A file's `bytes` and `sha256`. The manifest's `files` holds one for each Parquet file."""

@@ -3,20 +3,18 @@
 A figure `x` has its standard error in `x_error`. Where either is null, `reasons["x"]` says why.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from results import statistics
-from results.accounting import statutory_summary
+from results.accounting.summary import statutory_summary
 from results.attribution import Attribution
 from results.columns import LAPSE_BASIS_LINES, LINES
-from results.effectiveness import run_effectiveness
-from results.effectiveness.sample import independent_paths
+from results.effectiveness.runs import run_effectiveness
 from results.run import Run
-from results.samples import path_ledger, total, totals
-from results.statistics import Array, Estimate
+from results.samples import independent_paths, path_ledger, total, totals
+from results.statistics import Estimate, Floats, record
 
 Summary = dict[str, Any]
 
@@ -24,7 +22,6 @@ UNITS = (
     "Money of time 0, for all policies together. Gains are positive; in var95, cte95, worst_loss, drawdown, "
     "tail and costs a loss is positive. Shares are fractions of 1. Each _error is one standard error."
 )
-OVERLAP = "rolling windows overlap, so they are not independent samples"
 
 
 def summarise(run: Run) -> Summary:
@@ -43,7 +40,7 @@ def summarise(run: Run) -> Summary:
     }
 
 
-def risk(pnl: Array) -> dict[str, Estimate]:
+def risk(pnl: Floats) -> dict[str, Estimate]:
     """The mean, spread and tail of a P&L of shape (paths,)."""
     tail = statistics.Tail(pnl)
     return {
@@ -63,20 +60,6 @@ def headline(run: Run, name: str) -> dict[str, Estimate]:
         "costs": statistics.mean(-columns["costs"]),
         "gimmel_gross": statistics.mean(columns["gimmel_gross"]),
     }
-
-
-def record(estimates: Mapping[str, Estimate], with_errors: bool) -> Summary:
-    """Estimates as JSON."""
-    entry: Summary = {}
-    reasons = {}
-    for name, given in estimates.items():
-        estimate = given if with_errors else given.without_error(OVERLAP)
-        # Adding 0.0 turns a negative zero into zero.
-        entry[name] = None if estimate.value is None else estimate.value + 0.0
-        entry[f"{name}_error"] = estimate.error
-        if estimate.reason:
-            reasons[name] = estimate.reason
-    return {**entry, "reasons": reasons} if reasons else entry
 
 
 def _strategy(run: Run, name: str) -> Summary:

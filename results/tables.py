@@ -6,16 +6,17 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from results.attribution import LABELS
-
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType
+    from rich.text import Text
 
 MISSING = "n/a"
 PAGE_WIDTH = 125
 """The letters that fit across a printed page."""
 LONGEST_WORD = 28
-"""A page may break a longer word, such as a path or a hash, at any letter."""
+"""A longer word, such as a path or a hash, may be broken at any letter."""
+GAP = 2
+"""The letters between two columns."""
 
 
 class Measured(NamedTuple):
@@ -84,7 +85,7 @@ class Table:
         """The letters in a row with errors beside their figures. Where that is too wide, they go beneath."""
         words = [max(map(len, heading.split()), default=0) for heading in self.headings]
         errors = sum(width + 3 for width in _longest(shown, 1) if width)
-        return sum(map(max, _longest(shown, 0), words)) + errors + 2 * len(words)
+        return sum(map(max, _longest(shown, 0), words)) + errors + GAP * len(words)
 
     def _repr_html_(self) -> str:
         kinds = ["number" if self.is_numeric(place) else "text" for place in range(len(self.columns))]
@@ -111,120 +112,80 @@ class Table:
         )
 
     def __rich_console__(self, console: "Console", options: "ConsoleOptions") -> Iterator["RenderableType"]:
-        from rich import box
-        from rich.table import Table as Grid
+        from rich.text import Text
+
+        yield Text(printable(self.title), style="bold")
+        columns = list(self._terminal_columns(beside=self._width(self.shown()) <= options.max_width))
+        for number, part in enumerate(_parts(columns, options.max_width)):
+            yield from [""] * (number > 0)
+            yield _grid(part, options.max_width, self.strong)
+        if self.note:
+            yield Text(printable(self.note), style="dim")
+
+    def _terminal_columns(self, beside: bool) -> Iterator[list["Text"]]:
+        """Each column's heading and cells. Errors stand `beside` their figures, or else beneath."""
         from rich.text import Text
 
         shown = self.shown()
-        fits = self._width(shown) <= options.max_width
-        beside = [fits and width > 0 for width in _longest(shown, 1)] or [False] * len(self.columns)
-        grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for place, heading in enumerate(self.headings):
             side: JustifyMethod = "right" if self.is_numeric(place) else "left"
-            grid.add_column(Text(printable(heading)), justify=side, overflow="fold")
-            if beside[place]:
-                grid.add_column(style="dim")
-        for place, row in enumerate(shown):
-            cells = []
-            for (value, error), apart in zip(row, beside, strict=True):
-                figure, margin = Text(printable(value)), error and f"±{error}"
-                cells += [figure, Text(margin)] if apart else [figure.append(margin and f"\n{margin}", "dim")]
-            grid.add_row(*cells, style="bold" if place in self.strong else None)
-        yield Text(printable(self.title), style="bold")
-        yield grid
-        if self.note:
-            yield Text(printable(self.note), style="dim")
+            values = [Text(printable(row[place][0]), justify=side) for row in shown]
+            errors = [row[place][1] and f"±{row[place][1]}" for row in shown]
+            if not beside:
+                values = [
+                    value.append(error and f"\n{error}", "dim")
+                    for value, error in zip(values, errors, strict=True)
+                ]
+            yield [Text(printable(heading), justify=side), *values]
+            if beside and any(errors):
+                yield [Text(error, "dim") for error in ("", *errors)]
+
+
+def _least(column: list["Text"]) -> int:
+    """The width in which a column breaks no word."""
+    from rich.cells import cell_len
+
+    return min(
+        max((cell_len(word) for text in column for word in text.plain.split()), default=1), LONGEST_WORD
+    )
+
+
+def _parts(columns: list[list["Text"]], room: int) -> list[list[list["Text"]]]:
+    """A table too wide for the terminal is cut into parts, each with the first column."""
+    first, *others = columns
+    parts = [[first]]
+    for column in others:
+        if len(parts[-1]) > 1 and sum(_least(each) + GAP for each in (*parts[-1], column)) - GAP > room:
+            parts.append([first])
+        parts[-1].append(column)
+    return parts
+
+
+def _grid(columns: list[list["Text"]], room: int, strong: Sequence[int]) -> "RenderableType":
+    """Rich would narrow the columns evenly, through their words. Here each gives up only what it can."""
+    from rich import box
+    from rich.table import Table as Grid
+
+    least = [_least(column) for column in columns]
+    widths = [
+        max(line.cell_len for text in column for line in text.split(allow_blank=True)) for column in columns
+    ]
+    while sum(widths) + GAP * (len(widths) - 1) > room:
+        spare = [width - needed for width, needed in zip(widths, least, strict=True)]
+        if max(spare) <= 0:
+            break
+        widths[spare.index(max(spare))] -= 1
+    grid = Grid(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, GAP - 1, 0, 0))
+    for (heading, *_), width in zip(columns, widths, strict=True):
+        grid.add_column(heading, width=width, overflow="fold")
+    for place, row in enumerate(list(zip(*columns, strict=True))[1:]):
+        grid.add_row(*row, style="bold" if place in strong else None)
+    return grid
 
 
 def _longest(shown: list[list[tuple[str, str]]], part: int) -> list[int]:
     """By column, the length of the longest value (part 0) or error (part 1)."""
     return [max(len(cell[part]) for cell in column) for column in zip(*shown, strict=True)]
-
-
-MEASURES = {
-    "mean": Column("Mean"),
-    "std": Column("Std dev"),
-    "var95": Column("VaR95"),
-    "cte95": Column("CTE95"),
-    "variance_reduction": Column("Variance reduction", ".2%"),
-    "costs": Column("Costs"),
-}
-PATH_MEASURES = {
-    "mean": Column("P&L"),
-    "volatility": Column("Annualised std dev"),
-    "drawdown": Column("Deepest fall"),
-    "costs": Column("Costs"),
-}
-
-
-def strategy_table(summary: dict[str, Any]) -> Table:
-    """Each strategy's risk and cost; the one with the least risk is stressed."""
-    strategies = summary["strategies"]
-    best = [list(strategies).index(summary["lead"]["strategy"])]
-    if summary["paths"] == 1:
-        title, measures = "Result on the one path", PATH_MEASURES
-        note = (
-            "Money of time 0. P&L is a gain; the fall and costs are losses. "
-            "The standard deviation is that of P&L from date to date, about zero."
-        )
-    else:
-        title, measures = f"P&L over {years(summary['horizon'])}, {summary['paths']:,} paths", MEASURES
-        note = "Money of time 0. Mean is a gain; VaR, CTE and costs are losses. " + error_note(
-            list(strategies.values()), MEASURES
-        )
-    rows = [[name, *(measured(entry, key) for key in measures)] for name, entry in strategies.items()]
-    spreads = [entry[summary["lead"]["measure"]] for entry in strategies.values()]
-    places = min(decimals(min(spreads), 3), decimals(max(spreads), 6), 8)
-    # Costs are small beside risk, and must not round to nothing.
-    costs = max(entry["costs"] for entry in strategies.values())
-    own = {"costs": max(places, decimals(costs, 2))}
-    columns = [
-        Column(column.heading, column.format or (f",.{own.get(key, places)}f" if all(spreads) else ""))
-        for key, column in measures.items()
-    ]
-    return Table(title, ["Strategy", *columns], rows, note, strong=best)
-
-
-def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
-    """What each line adds to a strategy's mean, variance and tail. Lines of all zeros are left out."""
-    entry = summary["strategies"][strategy]
-    parts = {LABELS[line]: part for line, part in entry["lines"].items() if is_active(part)}
-    one_path = summary["paths"] == 1
-    whole = 1.0 if entry["volatility" if one_path else "std"] else None
-    parts["Total"] = {
-        **entry,
-        "tail": entry["cte95"],
-        "tail_error": entry["cte95_error"],
-        "variance_share": whole,
-        "step_variance_share": whole,
-        **{key: None if entry["lapse_basis"][key] is None else 1.0 for key in ("mean_share", "tail_share")},
-    }
-    total_row = len(parts) - 1
-    parts["of which lapse basis risk"] = entry["lapse_basis"]
-    largest = max(abs(part[key] or 0) for part in parts.values() for key in ("mean", "std", "tail"))
-    amount = f",.{min(decimals(largest, 4), 4) if largest > 1e-3 else 6}f"
-    if one_path:
-        columns = {"mean": Column("P&L", amount), "step_variance_share": Column("Share of variance", ".1%")}
-        note = "Money of time 0; gains are positive. The variance is that of P&L from date to date."
-    else:
-        columns = {
-            "mean": Column("Mean", amount),
-            "mean_share": Column("Share of mean", ".0%"),
-            "std": Column("Std dev alone", amount),
-            "variance_share": Column("Share of variance", ".1%"),
-            "tail": Column("Loss in CTE95", amount),
-            "tail_share": Column("Share of CTE95", ".1%"),
-        }
-        if parts["Total"]["mean_share"] is None:
-            del columns["mean_share"]
-        note = "Money of time 0. Mean is a gain. " + error_note(list(parts.values()), columns)
-    rows = [[label, *(measured(part, key) for key in columns)] for label, part in parts.items()]
-    return Table(f"Attribution: {strategy}", ["Line", *columns.values()], rows, note, strong=[total_row])
-
-
-def is_active(line: dict[str, Any]) -> bool:
-    """Whether a line of the summary is anything but zero on every path."""
-    return bool(line["mean"] or line["std"])
 
 
 def measured(entry: dict[str, Any], key: str) -> Cell:
@@ -264,6 +225,15 @@ def number(value: float | None, spec: str = "", digits: int = 4) -> str:
 def years(span: float) -> str:
     text = f"{span:.3g}"
     return "1 year" if text == "1" else f"{text} years"
+
+
+def some_of(names: Sequence[str], most: int) -> str:
+    """A list that stops after `most` names.
+
+    >>> some_of(["a", "b"], 2), some_of(["a", "b", "c", "d"], 2)
+    ('a, b', 'a, b and 2 more')
+    """
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def decimals(value: float, digits: int) -> int:

@@ -7,6 +7,10 @@ from typing import Annotated
 
 import typer
 
+from backtest.cli.common import say
+from market_data.errors import InputError
+from results.errors import ResultsError
+
 COMMANDS = (
     "demo", "init", "value", "run", "stress", "effectiveness", "validate", "calibrate", "report", "compare",
     "export", "replay",
@@ -52,14 +56,11 @@ def program() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Runs a command. Bad input ends with one message and exit status 2."""
-    from market_data.errors import InputError
-    from results.errors import ResultsError
-
     try:
         app(arguments, prog_name="gimmel")
     except (InputError, ResultsError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}", err=True)
         sys.exit(2)
     except OSError as error:
-        print(f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        say(f"Error: {error}. Check the path, its permissions and the free space.", err=True)
         sys.exit(2)

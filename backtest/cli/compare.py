@@ -4,29 +4,25 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.common import Json, Overwrite, print_json, show, warn
-from market_data.errors import InputError
+from backtest.cli.common import Json, Overwrite, Page, check_page, print_json, show, warn
 
 
 def command(
     first: Annotated[str, typer.Argument(metavar="RUN_A", help="The run to start from.")],
     second: Annotated[str, typer.Argument(metavar="RUN_B", help="The run to set beside it.")],
-    out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Also write a page, ending in .html.")
-    ] = None,
+    out: Page = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Set two runs side by side, with the inputs that differ."""
     from results import load
-    from results.compare import SIGNS, change_tables, compare, inputs_table
+    from results.changes import SIGNS, change_tables, compare, inputs_table
 
-    if out and not out.lower().endswith((".html", ".htm")):
-        raise InputError(f"--out {out} is no name for a page. End it in .html.")
+    check_page(out)
     runs = load(first), load(second)
     comparison = compare(*runs)
     if out:
-        from results.export import save
+        from results.folder import save
         from results.report.comparison import comparison_page
 
         save({out: comparison_page(*runs, comparison).encode()}, overwrite)

@@ -83,10 +83,9 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
     from dataclasses import replace
 
     from results import load
-    from results.accounting import statutory_summary
-    from results.accounting.display import summary_tables
-    from results.effectiveness import run_effectiveness
+    from results.accounting.display import summary_blocks
     from results.effectiveness.display import run_tables
+    from results.effectiveness.runs import run_effectiveness
     from results.effectiveness.sample import run_rules
 
     run = load(folder)
@@ -95,8 +94,8 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
         raise InputError(f"{folder}: {found['reason']}")
     blocks = [*run_tables(found), *found["notes"]]
     if run.manifest["study"].get("statutory"):
-        found["statutory"] = statutory_summary(run)
-        blocks += summary_tables(found["statutory"])
+        found["statutory"] = run.summary["statutory"]
+        blocks += summary_blocks(found["statutory"])
     return found, blocks
 
 

@@ -4,8 +4,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.common import Overwrite, RunFolder
-from backtest.cli.report import StressFolder
+from backtest.cli.common import Overwrite, RunFolder, StressFolder
 
 
 def command(
@@ -23,8 +22,7 @@ def command(
     overwrite: Overwrite = False,
 ) -> None:
     """Export the report's tables, unrounded, to Excel or CSV."""
-    from results import load
-    from results.export import export
+    from results import export
 
-    files = export(load(run), out, data=data or (), stress=stress, overwrite=overwrite)
+    files = export(run, out, data=data or (), stress=stress, overwrite=overwrite)
     print(f"Wrote {out}" if len(files) == 1 else f"Wrote {len(files)} CSV files to {out}")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.common import Overwrite, RunFolder
+from backtest.cli.common import Overwrite, RunFolder, Set
 from market_data.errors import InputError
 
 PathNumber = Annotated[int, typer.Option("--path", metavar="N", help="The path's number, from 0.")]
@@ -23,24 +23,24 @@ def command(
     path: PathNumber,
     out: OutFile = None,
     study: OwnStudy = None,
+    overrides: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Compute the full ledger of any path of a run again, from its seed."""
     from backtest.runner.replaying import replay
-    from results.export import FORMULA_STARTS, save
+    from results.folder import save
+    from results.spreadsheets import defused
     from results.store import to_parquet
 
     out = out or f"path-{path}.csv"
     suffix = Path(out).suffix.lower()
     if suffix not in (".csv", ".parquet"):
         raise InputError(f"--out {out} is neither CSV nor Parquet. End its name in .csv or .parquet.")
-    ledger = replay(run, path, study=study)
+    ledger = replay(run, path, study=study, overrides=overrides or ())
     if suffix == ".parquet":
         data = to_parquet(ledger)
     else:
-        as_text = {
-            name: f"'{name}" for name in set(ledger["strategy"]) if name.lstrip().startswith(FORMULA_STARTS)
-        }
-        data = ledger.with_columns(ledger["strategy"].replace(as_text)).write_csv().encode("utf-8-sig")
+        names = {name: defused(name) for name in set(ledger["strategy"])}
+        data = ledger.with_columns(ledger["strategy"].replace(names)).write_csv().encode("utf-8-sig")
     save({out: data}, overwrite)
     print(f"Wrote {out}: {ledger.height:,} rows, one for each strategy and date.")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from backtest.cli.common import (
+    ChunkSize,
     Json,
     NoReport,
     Out,
@@ -15,6 +16,7 @@ from backtest.cli.common import (
     Workers,
     print_json,
     show,
+    show_files,
     warn,
 )
 
@@ -22,15 +24,12 @@ if TYPE_CHECKING:
     from results.run import Run
 
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
-ChunkSize = Annotated[
-    int | None, typer.Option("--chunk-size", metavar="N", help="Paths in one task; fewer need less memory.")
-]
 
 
 def command(
     study: StudyFile,
     out: Out,
-    changes: Set = None,
+    overrides: Set = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     chunk_size: ChunkSize = None,
@@ -41,12 +40,12 @@ def command(
 ) -> None:
     """Backtest the study's strategies, and write the results and a report to DIR."""
     try:
-        from backtest.runner.running import run
-        from backtest.runner.studies import read_study
+        from backtest import run
 
         stored = run(
-            read_study(study, changes or ()),
+            study,
             out,
+            overrides or (),
             workers=workers,
             scheduler=scheduler,
             chunk_size=chunk_size,
@@ -62,17 +61,17 @@ def command(
         print_json(stored.summary)
         warn(stored.manifest["warnings"])
     else:
-        show_run(stored, with_report=not no_report)
+        _show(stored)
+        show_files(stored.location, with_report=not no_report)
 
 
-def show_run(run: "Run", with_report: bool) -> None:
-    """Prints the strategies' table, what it says, any warnings, and where the files are."""
-    from results.report.answer import answer, cautions
-    from results.store import REPORT
-    from results.tables import strategy_table
+def _show(run: "Run") -> None:
+    from results.report.answer import answer, cautions, effectiveness
+    from results.summary_tables import strategy_table
 
-    show(strategy_table(run.summary), " ".join(answer(run.summary)))
+    show(strategy_table(run.summary), " ".join(answer(run.summary)), effectiveness(run.summary))
+    if run.manifest["study"]["statutory"]:
+        from results.accounting.display import summary_blocks
+
+        show(*summary_blocks(run.summary["statutory"]))
     warn([*run.manifest["warnings"], *cautions(run.summary)])
-    print(f"Results: {run.location}")
-    if with_report:
-        print(f"Report:  {run.location.rstrip('/')}/{REPORT}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from backtest.cli.common import (
+    ChunkSize,
     Json,
     NoReport,
     Out,
@@ -15,14 +16,13 @@ from backtest.cli.common import (
     Workers,
     print_json,
     show,
+    show_files,
     warn,
 )
-from backtest.cli.run import ChunkSize
 from market_data.errors import InputError
 
 if TYPE_CHECKING:
     from backtest.study.schema import Study
-    from results.stress.store import StressTest
 
 Sweep = Annotated[
     list[str] | None,
@@ -46,7 +46,7 @@ TradeOff = Annotated[
 def command(
     study: StudyFile,
     out: Out,
-    changes: Set = None,
+    overrides: Set = None,
     sweep: Sweep = None,
     reverse: Reverse = False,
     cte_limit: CteLimit = None,
@@ -59,11 +59,13 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Stress the study's lapses and markets on common random numbers, and write the results to DIR."""
+    from backtest import stress
     from backtest.runner.studies import read_study
-    from backtest.stress_testing.running import stress
     from backtest.study.overrides import parse
+    from results.stress.answer import answer
+    from results.stress.tables import main_tables
 
-    keys = dict(parse(changes or ())) | _sweeps(sweep or [])
+    keys = dict(parse(overrides or ())) | _sweeps(sweep or [])
     if cte_limit is not None:
         keys["stress.reverse.cte_limit"] = cte_limit
     stored = stress(
@@ -81,7 +83,9 @@ def command(
         print_json({"table": stored.table().to_dicts(), **found})
         warn(stored.manifest["warnings"])
     else:
-        _show(stored, with_report=not no_report)
+        show(*main_tables(stored), *stored.manifest["notes"], *answer(stored))
+        warn(stored.manifest["warnings"])
+        show_files(stored.location, with_report=not no_report)
 
 
 def _sweeps(texts: list[str]) -> dict[str, Any]:
@@ -114,16 +118,3 @@ def _asking_for(study: "Study", **parts: bool) -> "Study":
 
     wanted = [part for part, asked in parts.items() if asked and not getattr(study.stress, part, None)]
     return load_study(study, {f"stress.{part}": {} for part in wanted})
-
-
-def _show(test: "StressTest", with_report: bool) -> None:
-    from results.store import REPORT
-    from results.stress.answer import answer
-    from results.stress.store import TABLE
-    from results.stress.tables import main_tables
-
-    show(*main_tables(test), *test.manifest["notes"], *answer(test))
-    warn(test.manifest["warnings"])
-    print(f"Results: {test.location.rstrip('/')}/{TABLE}")
-    if with_report:
-        print(f"Report:  {test.location.rstrip('/')}/{REPORT}")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli.common import Json, Overwrite, Set, print_json, show
+from backtest.cli.common import PAGE_ENDINGS, Json, Overwrite, Set, print_json, show
 from market_data.errors import InputError
 
 _LISTED = 50
@@ -30,7 +30,7 @@ def command(
     dav_table: Annotated[
         Path | None, typer.Option(metavar="FILE", help="DAV 2004 R male rates, for two published cases.")
     ] = None,
-    changes: Set = None,
+    overrides: Set = None,
     out: Annotated[
         str | None, typer.Option(metavar="PATH", help="Write the report: an .html file, or a folder.")
     ] = None,
@@ -42,7 +42,7 @@ def command(
 
     from backtest.validation.display import failures_table, group_table
     from backtest.validation.validating import validate
-    from results.export import save
+    from results.folder import save
 
     files = _report_files(out)
     for file in files:
@@ -51,7 +51,7 @@ def command(
             raise InputError(f"{file} exists already. Choose another name, or add --overwrite.")
     with Console(stderr=True).status("Validating"):
         found = validate(
-            study, changes or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
+            study, overrides or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
         )
     if as_json:
         print_json(found.to_dict())
@@ -73,6 +73,6 @@ def command(
 def _report_files(out: str | None) -> list[str]:
     if out is None:
         return []
-    if out.lower().endswith((".html", ".htm")):
+    if out.lower().endswith(PAGE_ENDINGS):
         return [out]
     return [f"{out.rstrip('/')}/validation.{kind}" for kind in ("html", "json")]

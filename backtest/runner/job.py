@@ -42,7 +42,7 @@ class Job:
         if study.statutory:
             from backtest.statutory.tables import check_statutory
 
-            check_statutory(study, self._recording.monthly, max(plan.timeline.months().values()))
+            check_statutory(study, self._recording.monthly, list(plan.timeline.months().values()))
         self._manifest = {
             "format_version": store.FORMAT_VERSION,
             "status": "incomplete",

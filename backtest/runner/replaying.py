@@ -11,6 +11,7 @@ from backtest.runner.chunks import full_ledger
 from backtest.runner.provenance import check_inputs
 from backtest.runner.studies import Strategies, with_strategies
 from backtest.study.loading import StudySource, load_study
+from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from market_data.errors import InputError
 from results.columns import TOTALS
@@ -26,18 +27,20 @@ def replay(
     path: int,
     *,
     study: StudySource | None = None,
+    overrides: Overrides = (),
     strategies: Strategies | None = None,
     pandas: bool = False,
 ) -> Any:
     """The ledger of one path, a row per strategy and date, checked against the run's totals.
 
-    Give `strategies` again if the run had any from Python, and `study` if the input files have moved.
+    Give `strategies` again if the run had any from Python. If the input files have moved, give `study` and
+    the `overrides` that it was run with.
     """
-    run = run if isinstance(run, Run) else load(run)
+    run = load(run)
     paths = run.manifest["paths"]
     if not (isinstance(path, Integral) and 0 <= int(path) < paths):
         raise InputError(f"{run.location} has no path {path!r}. Give a number from 0 to {paths - 1}.")
-    given = _stored_study(run, strategies or {}) if study is None else load_study(study)
+    given = load_study(_stored_study(run, strategies or {}) if study is None else study, overrides)
     ledger = full_ledger(prepare([with_strategies(given, strategies)]), [path])
     _check_totals(run, path, ledger)
     return ledger.to_pandas() if pandas else ledger

@@ -14,6 +14,7 @@ from backtest.runner.sizes import MAX_CHUNK, check_size
 from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.runner.workers import check_count, open_workers
 from backtest.study.loading import StudySource
+from backtest.study.overrides import Overrides
 from market_data.errors import InputError
 from results.errors import ResultsError
 from results.folder import Location
@@ -24,6 +25,7 @@ from results.run import Run, load
 def run(
     study: StudySource,
     out: Location,
+    overrides: Overrides = (),
     *,
     strategies: Strategies | None = None,
     workers: int | None = None,
@@ -36,11 +38,12 @@ def run(
 ) -> Run:
     """Backtests a study's strategies and stores the results in `out`, a folder or an fsspec URL.
 
-    `strategies` adds your own, by name. `workers` is the number of threads, by default one per core;
-    `scheduler` is a Dask scheduler's address or a Client. Neither they nor `chunk_size`, the paths in one
-    task, change any figure. `overwrite` replaces earlier results, and `resume` finishes an interrupted run.
+    `overrides` changes study keys, as in `load_study`. `strategies` adds your own, by name. `workers` is the
+    number of threads, by default one per core; `scheduler` is a Dask scheduler's address or a Client. Neither
+    they nor `chunk_size`, the paths in one task, change any figure. `overwrite` replaces earlier results, and
+    `resume` finishes an interrupted run.
     """
-    study = with_strategies(read_study(study), strategies)
+    study = with_strategies(read_study(study, overrides), strategies)
     check_count("chunk_size", chunk_size, MAX_CHUNK)
     check_size(study)
     origin = provenance(study)
@@ -64,7 +67,7 @@ def run(
                 stored = job.finish(pool)
         checkpoints.clear()
         if report:
-            from results.report import write_report
+            from results import write_report
 
             bar.stage("Reporting")
             write_report(stored)

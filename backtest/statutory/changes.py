@@ -9,6 +9,7 @@ from market_data.arrays import Floats, Ints
 from market_data.errors import InputError
 from market_data.reading import read_table
 from market_data.reading.table import AmbiguityError, Table
+from results.tables import some_of
 
 PERIOD_NAMES = ("date", "period end", "month end", "quarter end", "period", "month", "quarter", "time")
 LONG_WEEKEND = 5
@@ -88,5 +89,4 @@ def _gaps(table: Table, clock: np.ndarray, labels: np.ndarray, lines: Ints) -> s
         f"between {labels[at]} and {labels[at + 1]} (row {lines[at + 1]})"
         for at in np.flatnonzero(steps > longest)
     ]
-    more = f", and {len(gaps) - 10} more" if len(gaps) > 10 else ""
-    return f"There is a gap {', '.join(gaps[:10])}{more}." if gaps else ""
+    return f"There is a gap {some_of(gaps, 10)}." if gaps else ""

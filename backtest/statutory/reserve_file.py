@@ -7,6 +7,7 @@ import numpy as np
 from market_data.arrays import Floats, Ints
 from market_data.errors import InputError
 from market_data.reading import read_table
+from results.tables import some_of
 
 FROM_RATES = "change_from_rates"
 
@@ -46,10 +47,9 @@ def read_reserves(
     rows = np.full((len(paths), 1 + quarters), -1)
     rows[place[used], quarter[used].astype(np.int64)] = used
     if (missing := np.argwhere(rows < 0)).size:
-        listed = ", ".join(f"quarter {number} of path {paths[at]}" for at, number in missing[:10])
-        more = f" and {len(missing) - 10} more" if len(missing) > 10 else ""
+        listed = some_of([f"quarter {number} of path {paths[at]}" for at, number in missing], 10)
         raise InputError(
-            f"{table.name}: there is no row for {listed}{more}. Give every quarter from 0 (the opening) to "
+            f"{table.name}: there is no row for {listed}. Give every quarter from 0 (the opening) to "
             f"{quarters}, or shorten simulation.horizon."
         )
     return paths, {name: values[rows] for name, values in columns.items()}

@@ -1,5 +1,7 @@
 """The statutory schedule of a stored run."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -15,6 +17,7 @@ from results.effectiveness import Rules
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
 from results.run import Run
+from results.store import STATUTORY
 
 
 def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
@@ -26,7 +29,7 @@ def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dic
     )
     # No strategy changes the policies or the market, so one set of reserves serves all.
     states = samples[run.strategies[0]]
-    given = check_statutory(study, len(states.paths), states.months)
+    given = check_statutory(study, len(states.paths), range(states.months + 1))
     if given is None:
         projection = nested.NestedProjection(study, settings.inner_paths)
         reserves = projection.along(states, by_rates=by_rates, mapper=mapper)
@@ -39,16 +42,26 @@ def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dic
         reserves = schedule.Reserves(columns["reserve"], columns["duration"], columns.get(FROM_RATES))
     keys, negligible = dict(settings), negligible_amount(run, rules)
     parts = [schedule.schedule(name, own, reserves, keys, rules, negligible) for name, own in samples.items()]
-    return {schedule.TABLE: pl.concat(parts)}
+    return {STATUTORY: pl.concat(parts)}
 
 
-def check_statutory(study: Study, monthly_paths: int, months: int) -> tuple[Ints, dict[str, Floats]] | None:
-    """Refuses a schedule that cannot be made, so call it before simulating; gives the user's reserves."""
+def check_statutory(
+    study: Study, monthly_paths: int, months: Sequence[int]
+) -> tuple[Ints, dict[str, Floats]] | None:
+    """Refuses a schedule that cannot be made, so call it before simulating; gives the user's reserves.
+
+    `months` are the numbers of those that a market date closes, from 0.
+    """
     settings, given = study.statutory or Statutory(), None
     if not monthly_paths:
         raise InputError("[statutory] needs monthly results. Set simulation.monthly_paths above 0.")
+    if len(months) <= months[-1]:
+        raise InputError(
+            "[statutory] needs monthly results, and this market moves less often. Give it at least 12 steps "
+            "a year (simulation.steps_per_year, or a finer scenario file), or remove [statutory]."
+        )
     if settings.reserve_file is not None:
-        recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_ends(months))
+        recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_ends(months[-1]))
         given = read_reserves(
             settings.reserve_file, recorded, quarters, by_rates=settings.hedged_risk == "rho"
         )

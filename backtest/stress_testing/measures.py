@@ -10,9 +10,9 @@ import polars as pl
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from results import statistics
-from results.statistics import Estimate
+from results.statistics import OVERLAP, Estimate
 from results.stress.columns import COLUMNS, FIGURES, STRESSED_LINES
-from results.summary import OVERLAP, risk
+from results.summary import risk
 
 NOT_TESTED = (
     "no quarter could be tested, which takes monthly results for half a year and changes that are "

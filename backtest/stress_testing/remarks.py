@@ -10,6 +10,7 @@ from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from market_data.arrays import SAME_TIME
 from results.stress.columns import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
+from results.tables import some_of
 
 NAMED = 6
 GUARDS = {
@@ -80,5 +81,4 @@ def _same_results(outcome: Outcome, reference: Outcome) -> bool:
 
 
 def _names(cells: Sequence[Cell]) -> str:
-    more = f" and {len(cells) - NAMED} more" if len(cells) > NAMED else ""
-    return ", ".join(f"“{cell.name}”" for cell in cells[:NAMED]) + more
+    return some_of([f"“{cell.name}”" for cell in cells], NAMED)

@@ -19,6 +19,7 @@ from backtest.stress_testing.settings import Stress
 from backtest.stress_testing.standard import StandardSet, nobody_lapses
 from backtest.stress_testing.tasks import tested_paths
 from backtest.study.loading import StudySource, input_files, load_study
+from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from market_data.errors import InputError
 from results.folder import Location
@@ -31,6 +32,7 @@ from results.stress.store import FORMAT_VERSION, MANIFEST, TABLE, StressTest
 def stress(
     study: StudySource,
     out: Location,
+    overrides: Overrides = (),
     *,
     strategies: Strategies | None = None,
     workers: int | None = None,
@@ -44,7 +46,7 @@ def stress(
 
     The other arguments are those of `run`. Workers and chunks change no figure.
     """
-    study = _with_keys_for(read_study(study), strategies)
+    study = _with_keys_for(read_study(study, overrides), strategies)
     check_count("chunk_size", chunk_size, MAX_CHUNK)
     settings, unstressed = study.stress or Stress(), Cell(UNSTRESSED, UNSTRESSED, study)
     plan = outline(unstressed)

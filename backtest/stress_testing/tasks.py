@@ -73,7 +73,7 @@ def quarter_tasks(plan: Plan, case: int, paths: int) -> Iterator[Task]:
 def tested_paths(plan: Plan) -> int:
     """The paths on which a run of the plan's first study tests effectiveness; 0 if it cannot."""
     study, months = plan.cases[0].study, list(plan.timeline.months().values())
-    if months != list(range(len(months))) or months[-1] < FEWEST_PERIODS:
+    if len(months) <= months[-1] or months[-1] < FEWEST_PERIODS:
         return 0
     recording = choose_recording(study.simulation, plan.paths, _sizes(plan, len(study.strategies)))
     return min(recording.monthly, MOST_PATHS)

@@ -3,8 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import cast
 
 import numpy as np
 import polars as pl
@@ -24,9 +22,8 @@ from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed, place, total_base
 from market_data.arrays import Floats
 from market_data.paths import MarketState
-from results import plots
+from results.plots.gimmel import draw_map
 from results.plots.style import DASHES, GREY, PALETTE, amount_ticks, legend_below, new_figure, styled
-from results.run import Run
 
 _MOVES = np.linspace(-0.3, 0.3, 61)
 _MONEYNESS = np.linspace(0.4, 2.0, 641)
@@ -41,8 +38,7 @@ def gimmel_map(study: StudySource) -> Figure:
     unhedged = (StrategyEntry(name="unhedged", type="unhedged"),)
     plan = prepare([load_study(study).model_copy(update={"strategies": unhedged})])
     table = pl.DataFrame(opening.gimmel_map(plan))
-    # The plot reads this one table of a run.
-    return plots.gimmel_map(cast(Run, SimpleNamespace(table=lambda _name: table)))
+    return draw_map(table)
 
 
 @styled

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from results.effectiveness.rules import Floats, Mask
+from results.effectiveness.rules import Mask
+from results.statistics import Floats
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,10 @@ _SCHEDULE = {
 }
 
 
-def summary_tables(found: Found | None) -> list[Table]:
-    """The tables of `statutory_summary`'s result."""
+def summary_blocks(found: Found) -> list[Table | str]:
+    """Each part of `statutory_summary`'s result as a table, or the reason why it has none."""
     makers = {"reserve": reserve_table, "deferral": deferral_table}
-    return [makers[key](part) for key, part in (found or {}).items() if "strategies" in part]
+    return [part["reason"] if "reason" in part else makers[key](part) for key, part in found.items()]
 
 
 def reserve_table(reserve: Found) -> Table:

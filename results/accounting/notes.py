@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from results.effectiveness.rules import TESTS, Rules
+from results.tables import years
 
 _AFTER_FAILURE = {
     "suspend": "a failed quarter defers nothing, and earlier deferrals run on",
@@ -25,9 +26,9 @@ def reserve_notes(manifest: Mapping[str, Any]) -> list[str]:
     ]
     horizon, term = manifest["horizon"], _remaining_term(manifest["study"])
     if term is None or horizon < term - 1e-6:
-        ends = "Where a policy outlasts it," if term is None else f"The contract has {term:g} to run, so"
+        ends = "Where a policy outlasts it," if term is None else f"The contract has {years(term)} to run, so"
         notes.append(
-            f"The run stops after {horizon:.4g} years. {ends} fair value stands in for the later cash flows: "
+            f"The run stops after {years(horizon)}. {ends} fair value stands in for the later cash flows: "
             "run to the end of the term for a reserve from cash flows alone."
         )
     return notes

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from results.effectiveness.rules import Floats
-from results.statistics import Estimate, cte
+from results.statistics import Estimate, Floats, cte
 
 RESERVE_LEVEL, CAPITAL_LEVEL = 0.70, 0.98
 LOWEST_ERROR_FACTOR = 0.05

@@ -9,10 +9,10 @@ import polars as pl
 
 from results.accounting.deferral import amortise, offsetting_part, qualifying
 from results.effectiveness.quarters import by_quarter, quarterly_test
-from results.effectiveness.rules import Floats, Rules
+from results.effectiveness.rules import Rules
 from results.effectiveness.sample import Sample
+from results.statistics import Floats
 
-TABLE = "statutory"
 NEEDS = ("money", "costs")
 """Monthly columns that the schedule reads, beside those of the effectiveness tests."""
 

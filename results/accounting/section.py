@@ -1,25 +1,25 @@
 """The report's section on the statutory view."""
 
-from results.accounting.display import schedule_table, summary_tables
-from results.accounting.plots import deferred_balance_plot, income_plot
-from results.accounting.schedule import TABLE
+from results import plots
+from results.accounting.display import schedule_table, summary_blocks
 from results.report.page import Block, Chart, Section
 from results.run import Run
+from results.store import STATUTORY
 
 
 def statutory_section(run: Run) -> Section:
     """The reserve and, where the run has one, the deferral schedule. Without either it has no blocks."""
     found = run.summary["statutory"] or {}
-    blocks: list[Block] = [part["reason"] for part in found.values() if "reason" in part]
-    blocks += summary_tables(found)
+    blocks: list[Block] = [*summary_blocks(found)]
     if "deferral" in found:
-        schedule, figures = run.table(TABLE), found["deferral"]["strategies"]
+        schedule, figures = run.table(STATUTORY), found["deferral"]["strategies"]
         shown = max(figures, key=lambda name: figures[name]["average_balance"])
         path = schedule["path"][0]
+        spread = ": the mean, and the middle 80% of paths" if found["deferral"]["paths"] > 1 else ""
         blocks += [
-            Chart(deferred_balance_plot(run), "In money of the date: the mean, and the middle 80% of paths."),
+            Chart(plots.deferred_balance(run), f"In money of the date{spread}."),
             Chart(
-                income_plot(run, shown, path),
+                plots.statutory_income(run, shown, path),
                 "The strategy that defers most. Deferral moves income in time, so the lines end together.",
             ),
             schedule_table(schedule, shown, path),

@@ -1,16 +1,16 @@
 """The statutory figures of a run's summary."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
 
 from results.accounting.notes import deferral_notes, reserve_notes
 from results.accounting.reserve import reserve_figures
-from results.accounting.schedule import TABLE
-from results.effectiveness.sample import independent_paths, run_rules
+from results.effectiveness.sample import run_rules
 from results.run import Run
-from results.statistics import MIN_PATHS, Estimate, mean
+from results.samples import independent_paths
+from results.statistics import MIN_PATHS, mean, record
+from results.store import STATUTORY
 
 NO_CREDIT = 1.0
 """E where the study gives none: a hedge lowers the reserve only once its owner has judged by how much."""
@@ -19,7 +19,7 @@ NO_CREDIT = 1.0
 def statutory_summary(run: Run) -> dict[str, Any] | None:
     """The `reserve` at time 0 and, with `[statutory]`, the `deferral` figures; None if there is neither."""
     settings = run.manifest["study"].get("statutory")
-    schedule = run.table(TABLE)
+    schedule = run.table(STATUTORY)
     scenarios = run.manifest["source"]["kind"] not in ("history", "rolling")
     found = {}
     if scenarios or settings:
@@ -35,6 +35,7 @@ def statutory_summary(run: Run) -> dict[str, Any] | None:
 
 def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
     opening = run.manifest["opening"]
+    surrender_value = opening["cash_surrender_value"]
     strategies = {}
     for name in run.strategies:
         own = run.scan("paths").filter(pl.col("strategy") == name)
@@ -42,15 +43,11 @@ def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
         if paths.height < MIN_PATHS:
             return {"reason": f"Too few scenarios for a reserve: {paths.height}. Run at least {MIN_PATHS}."}
         hedged, unhedged = (column.to_numpy() for column in paths)
-        strategies[name] = _record(
-            run,
-            reserve_figures(
-                hedged, unhedged, opening["account"], opening["cash_surrender_value"], error_factor
-            ),
-        )
+        figures = reserve_figures(hedged, unhedged, opening["account"], surrender_value, error_factor)
+        strategies[name] = record(figures, independent_paths(run))
     return {
         "error_factor": error_factor,
-        "cash_surrender_value": opening["cash_surrender_value"],
+        "cash_surrender_value": surrender_value,
         "strategies": strategies,
         "notes": reserve_notes(run.manifest),
     }
@@ -75,7 +72,7 @@ def _deferral(run: Run, schedule: pl.DataFrame) -> dict[str, Any]:
     for name in run.strategies:
         paths = by_path.filter(pl.col("strategy") == name).drop("strategy", "path")
         figures = {column.name: mean(column.to_numpy()) for column in paths}
-        strategies[name] = _record(run, figures)
+        strategies[name] = record(figures, independent_paths(run))
     opening = schedule.row(0, named=True)
     return {
         "paths": schedule["path"].n_unique(),
@@ -83,10 +80,3 @@ def _deferral(run: Run, schedule: pl.DataFrame) -> dict[str, Any]:
         "strategies": strategies,
         "notes": deferral_notes(run.manifest["study"], run_rules(run)),
     }
-
-
-def _record(run: Run, figures: Mapping[str, Estimate]) -> dict[str, Any]:
-    # Imported here, as the run's summary imports this module.
-    from results.summary import record
-
-    return record(figures, independent_paths(run))

@@ -1,8 +1,6 @@
-"""Hedge-effectiveness tests, on a run or on a user's own series."""
+"""Hedge-effectiveness tests. `assess` runs them on your own series."""
 
-from results.effectiveness.quarters import pass_rate
 from results.effectiveness.rules import Rules
-from results.effectiveness.runs import run_effectiveness
 from results.effectiveness.series import assess
 
-__all__ = ["Rules", "assess", "pass_rate", "run_effectiveness"]
+__all__ = ["Rules", "assess"]

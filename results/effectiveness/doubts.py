@@ -3,7 +3,7 @@
 from typing import Any
 
 from results.effectiveness.regression import fit
-from results.effectiveness.rules import Floats
+from results.statistics import Floats
 
 OPPOSED = -0.5
 """A correlation below this looks like a reversed sign, however few the periods."""

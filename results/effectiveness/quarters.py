@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from results.effectiveness.offset import offset_test
 from results.effectiveness.regression import fit
-from results.effectiveness.rules import Floats, Rules, Verdicts
+from results.effectiveness.rules import Rules, Verdicts
+from results.statistics import Floats
 
 
 def quarter_ends(months: int) -> np.ndarray:
@@ -80,18 +81,3 @@ def pass_statistics(verdicts: Verdicts, years: Floats, *, independent: bool = Tr
         # None when most paths never fail: the median then lies beyond the run.
         "median_years_to_failure": median if math.isfinite(median) else None,
     }
-
-
-def pass_rate(
-    hedge_pnl: Floats, liability_pnl: Floats, benefit_base: float, rules: Rules | None = None
-) -> tuple[float | None, float | None]:
-    """The share of tested quarters that pass `rules.test`, and its sampling error.
-
-    The arrays are a run's monthly columns as (paths, months) without month 0, gains positive in both.
-    `benefit_base` is the opening one. Both results are None if no quarter could be tested.
-    """
-    rules = rules or Rules()
-    verdicts = quarterly_test(hedge_pnl, -liability_pnl, rules.negligible * benefit_base, rules, rules.test)
-    if not verdicts.tested.any():
-        return None, None
-    return pooled_ratio(verdicts.passed.sum(axis=-1), verdicts.tested.sum(axis=-1))

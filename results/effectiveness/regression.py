@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from results.effectiveness.rules import ROUNDING, Floats, Mask, Rules
+from results.effectiveness.rules import Mask, Rules
+from results.statistics import ROUNDING, Floats
 
 CONFIDENCE = 0.95
 SHORT = 100

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from results.statistics import ROUNDING, Floats
+
 Mask = NDArray[np.bool_]
 
 FEWEST_PERIODS = 6
 """A shorter series is not tested at all."""
 FEWEST_FOR_REGRESSION = 12
 """On a shorter series the regression gives no verdict."""
-ROUNDING = 1e-12
-"""Relative differences below this are floating-point noise."""
 
 TESTS = {"offset": "Offset in the quarter", "cumulative": "Offset to date", "regression": "Regression"}
 

@@ -8,11 +8,10 @@ import numpy as np
 from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
 from results.effectiveness.regression import fit, is_constant
-from results.effectiveness.rules import FEWEST_PERIODS, TESTS, Floats, Rules
+from results.effectiveness.rules import FEWEST_PERIODS, TESTS, Rules
 from results.effectiveness.sample import (
     FACTORS,
     Sample,
-    independent_paths,
     negligible_amount,
     read_samples,
     run_rules,
@@ -20,6 +19,8 @@ from results.effectiveness.sample import (
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
 from results.run import Run
+from results.samples import independent_paths
+from results.statistics import Floats
 
 
 def run_effectiveness(run: Run, rules: Rules | None = None, *, path: int | None = None) -> dict[str, Any]:
@@ -57,16 +58,12 @@ def run_effectiveness(run: Run, rules: Rules | None = None, *, path: int | None 
     }
 
 
-def items(rules: Rules) -> tuple[str, str, str]:
-    return "whole", rules.risk, f"{rules.risk}_static"
-
-
 def _strategy(
     sample: Sample, rules: Rules, negligible: float, independent: bool, path: int | None
 ) -> dict[str, Any]:
     years = sample.state("time")[0, 1:]
     found: dict[str, Any] = {"prospective": {}, "coverage": {}}
-    for item in items(rules):
+    for item in ("whole", rules.risk, f"{rules.risk}_static"):
         hedge, liability = sample.item(item, rules)
         found["prospective"][item] = {
             **{

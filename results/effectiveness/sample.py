@@ -7,9 +7,11 @@ import numpy as np
 import polars as pl
 
 from results.effectiveness.quarters import quarter_ends
-from results.effectiveness.rules import Floats, Rules
+from results.effectiveness.rules import Rules
 from results.errors import ResultsError
 from results.run import Run
+from results.samples import monthly_paths
+from results.statistics import Floats
 
 FACTORS = ("delta", "rho", "vega")
 NOISE = 1e-9
@@ -55,17 +57,19 @@ class Sample:
             hedge = self.flow("hedge_pnl")
             return hedge if np.abs(hedge).max() > NOISE * np.abs(loss).max() else np.zeros_like(hedge), loss
         factor, _, static = name.partition("_")
+        if factor not in FACTORS or static not in ("", "static"):
+            raise ResultsError(
+                f'There is no hedged item "{name}". Use "whole", or one like "rho" or "rho_static".'
+            )
         return self.flow(f"hedge_from_{factor}"), -self.flow(f"{static or 'liability'}_from_{factor}")
 
 
 def read_samples(run: Run, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
     """The first `paths` recorded paths of each strategy, with the results that tests use and `columns`."""
     names = list(dict.fromkeys(["month", "time", *RESULTS, *columns]))
-    recorded = any(file.startswith("monthly") for file in run.manifest["files"])
-    query = run.scan("monthly").filter(pl.col("path") < paths) if recorded else None
-    frame = None if query is None else query.select("strategy", "path", *names).collect()
-    if frame is None or frame.is_empty():
+    if not monthly_paths(run):
         raise ResultsError("The run has no monthly results. Run it with simulation.monthly_paths above 0.")
+    frame = run.scan("monthly").filter(pl.col("path") < paths).select("strategy", "path", *names).collect()
     if frame["month"].n_unique() != 1 + frame.select(pl.col("month").max()).item():
         raise ResultsError(
             "The run's market moves less often than monthly, and the tests need monthly results. "
@@ -89,8 +93,3 @@ def run_rules(run: Run) -> Rules:
 
 def negligible_amount(run: Run, rules: Rules) -> float:
     return rules.negligible * float(run.manifest["opening"]["benefit_base"])
-
-
-def independent_paths(run: Run) -> bool:
-    """Rolling starts overlap, so their spread gives no sampling error."""
-    return bool(run.manifest["source"]["kind"] != "rolling")

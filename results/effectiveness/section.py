@@ -1,7 +1,7 @@
 """The report's section on effectiveness."""
 
+from results import plots
 from results.effectiveness.display import run_tables
-from results.effectiveness.plots import offset_scatter, pass_rate_plot
 from results.report.page import Block, Chart, Points, Section
 from results.run import Run
 
@@ -17,10 +17,10 @@ def effectiveness_section(run: Run) -> Section:
     first, *others = run_tables(found)
     blocks: list[Block] = [first]
     if found["paths"] > 1:
-        blocks += [Chart(pass_rate_plot(run, item)) for item in ("whole", found["rules"]["risk"])]
+        blocks += [Chart(plots.pass_rates(run, item)) for item in ("whole", found["rules"]["risk"])]
     hedges = [
         name for name, own in found["strategies"].items() if own["prospective"]["whole"]["variance_reduction"]
     ]
     caption = "Points in the grey band pass the offset test. The line is fitted to all recorded paths."
-    blocks += [Chart(offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
+    blocks += [Chart(plots.offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
     return Section(TITLE, [*blocks, *others, Points(found["notes"])])

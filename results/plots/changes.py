@@ -2,9 +2,10 @@
 
 from matplotlib.figure import Figure
 
-from results.compare import Comparison
+from results.changes import Comparison
 from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
-from results.tables import MEASURES, PATH_MEASURES, number
+from results.summary_tables import MEASURES, PATH_MEASURES
+from results.tables import number
 
 
 @styled

@@ -1,24 +1,29 @@
 """Gimmel over moneyness and time."""
 
 import numpy as np
+import polars as pl
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
-from results.errors import ResultsError
 from results.plots.style import DASHES, DIVERGING, GREY, INK, amount_ticks, legend_below, new_figure, styled
 from results.run import Run
-from results.statistics import Array
+from results.statistics import Floats
 from results.tables import years
 
 TABLE = "gimmel_map"
 MONEYNESS, UNIT = "Account / benefit base", "Gimmel, per index point squared"
 
 
-@styled
 def gimmel_map(run: Run) -> Figure:
     """Dynamic less static gamma, by account over benefit base and by time."""
-    times, moneyness, gimmel = _grid(run)
+    return draw_map(run.scan(TABLE).collect())
+
+
+@styled
+def draw_map(table: pl.DataFrame) -> Figure:
+    """The same from a frame of `time`, `moneyness` and `gimmel`."""
+    times, moneyness, gimmel = _grid(table)
     # Gamma is sharp just before maturity, and would leave the rest of the map blank.
     limit = np.quantile(np.abs(gimmel), 0.99) or np.abs(gimmel).max() or 1.0
 
@@ -40,7 +45,7 @@ def gimmel_map(run: Run) -> Figure:
 @styled
 def gimmel_profile(run: Run) -> Figure:
     """Gimmel against moneyness at the start and at two later times."""
-    times, moneyness, gimmel = _grid(run)
+    times, moneyness, gimmel = _grid(run.scan(TABLE).collect())
     figure, axes = new_figure(height=3.3)
     for row, dashes in zip(sorted({0, len(times) // 2, 4 * len(times) // 5}), DASHES, strict=False):
         label = f"after {years(times[row])}" if times[row] else "at the start"
@@ -53,11 +58,8 @@ def gimmel_profile(run: Run) -> Figure:
     return figure
 
 
-def _grid(run: Run) -> tuple[Array, Array, Array]:
+def _grid(table: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
     """Times, moneyness, and Gimmel of shape (times, moneyness)."""
-    table = run.table(TABLE)
-    if table is None or table.is_empty():
-        raise ResultsError(f"{run.location} has no map of Gimmel. Repeat the run.")
     table = table.sort("time", "moneyness")
     times, moneyness = (table[axis].unique(maintain_order=True).to_numpy() for axis in ("time", "moneyness"))
     return times, moneyness, table["gimmel"].to_numpy().reshape(times.size, moneyness.size)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from results.attribution import LABELS
@@ -16,13 +15,13 @@ from results.columns import LAPSE_BASIS_LINES, LINES
 from results.plots.style import (
     GREY,
     INK,
-    amount_ticks,
     legend_below,
     literal,
     new_figure,
     strategy_colours,
     strategy_line,
     styled,
+    time_axis,
 )
 from results.run import Run
 from results.samples import chosen, path_ledger, strategies_on
@@ -107,7 +106,7 @@ def path_lines(run: Run, strategy: str | None = None, path: int | None = None) -
             values = to_date.select(lines).sum_horizontal()
             axes.plot(_clock(ledger), values, label=label.partition(" (")[0], **{"lw": 1, **look})
     axes.set(title=f"Lines: {literal(strategy)}", ylabel=TO_DATE)
-    _finish(axes, ledger)
+    time_axis(axes, _has_dates(ledger))
     _label_ends(axes)
     return figure
 
@@ -123,7 +122,7 @@ def path_offset(run: Run, strategy: str | None = None, path: int | None = None) 
     axes.plot(_clock(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
     axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=1.9, label="Both, less costs")
     axes.set(title=f"Hedge and liability: {literal(strategy)}", ylabel=TO_DATE)
-    _finish(axes, ledger)
+    time_axis(axes, _has_dates(ledger))
     legend_below(figure, axes)
     return figure
 
@@ -138,7 +137,7 @@ def path_pnl(run: Run, strategy: str | None = None, path: int | None = None) -> 
         to_date = path_ledger(run, name, path)["pnl"].cum_sum()
         axes.plot(_clock(ledger), to_date, lw=1.2, **strategy_line(run.strategies, name))
     axes.set(title="P&L by strategy", ylabel=TO_DATE)
-    _finish(axes, ledger)
+    time_axis(axes, _has_dates(ledger))
     legend_below(figure, axes)
     return figure
 
@@ -166,7 +165,7 @@ def _stacked(ledger: pl.DataFrame, series: dict[str, Any], colour: str) -> Figur
         if values is not None:
             axes.plot(_clock(ledger), values.to_numpy(), color=colour, linewidth=1)
         axes.set_title(title, size=9, weight="normal", pad=3)
-        _finish(axes, ledger)
+        time_axis(axes, _has_dates(ledger))
         axes.locator_params(axis="y", nbins=4)
         axes.label_outer()
     return figure
@@ -186,13 +185,3 @@ def _label_ends(axes: Axes) -> None:
             str(line.get_label()), (0.99, value), (1.05, height), axes.get_yaxis_transform(), "axes fraction",
             arrowprops={"arrowstyle": "-", **look}, va="center", size=8,
         )  # fmt: skip
-
-
-def _finish(axes: Axes, ledger: pl.DataFrame) -> None:
-    axes.margins(x=0.01)
-    axes.yaxis.set_major_formatter(amount_ticks())
-    if _has_dates(ledger):
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    else:
-        axes.set_xlabel("Years")

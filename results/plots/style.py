@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -114,3 +115,14 @@ def legend_below(figure: Figure, axes: Axes) -> None:
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2, handlelength=1.8
     )
+
+
+def time_axis(axes: Axes, dated: bool) -> None:
+    """For amounts against days or years."""
+    axes.margins(x=0.01)
+    axes.yaxis.set_major_formatter(amount_ticks())
+    if dated:
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("Years")

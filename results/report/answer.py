@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from results.attribution import CALLED_OUT, grouped_lines
+from results.attribution import CALLED_OUT, grouped_lines, is_active
+from results.effectiveness.rules import TESTS
 from results.statistics import Z95
-from results.tables import is_active, measured, number, texts
+from results.tables import measured, number, texts
 
 Entry = dict[str, Any]
 
@@ -24,16 +25,35 @@ def answer(summary: Entry) -> list[str]:
         _lead(summary),
         _gimmel(entry),
         _lapse_basis(entry),
-        _largest(entry),
+        _largest_result(entry) if summary["paths"] == 1 else _largest(entry),
     ]
     return [sentence for sentence in sentences if sentence]
+
+
+def effectiveness(summary: Entry) -> str:
+    """How often the best strategy passes the study's test, on the whole liability and the designated risk."""
+    found, name = summary["effectiveness"], summary["lead"]["strategy"]
+    if "reason" in found:
+        return f"Effectiveness was not tested. {found['reason']}"
+    test, risk = found["rules"]["test"], found["rules"]["risk"]
+    rates = (
+        found["strategies"][name]["prospective"][item][test].get("pass_rate") for item in ("whole", risk)
+    )
+    whole, designated = (
+        "cannot be tested" if rate is None else f"passes in {percent(rate)} of quarters" for rate in rates
+    )
+    return (
+        f"Effectiveness of “{name}” ({TESTS[test].lower()}): on the whole liability it {whole}, "
+        f"and on {risk} it {designated}."
+    )
 
 
 def cautions(summary: Entry) -> list[str]:
     """What the figures themselves warn of."""
     found = []
     for name, entry in summary["strategies"].items():
-        share = variance_share(entry["lines"]["unexplained"])
+        line = entry["lines"]["unexplained"]
+        share = line["step_variance_share" if summary["paths"] == 1 else "variance_share"]
         if share is not None and abs(share) > LARGE_UNEXPLAINED:
             found.append(
                 f"{percent(share)} of the variance of “{name}” is unexplained, so its attribution is "
@@ -46,11 +66,6 @@ def cautions(summary: Entry) -> list[str]:
                 "Run more paths."
             )
     return found
-
-
-def variance_share(line: Entry) -> float | None:
-    """Over paths, or along the path if there is only one."""
-    return line.get("step_variance_share", line["variance_share"])
 
 
 def amount(value: float | None) -> str:
@@ -135,11 +150,20 @@ def _gimmel(entry: Entry) -> str:
 
 
 def _largest(entry: Entry) -> str:
-    shares = {label: variance_share(part) or 0 for label, part in grouped_lines(entry).items()}
+    shares = {label: part["variance_share"] or 0 for label, part in grouped_lines(entry).items()}
     label = max(shares, key=lambda label: shares[label])
     if label in CALLED_OUT or shares[label] <= 0:
         return ""
-    return f"The largest share, {percent(shares[label])}, belongs to the line “{label}”."
+    why = ": other lines offset the part above 100%" * (shares[label] > 1)
+    return f"The largest share, {percent(shares[label])}, belongs to the line “{label}”{why}."
+
+
+def _largest_result(entry: Entry) -> str:
+    results = {label: part["mean"] for label, part in grouped_lines(entry).items()}
+    label = max(results, key=lambda label: abs(results[label]))
+    if label in CALLED_OUT or not results[label]:
+        return ""
+    return f"The largest line is “{label}”, with {_gain(results[label])}."
 
 
 def _lapse_basis(entry: Entry) -> str:
@@ -150,12 +174,10 @@ def _lapse_basis(entry: Entry) -> str:
 
 
 def _part(line: Entry) -> str:
-    share = variance_share(line)
-    alone = (
-        f"came to {_gain(line['mean'])}"
-        if line["std"] is None
-        else f"has a standard deviation of {amount(line['std'])} on its own"
-    )
+    if line["std"] is None:
+        # Along one path, lines that cancel have shares of the variance far outside 0 to 100%.
+        return f"came to {_gain(line['mean'])}"
+    share, alone = line["variance_share"], f"has a standard deviation of {amount(line['std'])} on its own"
     if share is None:
         return alone
     if share < -0.001:

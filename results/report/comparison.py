@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from results.compare import SIGNS, Comparison, change_tables, inputs_table
+from results.changes import SIGNS, Comparison, change_tables, inputs_table
 from results.plots.changes import risk_change
 from results.report.answer import with_error
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
 from results.run import Run
-from results.tables import Table, measured, texts
+from results.tables import Table, measured, some_of, texts
 
 NAMED_INPUTS = 4
 VERDICTS = {True: ", beyond sampling error", False: ", within sampling error", None: ""}
@@ -44,11 +44,8 @@ def _changed(comparison: Comparison, key: str) -> bool:
 
 def _findings(comparison: Comparison) -> list[str]:
     keys = list(comparison["inputs"])
-    more = f" and {len(keys) - NAMED_INPUTS} more" if len(keys) > NAMED_INPUTS else ""
     inputs = (
-        f"The runs differ in {', '.join(keys[:NAMED_INPUTS])}{more}."
-        if keys
-        else "The runs have the same inputs."
+        f"The runs differ in {some_of(keys, NAMED_INPUTS)}." if keys else "The runs have the same inputs."
     )
     entries = comparison["strategies"].items()
     return [inputs, *(_finding(name, entry) for name, entry in entries if entry["change"])]

@@ -16,16 +16,22 @@ from results.report.provenance import (
     period,
     provenance_section,
 )
-from results.run import Run
+from results.run import Run, load
 from results.samples import chosen, monthly_paths
+from results.store import REPORT
 from results.stress.sections import stress_sections
-from results.tables import Column, Table, attribution_table, error_note, measured, strategy_table
+from results.summary_tables import attribution_table, strategy_table
+from results.tables import Column, Table, error_note, measured
 
 
-def report_page(run: Run, stress: Location | None = None) -> str:
-    """The report as HTML."""
+def write_report(run: Run | Location, *, stress: Location | None = None) -> None:
+    """Builds report.html in the run's folder, from its files alone.
+
+    `stress` is a folder that `gimmel stress` wrote; by default `stress/` in the run's folder, if it is there.
+    """
+    run = load(run)
     dates = f" · {period(run)}" if run.summary["source"] == "history" else ""
-    return render_page("Hedging backtest", report_sections(run, stress), describe(run) + dates)
+    run.write(REPORT, render_page("Hedging backtest", report_sections(run, stress), describe(run) + dates))
 
 
 def report_sections(run: Run, stress: Location | None = None) -> list[Section]:

@@ -1,14 +1,16 @@
 """A stress test's own report, and its section in the report of a run."""
 
+from results import plots
 from results.assumptions import flatten
 from results.folder import Location, open_folder
 from results.report.page import Block, Chart, Heading, Points, Section, render_page
 from results.report.provenance import assumptions_section, describe
 from results.run import Run
-from results.stress import plots, tables
+from results.stress import tables
 from results.stress.answer import answer
 from results.stress.columns import CHANGES, NON_MARKET, SINGLE_STRESSES, UNSTRESSED, UNTESTED, WRONG
 from results.stress.store import MANIFEST, StressTest, headline_measure, load_stress, safest
+from results.tables import some_of
 
 NAMED_KEYS = 5
 MEANINGS = {
@@ -61,10 +63,7 @@ def _unlike(run: Run, test: StressTest) -> list[Block]:
     ]
     if not differing:
         return []
-    more = f" and {len(differing) - NAMED_KEYS} more" if len(differing) > NAMED_KEYS else ""
-    sentence = (
-        f"This stress test is of another study: it differs in {', '.join(differing[:NAMED_KEYS])}{more}."
-    )
+    sentence = f"This stress test is of another study: it differs in {some_of(differing, NAMED_KEYS)}."
     return [Points([sentence], "warning")]
 
 
@@ -106,7 +105,7 @@ def _topic(test: StressTest, topic: str) -> Section:
     blocks: list[Block] = [MEANINGS[topic]]
     if topic == CHANGES:
         blocks.append(Chart(plots.revaluation(test)))
-    if topic == "sweep" and len(plots.swept_keys(test)) == 2:
+    if topic == "sweep" and len(tables.swept_keys(test)) == 2:
         caption = "Darker is worse. Any day-one revaluation is left out."
         blocks += [Chart(plots.sweep(test, name), caption) for name in _unstressed_strategies(test)]
     blocks += tables.topic_tables(test, topic, measures)

@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 
 class StressTest:
-    """The files of one stress test. Get one from `results.stress.load_stress` or `backtest.stress`."""
+    """The files of one stress test. Get one from `results.load_stress` or `backtest.stress`."""
 
     def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
         self._table = pl.read_parquet(folder.fetch(TABLE), glob=False)

@@ -33,6 +33,13 @@ def cells_on(test: StressTest, topic: str) -> list[Row]:
     return test.cells(topic) or [cell for cell in test.cells("lapse") if cell["question"] == topic]
 
 
+def swept_keys(test: StressTest) -> list[str]:
+    """The keys that take more than one value in the sweep."""
+    places = [cell["place"] for cell in test.cells("sweep")]
+    keys = dict.fromkeys(key for place in places for key in place)
+    return [key for key in keys if len({place.get(key) for place in places}) > 1]
+
+
 def main_tables(test: StressTest) -> list[Table]:
     """What a terminal or a notebook shows."""
     measure, tables = headline_measure(test), []

@@ -3,9 +3,8 @@ import csv
 import openpyxl
 import pytest
 
-from results import export as exporting
+from results import export, spreadsheets
 from results.errors import ResultsError
-from results.export import export
 
 NAMES = ["=SUM(1,2)", "../é:*?[x]", "#N/A"]
 
@@ -50,7 +49,7 @@ def test_csv_files_have_plain_names_and_no_formulas_and_are_not_replaced_unasked
     ],
 )
 def test_what_cannot_be_exported_is_refused(run, tmp_path, monkeypatch, out, data, message):
-    monkeypatch.setattr(exporting, "EXCEL_ROWS", 359)
+    monkeypatch.setattr(spreadsheets, "EXCEL_ROWS", 359)
     with pytest.raises(ResultsError, match=message):
         export(run, tmp_path / out, data=data)
     assert not list(tmp_path.iterdir())

@@ -103,8 +103,8 @@ def test_reading_a_column_at_a_time_changes_nothing(run, monkeypatch):
 
 def test_summarising_imports_nothing_heavy(run):
     script = (
-        "import sys, results, results.summary, results.tables\n"
-        "results.tables.strategy_table(results.summary.summarise(results.load(sys.argv[1])))\n"
+        "import sys, results, results.summary, results.summary_tables\n"
+        "results.summary_tables.strategy_table(results.summary.summarise(results.load(sys.argv[1])))\n"
         "print(*{'pandas', 'matplotlib', 'scipy', 'jinja2', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, run.location], text=True).strip() == ""

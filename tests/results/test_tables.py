@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.console import Console
 
-from results.tables import Column, Measured, Table, attribution_table, number, strategy_table
+from results.summary_tables import attribution_table, strategy_table
+from results.tables import Column, Measured, Table, number
 
 TABLE = Table(
     "<i>Title</i>",

@@ -12,7 +12,8 @@ from backtest.statutory.tables import check_statutory, statutory_tables
 from market_data.errors import InputError
 from results.accounting.schedule import COLUMNS
 from results.accounting.section import statutory_section
-from results.effectiveness import Rules, run_effectiveness
+from results.effectiveness import Rules
+from results.effectiveness.runs import run_effectiveness
 from results.effectiveness.section import effectiveness_section
 from results.errors import ResultsError
 from results.report.page import render_page
@@ -154,6 +155,6 @@ def test_no_hedge_gets_no_regression_on_rounding_errors(study, tmp_path):
 
 def test_what_cannot_be_projected_is_refused(study):
     with pytest.raises(InputError, match="monthly_paths"):
-        check_statutory(study(), 0, 36)
+        check_statutory(study(), 0, range(37))
     with pytest.raises(InputError, match="the most is 2,000,000"):
         study({"statutory.paths": 5000, "statutory.inner_paths": 1000})

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from backtest.cli import main
+from results import load_stress, plots
 from results.errors import ResultsError
-from results.stress import plots, tables
+from results.stress import tables
 from results.stress.answer import answer
 from results.stress.sections import stress_page, stress_sections
-from results.stress.store import load_stress
 from results.tables import Measured
 
 

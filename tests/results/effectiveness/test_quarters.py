@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from pytest import approx
 
-from results.effectiveness import Rules, pass_rate
+from results.effectiveness import Rules
 from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
 from results.effectiveness.rules import TESTS, Verdicts
 from results.effectiveness.runs import coverage
@@ -47,18 +47,23 @@ def test_no_verdict_sees_the_future(test):
     assert (quarterly_test(hedge, liability, 0.1, Rules(), test).failed[:, :8] == early.failed).all()
 
 
+def pass_rate(hedge, liability, negligible, test="offset"):
+    found = pass_statistics(quarterly_test(hedge, liability, negligible, Rules(), test), np.arange(1, 9) / 4)
+    return found.get("pass_rate"), found.get("pass_rate_error")
+
+
 @pytest.mark.parametrize("test", TESTS)
 def test_nothing_passes_without_a_hedge_or_a_liability(test):
     liability = noisy(5, 24)[1]
-    assert pass_rate(0 * liability, liability, 100, Rules(test=test)) == (0, 0)
-    assert pass_rate(0 * liability, 0 * liability, 100, Rules(test=test)) == (None, None)
+    assert pass_rate(0 * liability, liability, 0.02, test) == (0, 0)
+    assert pass_rate(0 * liability, 0 * liability, 0.02, test) == (None, None)
 
 
 def test_pass_rate_meets_its_closed_form():
     # hedge / liability is 1 + 0.45 x a Cauchy variable.
     hedge, liability = noisy(2000, 24)
     exact = (np.arctan(0.25 / 0.45) + np.arctan(0.2 / 0.45)) / np.pi
-    rate, error = pass_rate(hedge, -liability, 0.0)
+    rate, error = pass_rate(hedge, liability, 0.0)
     assert error == approx(np.sqrt(exact * (1 - exact) / 16_000), rel=0.05)
     assert rate == approx(exact, abs=3 * error)
 

@@ -10,8 +10,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from results.compare import compare
-from results.report import write_report
+from results import compare, write_report
 from results.report.comparison import comparison_page
 from results.report.sections import report_sections
 

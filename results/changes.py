@@ -5,23 +5,26 @@ from pathlib import PurePath
 from typing import Any
 
 from results.assumptions import flatten, written
-from results.effectiveness.sample import independent_paths
-from results.run import Run
-from results.statistics import Estimate
-from results.summary import UNITS, headline, record
-from results.tables import MEASURES, PATH_MEASURES, Cell, Column, Measured, Table, error_note, measured
+from results.folder import Location
+from results.run import Run, load
+from results.samples import independent_paths
+from results.statistics import Estimate, record
+from results.summary import UNITS, headline
+from results.summary_tables import MEASURES, PATH_MEASURES
+from results.tables import Cell, Column, Measured, Table, error_note, measured
 
 Comparison = dict[str, Any]
 
 SIGNS = "Amounts are in money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
 
 
-def compare(first: Run, second: Run) -> Comparison:
+def compare(first: Run | Location, second: Run | Location) -> Comparison:
     """The differing inputs of runs `a` and `b`, and `b` less `a` for each strategy that both have.
 
     Paths are paired by number. That is right whether or not the runs share their random numbers: where they
     do, it narrows the error of a difference.
     """
+    first, second = load(first), load(second)
     runs = {"a": first, "b": second}
     with_errors = all(map(independent_paths, runs.values()))
     strategies = {}

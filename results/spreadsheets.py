@@ -11,13 +11,12 @@ from typing import Any
 import polars as pl
 
 from results.errors import ResultsError
-from results.folder import Location, open_folder
-from results.run import Run
+from results.folder import Location, save
+from results.run import Run, load
 from results.tables import Table, printable
 
 EXCEL_ROWS = 1_048_575
 """What a sheet holds under its headings."""
-FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class _Sheet:
 
 
 def export(
-    run: Run,
+    run: Run | Location,
     out: Location,
     *,
     data: Sequence[str] = (),
@@ -44,7 +43,7 @@ def export(
     """
     from results.report.sections import report_sections
 
-    out = os.fspath(out)
+    run, out = load(run), os.fspath(out)
     excel = out.lower().endswith(".xlsx")
     if out.lower().endswith((".csv", ".xls", ".xlsm", ".ods")):
         raise ResultsError(
@@ -59,23 +58,6 @@ def export(
         files = {f"{out.rstrip('/')}/{name}.csv": _csv(sheet) for name, sheet in sheets.items()}
     save(files, overwrite)
     return list(files)
-
-
-def save(files: dict[str, bytes], overwrite: bool) -> None:
-    """Writes files by path or URL, or none of them if one would be replaced unasked."""
-    targets = {file: (open_folder(os.path.dirname(file) or "."), os.path.basename(file)) for file in files}
-    for file, (folder, name) in targets.items():
-        if not overwrite and folder.exists(name):
-            raise ResultsError(f"{file} exists already. Choose another name, or add --overwrite.")
-    for file, (folder, name) in targets.items():
-        try:
-            folder.root.mkdir(parents=True, exist_ok=True)
-            folder.write(name, files[file])
-        except OSError as error:
-            raise ResultsError(
-                f"{file} could not be written: {error.strerror or error}. Close it if it is open, or choose "
-                "another place."
-            ) from error
 
 
 def _shown(table: Table) -> _Sheet:
@@ -105,14 +87,15 @@ def _named(sheets: list[_Sheet]) -> dict[str, _Sheet]:
     return {"00-contents": _Sheet("Contents", "", ["Name", "Table", "Units and notes"], contents), **named}
 
 
-def _csv(sheet: _Sheet) -> bytes:
-    def defused(value: Any) -> Any:
-        """CSV has no types, so an apostrophe keeps a spreadsheet from running text as a formula."""
-        if not isinstance(value, str):
-            return value
-        text = printable(value)
-        return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) else text
+def defused(value: Any) -> Any:
+    """CSV has no types, so an apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
+
+def _csv(sheet: _Sheet) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(map(defused, row) for part in ([sheet.headings], sheet.rows) for row in part)
     # Without the byte-order mark, Excel reads the file in the machine's code page.

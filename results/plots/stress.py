@@ -30,7 +30,7 @@ from results.plots.style import (
 from results.statistics import Z95
 from results.stress.columns import BOTH, CHANGES, MEASURES, SINGLE_STRESSES
 from results.stress.store import Row, StressTest, headline_measure, safest
-from results.stress.tables import CRITERIA, cells_on, day_one
+from results.stress.tables import CRITERIA, cells_on, day_one, swept_keys
 from results.tables import number
 
 MOST_BARS = 20
@@ -48,9 +48,8 @@ def tornado(test: StressTest, strategy: str | None = None, measure: str | None =
         figures = test.figures(cell["cell"], strategy, measure)
         if figures["change"] is not None:
             bars.setdefault(cell["stress"], []).insert(0, (cell["question"] in (CHANGES, BOTH), figures))
-    names = sorted(bars, key=lambda name: -max(abs(figures["change"]) for _, figures in bars[name]))[
-        :MOST_BARS
-    ]
+    reach = {name: max(abs(figures["change"]) for _, figures in pair) for name, pair in bars.items()}
+    names = sorted(bars, key=lambda name: -reach[name])[:MOST_BARS]
     figure, axes = new_figure(width=FULL, height=1.3 + 0.27 * len(names))
     colour = strategy_colours(test.strategies)[strategy]
     labels = {
@@ -102,12 +101,6 @@ def sweep(test: StressTest, strategy: str | None = None, measure: str | None = N
     return _heat_map(test, test.cells("sweep"), axes, strategy, measure)
 
 
-def swept_keys(test: StressTest) -> list[str]:
-    places = [cell["place"] for cell in test.cells("sweep")]
-    keys = dict.fromkeys(key for place in places for key in place)
-    return [key for key in keys if len({place.get(key) for place in places}) > 1]
-
-
 @styled
 def trade_off(test: StressTest, strategy: str | None = None, measure: str = "std") -> Figure:
     """Risk against mean costs, a line per band; against frequency where there are no costs."""
@@ -150,17 +143,12 @@ def trade_off(test: StressTest, strategy: str | None = None, measure: str = "std
 
 @styled
 def reverse(test: StressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
-    """ "cte95" or "pass_rate" against the lapse error, with its limit and the points of failure."""
+    """The measure, "cte95" or "pass_rate", against the lapse error, with its limit and any failures."""
     strategy, cells = strategy or safest(test), _needed(test, "reverse")
     if measure not in CRITERIA:
         raise ResultsError(f'A reverse stress has no criterion "{measure}". Use {" or ".join(CRITERIA)}.')
-    curve = dict(
-        zip(
-            (cell["place"]["lapse_factor"] for cell in cells),
-            _values(test, cells, strategy, measure),
-            strict=True,
-        )
-    )
+    rungs = [cell["place"]["lapse_factor"] for cell in cells]
+    curve = dict(zip(rungs, _values(test, cells, strategy, measure), strict=True))
     found = [
         each
         for each in test.manifest["breaches"]

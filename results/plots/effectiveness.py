@@ -9,23 +9,31 @@ from results.effectiveness.quarters import by_quarter, quarterly_test
 from results.effectiveness.regression import fit
 from results.effectiveness.rules import TESTS
 from results.effectiveness.sample import negligible_amount, read_samples, run_rules
-from results.errors import ResultsError
-from results.plots.style import GREY, INK, amount_ticks, literal, new_figure, strategy_colours, styled
+from results.plots.style import (
+    GREY,
+    INK,
+    amount_ticks,
+    legend_below,
+    literal,
+    new_figure,
+    strategy_colours,
+    strategy_line,
+    styled,
+)
 from results.run import Run
+from results.samples import chosen
 
 MOST_POINTS = 1500
 
 
 @styled
-def offset_scatter(run: Run, strategy: str, item: str = "whole") -> Figure:
+def offset_scatter(run: Run, strategy: str | None = None, item: str = "whole") -> Figure:
     """The hedge's gain against the hedged item's loss, with the band and the regression line.
 
     A point is a quarter of one path; on a single path it is a month.
     """
-    rules, samples = run_rules(run), read_samples(run)
-    if strategy not in samples:
-        raise ResultsError(f'The run has no strategy "{strategy}". Use one of {", ".join(samples)}.')
-    hedge, loss = samples[strategy].item(item, rules)
+    rules, strategy = run_rules(run), chosen(run, strategy)
+    hedge, loss = read_samples(run)[strategy].item(item, rules)
     period = "month" if len(hedge) == 1 else "quarter"
     if period == "quarter":
         hedge, loss = by_quarter(hedge), by_quarter(loss)
@@ -62,15 +70,15 @@ def offset_scatter(run: Run, strategy: str, item: str = "whole") -> Figure:
 
 
 @styled
-def pass_rate_plot(run: Run, item: str = "whole") -> Figure:
+def pass_rates(run: Run, item: str = "whole") -> Figure:
     """The share of tested paths that pass the study's test in each quarter."""
-    rules, colours = run_rules(run), strategy_colours(run.strategies)
+    rules = run_rules(run)
     figure, axes = new_figure(height=3.3)
     for name, sample in read_samples(run).items():
         verdicts = quarterly_test(*sample.item(item, rules), negligible_amount(run, rules), rules, rules.test)
         tested = verdicts.tested.sum(axis=0)
         share = np.where(tested > 0, verdicts.passed.sum(axis=0) / np.maximum(tested, 1), np.nan)
-        axes.plot(sample.state("time")[0, 1:], share, color=colours[name], label=literal(name))
+        axes.plot(sample.state("time")[0, 1:], share, **strategy_line(run.strategies, name))
     axes.set(
         title=f"Paths that pass: {item_label(item)}",
         xlabel="Years",
@@ -78,5 +86,5 @@ def pass_rate_plot(run: Run, item: str = "whole") -> Figure:
         ylim=(-0.03, 1.03),
     )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=2)
+    legend_below(figure, axes)
     return figure

@@ -1,0 +1,75 @@
+"""Pictures of a run's statutory schedule."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from results.errors import ResultsError
+from results.plots.style import (
+    GREY,
+    legend_below,
+    literal,
+    new_figure,
+    strategy_colours,
+    strategy_line,
+    styled,
+    time_axis,
+)
+from results.run import Run
+from results.samples import chosen, monthly_sample
+from results.store import STATUTORY
+
+
+@styled
+def deferred_balance(run: Run) -> Figure:
+    """Each strategy's deferred balance over time: its mean, and the middle 80% of paths."""
+    balance = pl.col("deferred_balance")
+    spread = (
+        run.scan(STATUTORY)
+        .group_by("strategy", "quarter")
+        .agg(
+            pl.col("time").mean(), mean=balance.mean(), low=balance.quantile(0.1), high=balance.quantile(0.9)
+        )
+        .sort("quarter")
+        .collect()
+    )
+    figure, axes = new_figure(height=3.3)
+    for name, colour in strategy_colours(run.strategies).items():
+        own = spread.filter(pl.col("strategy") == name)
+        clock = _clock(run, own["time"])
+        axes.fill_between(clock, own["low"], own["high"], color=colour, alpha=0.13, lw=0)
+        axes.plot(clock, own["mean"], **strategy_line(run.strategies, name))
+    axes.set(title="Deferred balance", ylabel="Asset (+) or liability (-)")
+    return _finished(figure, axes, run)
+
+
+@styled
+def statutory_income(run: Run, strategy: str | None = None, path: int = 0) -> Figure:
+    """One path's statutory income to date, with and without deferral."""
+    strategy = chosen(run, strategy)
+    rows = run.scan(STATUTORY).filter(strategy=strategy, path=path).collect()
+    if rows.is_empty():
+        raise ResultsError(f'There is no schedule on path {path}. Choose one in the table "{STATUTORY}".')
+    figure, axes = new_figure(height=3.3)
+    clock, colour = _clock(run, rows["time"]), strategy_colours(run.strategies)[strategy]
+    for which, style in (("without", {"color": GREY, "ls": "--"}), ("with", {"color": colour})):
+        axes.plot(clock, rows[f"income_{which}_deferral"].cum_sum(), label=f"{which} deferral", **style)
+    axes.set(title=f"{literal(strategy)}, path {path}", ylabel="Statutory income to date")
+    return _finished(figure, axes, run)
+
+
+def _clock(run: Run, years: pl.Series) -> Any:
+    """On history, the day of each time. Amortisation goes on after the last day observed."""
+    if run.summary["source"] != "history":
+        return years
+    start = monthly_sample(run, run.strategies[0], ["date"], 1)["date"].to_numpy()[0]
+    return start + np.round(365.25 * years.to_numpy()).astype("timedelta64[D]")
+
+
+def _finished(figure: Figure, axes: Axes, run: Run) -> Figure:
+    time_axis(axes, dated=run.summary["source"] == "history")
+    legend_below(figure, axes)
+    return figure
