@@ -1,7 +1,7 @@
 """A book's run time and memory as it grows fifty-fold, and its grouping's error.
 
 `book.py INFORCE FUNDMAP` takes CSV files in Gan and Valdez's layout. It runs 1,000 paths, monthly over five
-years, with no stored surfaces. `--error` also values every policy by itself, which takes some minutes.
+years, with no stored surfaces. `--error` instead values every policy by itself, which takes some minutes.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import polars as pl
 from measuring import process
 from rich import print as show
 
+from backtest.book.loading import grouped
 from backtest.book.tables import book_tables
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
@@ -49,21 +50,29 @@ def measure(label: str, changes: list[str], out: Path) -> None:
     print(f"{label}: {seconds:.0f} s, {processor:.0f} s of processor time, {megabytes:,.0f} MB", flush=True)
 
 
+def grouping_error(changes: list[str]) -> None:
+    study = load_study(bundled_study("book"), [*changes, "book.check_policies = all"])
+    if grouped(study).exact:
+        sys.exit("So few policies are not grouped. Lower book.max_cohorts with --set.")
+    show(*book_displays({"book_grouping": book_tables(study)["book_grouping"]}.get))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("in_force", type=Path)
     parser.add_argument("fund_map", type=Path)
     parser.add_argument("--error", action="store_true")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="Change a study key.")
     given = parser.parse_args()
-    changes = settings(given.in_force, given.fund_map)
+    changes = [*settings(given.in_force, given.fund_map), *given.set]
+    if given.error:
+        grouping_error(changes)
+        return
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         measure("As given", changes, folder / "run")
-        larger = enlarge(given.in_force, folder / "larger.csv")
-        measure(f"{COPIES} times as many", settings(larger, given.fund_map), folder / "run")
-    if given.error:
-        study = load_study(bundled_study("book"), [*changes, "book.check_policies = all"])
-        show(*book_displays({"book_grouping": book_tables(study)["book_grouping"]}.get))
+        larger = settings(enlarge(given.in_force, folder / "larger.csv"), given.fund_map)
+        measure(f"{COPIES} times as many", [*larger, *given.set], folder / "run")
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ class Check:
         columns = {
             "figure": FIGURES,
             "grouped": grouped,
-            "policy_by_policy": exact,
+            # A sample's total is usually further from the truth than the grouped one, so it is not shown.
+            "policy_by_policy": exact if self._whole else np.nan * exact,
             "error": (grouped - exact) / size,
             "standard_error": error / size,
             "checked_rows": len(rows),

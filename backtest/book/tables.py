@@ -15,6 +15,8 @@ from market_data.arrays import Floats
 
 _AMOUNTS = ("policies", "account", "benefit_base")
 _LIMITS = {"benefits": ("the benefits' value", 0.01), "delta": ("delta", 0.01), "gimmel": ("Gimmel", 0.03)}
+_STANDARD_ERRORS = 3
+"""With two, one sample in twenty would accuse a sound grouping."""
 
 
 def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
@@ -26,29 +28,54 @@ def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataF
     ]
     values = list(mapper(Order.figures, orders))
     cohorts = pl.DataFrame([_cohort_row(book, number, found[0]) for number, found in enumerate(values)])
+    errors = check.table(placed[0], values, mapper)
     tables = {
         "book_products": cohorts.group_by("product", maintain_order=True).agg(
             pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()
         ),
         "book_cohorts": cohorts,
         "book_left_out": book.left_out,
-        "book_grouping": check.table(placed[0], values, mapper),
-        "book_notes": pl.DataFrame({"note": book.notes}),
+        "book_grouping": errors,
+        "book_notes": pl.DataFrame({"note": [*_reading(errors), *book.notes]}),
     }
     return {name: table for name, table in tables.items() if len(table)}
 
 
 def grouping_warnings(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
-    """One sentence if an error is over its limit, by more than two standard errors of any sample."""
-    errors = tables.get("book_grouping", pl.DataFrame()).drop_nulls().to_dicts()
+    """One sentence if an error is over its limit, by more than any sample's noise explains."""
     large = [
         f"{row['error']:+.1%} in {name}"
-        for figure, (name, limit) in _LIMITS.items()
-        for row in errors
-        if row["figure"] == figure and abs(row["error"]) > limit + 2 * row["standard_error"]
+        for name, limit, row in _judged(tables.get("book_grouping", pl.DataFrame()))
+        if abs(row["error"]) > limit + _STANDARD_ERRORS * row["standard_error"]
     ]
     if large:
         yield f"Grouping the book causes an error of {', '.join(large)}. Raise book.max_cohorts."
+
+
+def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
+    """The name, limit and row of each figure that has a limit and an error."""
+    rows = [row for row in errors.to_dicts() if row["figure"] in _LIMITS and row["error"] is not None]
+    return [(*_LIMITS[row["figure"]], row) for row in rows]
+
+
+def _reading(errors: pl.DataFrame) -> Iterator[str]:
+    """What the table of errors does not show."""
+    hidden = [
+        f"{_STANDARD_ERRORS * row['standard_error']:.0%} in {name}"
+        for name, limit, row in _judged(errors)
+        if _STANDARD_ERRORS * row["standard_error"] > limit
+    ]
+    if hidden:
+        yield (
+            "The sample that checks the grouping finds gross errors only. Its own noise can reach "
+            f'{", ".join(hidden)}, so do not quote its estimates: set book.check_policies = "all".'
+        )
+    totals = {row["figure"]: abs(row["grouped"]) for row in errors.to_dicts()}
+    if totals and totals["value"] < 0.25 * totals["benefits"]:
+        yield (
+            "Fees nearly pay for the benefits, so the value is a small difference and a small error is a "
+            "large share of it. The grouping is judged on the benefits' value, delta and Gimmel."
+        )
 
 
 def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any]:

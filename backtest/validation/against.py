@@ -11,12 +11,11 @@ from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.threads import in_threads
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
-from backtest.valuation.greeks import Greeks, Position, greeks_at
+from backtest.valuation.greeks import Greeks, Position, greeks_at, starting_at
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, place
+from backtest.valuation.placement import Placed, moved_accounts, place
 from market_data.arrays import SAME_TIME, Floats
 from market_data.errors import InputError
-from market_data.models import HestonCIR
 from market_data.reading import read_table
 from market_data.reading.table import Table
 
@@ -108,8 +107,7 @@ def _position(study: Study, placed: Placed, states: dict[str, Floats], row: int)
         for name, levels in states.items()
     }
     move = given.get("index", study.market.spot) / study.market.spot - 1
-    account = placed.position.account * max(1 + placed.cohort.contract.fund.beta * move, 0.0)
-    return replace(placed.position, **{"account": account, **given})
+    return replace(placed.position, **{"account": moved_accounts(placed.cohort, move), **given})
 
 
 def _greeks(
@@ -133,15 +131,12 @@ def _greeks(
 def _row(
     study: Study, greeks: dict[Basis, Greeks], basis: Basis, at: Position, names: Collection[str]
 ) -> dict[str, float]:
-    own, market = greeks[basis], study.market
+    own = greeks[basis]
     figures = asdict(own)
     if "gimmel" in names:
         figures["gimmel"] = greeks["dynamic"].gamma - greeks["static"].gamma
     if _RATIOS.keys() & names:
-        model = HestonCIR(
-            variance=market.variance.model_copy(update={"initial": at.variance}),
-            rate=market.rate.model_copy(update={"initial": at.rate}),
-        )
+        model = starting_at(study.market.pricing, at.variance, at.rate)
         ratios = hedge_ratios(study.hedge, model, at.index, own.value, own.delta, own.vega, own.rho)
         if ratios is None:
             raise InputError(

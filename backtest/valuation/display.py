@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from backtest.liability.lapse import BASES
+from results.book import book_displays
 from results.tables import Cell, Column, Measured, Table
 
 if TYPE_CHECKING:
@@ -49,6 +50,7 @@ def tables(valuation: "Valuation") -> list[Table]:
         _hedge_table(valuation),
         *_fair_table(valuation),
         *([_chain_table(valuation, chain), _dates_table(chain)] if chain else []),
+        *book_displays(valuation.book.get),
     ]
 
 

@@ -80,6 +80,14 @@ class Position:
     policies: Floats
 
 
+def starting_at(model: HestonCIR, variance: float, rate: float) -> HestonCIR:
+    """The same model, from another variance and rate today."""
+    return HestonCIR(
+        variance=model.variance.model_copy(update={"initial": variance}),
+        rate=model.rate.model_copy(update={"initial": rate}),
+    )
+
+
 def greeks_grid(
     contract: Contract,
     model: HestonCIR,

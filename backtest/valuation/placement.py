@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.threads import in_threads
-from backtest.valuation.greeks import Greeks, Position, greeks_at, greeks_grid, read, spectra_at
+from backtest.valuation.greeks import Position, greeks_grid, read, spectra_at, starting_at
 from backtest.valuation.sweep import Part, liability_grid, sweep
-from market_data.arrays import SAME_TIME, Complexes
+from market_data.arrays import SAME_TIME, Complexes, Floats
 from market_data.errors import InputError
 from market_data.grid.grid import Grid, Range
 from market_data.grid.resolution import Resolution
@@ -63,7 +62,7 @@ def place(
 
     What is left out is as a run opens. Accounts follow the index by their fund's beta.
     """
-    market, cohorts = study.market, study.cohorts()
+    market, cohorts, resolution = study.market, study.cohorts(), study.resolution
     term = max(cohort.contract.remaining_term for cohort in cohorts)
     if not 0 <= time < term - SAME_TIME:
         raise InputError(f"time {time:g} is outside the contract. Give years from 0 to below {term:g}.")
@@ -80,22 +79,19 @@ def place(
         raise InputError(f"index {index:g} is out of range. Give a level such as the spot, {market.spot:g}.")
     if max(variance, market.variance.kappa * market.variance.theta) == 0:
         raise InputError("variance 0 would stay 0 for ever in this model. Give a variance above 0.")
-    model = HestonCIR(
-        variance=market.variance.model_copy(update={"initial": variance}),
-        rate=market.rate.model_copy(update={"initial": rate}),
-    )
+    model = starting_at(market.pricing, variance, rate)
 
     def placed(cohort: Cohort) -> Placed:
-        account = cohort.account * max(1 + cohort.contract.fund.beta * (index / market.spot - 1), 0.0)
+        account = moved_accounts(cohort, index / market.spot - 1)
         position = Position(time, index, variance, rate, account, cohort.benefit_base, cohort.policies)
-        return Placed(cohort, position, model, study.resolution, tuple(ranges))
+        return Placed(cohort, position, model, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
 
 
-def total_greeks(cohorts: Sequence[Placed], lapse: Lapse) -> Greeks:
-    """Of all policies: `total_greeks(place(study), study.lapse.on("static"))`."""
-    return Greeks.total(in_threads(lambda c: greeks_at(c.grid, c.cohort, lapse, [c.position])[0], cohorts))
+def moved_accounts(cohort: Cohort, move: float) -> Floats:
+    """The opening accounts after the index has jumped by this share."""
+    return cohort.account * max(1 + cohort.contract.fund.beta * move, 0.0)
 
 
 def total_base(cohorts: Sequence[Placed]) -> float:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from backtest.book.resolution import book_resolution
 from backtest.liability.lapse import BASES
 from backtest.study.schema import Study
 from backtest.valuation.cautions import cautions
@@ -31,6 +32,10 @@ def notes(study: Study, settled: Settled, valuation: "Valuation") -> Iterator[tu
 def warnings(study: Study, settled: Settled, valuation: "Valuation") -> Iterator[str]:
     """Why figures that are given may mislead."""
     yield from cautions(study, [placed.cohort for placed in settled.cohorts])
+    if valuation.book:
+        from backtest.book.tables import grouping_warnings
+
+        yield from grouping_warnings(valuation.book)
     if names := _doubtful(settled, main=True):
         yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_mend(study, settled)}"
     for name, split in valuation.chain_rule.greeks.items() if valuation.chain_rule else ():
@@ -53,7 +58,7 @@ def _doubtful(settled: Settled, main: bool) -> str:
 
 
 def _mend(study: Study, settled: Settled) -> str:
-    if study.resolution != study.valuation:
+    if book_resolution(study) != study.valuation:
         return "A large book has a coarse grid; set book.coarse_grid = false."
     placed = settled.cohorts[0]
     return (

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from html import escape
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
@@ -20,6 +19,8 @@ from backtest.valuation.sweep import Part
 from market_data.errors import InputError
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from backtest.valuation.fair import Term
     from backtest.valuation.monte_carlo.chain_rule import ChainRule
     from results.tables import Table
@@ -55,12 +56,16 @@ class Valuation:
     """None unless asked for, as are the next two."""
     fair_fee: ByBasis | None
     fair_withdrawal_rate: ByBasis | None
+    book: "dict[str, pl.DataFrame]" = field(default_factory=dict)
+    """For a book at its opening, the `book_*` tables that a run stores."""
     notes: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """As `gimmel value --json` prints it."""
-        return {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
+        own = {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
+        del own["book"]
+        return own | {name: table.to_dicts() for name, table in self.book.items()}
 
     def tables(self) -> "list[Table]":
         from backtest.valuation.display import tables
@@ -135,34 +140,39 @@ def value(
         chain_rule=chain,
         fair_fee=fee,
         fair_withdrawal_rate=fair_rate,
+        book=_book(loaded) if loaded.book and (time, index, variance, rate) == (0, None, None, None) else {},
     )
     return replace(
         found, notes=dict(notes(loaded, settled, found)), warnings=tuple(warnings(loaded, settled, found))
     )
 
 
-def _figures(settled: Settled, basis: Basis, income: dict[str, float]) -> Figures:
+def _figures(settled: Settled, basis: Basis, income: dict[Part, float]) -> Figures:
     greeks = {name: figure for (own, name), figure in settled.figures.items() if own == basis}
     greeks.pop("gimmel", None)
     liability = greeks.pop("value")
-    figures: Figures = {"value": liability, "benefits": liability + sum(income.values()), **income, **greeks}
+    benefits = liability + sum(income.values())
+    figures: Figures = dict([("value", liability), ("benefits", benefits), *income.items(), *greeks.items()])
     figures |= {name: None for name in greeks if not is_main(name) and (basis, name) in settled.doubtful}
     is_zero = abs(liability) < 1e-4 * total_base(settled.cohorts)
     figures["lambda"] = None if is_zero else greeks["delta"] * settled.cohorts[0].position.index / liability
     return figures
 
 
-def _income(cohorts: Sequence[Placed], lapse: Lapse) -> dict[Basis, dict[str, float]]:
+def _income(cohorts: Sequence[Placed], lapse: Lapse) -> dict[Basis, dict[Part, float]]:
     """Present values of the fees and of the surrender charges."""
-
-    def worth(task: tuple[Lapse, Part]) -> float:
-        model, part = task
-        earning = [placed for placed in cohorts if _earns(placed, model, part)]
-        return 0.0 - sum(placed.value(model, part) for placed in earning)
-
-    tasks = list(dict.fromkeys(product((lapse.on(basis) for basis in BASES[::-1]), _INCOME)))
-    found = dict(zip(tasks, in_threads(worth, tasks), strict=True))
-    return {basis: {part: found[lapse.on(basis), part] for part in _INCOME} for basis in BASES}
+    models = {lapse.on(basis) for basis in BASES}
+    tasks = [
+        (placed, model, part)
+        for placed in cohorts
+        for model in models
+        for part in _INCOME
+        if _earns(placed, model, part)
+    ]
+    found = {model: dict.fromkeys(_INCOME, 0.0) for model in models}
+    for (_, model, part), cost in zip(tasks, in_threads(lambda t: t[0].value(*t[1:]), tasks), strict=True):
+        found[model][part] -= cost
+    return {basis: found[lapse.on(basis)] for basis in BASES}
 
 
 def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
@@ -190,6 +200,12 @@ def _chain_rule(cohorts: Sequence[Placed], study: Study, paths: int | None) -> "
     from backtest.valuation.monte_carlo.chain_rule import chain_rule
 
     return chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
+
+
+def _book(study: Study) -> "dict[str, pl.DataFrame]":
+    from backtest.book.tables import book_tables
+
+    return book_tables(study)
 
 
 def _plain(entry: Any) -> Any:

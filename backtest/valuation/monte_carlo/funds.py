@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from backtest.liability.contracts import Contract, ContractDate
+from backtest.valuation.greeks import starting_at
 from market_data.arrays import Floats, Ints
 from market_data.draws import Risk, normals, uniforms
 from market_data.models import HestonCIR
@@ -50,10 +51,7 @@ class FundPaths:
 
     def put_prices(self, variance: float, rate: float, factors: Floats, strike: float) -> Floats:
         """The exact means of the control variates: puts on the walk's index, which starts at each factor."""
-        model = HestonCIR(
-            variance=self._model.variance.model_copy(update={"initial": variance * self._scale}),
-            rate=self._model.rate.model_copy(update={"initial": rate}),
-        )
+        model = starting_at(self._model, variance * self._scale, rate)
         return factors * european(model, 1.0, strike / factors, self._times[-1] - self._times[0]).value
 
 

@@ -9,6 +9,7 @@ from backtest.book.tables import book_tables, grouping_warnings
 from backtest.runner.running import run
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.valuation.value import value
 from market_data.grid.resolution import Resolution
 from results.report.sections import report_sections
 
@@ -119,6 +120,28 @@ def test_policies_that_share_their_dates_keep_them(book_study):
 def test_a_crude_grouping_raises_a_warning(book_study):
     tables = book_tables(book_study(made_up(12, kinds=["gmab"]), max_cohorts=1, model_points=1))
     assert "book.max_cohorts" in next(grouping_warnings(tables))
+
+
+def test_a_sample_is_not_passed_off_as_the_policies_value(book_study):
+    tables = book_tables(book_study(made_up(40, kinds=["gmab"]), max_cohorts=4, check_policies=10))
+    assert tables["book_grouping"]["policy_by_policy"].is_null().all()
+    assert "gross errors only" in tables["book_notes"]["note"][0]
+
+
+@pytest.mark.parametrize(("error", "warned"), [(0.06, False), (0.08, True), (None, False)])
+def test_a_samples_noise_raises_no_warning(error, warned):
+    row = {"figure": "benefits", "policy_by_policy": None, "error": error, "standard_error": 0.02}
+    assert bool(list(grouping_warnings({"book_grouping": pl.DataFrame([row])}))) == warned
+
+
+def test_a_valuation_at_the_opening_has_the_books_tables_and_warnings(book_study):
+    study = book_study(made_up(6, kinds=["gmab"]), max_cohorts=1, model_points=1)
+    found = value(study)
+    assert found.book["book_products"]["benefits"].sum() == pytest.approx(found.dynamic["benefits"])
+    assert found.to_dict()["book_products"][0]["gimmel"] == pytest.approx(found.gimmel)
+    assert "The book by product" in repr(found)
+    assert any("book.max_cohorts" in warning for warning in found.warnings)
+    assert not value(study, index=90.0).book
 
 
 def test_gimmel_has_no_relative_error_without_dynamic_lapse(book_study):

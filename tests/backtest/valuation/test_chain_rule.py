@@ -7,10 +7,11 @@ from scipy.stats import norm
 
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.valuation.greeks import greeks_at
 from backtest.valuation.monte_carlo import chain_rule as module
 from backtest.valuation.monte_carlo.chain_rule import chain_rule
 from backtest.valuation.monte_carlo.estimates import Estimate
-from backtest.valuation.placement import place, total_greeks
+from backtest.valuation.placement import place
 from backtest.valuation.value import value
 
 QUICK = {"valuation": {"moneyness_step": 0.02, "variance_nodes": 12, "rate_nodes": 6}}
@@ -39,8 +40,9 @@ def test_the_parts_add_up_to_the_grids_greeks_with_deaths_charges_and_a_ratchet(
     contract = {"term": 8, "age": 85, "withdrawal_rate": 0.13, "death_benefit": True, "policies": 10}
     changes = {f"contract.{key}": level for key, level in contract.items()} | {"lapse.cap": 0.5, **QUICK}
     study = load_study(bundled_study("glwb"), changes)
-    cohorts = place(study, time=1.5, index=85.0)
-    found, grid = chain_rule(cohorts, study.lapse, 30_000), total_greeks(cohorts, study.lapse)
+    (placed,) = place(study, time=1.5, index=85.0)
+    found = chain_rule([placed], study.lapse, 30_000)
+    (grid,) = greeks_at(placed.grid, placed.cohort, study.lapse, [placed.position])
     for name, split in found.greeks.items():
         assert near(split.total, getattr(grid, name))
         assert split.lapse_induced.value == approx(
