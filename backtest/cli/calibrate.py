@@ -23,6 +23,16 @@ def _day(text: str) -> Any:
     return _option(text, "YYYY-MM-DD", formats=["%Y-%m-%d"])
 
 
+def _existing(file: Path | None) -> Path | None:
+    if file is not None and not file.is_file():
+        raise InputError(f"There is no file {file}. Check the path.")
+    return file
+
+
+def _file(text: str) -> Any:
+    return _option(text, "FILE", callback=_existing)
+
+
 def _toml_name(out: str | None) -> str | None:
     if out is not None and not out.lower().endswith(".toml"):
         raise InputError(f"--out {out} is no name for a study section. End it in .toml.")
@@ -30,7 +40,10 @@ def _toml_name(out: str | None) -> str | None:
 
 
 File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A CSV, Excel or Parquet file.", show_default=False)
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A CSV, Excel or Parquet file.", show_default=False, callback=_existing
+    ),
 ]
 Sheet = Annotated[str | None, _option("The sheet of a workbook.", "NAME")]
 Hold = Annotated[list[str] | None, _option("Fix a parameter, such as kappa=1.5; repeatable.", "NAME=VALUE")]
@@ -44,10 +57,10 @@ Out = Annotated[
 
 @command.command()
 def history(
-    equity: Annotated[Path | None, _option("Closes of the index.", "FILE")] = None,
-    vix: Annotated[Path | None, _option("Closes of its 30-day volatility index.", "FILE")] = None,
-    rate: Annotated[Path | None, _option("Three-month bill yields.", "FILE")] = None,
-    curve: Annotated[Path | None, _option("Par yields; the last day's set the pricing rate.", "FILE")] = None,
+    equity: Annotated[Path | None, _file("Closes of the index.")] = None,
+    vix: Annotated[Path | None, _file("Closes of its 30-day volatility index.")] = None,
+    rate: Annotated[Path | None, _file("Three-month bill yields.")] = None,
+    curve: Annotated[Path | None, _file("Par yields; the last day's set the pricing rate.")] = None,
     dataset: Annotated[Literal["arch"] | None, _option("Take the index and bills from this package.")] = None,
     start: Annotated[datetime | None, _day("The first day; by default the first in all files.")] = None,
     end: Annotated[datetime | None, _day("The last day; by default the last in all files.")] = None,
@@ -155,8 +168,6 @@ def lapse(
 def _source(file: Path, sheet: str | None) -> Any:
     from market_data.reading import TableFile
 
-    if not file.is_file():
-        raise InputError(f"There is no file {file}. Check the path.")
     return TableFile(file=file, sheet=sheet) if sheet else file
 
 

@@ -86,6 +86,8 @@ def test_a_section_is_replaced_when_asked(calibrate, tmp_path):
         ("history", "--equity is missing"),
         ("history --equity curve.csv", "--rate is missing"),
         ("history --dataset arch --dividend-yield 2", "--dividend-yield = 2.0 must be at most"),
+        ("history --dataset arch --start 1980-01-01", "after --start, 1980-01-01"),
+        ("history --dataset arch --vix none.csv", "There is no file none.csv"),
         ("options curve.csv --rate 3", "If you mean 3%, write 0.03"),
         ("options none.csv", "There is no file none.csv"),
         ("curve curve.csv --hold kappa", "NAME=NUMBER"),
