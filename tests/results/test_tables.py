@@ -57,6 +57,17 @@ def test_no_figure_is_cut_in_a_terminal(made_up_run, width):
     assert {text for row in table.shown() for cell in row for text in cell if text} <= set(words)
 
 
+@pytest.mark.parametrize("width", [40, 60, 80])
+def test_a_wide_table_breaks_no_word_and_loses_no_column(width):
+    headings = ["Assumed", *(f"rationality {number}" for number in range(8))]
+    rows = [["steeper response", *(Measured(1000.0 + number, 12.0) for number in range(8))]]
+    text = terminal(Table("Matrix", headings, rows), width)
+    figures = [f"1,00{number}" for number in range(8)]
+    assert [word for word in text.split() if word in figures] == figures
+    assert text.split().count("rationality") == text.split().count("±12") == 8
+    assert text.count("Assumed") == text.count("response") > 1
+
+
 def test_the_attribution_table_adds_up_without_its_empty_lines(made_up_run):
     table = attribution_table(made_up_run().summary, "most").flat()
     *lines, total, _lapse_basis = table.rows

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from backtest.cli import main
+from backtest.cli.common import say
 from backtest.runner.running import run
 
 
@@ -29,7 +30,9 @@ def test_a_plain_run_prints_its_table_and_skips_the_slow_imports(study_file, tmp
     )
     command = [sys.executable, "-c", script, "run", study_file, "--out", "results", "--no-report"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert all(word in done.stdout for word in ("Std dev", "unhedged", "full", "mine", "slow: []"))
+    assert all(
+        word in done.stdout for word in ("Std dev", "unhedged", "full", "mine", "Effectiveness", "slow: []")
+    )
     assert not (tmp_path / "results/report.html").exists()
 
 
@@ -41,6 +44,23 @@ def test_run_takes_overrides_and_prints_json(gimmel, study_file, out):
     assert (status, printed, said.count("\n")) == (2, "", 1)
     assert gimmel(*command, "--overwrite", "--resume")[0] == 2
     assert gimmel(*command, "--overwrite")[0] == 0
+
+
+def test_sentences_wrap_at_words_in_a_terminal_only(capsys, monkeypatch):
+    sentence = "The lapse-induced part of a/very/long/path/to/a/file is shown."
+    monkeypatch.setenv("COLUMNS", "20")
+    say(sentence)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    say(sentence)
+    wrapped = ["The lapse-induced", "part of", "a/very/long/path/to/a/file", "is shown."]
+    assert capsys.readouterr().out.splitlines() == [sentence, *wrapped]
+
+
+def test_replay_takes_the_overrides_of_a_given_study(gimmel, study_file, out, tmp_path):
+    run(study_file, out, {"simulation.seed": 5, "simulation.paths": 4}, report=False)
+    command = ("replay", out, "--path", 3, "--study", study_file, "--out", tmp_path / "three.csv")
+    assert gimmel(*command)[0] == 2
+    assert gimmel(*command, "--set", "simulation.seed=5")[0] == 0
 
 
 def test_a_terminal_gets_a_progress_bar(study, out, monkeypatch):

@@ -1,4 +1,4 @@
-from results.report.answer import answer, cautions
+from results.report.answer import answer, cautions, effectiveness
 
 
 def test_the_answer_gives_the_summarys_figures(made_up_run):
@@ -37,6 +37,24 @@ def test_a_smaller_tail_and_an_offsetting_gimmel_are_said(made_up_run):
     text = " ".join(answer(summary))
     assert "By CTE95, “half” does better, by 0.500, which is within sampling error." in text
     assert "moves against the rest: its share of the remaining variance is -20%" in text
+
+
+def test_one_path_gets_amounts_in_place_of_shares(made_up_run):
+    summary = made_up_run(1, {"none": 1.0}, kind="history").summary
+    text, lines = " ".join(answer(summary)), summary["strategies"]["none"]["lines"]
+    assert "%" not in text
+    assert min(line["mean"] for line in lines.values()) == lines["rho"]["mean"]
+    assert text.endswith(f"The largest line is “Rho”, with a loss of {-lines['rho']['mean']:.3f}.")
+
+
+def test_the_effectiveness_line_is_the_best_strategys(made_up_run):
+    summary = made_up_run().summary
+    tests = summary["effectiveness"]["strategies"]["most"]["prospective"]
+    tests["whole"]["offset"]["pass_rate"], tests["rho"]["offset"] = 0.75, {"reason": "Negligible."}
+    assert effectiveness(summary) == (
+        "Effectiveness of “most” (offset in the quarter): on the whole liability it passes in 75% of "
+        "quarters, and on rho it cannot be tested."
+    )
 
 
 def test_doubtful_figures_raise_cautions(made_up_run):
