@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.engine.checks import available_horizon, wanted_horizon
+from backtest.engine.checks import wanted_horizon
 from backtest.engine.timeline import Timeline
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis
@@ -129,7 +129,8 @@ def specimens(study: Study, cohorts: Sequence[Cohort]) -> list[Specimen]:
     """A policy from each of the largest cohorts, taking different guarantees first."""
     wanted = wanted_horizon(study, cohorts)
     source = study.market.source(wanted, study.simulation.seed)
-    timeline = Timeline.of(study, cohorts, source.facts, available_horizon(study, source.facts, wanted))
+    horizon = wanted if source.facts.times is None else min(wanted, float(source.facts.times[-1]))
+    timeline = Timeline.of(study, cohorts, source.facts, horizon)
     by_size = sorted(cohorts, key=lambda cohort: -cohort.policies @ cohort.benefit_base)
     kinds = [type(cohort.contract) for cohort in by_size]
     order = sorted(range(len(kinds)), key=lambda place: kinds[place] in kinds[:place])
