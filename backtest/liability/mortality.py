@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, SerializeAsAny, StrictBool, model_validator
 
 from market_data.arrays import Floats, Ints
 from market_data.errors import InputError
@@ -212,4 +212,5 @@ class BySex(Mortality):
         return self.female if female else self.male
 
 
-AnyMortality = Annotated[Makeham | LifeTable | BySex, Field(discriminator="model")]
+# Written out by its own class, as validating a book puts a cohort's mean survival curve in this place.
+AnyMortality = SerializeAsAny[Annotated[Makeham | LifeTable | BySex, Field(discriminator="model")]]

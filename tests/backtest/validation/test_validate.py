@@ -125,6 +125,13 @@ def test_a_book_is_checked_on_a_few_different_cohorts():
     assert len({type(one.cohort.contract) for one in chosen}) == min(3, len(kinds))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_engine_is_checked_on_a_cohorts_own_survival_curve():
+    grid = {"moneyness_step": 0.05, "variance_nodes": 8, "rate_nodes": 4}
+    study = load_study(bundled_study("book"), {"valuation": grid, "simulation.horizon": 0.25})
+    assert not failed(martingales.engine_martingales(specimens(study, study.cohorts())[0], 200))
+
+
 def test_a_figure_that_is_not_a_number_fails_and_text_stays_text():
     found = Validation("<b>study</b>", [Group("kind", "how", [Check("case", "value", 1.0, math.nan, 0.1)])])
     assert not found.passed
