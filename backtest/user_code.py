@@ -15,6 +15,9 @@ from pydantic import ValidationInfo
 from market_data.errors import InputError
 from market_data.settings import locate
 
+USER_FAULTS = (Exception, SystemExit)
+"""What a user's code may raise. A `sys.exit(0)` in it must not look like success."""
+
 _LOADING = threading.RLock()
 
 
@@ -58,7 +61,7 @@ class UserCode:
                 sys.path.append(str(self.file.parent))
                 try:
                     exec(compile(self.source, self.file, "exec"), module.__dict__)
-                except Exception as error:
+                except USER_FAULTS as error:
                     del sys.modules[name]
                     raise InputError(f"{self.file} failed to load: {describe(error)}. Mend it.") from error
                 finally:
@@ -66,7 +69,7 @@ class UserCode:
             return sys.modules[name]
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     """An exception from a user's code, with the line of theirs that raised it."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
     theirs = [frame for frame in frames if frame.filename == frames[0].filename]

@@ -76,6 +76,7 @@ INSTRUMENT = {
     "price": "Price of one unit after any roll, in money of the date.",
     "held": "Units held after the date's trades.",
     "traded": "Units bought (sold if negative) after any roll; a roll first sells all of the old contract.",
+    "proceeds": "Cash from selling the old contract on a roll or re-strike, and from settling futures.",
 }
 """Ledger columns `<instrument>_price` and so on, for each instrument that the run prices."""
 

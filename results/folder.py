@@ -138,6 +138,8 @@ def save(files: dict[str, bytes], overwrite: bool) -> None:
         try:
             folder.root.mkdir(parents=True, exist_ok=True)
             folder.write(name, files[file])
+        except (FileExistsError, NotADirectoryError) as error:
+            raise ResultsError(f"{file} cannot be written: its folder is a file. Choose another.") from error
         except OSError as error:
             raise ResultsError(
                 f"{file} could not be written: {error.strerror or error}. Close it if it is open, or choose "

@@ -50,9 +50,9 @@ def command(
     changed = _changed_rules(band, r_squared, risk)
     if Path(file).is_dir() or "://" in file:
         _refuse(
-            f"{file} is a run", hedge=hedge, liability=liability, liability_sign=liability_sign,
-            modelled=modelled, period=period, sheet=sheet, allow_gaps=allow_gaps or None,
-            negligible=negligible, lags=lags,
+            f"{file} is a folder, so it is read as a run", hedge=hedge, liability=liability,
+            liability_sign=liability_sign, modelled=modelled, period=period, sheet=sheet,
+            allow_gaps=allow_gaps or None, negligible=negligible, lags=lags,
         )  # fmt: skip
         found, blocks = _on_run(file, changed, path)
     else:

@@ -1,6 +1,5 @@
 """Each model point's account and base along the paths. They do not depend on who lapses."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,8 @@ from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Plan
 from backtest.engine.surface_orders import Surfaces
 from backtest.liability.contracts import Outcome
-from backtest.liability.projection import fund_growth
+from backtest.liability.projection import fund_growth, tracking_growth
 from market_data.arrays import Floats, Ints
-from market_data.draws import Risk, normals, uniforms
 from market_data.paths import MarketState
 
 
@@ -56,16 +54,14 @@ class Accounts:
 
     def growth(self, step: int, after: MarketState) -> tuple[list[Floats], list[FundMove]]:
         """Each live cohort's growth up to the next market state, and where that departs from the booking."""
-        before, noise = self.market, None
+        before = self.market
         growths, departures = [], []
         for number in self.live:
             booked, fund = self.cohorts[number].contract.fund, self._true_funds[number]
             growth = fund_growth(fund.beta, before, after)
             if fund.tracking_error:
-                if noise is None:
-                    noise = normals(uniforms(self._seed, Risk.FUND, self._paths, step)[0])
-                spread = fund.tracking_error * math.sqrt(after.time - before.time)
-                growth = growth * np.exp(spread * noise - spread**2 / 2)
+                years = after.time - before.time
+                growth = growth * tracking_growth(fund.tracking_error, years, self._seed, self._paths, step)
             if fund.tracking_error or booked.tracking_error or fund.beta != booked.beta:
                 cash = after.money / before.money
                 implied = fund_growth(booked.beta, before, after)

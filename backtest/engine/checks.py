@@ -28,18 +28,6 @@ def wanted_horizon(study: Study, cohorts: Sequence[Cohort]) -> float:
     return horizon or term
 
 
-def available_horizon(study: Study, facts: SourceFacts, wanted: float) -> float:
-    if facts.times is None:
-        return wanted
-    end = float(facts.times[-1])
-    if study.simulation.horizon is not None and wanted > end + 0.02:
-        raise InputError(
-            f"simulation.horizon = {wanted:g} is beyond the {end:.4g} years that the market data cover. "
-            "Shorten it, or leave it out."
-        )
-    return min(wanted, end)
-
-
 def instruments_of(entry: StrategyEntry) -> tuple[str, ...]:
     names = entry.build().instruments
     if not isinstance(names, tuple | list) or any(name not in INSTRUMENTS for name in names):
@@ -68,7 +56,14 @@ def review(
     yield from cautions(study, cohorts)
     if facts.paths is not None and paths < facts.paths:
         yield f"Only the first {paths:,} of {facts.paths:,} market paths were run, as simulation.paths asks."
+    if (study.simulation.horizon or 0) > timeline.horizon + 0.02:
+        yield (
+            f"The market data end after {timeline.horizon:.4g} years, so the run stops there and not at "
+            f"simulation.horizon = {study.simulation.horizon:g}."
+        )
     yield from _calendars(study, facts, timeline)
+    yield from _expiries(study)
+    yield from _idle_base(study)
     yield from _experience(study, cohorts, timeline)
 
 
@@ -86,6 +81,27 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
         yield (
             f"The market data have {timeline.steps_per_year:.0f} dates a year, so strategies rebalance "
             f"that often and not {per_year} times."
+        )
+
+
+def _expiries(study: Study) -> Iterator[str]:
+    """A put's vega and a bond's rho run out with their time, and the hedge then asks for ever more."""
+    held = {name for entry in study.strategies for name in instruments_of(entry)}
+    for name in ("put", "second_put", "bond"):
+        terms = getattr(study.hedge, name)
+        if name in held and terms.tenor - 1 / terms.rolls_per_year < 0.1:
+            yield (
+                f"The {name.replace('_', ' ')} is held until about its expiry. Its Greeks fade, so "
+                f"positions, costs and the residual grow large. Raise hedge.{name}.tenor or rolls_per_year."
+            )
+
+
+def _idle_base(study: Study) -> Iterator[str]:
+    true = study.experience.lapse
+    if true is not None and true.base != study.lapse.base and not true.reads_base and true.rationality == 1:
+        yield (
+            "experience.lapse.base differs from the assumption, but this model's rate does not depend on "
+            "it. To scale true lapses, set experience.lapse.level."
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from backtest.engine.block import Block
 from backtest.engine.plan import Hedger
 from backtest.engine.portfolio import Portfolio
-from backtest.user_code import describe
+from backtest.user_code import USER_FAULTS, describe
 from market_data.arrays import Floats
 from market_data.compiled import brief_kernel
 from market_data.errors import InputError
@@ -17,6 +17,9 @@ from market_data.instruments.terms import OPTIONS
 from market_data.paths import MarketState
 from strategies import View
 from strategies.rules import Trader
+
+_ABSURD = 1e50
+"""No holding is this large, and statistics of larger ones overflow."""
 
 
 class Desk:
@@ -64,7 +67,7 @@ class Desk:
             # A division by zero is reported below, by its result.
             with np.errstate(all="ignore"):
                 holdings = self._strategy.target(view)
-        except Exception as error:
+        except USER_FAULTS as error:
             raise InputError(f"{subject} raised {describe(error)}. Mend its target method.") from error
         if not isinstance(holdings, Mapping):
             raise InputError(
@@ -84,10 +87,10 @@ class Desk:
                     f"Return one number, or one for each path: shape {market.index.shape}."
                 )
             target[names.index(name)] = array
-        if not _all_finite(target):
-            name = names[int(np.argmin(np.isfinite(target).all(axis=1)))]
+        if not _all_sane(target):
+            name = names[int(np.argmin((np.abs(target) < _ABSURD).all(axis=1)))]
             raise InputError(
-                f'{subject} returned NaN or infinity for "{name}". Guard its divisions and logarithms.'
+                f'{subject} returned NaN, infinity or next to it for "{name}". Guard its divisions.'
             )
         return target
 
@@ -99,10 +102,10 @@ class Desk:
 
 
 @brief_kernel
-def _all_finite(target: Floats) -> bool:
+def _all_sane(target: Floats) -> bool:
     wrong = 0
     for units in target.ravel():
-        wrong += not np.isfinite(units)
+        wrong += not abs(units) < _ABSURD
     return wrong == 0
 
 

@@ -88,7 +88,8 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     wanted = checks.wanted_horizon(first, cohorts)
     source = first.market.source(wanted, first.simulation.seed)
     facts = source.facts
-    timeline = Timeline.of(first, cohorts, facts, checks.available_horizon(first, facts, wanted))
+    horizon = wanted if facts.times is None else min(wanted, float(facts.times[-1]))
+    timeline = Timeline.of(first, cohorts, facts, horizon)
     paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
     warnings = [
         warning for study in studies for warning in checks.review(study, cohorts, facts, timeline, paths)

@@ -26,6 +26,8 @@ class Portfolio:
         self.held = np.zeros((len(instruments), len(opening_cash)))
         """Replaced, never changed in place: strategies and waiting orders may hold on to it."""
         self.held_after_rolls = self.held
+        self.proceeds = self._no_proceeds = np.zeros_like(self.held)
+        """Today's cash from contracts that were replaced or settled, before costs."""
         self.rolled: Mask | None = None
         """Paths on which a holding was sold today because its contract was replaced."""
 
@@ -33,13 +35,14 @@ class Portfolio:
         """Attributes a market step; call it before the instruments move."""
         for units, instrument in zip(self.held, self.instruments.values(), strict=True):
             attribute(self.results[:FACTORS], instrument.exposure, units, surprise)
-        self.held_after_rolls, self.rolled = self.held, None
+        self.held_after_rolls, self.proceeds, self.rolled = self.held, self._no_proceeds, None
 
     def collect(self, market: MarketState) -> None:
         """Books what the instruments paid in the step."""
         for row, instrument in enumerate(self.instruments.values()):
             if instrument.payout is not None:
                 self.receive(self.held[row] * instrument.payout, market)
+                self._note_proceeds(row, self.held[row] * instrument.payout)
             if instrument.off_model is not None:
                 self.results[OFF_MODEL] += self.held[row] * instrument.off_model
 
@@ -61,6 +64,7 @@ class Portfolio:
             wanted = self.held.copy()
             wanted[row, sold] = 0.0
             self._trade_one(row, self.instruments[name], wanted[row], market)
+            self._note_proceeds(row, (self.held[row] - wanted[row]) * self.instruments[name].exposure.value)
             self.held = self.held_after_rolls = wanted
             self.rolled = sold if self.rolled is None else self.rolled | sold
 
@@ -69,6 +73,10 @@ class Portfolio:
         for units, instrument in zip(self.held, self.instruments.values(), strict=True):
             value += units * instrument.exposure.value
         return value
+
+    def _note_proceeds(self, row: int, amount: Floats) -> None:
+        self.proceeds = self.proceeds.copy()
+        self.proceeds[row] += amount
 
     def _trade_one(self, row: int, instrument: Instrument, wanted: Floats, market: MarketState) -> None:
         held = self.held[row]

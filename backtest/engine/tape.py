@@ -63,6 +63,7 @@ class Tape:
             arrays["results", number] = portfolio.results
             arrays["held", number] = portfolio.held
             arrays["after_rolls", number] = portfolio.held_after_rolls
+            arrays["proceeds", number] = portfolio.proceeds
         for key, array in arrays.items():
             self._raw[key].append(array[..., kept].copy())
         for key, amounts in (
@@ -113,12 +114,14 @@ class Tape:
         nothing = np.zeros_like(raw["money"])
         held = dict(zip(portfolio.instruments, raw["held", number], strict=True))
         before = dict(zip(portfolio.instruments, raw["after_rolls", number], strict=True))
+        proceeds = dict(zip(portfolio.instruments, raw["proceeds", number], strict=True))
         columns = {
             "cash": raw["results", number][CASH] * raw["money"],
             "hedge_value": sum((units * raw[f"{name}_price"] for name, units in held.items()), nothing),
         }
         for name in self._instruments:
             columns[f"{name}_held"] = held.get(name, nothing)
+            columns[f"{name}_proceeds"] = proceeds.get(name, nothing)
             columns[f"{name}_traded"] = held[name] - before[name] if name in held else nothing
         return columns
 

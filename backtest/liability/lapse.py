@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from backtest.liability.contracts import ContractDate
-from backtest.user_code import UserCode, describe, label
+from backtest.user_code import USER_FAULTS, UserCode, describe, label
 from market_data.arrays import Floats
 from market_data.errors import InputError
 from market_data.settings import Settings, Share, positive, within
@@ -56,6 +56,8 @@ class Lapse(Settings):
     last_date_rate: Share = 0.0
     """Flat annual rate on the last date, when otherwise nobody lapses."""
 
+    reads_base: ClassVar[bool] = False
+    """Whether `model_rate` moves with `base`."""
     cacheable: ClassVar[bool] = True
     """Whether the settings alone decide the rates, so that surfaces may be kept on disk."""
 
@@ -115,6 +117,8 @@ def period_share(annual_rate: Floats, date: ContractDate) -> Floats:
 class Static(Lapse):
     """The base rate, whatever the market does."""
 
+    reads_base: ClassVar[bool] = True
+
     model: Literal["static"] = "static"
 
     def model_rate(self, state: LapseState) -> float:
@@ -161,6 +165,8 @@ class Logistic(Lapse):
 
 class Academy(Lapse):
     """base x min(u, max(l, 1 - m (base / account - d))), the American Academy of Actuaries' form."""
+
+    reads_base: ClassVar[bool] = True
 
     model: Literal["aaa"] = "aaa"
     u: Annotated[float, within(0, 10)] = 1.0
@@ -274,7 +280,7 @@ class Custom(Lapse):
         try:
             given = function(state.date.duration, *(array.copy() for array in arrays))
             rate = np.broadcast_to(np.asarray(given, dtype=np.float64), arrays[0].shape)
-        except Exception as error:
+        except USER_FAULTS as error:
             raise InputError(
                 f"{subject} failed: {describe(error)}. It takes (time, moneyness, variance, rate), "
                 "the last three as arrays, and returns annual rates of their shape."

@@ -17,8 +17,8 @@ MB = 10**6
 
 MAX_CHUNK = 100_000
 MAX_OUTPUT = 50_000 * MB
-DEFAULT_OUTPUT = 97 * MB
-"""For the tables; it leaves room for the report under 100 MB."""
+DEFAULT_OUTPUT = 99 * MB
+"""For the tables. Parquet shrinks them, which leaves room for the report under 100 MB."""
 LEAST_SAMPLES = 40 * MB
 """The samples' room when totals alone take most of the default."""
 MONTHLY_PATHS, LEDGER_PATHS = 1000, 24
@@ -26,7 +26,7 @@ MONTHLY_PATHS, LEDGER_PATHS = 1000, 24
 CHUNK_RECORDS = 100 * MB
 """A chunk is cut short where its recorded rows would pass this."""
 
-_LEDGER_SHARE = 0.36
+_LEDGER_SHARE = 0.38
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from backtest.liability.contracts import Outcome
-from backtest.liability.projection import Flows, fund_growth, project
+from backtest.liability.projection import Flows, fund_growth, project, tracking_growth
 from backtest.study.schema import Study
 from backtest.threads import Mapper, in_threads
 from backtest.valuation.surfaces import LiabilitySurface
 from backtest.valuation.sweep import liability_grid
 from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.draws import Risk, normals, uniforms
 from market_data.exposure import VALUE
 from market_data.paths import MarketState
 from market_data.simulation import SimulatedPaths
@@ -130,9 +129,9 @@ class NestedProjection:
         yield before, price
         for step, after in enumerate(markets):
             price = price * fund_growth(fund.beta, before, after)
-            if spread := fund.tracking_error * math.sqrt(after.time - before.time):
-                noise = normals(uniforms(self._world.seed, Risk.FUND, inner, step)[0])
-                price *= np.exp(spread * noise - spread**2 / 2)
+            if fund.tracking_error:
+                years = after.time - before.time
+                price *= tracking_growth(fund.tracking_error, years, self._world.seed, inner, step)
             yield after, price
             before = after
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
 from backtest.liability.lapse import Basis
-from backtest.user_code import UserCode, describe, label
+from backtest.user_code import USER_FAULTS, UserCode, describe, label
 from market_data.errors import InputError
 from market_data.instruments.terms import (
     BondTerms,
@@ -111,7 +111,7 @@ class StrategyEntry(TradingRules):
             )
         try:
             return maker(**self.params)
-        except Exception as error:
+        except USER_FAULTS as error:
             raise InputError(
                 f'Strategy "{self.name}" could not be set up: {describe(error)}. Check its params.'
             ) from error

@@ -69,14 +69,20 @@ def _sentence(key: str, detail: Any, field: FieldInfo | None) -> str:
         return f"{key}.{tag} {problem}. {hint}Use one of: {', '.join(kinds)}."
     for name, words in _BOUNDS.items():
         if name in context:
-            return f"{stated} must be {words} {context[name]:,.15g}. {_mend(given, context[name])}"
+            return f"{stated} must be {words} {_number(context[name])}. {_mend(key, given, context[name])}"
     if kind == "literal_error":
         return f"{stated} is not allowed. Use {context['expected']}."
     expected = _EXPECTED.get(kind.split("_")[0])
     return f"{stated} is not usable. " + (f"Give {expected}." if expected else f"{detail['msg']}.")
 
 
-def _mend(given: Any, bound: float) -> str:
+def _number(bound: float) -> str:
+    return f"{int(bound):,}" if bound == int(bound) else f"{bound:g}"
+
+
+def _mend(key: str, given: Any, bound: float) -> str:
+    if key.endswith(("variance.initial", "variance.theta", "variance_pivot")) and 0 < bound < given <= 100:
+        return f"It is a variance: for a volatility of {given:g}%, write {(given / 100) ** 2:.4g}."
     if 0 < abs(bound) <= 3 and abs(given) / 100 <= abs(bound) < abs(given) and given * bound > 0:
         return f"If you mean {given:g}%, write {given / 100:g}."
     return "Change it."

@@ -54,6 +54,12 @@ def assess(
             f"Every change is within {negligible:g} of zero, so there is nothing to test. "
             "Lower the negligible amount."
         )
+    tested = int(verdicts.tested.sum())
+    if not _enough(tested, count, FEWEST_PERIODS):
+        raise ResultsError(
+            f"Too few periods to test: only {tested} of {count} have a change beyond {negligible:g}. "
+            f"Give at least {FEWEST_PERIODS} that do."
+        )
     to_date, verdicts_to_date = _offsets(gains.cumsum(), rises.cumsum(), negligible, rules)
     columns = {
         "period": labels,
@@ -76,7 +82,7 @@ def assess(
             "verdict": verdicts_to_date.words()[-1],
             **_counts(verdicts_to_date, labels),
         },
-        "regression": _regression(gains, rises, lags, rules),
+        "regression": _regression(gains, rises, tested, lags, rules),
         **risk_reduction(gains, rises),
         "by_period": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
     }
@@ -119,6 +125,10 @@ def _checked(hedge: ArrayLike, liability: ArrayLike, names: tuple[str, str]) -> 
                 f"A constant series cannot be tested: {name} is {series[0] + 0.0:g} in every period. "
                 "Give each period's change."
             )
+        if not 1e-50 < np.abs(series).max() < 1e50:
+            raise ResultsError(
+                f"The changes in {name} are too large or too small to work with. Rescale them."
+            )
     return gains, rises
 
 
@@ -143,9 +153,14 @@ def _counts(verdicts: Verdicts, labels: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _regression(hedge: Floats, liability: Floats, lags: int, rules: Rules) -> dict[str, Any]:
+def _enough(tested: int, count: int, fewest: int) -> bool:
+    """A quiet period here and there does no harm, but a series may not be padded with them."""
+    return count >= fewest and tested >= min(fewest, count / 2)
+
+
+def _regression(hedge: Floats, liability: Floats, tested: int, lags: int, rules: Rules) -> dict[str, Any]:
     found = {**regress(hedge, liability, lags), "lowest_r_squared": rules.r_squared}
-    if len(hedge) < FEWEST_FOR_REGRESSION:
+    if not _enough(tested, len(hedge), FEWEST_FOR_REGRESSION):
         reason = f"Too few periods for a verdict from the regression: it needs {FEWEST_FOR_REGRESSION}."
         return {**found, "verdict": "not tested", "reason": reason}
     return {**found, "verdict": "pass" if fit(hedge, liability).passes(rules) else "fail"}

@@ -54,7 +54,9 @@ def cautions(summary: Entry) -> list[str]:
     for name, entry in summary["strategies"].items():
         line = entry["lines"]["unexplained"]
         share = line["step_variance_share" if summary["paths"] == 1 else "variance_share"]
-        if share is not None and abs(share) > LARGE_UNEXPLAINED:
+        measure = summary["lead"]["measure"]
+        hedged_away = entry[measure] < 1e-3 * max(other[measure] for other in summary["strategies"].values())
+        if share is not None and abs(share) > LARGE_UNEXPLAINED and not hedged_away:
             found.append(
                 f"{percent(share)} of the variance of “{name}” is unexplained, so its attribution is "
                 "incomplete. Its P&L comes from the cash ledger and does not depend on the attribution."

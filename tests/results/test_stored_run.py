@@ -22,7 +22,7 @@ def run():
     [
         ("paths", (200, 22), "pnl", 1.30839184),
         ("monthly", (78, 45), "hedge_pnl", 58.9557652),
-        ("ledger", (78, 63), "put_held", 26.6567884),
+        ("ledger", (78, 66), "put_held", 26.6567884),
         ("gimmel_map", (732, 3), "gimmel", 0.529042562),
         ("statutory", (28, 22), "reserve", 421.852264),
     ],

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from backtest.liability.contracts import Contract, ContractDate
+from backtest.liability.projection import tracking_growth
 from backtest.valuation.greeks import starting_at
 from market_data.arrays import Floats, Ints
-from market_data.draws import Risk, normals, uniforms
 from market_data.models import HestonCIR
 from market_data.options import european
 from market_data.paths import MarketState
@@ -42,9 +42,8 @@ class FundPaths:
         tracking, before = np.ones(len(paths)), self._times[0]
         for step, market in enumerate(markets):
             if step in self._stops:
-                if spread := self._fund.tracking_error * math.sqrt(market.time - before):
-                    noise = normals(uniforms(self._seed, Risk.FUND, paths, step)[0])
-                    tracking *= np.exp(spread * noise - spread**2 / 2)
+                if error := self._fund.tracking_error:
+                    tracking *= tracking_growth(error, market.time - before, self._seed, paths, step)
                 unit_price = tracking * (market.index if self._fund.beta else market.money)
                 yield replace(market, variance=market.variance / self._scale), unit_price
                 before = market.time

@@ -8,6 +8,7 @@ import pytest
 from backtest.engine.events import queue
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
+from market_data.instruments.terms import INSTRUMENTS
 from results import columns
 
 COSTS = {"index": 0.001, "put": 0.01, "bond": 0.0005, "variance_swap": 0.01, "future": 0.0001}
@@ -49,6 +50,21 @@ def test_the_ledger_is_self_financing(small_study, simulated):
     np.testing.assert_allclose(np.diff(wealth)[:, no_roll], (gains + flows)[:, no_roll], atol=1e-10)
     np.testing.assert_allclose(wealth[:, 0], book["liability"][:, 0] + book["costs"][:, 0], atol=1e-12)
     np.testing.assert_allclose(book["pnl"].cumsum(axis=1), wealth - book["liability"] / money, atol=1e-10)
+
+
+def test_cash_reconciles_from_the_ledgers_columns_on_every_date(small_study, simulated):
+    study = small_study(
+        "glwb",
+        hedge__costs=COSTS,
+        hedge__put__restrike_below=0.6,
+        strategies=EVERY_KIND,
+        simulation__paths=20,
+    )
+    for name, book in simulated(study, ledger=20).items():
+        trades = sum(book[f"{n}_proceeds"] - book[f"{n}_traded"] * book[f"{n}_price"] for n in INSTRUMENTS)
+        flows = book["income"] - book["benefits"] + book["costs"] + trades / book["money"]
+        cash = (book["liability"][:, :1] + flows.cumsum(axis=1)) * book["money"]
+        np.testing.assert_allclose(book["cash"], cash, atol=1e-9, err_msg=name)
 
 
 def test_rolling_creates_no_money(small_study, simulated):

@@ -1,5 +1,7 @@
 """Built-in and users' strategies inside the engine."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -44,7 +46,9 @@ def overwrite_greeks(view):
     ("target", "message"),
     [
         (lambda view: 1 / 0, r"raised ZeroDivisionError.*test_strategies_at_work.py, line \d+"),
-        (lambda view: {"index": np.log(view.liability.delta)}, 'NaN or infinity for "index"'),
+        (lambda view: {"index": np.log(view.liability.delta)}, 'NaN.* for "index"'),
+        (lambda view: {"index": 1e300}, 'next to it for "index"'),
+        (lambda view: sys.exit(0), "raised SystemExit"),
         (lambda view: {"index": view.index[:3]}, r"shape \(3,\).*shape \(200,\)"),
         (lambda view: {"index": None}, "shape .. of object"),
         (lambda view: {"Index": 1.0}, "not among its instruments"),
@@ -122,6 +126,21 @@ def test_a_put_held_to_expiry_is_guarded_and_the_guards_are_reported(small_study
     assert "struck anew" not in warnings
     assert "held back by hedge.option_limit" in warnings
     assert (np.abs(ledger["put_held"]) * ledger["index"] <= 3.000001 * ledger["benefit_base"]).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"hedge__put__tenor": 0.25}, "Raise hedge.put.tenor"),
+        ({"hedge__bond__tenor": 1.0}, "Raise hedge.bond.tenor"),
+        ({"experience__lapse__base": 0.12}, "set experience.lapse.level"),
+        ({"experience__mass_lapse": {"share": 0.4, "at": 3.0}}, "after the horizon"),
+    ],
+)
+def test_a_set_up_that_would_mislead_is_warned_of(small_study, changes, message):
+    assert not prepare([small_study()]).warnings
+    (warning,) = prepare([small_study(**changes)]).warnings
+    assert message in warning
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ GMAB = bundled_study("gmab")
         ("lapse.cap=20", "lapse.cap = 20 must be at most 1. If you mean 20%, write 0.2."),
         ("lapse.base=6", "lapse.base = 6 must be at most 1. If you mean 6%, write 0.06."),
         ("contract.rider_fee=1.2", "If you mean 1.2%, write 0.012."),
+        ("market.variance.initial=20", "for a volatility of 20%, write 0.04."),
         ("market.rate.initial=3", "If you mean 3%, write 0.03."),
         ("contract.surrender_charges=[0.05, 4]", "contract.surrender_charges[1] = 4 must be at most 1"),
         ("market.variance.sigma=-1", "market.variance.sigma = -1 must be at least 0."),

@@ -144,3 +144,17 @@ def test_doubts():
     hedge, liability = history(36)
     assert looks_reversed(regress(-hedge, liability, 3)) and not looks_reversed(regress(hedge, liability, 3))
     assert looks_like_levels(liability.cumsum()) and not looks_like_levels(liability)
+
+
+def test_a_series_padded_with_quiet_periods_does_not_pass():
+    with pytest.raises(ResultsError, match="only 1 of 24"):
+        assess([0] * 23 + [1], [0] * 23 + [1])
+    changes = [0] * 16 + [1, -2, 3, -1, 2, -3, 4, -4]
+    assert assess(changes, changes)["regression"]["verdict"] == "not tested"
+
+
+@pytest.mark.parametrize("unit", [1e200, 1e-200])
+def test_changes_beyond_arithmetic_are_refused(unit):
+    changes = [unit * change for change in (1, -2, 3, -1, 2, -3)]
+    with pytest.raises(ResultsError, match="Rescale"):
+        assess(changes, changes)
