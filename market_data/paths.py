@@ -47,6 +47,10 @@ class SourceFacts:
     """Sentences for the report: which prices are observed, which modelled, what was filled."""
     warnings: tuple[str, ...] = ()
 
+    def covered(self, horizon: float) -> float:
+        """As much of the horizon as there are data for."""
+        return horizon if self.times is None else min(horizon, float(self.times[-1]))
+
 
 class PathSource(Protocol):
     """Market paths, numbered from 0. Picklable, and safe to walk from several threads."""

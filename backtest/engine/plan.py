@@ -88,8 +88,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     wanted = checks.wanted_horizon(first, cohorts)
     source = first.market.source(wanted, first.simulation.seed)
     facts = source.facts
-    horizon = wanted if facts.times is None else min(wanted, float(facts.times[-1]))
-    timeline = Timeline.of(first, cohorts, facts, horizon)
+    timeline = Timeline.of(first, cohorts, facts, facts.covered(wanted))
     paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
     warnings = [
         warning for study in studies for warning in checks.review(study, cohorts, facts, timeline, paths)

@@ -129,8 +129,7 @@ def specimens(study: Study, cohorts: Sequence[Cohort]) -> list[Specimen]:
     """A policy from each of the largest cohorts, taking different guarantees first."""
     wanted = wanted_horizon(study, cohorts)
     source = study.market.source(wanted, study.simulation.seed)
-    horizon = wanted if source.facts.times is None else min(wanted, float(source.facts.times[-1]))
-    timeline = Timeline.of(study, cohorts, source.facts, horizon)
+    timeline = Timeline.of(study, cohorts, source.facts, source.facts.covered(wanted))
     by_size = sorted(cohorts, key=lambda cohort: -cohort.policies @ cohort.benefit_base)
     kinds = [type(cohort.contract) for cohort in by_size]
     order = sorted(range(len(kinds)), key=lambda place: kinds[place] in kinds[:place])

@@ -38,8 +38,6 @@ class Period:
     """Just after the date before: for an empty account (row 0) and on the core."""
     staying: Floats
     """On all nodes, by moneyness before the date: the liability for a policy that survives and stays."""
-    lapse_share: Floats
-    """The share of survivors that lapses; it broadcasts against `values`."""
 
 
 def liability_grid(
@@ -96,7 +94,7 @@ def sweep(grid: Grid, cohort: Cohort, lapse: Lapse, part: Part | None = None) ->
         spectrum = grid.spectrum(values, dying * empty.death_claim + (1 - dying) * staying_empty)
         after = grid.values(grid.earlier(spectrum, date.period), core)
         _check_bounded(after, values)
-        yield Period(date, values, spectrum, after, staying, share)
+        yield Period(date, values, spectrum, after, staying)
 
 
 def _only(part: Part | None, outcome: Outcome) -> Outcome:
