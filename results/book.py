@@ -80,7 +80,7 @@ def _grouping(errors: pl.DataFrame) -> Table:
             ]
             for row in errors.iter_rows(named=True)
         ],
-        f"{method} Errors are shares of the figure's size, and n/a where it is zero or a sample gives no total.",
+        f"{method} Errors are shares of the figure; n/a where it is zero or a sample gives no total.",
     )
 
 
