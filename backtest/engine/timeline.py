@@ -24,20 +24,16 @@ class Timeline:
 
     @classmethod
     def of(cls, study: Study, cohorts: Sequence[Cohort], facts: SourceFacts, horizon: float) -> "Timeline":
-        """The union of the market's own dates, the contract dates and, if simulated, `[hedge]`'s."""
+        """The contract dates and the market's own; if nothing fixes those, `[hedge]`'s calendars."""
         calendars = [np.array([date.time for date in cohort.contract.dates()]) for cohort in cohorts]
         if facts.times is not None:
             calendars.append(facts.times)
+        elif study.simulation.steps_per_year:
+            calendars.append(_regular(study.simulation.steps_per_year, horizon))
         else:
             hedge = study.hedge
-            steps = study.simulation.steps_per_year or max(hedge.rebalances_per_year, 12)
-            frequencies = (
-                steps,
-                hedge.rebalances_per_year,
-                hedge.put.rolls_per_year,
-                hedge.bond.rolls_per_year,
-            )
-            calendars += [_regular(frequency, horizon) for frequency in frequencies]
+            trades = (hedge.rebalances_per_year, hedge.put.rolls_per_year, hedge.bond.rolls_per_year)
+            calendars += [_regular(per_year, horizon) for per_year in (*trades, max(trades[0], 12))]
         times = np.sort(np.concatenate([[0.0], *calendars]))
         times = np.append(times[times < horizon - SAME_TIME], horizon)
         times = times[np.append(True, np.diff(times) > SAME_TIME)]

@@ -35,7 +35,7 @@ class Simulation(Settings):
     seed: Annotated[int, within(0, 2**63 - 1)] = 1
     """Decides every random number."""
     steps_per_year: Frequency | None = None
-    """Simulated market dates a year; by default `hedge.rebalances_per_year`, and at least 12."""
+    """Fixes the simulated market dates; by default they follow `[hedge]`, and are at least monthly."""
     monthly_paths: RecordedPaths = None
     """Paths with monthly results, or "all"; by default as many as fit the size budget."""
     ledger_paths: RecordedPaths = None

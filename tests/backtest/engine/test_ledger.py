@@ -155,6 +155,17 @@ def test_adding_strategies_or_lapse_noise_moves_no_market_draw(small_study, simu
     assert np.array_equal(plain["index"], noisy["index"])
 
 
+def test_fixed_market_dates_give_other_calendars_the_same_paths(small_study, simulated):
+    other = {
+        "hedge__rebalances_per_year": 12,
+        "hedge__put__rolls_per_year": 6,
+        "simulation__steps_per_year": 52,
+    }
+    weekly, monthly = (simulated(small_study(**changes), ledger=3)["full"] for changes in ({}, other))
+    assert np.array_equal(weekly["index"], monthly["index"])
+    assert np.count_nonzero(monthly["index_traded"][0]) == 25
+
+
 def test_months_and_dates_add_up_to_the_totals(small_study):
     (result,) = simulate(
         prepare([small_study("demo", simulation__horizon=1.3)]), np.arange(4), Recording(4, 4)
