@@ -1,6 +1,6 @@
 """What a run refuses, or warns of, before any work is done."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -62,7 +62,6 @@ def review(
             f"simulation.horizon = {study.simulation.horizon:g}."
         )
     yield from _calendars(study, facts, timeline)
-    yield from _expiries(study)
     yield from _idle_base(study)
     yield from _experience(study, cohorts, timeline)
 
@@ -84,12 +83,11 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
         )
 
 
-def _expiries(study: Study) -> Iterator[str]:
+def expiries(study: Study, instruments: Collection[str]) -> Iterator[str]:
     """A put's vega and a bond's rho run out with their time, and the hedge then asks for ever more."""
-    held = {name for entry in study.strategies for name in instruments_of(entry)}
     for name in ("put", "second_put", "bond"):
         terms = getattr(study.hedge, name)
-        if name in held and terms.tenor - 1 / terms.rolls_per_year < 0.1:
+        if name in instruments and terms.tenor - 1 / terms.rolls_per_year < 0.1:
             yield (
                 f"The {name.replace('_', ' ')} is held until about its expiry. Its Greeks fade, so "
                 f"positions, costs and the residual grow large. Raise hedge.{name}.tenor or rolls_per_year."

@@ -97,6 +97,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     holds = [[checks.instruments_of(entry) for entry in study.strategies] for study in studies]
     used = {name for study in holds for names in study for name in names}
     instruments = {name: first.hedge.terms(name) for name in INSTRUMENTS if name in used}
+    warnings += checks.expiries(first, instruments)
     orders = SurfaceOrders(first, cohorts, facts, timeline, instruments)
     cases = tuple(_case(study, names, orders, timeline) for study, names in zip(studies, holds, strict=True))
     pricer = orders.pricer(first.market.pricing)

@@ -11,6 +11,7 @@ from backtest.study.schema import Study
 from backtest.threads import Mapper, single_threaded_blas
 from backtest.valuation.surfaces import LiabilitySurface, PutSurface
 from backtest.valuation.sweep import liability_grid
+from market_data.arrays import SAME_TIME
 from market_data.errors import InputError
 from market_data.exposure import GAMMA, ROWS
 from market_data.grid.grid import Grid, Range
@@ -100,7 +101,7 @@ class SurfaceOrders:
         sold = [*list(rolls)[1:], self._timeline.last]
         # It is last priced when it is sold or, if it expires that day, on the date before.
         left = [
-            min(years for years in expiry - times[step - 1 : step + 1] if years > 1e-9)
+            min(years for years in expiry - times[step - 1 : step + 1] if years > SAME_TIME)
             for step, expiry in zip(sold, rolls.values(), strict=True)
         ]
         grid = Grid.covering(pricer.model, self._resolution, longest, (-4.5, 3.5), *self._ranges(pricer))

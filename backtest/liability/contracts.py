@@ -58,6 +58,11 @@ class Outcome:
     account: Floats
     benefit_base: Floats
 
+    @property
+    def positive_moneyness(self) -> Floats:
+        """What lapse models are shown, as they take logarithms. Empty accounts are exempted afterwards."""
+        return np.maximum(self.moneyness, 1e-12)
+
 
 class Contract(Settings):
     """What all guarantees share. A rider overrides `withdrawal` or `maturity_guarantee`."""

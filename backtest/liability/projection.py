@@ -45,7 +45,7 @@ def lapse_state(
     return LapseState(
         date,
         contract.charge_years,
-        np.maximum(outcome.moneyness, 1e-12),
+        outcome.positive_moneyness,
         market.variance,
         market.rate,
         (outcome.claim + remaining) / base,

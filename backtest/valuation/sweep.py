@@ -78,7 +78,7 @@ def sweep(grid: Grid, cohort: Cohort, lapse: Lapse, part: Part | None = None) ->
         empty = _only(part, contract.on_date(date, np.zeros(1), np.ones(1)))
         staying_empty = empty.claim + empty.benefit_base * after[0]
 
-        moneyness = np.maximum(contract.on_date(date, m, np.ones_like(m)).moneyness, 1e-12)[:, None, None]
+        moneyness = contract.on_date(date, m, np.ones_like(m)).positive_moneyness[:, None, None]
         worth = staying if guide is None else next(guide).staying
         share = lapse.share(
             LapseState(date, contract.charge_years, moneyness, variance, rate, worth, charge, _cell_share)
