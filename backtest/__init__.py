@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from backtest import calibration
+    from backtest.api.validate import validate
+    from backtest.api.value import value
+    from backtest.presentation import pictures
     from backtest.runner.replaying import replay
     from backtest.runner.running import run
     from backtest.stress_testing.running import stress
     from backtest.study.loading import load_study
     from backtest.study.schema import Study
-    from backtest.validation.validating import validate
-    from backtest.valuation import pictures
-    from backtest.valuation.value import value
 
 __all__ = ["Study", "calibration", "load_study", "pictures", "replay", "run", "stress", "validate", "value"]
 
@@ -25,10 +25,10 @@ _HOMES = {
     "replay": "runner.replaying",
     "run": "runner.running",
     "stress": "stress_testing.running",
-    "validate": "validation.validating",
-    "value": "valuation.value",
+    "validate": "api.validate",
+    "value": "api.value",
 }
-_MODULES = {"calibration": "calibration", "pictures": "valuation.pictures"}
+_MODULES = {"calibration": "calibration", "pictures": "presentation.pictures"}
 
 
 def __getattr__(name: str) -> Any:

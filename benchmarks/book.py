@@ -15,11 +15,11 @@ import polars as pl
 from measuring import process
 from rich import print as show
 
-from backtest.book.loading import grouped
-from backtest.book.tables import book_tables
+from backtest.inputs.book.loading import grouped
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from results.book import book_displays
+from backtest.valuation.book.tables import book_tables
+from results.display.book import book_displays
 
 COPIES = 50
 

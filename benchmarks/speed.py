@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 from measuring import gimmel_run, median_seconds, process
 
+from backtest.base.threads import cores, in_threads
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.threads import cores, in_threads
 from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.estimates import monte_carlo
-from market_data.draws import Risk, normals, uniforms
+from market_data.base.draws import Risk, normals, uniforms
 
 PEERS = str(Path(__file__).with_name("peers.py"))
 PARTS = {

@@ -16,8 +16,8 @@ from pydantic.fields import FieldInfo
 
 from backtest import Study
 from backtest.study.messages import models_in
-from market_data.models import HestonCIR
-from market_data.reading import TableFile
+from market_data.files import TableFile
+from market_data.pricing.models import HestonCIR
 
 PAGE = Path(__file__).with_name("study-reference.md")
 INTRODUCTION = """\

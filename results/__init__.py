@@ -7,11 +7,11 @@ from results.errors import ResultsError
 
 if TYPE_CHECKING:
     from results import effectiveness, plots
-    from results.changes import compare
     from results.report.sections import write_report
-    from results.run import Run, load
-    from results.spreadsheets import export
-    from results.stress.store import StressTest, load_stress
+    from results.report.spreadsheets import export
+    from results.storage.run import Run, load
+    from results.storage.stress import StressTest, load_stress
+    from results.summary.comparison import compare
 
 __all__ = [
     "ResultsError", "Run", "StressTest", "compare", "effectiveness", "export", "load", "load_stress", "plots",
@@ -20,12 +20,12 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without Polars or Matplotlib.
 _HOMES = {
-    "Run": "run",
-    "StressTest": "stress.store",
-    "compare": "changes",
-    "export": "spreadsheets",
-    "load": "run",
-    "load_stress": "stress.store",
+    "Run": "storage.run",
+    "StressTest": "storage.stress",
+    "compare": "summary.comparison",
+    "export": "report.spreadsheets",
+    "load": "storage.run",
+    "load_stress": "storage.stress",
     "write_report": "report.sections",
 }
 

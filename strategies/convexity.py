@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from market_data.arrays import Floats
-from market_data.exposure import Exposure
+from market_data.base.arrays import Floats
 from market_data.instruments.terms import OPTIONS
+from market_data.pricing.exposure import Exposure
 from strategies.interface import View
 from strategies.replication import DeltaRho
 

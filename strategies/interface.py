@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from market_data.arrays import Floats
-from market_data.exposure import Exposure
-from market_data.models import HestonCIR
+from market_data.base.arrays import Floats
+from market_data.pricing.exposure import Exposure
+from market_data.pricing.models import HestonCIR
 
 Holdings = Mapping[str, Floats | float]
 """Units by instrument name: one number, or an array with an entry per path."""

@@ -1,11 +1,29 @@
 """Strategies that match the liability's first-order Greeks."""
 
+from collections.abc import Iterable
 from typing import ClassVar
 
 import numpy as np
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
+from market_data.pricing.exposure import Exposure
 from strategies.interface import Holdings, Strategy, View
+
+
+def matching_vega(liability: Exposure, option: Exposure) -> Floats:
+    """The options that have the liability's vega: L_v / O_v."""
+    return liability.vega / np.maximum(option.vega, 1e-100)
+
+
+def matching_delta_and_rho(
+    liability: Exposure, options: Iterable[tuple[Floats, Exposure]], equity: Exposure, bond: Exposure
+) -> tuple[Floats, Floats]:
+    """The units of the equity instrument and of the bond that hedge what these option holdings leave."""
+    delta, rho = liability.delta, liability.rho
+    for units, option in options:
+        delta, rho = delta - units * option.delta, rho - units * option.rho
+    shares = delta / equity.delta
+    return shares, (rho - shares * equity.rho) / bond.rho
 
 
 class Unhedged(Strategy):
@@ -44,13 +62,12 @@ class DeltaRho(Delta):
 
     def target(self, view: View) -> Holdings:
         options = self.options(view)
-        delta, rho = view.liability.delta, view.liability.rho
-        for name, units in options.items():
-            delta = delta - units * view.instruments[name].delta
-            rho = rho - units * view.instruments[name].rho
-        equity = view.instruments[self.equity]
-        shares = delta / equity.delta
-        bonds = (rho - shares * equity.rho) / view.instruments["bond"].rho
+        shares, bonds = matching_delta_and_rho(
+            view.liability,
+            ((units, view.instruments[name]) for name, units in options.items()),
+            view.instruments[self.equity],
+            view.instruments["bond"],
+        )
         return {**options, self.equity: shares, "bond": bonds}
 
 
@@ -60,5 +77,5 @@ class Augmented(DeltaRho):
     others: ClassVar[tuple[str, ...]] = ("put", "bond")
 
     def options(self, view: View) -> dict[str, Floats]:
-        puts = view.liability.vega / np.maximum(view.instruments["put"].vega, 1e-100)
+        puts = matching_vega(view.liability, view.instruments["put"])
         return {"put": np.minimum(np.maximum(puts, -view.option_limit), view.option_limit)}

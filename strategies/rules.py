@@ -5,8 +5,8 @@ from typing import Annotated
 
 import numpy as np
 
-from market_data.arrays import Floats, Mask
-from market_data.settings import Settings, Share, within
+from market_data.base.arrays import Floats, Mask
+from market_data.base.settings import Settings, Share, within
 
 
 class TradingRules(Settings):

@@ -11,14 +11,15 @@ from typing import Literal, get_args, get_origin
 import typer
 
 import backtest
+from backtest.api.validate import Validation
+from backtest.api.value import Valuation
 from backtest.cli import app
 from backtest.study.messages import models_in
-from backtest.validation.checks import Check, Validation
+from backtest.validation.checks import Check
 from backtest.valuation.hedge_ratios import HedgeRatios
-from backtest.valuation.value import Valuation
 from market_data.calibration.estimates import Calibration
-from market_data.exposure import Exposure
-from market_data.reading import TableFile
+from market_data.files import TableFile
+from market_data.pricing.exposure import Exposure
 from results.effectiveness import Rules
 
 LISTING = Path(__file__).with_name("public.txt")
@@ -61,10 +62,12 @@ def parameters(function):
 
 def members(name, kind):
     attributes = [field.name for field in fields(kind)] if is_dataclass(kind) else []
-    attributes += re.findall(r"self\.(\w+) = ", inspect.getsource(kind))
-    for key in {*vars(kind), *attributes} - set(NOT_PROMISED.get(kind.__name__, ())):
+    ours = [parent for parent in kind.__mro__[::-1] if parent.__module__.startswith(PACKAGES)]
+    attributes += re.findall(r"self\.(\w+) = ", "".join(map(inspect.getsource, ours)))
+    defined = {key: member for parent in ours for key, member in vars(parent).items()}
+    for key in {*defined, *attributes} - set(NOT_PROMISED.get(kind.__name__, ())):
         if not key.startswith("_"):
-            member = vars(kind).get(key)
+            member = defined.get(key)
             yield f"{name}.{key}{parameters(member) if inspect.isfunction(member) else ''}"
 
 

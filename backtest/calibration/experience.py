@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from backtest.calibration.periods import PERIOD, read_periods
-from market_data.arrays import Floats, Ints
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
+from market_data.base.settings import within
 from market_data.calibration.columns import Reading, read_ratios
-from market_data.errors import InputError
-from market_data.reading import read_table
-from market_data.reading.table import Table
-from market_data.settings import within
+from market_data.files import read_table
+from market_data.files.table import InputTable
 
 _POLICIES = ("policies", "in force", "policies in force", "policies exposed")
 _POLICY_YEARS = ("policy years", "exposure years")
@@ -95,7 +95,7 @@ def read_experience(source: Any, terms: ExperienceTerms) -> LapseTable:
     return _pooled(found) if used.sum() > _MOST_ROWS else found
 
 
-def _counts(table: Table, terms: ExperienceTerms, length: float) -> tuple[Floats, Floats]:
+def _counts(table: InputTable, terms: ExperienceTerms, length: float) -> tuple[Floats, Floats]:
     exposed, lapsed = table.find(*_EXPOSURE) or table.require("exposure"), table.require(*_LAPSES)
     named = "policies" if table.find(*_POLICIES) else "policy-years" if table.find(*_POLICY_YEARS) else None
     unit = terms.exposure or named
@@ -114,7 +114,7 @@ def _counts(table: Table, terms: ExperienceTerms, length: float) -> tuple[Floats
     return policies, lapses
 
 
-def _market(table: Table, terms: ExperienceTerms) -> tuple[Floats | None, Floats | None]:
+def _market(table: InputTable, terms: ExperienceTerms) -> tuple[Floats | None, Floats | None]:
     column, variance = table.find(*_RATE), None
     rate = terms.rates(table, column) if column else None
     if column := table.find("variance"):

@@ -8,6 +8,8 @@ from pydantic import ValidationError
 from backtest.calibration.experience import ExperienceTerms, read_experience
 from backtest.calibration.lapse import fit_lapse
 from backtest.study.messages import explain
+from market_data.base.errors import InputError
+from market_data.base.settings import Settings
 from market_data.calibration.columns import HistoryTerms, flag
 from market_data.calibration.curve import fit_curve
 from market_data.calibration.estimates import Calibration
@@ -15,8 +17,6 @@ from market_data.calibration.history import fit_history
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
 from market_data.calibration.yields import CurveTerms, read_yields
-from market_data.errors import InputError
-from market_data.settings import Settings
 
 Hold = Mapping[str, float] | None
 Terms = TypeVar("Terms", bound=Settings)

@@ -8,7 +8,7 @@ import numpy as np
 from backtest.calibration.experience import LapseTable
 from backtest.calibration.likelihood import ordinary_date
 from backtest.liability.lapse import Academy, Lapse, LapseState, Logistic
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
 from market_data.calibration.least_squares import Unknown, Values
 
 ModelName = Literal["logistic", "aaa"]

@@ -12,10 +12,10 @@ from backtest.calibration.lapse_panels import lapse_panels
 from backtest.calibration.likelihood import Factor
 from backtest.calibration.shock import INTERVAL, LEAST_PERIODS, USUAL_HALF_LIFE, ShockProfile
 from backtest.liability.lapse import Academy
-from market_data.arrays import Floats
-from market_data.calibration.estimates import Calibration, Estimate
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
+from market_data.calibration.estimates import Calibration, Parameter
 from market_data.calibration.least_squares import Fit, Residuals, Values, fit, refit
-from market_data.errors import InputError
 
 _ROUNDS = 8
 _REDUNDANT = "held: other keys make up for any value"
@@ -52,13 +52,13 @@ def fit_lapse(
         f"account over base from {low:.3g} to {high:.3g}. Beyond that the function is extrapolated.",
         *table.notes,
     ]
-    warnings += fitted.warnings() + _doubts(shape, fitted, shock)
+    warnings += fitted.warnings() + _warnings(shape, fitted, shock)
     return Calibration(
         "Lapse from experience", sections, notes, warnings, lapse_panels(shape, fitted.values, factor)
     )
 
 
-def _fit(shape: Form, hold: dict[str, float]) -> tuple[Fit, Factor, dict[str, Estimate]]:
+def _fit(shape: Form, hold: dict[str, float]) -> tuple[Fit, Factor, dict[str, Parameter]]:
     """Fits the function and the factor in turn, until the factor settles."""
     table = shape.table
     reasons = dict.fromkeys(shape.redundant, _REDUNDANT)
@@ -106,12 +106,12 @@ def _excess_variance(fitted: Fit, table: LapseTable) -> float:
     return float(deviance / spare) if deviance > chdtri(large.sum(), 0.001) else 1.0
 
 
-def _section(shape: Form, fitted: Fit, model: ModelName) -> dict[str, Estimate]:
+def _section(shape: Form, fitted: Fit, model: ModelName) -> dict[str, Parameter]:
     keys = {name: fitted.estimate(name) for name in shape.unknowns}
     if "base" not in keys:
         slopes = _slopes(lambda values: shape.rates(values, _AT_THE_MONEY), fitted)[0]
         error = float(np.sqrt(max(slopes @ fitted.covariance @ slopes, 0)))
-        keys["base"] = Estimate(
+        keys["base"] = Parameter(
             shape.rates(fitted.values, _AT_THE_MONEY).item(), error, "the rate at the money"
         )
     if fitted.values.get("floor", 0) > fitted.values.get("cap", 1):  # the same curve, named the other way up
@@ -121,37 +121,37 @@ def _section(shape: Form, fitted: Fit, model: ModelName) -> dict[str, Estimate]:
         }
     if fitted.values.get("l", 0) > fitted.values.get("u", 1):
         raise InputError("--hold u is below the fitted l. Hold u at 1 or more.")
-    return {"model": Estimate(model)} | {
+    return {"model": Parameter(model)} | {
         name: keys[name] for name in shape.model.model_fields if name in keys
     }
 
 
-def _doubts(shape: Form, fitted: Fit, shock: dict[str, Estimate]) -> list[str]:
-    table, doubts = shape.table, []
+def _warnings(shape: Form, fitted: Fit, shock: dict[str, Parameter]) -> list[str]:
+    table, warnings = shape.table, []
     deep, far = shape.rates(fitted.values, np.array([table.moneyness.min(), table.moneyness.max()]))
     if far < 1.05 * deep:
-        doubts.append(
+        warnings.append(
             "Lapses do not rise with account over base. If the table's moneyness is base over account, "
             "set --moneyness base/account."
         )
     if not shock:
-        doubts.append(
+        warnings.append(
             f"With fewer than {LEAST_PERIODS} periods the non-market factor cannot be measured. It is left "
             "out, and the errors of the rates' level are too small without it."
         )
     elif table.times is None:
-        doubts.append(
+        warnings.append(
             "Without a period column each row is taken to have a factor of its own, and its half-life is "
             "assumed. If rows share or span periods, the factor's size and the errors are too small."
         )
     if table.times is not None:
-        doubts += [
-            f"The factor's {key} = {one.written} is {doubt}."
+        warnings += [
+            f"The factor's {key} = {one.written} is {reason}."
             for key, one in shock.items()
-            if (doubt := one.remark.partition(INTERVAL)[0].rstrip("; "))
+            if (reason := one.remark.partition(INTERVAL)[0].rstrip("; "))
         ]
     if shape.model is Academy and not (table.rate is None and table.variance is None):
-        doubts.append(
+        warnings.append(
             "The aaa model has no use for the table's rate or variance. Their effect counts as the factor's."
         )
-    return doubts
+    return warnings

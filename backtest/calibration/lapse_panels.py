@@ -4,7 +4,7 @@ import numpy as np
 
 from backtest.calibration.forms import Form
 from backtest.calibration.likelihood import Factor
-from market_data.arrays import Floats, Ints
+from market_data.base.arrays import Floats, Ints
 from market_data.calibration.estimates import Panel, Trace
 from market_data.calibration.least_squares import Values
 

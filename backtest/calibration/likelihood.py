@@ -14,7 +14,7 @@ from scipy.special import kl_div
 from backtest.calibration.experience import LapseTable
 from backtest.liability.contracts import ContractDate
 from backtest.liability.lapse import period_share
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
 
 _TINY = 1e-9
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
 from market_data.calibration.columns import Reading
-from market_data.errors import InputError
-from market_data.reading.table import Table, name_keys
+from market_data.files.table import InputTable, name_keys
 
 PERIOD = ("period", "date", "quarter", "month", "calendar year", "year", "time")
 
@@ -24,7 +24,7 @@ class Periods:
     """Years in one period."""
 
 
-def read_periods(table: Table, per_year: int | None, reading: Reading) -> Periods | None:
+def read_periods(table: InputTable, per_year: int | None, reading: Reading) -> Periods | None:
     """From dates, calendar years or period numbers; None if the table has no such column."""
     column = table.find(*PERIOD)
     if column is None:
@@ -51,7 +51,7 @@ def read_periods(table: Table, per_year: int | None, reading: Reading) -> Period
     return Periods(times, length)
 
 
-def _counted(table: Table, column: str, per_year: int | None) -> Floats:
+def _counted(table: InputTable, column: str, per_year: int | None) -> Floats:
     counts, header = table.numbers(column), name_keys(column)[1]
     known = counts[~np.isnan(counts)]
     if header == "time" or (known % 1).any() or ((known >= 1900) & (known <= 2200)).all():

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from backtest.calibration.likelihood import Factor
-from market_data.arrays import Floats
-from market_data.calibration.estimates import Estimate
+from market_data.base.arrays import Floats
+from market_data.calibration.estimates import Parameter
 from market_data.calibration.least_squares import UNIDENTIFIED
 
 USUAL_HALF_LIFE = 1.0
@@ -67,7 +67,7 @@ class ShockProfile:
         )
         return replace(best, volatility=self._over_volatility(half_life)[0], half_life=half_life)
 
-    def estimates(self, best: Factor) -> dict[str, Estimate]:
+    def estimates(self, best: Factor) -> dict[str, Parameter]:
         """The keys of `[experience.shock]`."""
         least = self._deviance(best.volatility, best.half_life)
         timed = self._half_lives if best.half_life != USUAL_HALF_LIFE else None
@@ -79,16 +79,18 @@ class ShockProfile:
         def by_half_life(half_life: float) -> float:
             return self._over_volatility(half_life)[1] - least
 
-        doubt = "" if by_volatility(0.0) > _CHANCE else "within binomial noise of zero"
-        volatility = _from_profile(round(best.volatility, 4), by_volatility, (0, _HIGHEST), doubt)
+        reason = "" if by_volatility(0.0) > _CHANCE else "within binomial noise of zero"
+        volatility = _from_profile(round(best.volatility, 4), by_volatility, (0, _HIGHEST), reason)
         if timed is None:
-            return {"volatility": volatility, "half_life": Estimate(best.half_life, None, UNIDENTIFIED)}
-        doubt = "" if by_half_life(timed[1]) > _TWO_ERRORS else "open-ended, as the data allow any longer one"
+            return {"volatility": volatility, "half_life": Parameter(best.half_life, None, UNIDENTIFIED)}
+        reason = (
+            "" if by_half_life(timed[1]) > _TWO_ERRORS else "open-ended, as the data allow any longer one"
+        )
         if best.half_life < 1.01 * timed[0]:
-            doubt = "at its lower limit, as the factor does not persist from one period to the next"
+            reason = "at its lower limit, as the factor does not persist from one period to the next"
         return {
             "volatility": volatility,
-            "half_life": _from_profile(best.half_life, by_half_life, timed, doubt),
+            "half_life": _from_profile(best.half_life, by_half_life, timed, reason),
         }
 
     def _deviance(self, volatility: float, half_life: float) -> float:
@@ -104,12 +106,12 @@ class ShockProfile:
 
 
 def _from_profile(
-    value: float, deviance: Callable[[float], float], limits: tuple[float, float], doubt: str
-) -> Estimate:
+    value: float, deviance: Callable[[float], float], limits: tuple[float, float], reason: str
+) -> Parameter:
     """The likelihood is skewed, so its interval is given too. The error is a quarter of that."""
     low, high = (_reach(lambda trial: deviance(trial) - _TWO_ERRORS, value, end) for end in limits)
-    remark = "; ".join(filter(None, (doubt, f"{INTERVAL} {low:.2g} to {high:.2g}")))
-    return Estimate(value, (high - low) / 4, remark)
+    remark = "; ".join(filter(None, (reason, f"{INTERVAL} {low:.2g} to {high:.2g}")))
+    return Parameter(value, (high - low) / 4, remark)
 
 
 def _reach(excess: Callable[[float], float], start: float, end: float) -> float:

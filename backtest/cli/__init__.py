@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.common import say
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from results.errors import ResultsError
 
 COMMANDS = (

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from backtest.cli.common import Json, Overwrite, print_json, show, warn
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 if TYPE_CHECKING:
     from market_data.calibration.estimates import Calibration
@@ -166,7 +166,7 @@ def lapse(
 
 
 def _source(file: Path, sheet: str | None) -> Any:
-    from market_data.reading import TableFile
+    from market_data.files import TableFile
 
     return TableFile(file=file, sheet=sheet) if sheet else file
 
@@ -183,8 +183,8 @@ def _held(texts: list[str] | None) -> dict[str, float]:
 
 
 def _present(calibration: "Calibration", out: str | None, overwrite: bool, as_json: bool) -> None:
-    from backtest.calibration.display import as_data, estimates_table, page, study_section
-    from results.folder import save
+    from backtest.presentation.calibration import as_data, estimates_table, page, study_section
+    from results.storage.folder import save
 
     files = (out, f"{out[:-5]}.html") if out else ()
     if files:

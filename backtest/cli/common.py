@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 PAGE_ENDINGS = (".html", ".htm")
 
@@ -62,7 +62,7 @@ def show(*blocks: Any) -> None:
     """Prints sentences and tables with a blank line after each. Text is never read as markup."""
     from rich.console import Console
 
-    from results.tables import printable
+    from results.display.tables import printable
 
     console = Console()
     for block in blocks:
@@ -80,7 +80,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def show_files(location: str, with_report: bool) -> None:
-    from results.store import REPORT
+    from results.storage.store import REPORT
 
     print(f"Results: {location}")
     if with_report:

@@ -16,14 +16,14 @@ def command(
 ) -> None:
     """Set two runs side by side, with the inputs that differ."""
     from results import load
-    from results.changes import SIGNS, change_tables, compare, inputs_table
+    from results.summary.comparison import SIGNS, change_tables, compare, inputs_table
 
     check_page(out)
     runs = load(first), load(second)
     comparison = compare(*runs)
     if out:
-        from results.folder import save
         from results.report.comparison import comparison_page
+        from results.storage.folder import save
 
         save({out: comparison_page(*runs, comparison).encode()}, overwrite)
     warn(comparison["warnings"])

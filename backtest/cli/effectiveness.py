@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from backtest.cli.common import Json, print_json, show, warn
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 FILE, RUN = "For a file", "For a run"
 Shown = tuple[dict[str, Any], list[Any]]
@@ -56,8 +56,8 @@ def command(
         )  # fmt: skip
         found, blocks = _on_run(file, changed, path)
     else:
-        from backtest.statutory.changes import read_changes
-        from market_data.reading import TableFile
+        from backtest.effectiveness.changes import read_changes
+        from market_data.files import TableFile
 
         if not Path(file).is_file():
             raise InputError(f"There is no file or run folder {file}. Check the path.")
@@ -83,8 +83,8 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
     from dataclasses import replace
 
     from results import load
-    from results.accounting.display import summary_blocks
-    from results.effectiveness.display import run_tables
+    from results.display.effectiveness import run_tables
+    from results.display.statutory import summary_blocks
     from results.effectiveness.runs import run_effectiveness
     from results.effectiveness.sample import run_rules
 
@@ -102,9 +102,9 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
 def _on_file(
     changes: Any, against: str, changed: dict[str, Any], negligible: float | None, lags: int | None
 ) -> Shown:
-    from backtest.statutory.conventions import CONVENTIONS, assess_changes
+    from backtest.effectiveness.conventions import CONVENTIONS, assess_changes
+    from results.display.effectiveness import series_tables
     from results.effectiveness import Rules
-    from results.effectiveness.display import series_tables
 
     if negligible is not None and not 0 <= negligible < math.inf:
         raise InputError(f"--negligible is {negligible:g}. Give an amount of 0 or more.")

@@ -8,7 +8,7 @@ import typer
 
 from backtest.cli.common import Overwrite
 from backtest.study.bundled import bundled_studies, bundled_study, companions
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 
 def command(

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.common import Overwrite, RunFolder, Set
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 PathNumber = Annotated[int, typer.Option("--path", metavar="N", help="The path's number, from 0.")]
 OutFile = Annotated[
@@ -28,9 +28,9 @@ def command(
 ) -> None:
     """Compute the full ledger of any path of a run again, from its seed."""
     from backtest.runner.replaying import replay
-    from results.folder import save
-    from results.spreadsheets import defused
-    from results.store import to_parquet
+    from results.report.spreadsheets import defused
+    from results.storage.folder import save
+    from results.storage.store import to_parquet
 
     out = out or f"path-{path}.csv"
     suffix = Path(out).suffix.lower()

@@ -6,7 +6,7 @@ from backtest.cli.common import RunFolder, StressFolder
 def command(run: RunFolder, stress: StressFolder = None) -> None:
     """Rebuild RUN/report.html from the run's files."""
     from results import write_report
-    from results.store import REPORT
+    from results.storage.store import REPORT
 
     write_report(run, stress=stress)
     print(f"Wrote {run.rstrip('/')}/{REPORT}")

@@ -21,7 +21,7 @@ from backtest.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from results.run import Run
+    from results.storage.run import Run
 
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
 
@@ -66,12 +66,12 @@ def command(
 
 
 def _show(run: "Run") -> None:
-    from results.report.answer import answer, cautions, effectiveness
-    from results.summary_tables import strategy_table
+    from results.display.answer import answer, effectiveness, summary_warnings
+    from results.display.summary import strategy_table
 
     show(strategy_table(run.summary), " ".join(answer(run.summary)), effectiveness(run.summary))
     if run.manifest["study"]["statutory"]:
-        from results.accounting.display import summary_blocks
+        from results.display.statutory import summary_blocks
 
         show(*summary_blocks(run.summary["statutory"]))
-    warn([*run.manifest["warnings"], *cautions(run.summary)])
+    warn([*run.manifest["warnings"], *summary_warnings(run.summary)])

@@ -19,7 +19,7 @@ from backtest.cli.common import (
     show_files,
     warn,
 )
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 if TYPE_CHECKING:
     from backtest.study.schema import Study
@@ -62,8 +62,8 @@ def command(
     from backtest import stress
     from backtest.runner.studies import read_study
     from backtest.study.overrides import parse
-    from results.stress.answer import answer
-    from results.stress.tables import main_tables
+    from results.display.stress import main_tables
+    from results.display.stress_answer import answer
 
     keys = dict(parse(overrides or ())) | _sweeps(sweep or [])
     if cte_limit is not None:

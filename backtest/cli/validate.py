@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli.common import PAGE_ENDINGS, Json, Overwrite, Set, print_json, show
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 _LISTED = 50
 
@@ -40,9 +40,9 @@ def command(
     """Check figures against published cases, Monte Carlo or your own. Exits with 1 if any check fails."""
     from rich.console import Console
 
-    from backtest.validation.display import failures_table, group_table
-    from backtest.validation.validating import validate
-    from results.folder import save
+    from backtest.api.validate import validate
+    from backtest.presentation.validation_tables import failures_table, group_table
+    from results.storage.folder import save
 
     files = _report_files(out)
     for file in files:

@@ -38,8 +38,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Value the guarantee, with its Greeks and Gimmel, without lapses and under static and dynamic lapse."""
+    from backtest.api.value import value
     from backtest.study.loading import load_study
-    from backtest.valuation.value import value
 
     check_page(out)
     loaded = load_study(study, overrides or ())
@@ -55,8 +55,8 @@ def command(
         fair_withdrawal_rate=fair_withdrawal_rate,
     )
     if out:
-        from backtest.valuation.page import valuation_page
-        from results.folder import save
+        from backtest.presentation.valuation_page import valuation_page
+        from results.storage.folder import save
 
         save({out: valuation_page(loaded, valuation, study.name).encode()}, overwrite)
     if as_json:

@@ -6,11 +6,11 @@ import numpy as np
 
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Plan
-from backtest.engine.surface_orders import Surfaces
+from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
-from market_data.arrays import Floats, Ints
-from market_data.paths import MarketState
+from market_data.base.arrays import Floats, Ints
+from market_data.world.paths import MarketState
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from market_data.arrays import Floats, Ints
-from market_data.compiled import kernel
-from market_data.exposure import ROWS, Exposure
-from market_data.models import HestonCIR
-from market_data.paths import MarketState
+from market_data.base.arrays import Floats, Ints
+from market_data.base.compiled import kernel
+from market_data.pricing.exposure import ROWS, Exposure
+from market_data.pricing.models import HestonCIR
+from market_data.world.paths import MarketState
 
 FACTORS = 5
 """Lines in the order delta, vega, rho, gamma, cross."""

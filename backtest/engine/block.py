@@ -9,13 +9,13 @@ from backtest.engine.attribution import FACTORS, GROSS_GAMMA, attribute
 from backtest.engine.decrements import Behaviour
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Case
-from backtest.engine.surface_orders import Surfaces
+from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse, period_share
 from backtest.liability.projection import lapse_state
-from market_data.arrays import Floats, Ints
-from market_data.compiled import brief_kernel, kernel
-from market_data.exposure import DELTA, DELTA_RHO, GAMMA, RHO, ROWS, VALUE, VANNA, VEGA, Exposure
+from market_data.base.arrays import Floats, Ints
+from market_data.base.compiled import brief_kernel, kernel
+from market_data.pricing.exposure import DELTA, DELTA_RHO, GAMMA, RHO, ROWS, VALUE, VANNA, VEGA, Exposure
 
 TALLIES = (
     "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",

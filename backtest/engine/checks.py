@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from backtest.engine.timeline import Timeline
+from backtest.inputs.warnings import study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
-from backtest.valuation.cautions import cautions
-from market_data.arrays import SAME_TIME
-from market_data.errors import InputError
+from market_data.base.arrays import SAME_TIME
+from market_data.base.errors import InputError
 from market_data.instruments.terms import INSTRUMENTS
-from market_data.paths import SourceFacts
+from market_data.world.paths import SourceFacts
 
 MAX_WORK = 2e11
 """Paths times steps times model points."""
@@ -53,7 +53,7 @@ def review(
             "Lower simulation.paths, simulation.horizon or hedge.rebalances_per_year."
         )
     yield from facts.warnings
-    yield from cautions(study, cohorts)
+    yield from study_warnings(study, cohorts)
     if facts.paths is not None and paths < facts.paths:
         yield f"Only the first {paths:,} of {facts.paths:,} market paths were run, as simulation.paths asks."
     if (study.simulation.horizon or 0) > timeline.horizon + 0.02:

@@ -8,8 +8,8 @@ import numpy as np
 from backtest.engine.events import ContractEvent
 from backtest.liability.experience import Experience
 from backtest.liability.lapse import period_share
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.draws import Risk, binomials, normals, uniforms
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.draws import Risk, binomials, normals, uniforms
 
 _MANY = 2.0**30
 """A Poisson count is drawn as a binomial with this many trials."""

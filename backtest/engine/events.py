@@ -6,7 +6,7 @@ import numpy as np
 
 from backtest.engine.plan import Plan
 from backtest.liability.contracts import ContractDate
-from market_data.arrays import SAME_TIME
+from market_data.base.arrays import SAME_TIME
 
 
 @dataclass(frozen=True, slots=True)

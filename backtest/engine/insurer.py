@@ -1,4 +1,4 @@
-"""One study on one chunk: its block of policies, its strategies' desks and their records."""
+"""One study on one chunk: its block of policies, its strategies' hedgers and their records."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -8,15 +8,15 @@ import numpy as np
 
 from backtest.engine.accounts import Accounts, FundMove
 from backtest.engine.block import Block
-from backtest.engine.desk import Desk
 from backtest.engine.events import ContractEvent, Record
+from backtest.engine.hedger import Hedger
 from backtest.engine.plan import Case
 from backtest.engine.portfolio import CASH, Portfolio
-from backtest.engine.tape import Columns, Tape
+from backtest.engine.recorder import Columns, Recorder
 from backtest.liability.contracts import Outcome
-from market_data.arrays import Floats, Ints, Mask
+from market_data.base.arrays import Floats, Ints, Mask
 from market_data.instruments.base import Instrument
-from results import columns
+from results.storage import columns
 
 
 @dataclass(frozen=True)
@@ -55,26 +55,26 @@ class Insurer:
         self._opening = block.exposure(case.booked).value
         self._portfolios = [
             Portfolio(
-                {name: instruments[name] for name in hedger.instruments}, self._hedge.costs, self._opening
+                {name: instruments[name] for name in strategy.instruments}, self._hedge.costs, self._opening
             )
-            for hedger in case.hedgers
+            for strategy in case.strategies
         ]
-        self._desks = [
-            Desk(hedger, portfolio, block, self._counts)
-            for hedger, portfolio in zip(case.hedgers, self._portfolios, strict=True)
+        self._hedgers = [
+            Hedger(strategy, portfolio, block, self._counts)
+            for strategy, portfolio in zip(case.strategies, self._portfolios, strict=True)
         ]
         self._traded = {
             name: contract
             for name, contract in instruments.items()
-            if any(name in hedger.instruments for hedger in case.hedgers)
+            if any(name in strategy.instruments for strategy in case.strategies)
         }
         self._totals, self._monthly, self._ledger = (
-            Tape(block, self._portfolios, accounts, self._traded, paths, np.flatnonzero(paths < below))
+            Recorder(block, self._portfolios, accounts, self._traded, paths, np.flatnonzero(paths < below))
             for below in (np.inf, recording.monthly, recording.ledger)
         )
         self._notional_limit: Floats | None = None
         self._unhedged_cash = self._opening.copy()
-        self._deficiencies = np.full((len(case.hedgers) + 1, len(paths)), -np.inf)
+        self._deficiencies = np.full((len(case.strategies) + 1, len(paths)), -np.inf)
 
     def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
         self._block.accrue(surprise, funds, years)
@@ -103,8 +103,8 @@ class Insurer:
         if self._notional_limit is None:
             self._notional_limit = self._hedge.option_limit * self._block.total(self._accounts.base)
         option_limit = self._notional_limit / market.index
-        for desk in self._desks:
-            desk.rebalance(step, market, option_limit)
+        for hedger in self._hedgers:
+            hedger.rebalance(step, market, option_limit)
 
     def close_out(self) -> None:
         for portfolio in self._portfolios:
@@ -122,7 +122,7 @@ class Insurer:
     def result(self) -> ChunkResult:
         totals = self._totals.table(list(columns.PATHS))
         totals["greatest_deficiency"] = self._deficiencies[:-1].ravel()
-        totals["greatest_deficiency_unhedged"] = np.tile(self._deficiencies[-1], len(self._desks))
+        totals["greatest_deficiency_unhedged"] = np.tile(self._deficiencies[-1], len(self._hedgers))
         monthly = self._monthly.table(list(columns.MONTHLY), "month", opening_costs_later=True)
         holdings = [f"{name}_{column}" for name in self._traded for column in columns.INSTRUMENT]
         return ChunkResult(totals, monthly, self._ledger.table([*columns.LEDGER, *holdings]), self._counts)

@@ -8,7 +8,7 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
-from market_data.exposure import GAMMA
+from market_data.pricing.exposure import GAMMA
 
 _GREEKS = ("value", "delta", "gamma", "vega", "rho")
 

@@ -4,23 +4,26 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from backtest.base.threads import Mapper, in_threads
 from backtest.engine import checks
-from backtest.engine.surface_orders import SurfaceOrders, Surfaces
+from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
+from backtest.inputs.paths import path_source
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
-from backtest.threads import Mapper, in_threads
-from market_data.arrays import Floats
+from backtest.valuation.resolution import resolution_of
+from market_data.base.arrays import Floats
 from market_data.instruments.base import Pricer
 from market_data.instruments.terms import INSTRUMENTS, Terms
-from market_data.models import HestonCIR, Variance
-from market_data.paths import PathSource, SourceFacts
+from market_data.pricing.models import HestonCIR, Variance
+from market_data.world.paths import PathSource, SourceFacts
 
 
 @dataclass(frozen=True, eq=False)
-class Hedger:
+class StrategyPlan:
     """One strategy, with its calendar and the model that it looks through."""
 
     entry: StrategyEntry
@@ -42,7 +45,7 @@ class Case:
     true_lapse: Lapse
     deciders: dict[Lapse, Surfaces]
     """For lapse models that weigh the guarantee's value, the surfaces that they read."""
-    hedgers: tuple[Hedger, ...]
+    strategies: tuple[StrategyPlan, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,7 @@ def shared_key(study: Study) -> str:
     keys = study.model_dump(
         mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
     )
-    return json.dumps([keys, repr(study.experience.fund), repr(study.resolution)], sort_keys=True)
+    return json.dumps([keys, repr(study.experience.fund), repr(resolution_of(study))], sort_keys=True)
 
 
 def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
@@ -84,9 +87,9 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     first = studies[0]
     if len({shared_key(study) for study in studies}) > 1:
         raise ValueError("these studies differ in what a plan shares")
-    cohorts = first.cohorts()
+    cohorts = cohorts_of(first)
     wanted = checks.wanted_horizon(first, cohorts)
-    source = first.market.source(wanted, first.simulation.seed)
+    source = path_source(first, wanted)
     facts = source.facts
     timeline = Timeline.of(first, cohorts, facts, facts.covered(wanted))
     paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
@@ -98,34 +101,36 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     used = {name for study in holds for names in study for name in names}
     instruments = {name: first.hedge.terms(name) for name in INSTRUMENTS if name in used}
     warnings += checks.expiries(first, instruments)
-    orders = SurfaceOrders(first, cohorts, facts, timeline, instruments)
-    cases = tuple(_case(study, names, orders, timeline) for study, names in zip(studies, holds, strict=True))
-    pricer = orders.pricer(first.market.pricing)
-    orders.solve(mapper or in_threads)
+    solver = SurfaceSolver(first, cohorts, facts, timeline, instruments)
+    cases = tuple(_case(study, names, solver, timeline) for study, names in zip(studies, holds, strict=True))
+    pricer = solver.pricer(first.market.pricing)
+    solver.solve(mapper or in_threads)
     return Plan(
         source, facts, paths, timeline, cohorts, instruments, pricer, cases, tuple(dict.fromkeys(warnings))
     )
 
 
-def _case(study: Study, holds: list[tuple[str, ...]], orders: SurfaceOrders, timeline: Timeline) -> Case:
+def _case(study: Study, holds: list[tuple[str, ...]], solver: SurfaceSolver, timeline: Timeline) -> Case:
     model, lapse = study.market.pricing, study.lapse
-    booked = orders.liability(model, lapse.on("dynamic"))
-    static = orders.liability(model, lapse.on("static"), in_full=False)
+    booked = solver.liability(model, lapse.on("dynamic"))
+    static = solver.liability(model, lapse.on("static"), in_full=False)
     true_lapse = (study.experience.lapse or lapse).on("dynamic")
     deciders = {
-        deciding: orders.liability(model, guide, in_full=False)
+        deciding: solver.liability(model, guide, in_full=False)
         for deciding in (lapse.on("dynamic"), true_lapse)
         if (guide := deciding.decides_on())
     }
-    hedgers = []
+    strategies = []
     for entry, instruments in zip(study.strategies, holds, strict=True):
         own, constant_variance = _hedgers_model(entry, model)
         per_year = entry.rebalances_per_year or study.hedge.rebalances_per_year
         step = 1 / min(per_year, timeline.steps_per_year)
-        surfaces = orders.liability(own, lapse.on(entry.greeks), constant_variance)
-        pricer = orders.pricer(own, constant_variance)
-        hedgers.append(Hedger(entry, instruments, timeline.calendar(per_year), step, surfaces, pricer))
-    return Case(study, booked, static, true_lapse, deciders, tuple(hedgers))
+        surfaces = solver.liability(own, lapse.on(entry.greeks), constant_variance)
+        pricer = solver.pricer(own, constant_variance)
+        strategies.append(
+            StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, pricer)
+        )
+    return Case(study, booked, static, true_lapse, deciders, tuple(strategies))
 
 
 def _hedgers_model(entry: StrategyEntry, market: HestonCIR) -> tuple[HestonCIR, float | None]:

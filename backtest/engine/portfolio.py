@@ -6,10 +6,10 @@ import numpy as np
 
 from backtest.engine.attribution import FACTORS, attribute
 from backtest.study.hedge import Costs
-from market_data.arrays import Floats, Mask
-from market_data.compiled import brief_kernel
+from market_data.base.arrays import Floats, Mask
+from market_data.base.compiled import brief_kernel
 from market_data.instruments.base import Instrument
-from market_data.paths import MarketState
+from market_data.world.paths import MarketState
 
 CASH, COSTS, OFF_MODEL = range(FACTORS, FACTORS + 3)
 

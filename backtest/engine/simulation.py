@@ -9,7 +9,7 @@ from backtest.engine.attribution import surprises
 from backtest.engine.events import CloseOut, ContractEvent, MarketStep, Rebalance, Record, Roll, queue
 from backtest.engine.insurer import ChunkResult, Insurer, Recording
 from backtest.engine.plan import Plan
-from market_data.arrays import Ints, Mask
+from market_data.base.arrays import Ints, Mask
 from market_data.instruments.catalogue import instrument
 
 __all__ = ["ChunkResult", "Recording", "simulate"]

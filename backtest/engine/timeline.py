@@ -8,10 +8,10 @@ import numpy as np
 
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.errors import InputError
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.errors import InputError
 from market_data.instruments.terms import Terms
-from market_data.paths import SourceFacts
+from market_data.world.paths import SourceFacts
 
 MAX_STEPS = 50_000
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from backtest.liability.contracts import Contract
 from backtest.liability.mortality import Mortality
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
-from market_data.arrays import SAME_TIME, Floats
-from market_data.settings import Settings, Share, positive, within
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.settings import Settings, Share, kinds, positive, within
 
 
 class Fund(Settings):
@@ -224,3 +224,6 @@ class GLWB(_Withdrawals):
 
 
 AnyContract = Annotated[GMAB | GMDB | GMWB | GLWB, Field(discriminator="type")]
+
+RIDERS: dict[str, type[Contract]] = kinds(AnyContract, "type")
+"""By the `type` that a study or an in-force file gives."""

@@ -6,7 +6,7 @@ from pydantic import StrictBool, model_validator
 
 from backtest.liability.contracts import Fund
 from backtest.liability.lapse import AnyLapse
-from market_data.settings import Settings, Share, positive, within
+from market_data.base.settings import Settings, Share, positive, within
 
 
 class LapseShock(Settings):

@@ -8,11 +8,11 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, field_validator, model_validator
 
+from backtest.base.user_code import USER_FAULTS, UserCode, describe, label
 from backtest.liability.contracts import ContractDate
-from backtest.user_code import USER_FAULTS, UserCode, describe, label
-from market_data.arrays import Floats
-from market_data.errors import InputError
-from market_data.settings import Settings, Share, positive, within
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
+from market_data.base.settings import Settings, Share, positive, within
 
 Basis = Literal["no_lapse", "static", "dynamic"]
 BASES: tuple[Basis, ...] = ("no_lapse", "static", "dynamic")

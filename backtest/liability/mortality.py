@@ -8,12 +8,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, SerializeAsAny, StrictBool, model_validator
 
-from market_data.arrays import Floats, Ints
-from market_data.errors import InputError
-from market_data.life_tables import xtbml
-from market_data.life_tables.rates import Rates
-from market_data.reading import TableFile, TableSource
-from market_data.settings import Settings, positive, within
+from backtest.liability.life_tables import xtbml
+from backtest.liability.life_tables.rates import Rates
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
+from market_data.base.settings import Settings, positive, within
+from market_data.files import TableFile, TableSource
 
 Years = Floats | float
 
@@ -110,7 +110,7 @@ class Improvement(_Published):
     def _scale(self) -> Rates:
         if xml := self._xml():
             return xtbml.improvement_rates(xml, self.part).complete()
-        from market_data.life_tables.columns import improvement_rates
+        from backtest.liability.life_tables.columns import improvement_rates
 
         return improvement_rates(self.file, self.column, self.per).complete()
 
@@ -181,7 +181,7 @@ class LifeTable(Mortality, _Published):
         if xml := self._xml():
             ultimate, select = xtbml.death_rates(xml, self.part)
         else:
-            from market_data.life_tables.columns import death_rates
+            from backtest.liability.life_tables.columns import death_rates
 
             ultimate, select = death_rates(self.file, self.column, self.per), None
         if any((table.values < 0).any() or (table.values > 1).any() for table in (ultimate, select) if table):

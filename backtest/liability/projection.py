@@ -9,9 +9,9 @@ import numpy as np
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, ContractDate, Outcome
 from backtest.liability.lapse import Lapse, LapseState
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.draws import Risk, normals, uniforms
-from market_data.paths import MarketState
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.draws import Risk, normals, uniforms
+from market_data.world.paths import MarketState
 
 Remaining = Callable[[Outcome, MarketState], Floats]
 """The liability per policy just after a contract date, valued under `Lapse.decides_on()`."""

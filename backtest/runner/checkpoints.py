@@ -7,9 +7,9 @@ from typing import Any
 import polars as pl
 
 from backtest.runner.chunks import CHUNKS, Chunk, part_name
-from results import store
 from results.errors import ResultsError
-from results.output import Output
+from results.storage import store
+from results.storage.output import Output
 
 PARTS = ("monthly/part-*.parquet", "ledger/part-*.parquet", f"{CHUNKS}/part-*")
 _ROW_GROUP = 20_000

@@ -9,7 +9,7 @@ import polars as pl
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import ChunkResult, Recording, simulate
 from backtest.runner.workers import Progress
-from results.store import to_parquet
+from results.storage.store import to_parquet
 
 CHUNKS = ".chunks"
 """The subfolder that holds finished chunks' totals until the run is complete."""

@@ -10,9 +10,9 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 from distributed.utils import silence_logging_cmgr
 
-from backtest.runner.parcel import Parcel
+from backtest.runner.payload import Payload
 from backtest.runner.workers import Progress, Result, Task, Workers
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 PATIENCE = 20
 """Seconds to wait for a scheduler to answer, and then for its first worker."""
@@ -31,7 +31,7 @@ class Cluster(Workers):
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
         with self._explained():
             self._check_workers()
-            futures = [self._submit(_call, Parcel.of((function, item))) for item in items]
+            futures = [self._submit(_call, Payload.of((function, item))) for item in items]
             return [self._result(future) for future in futures]
 
     def stream(
@@ -40,13 +40,13 @@ class Cluster(Workers):
         with self._explained():
             self._check_workers()
             # Submitted, not scattered: the scheduler then keeps a copy that outlives any worker.
-            parcel = self._submit(_keep, Parcel.of((task, shared)))
-            for future in self._as_finished(lambda item: self._submit(_run_task, parcel, item), items):
+            payload = self._submit(_keep, Payload.of((task, shared)))
+            for future in self._as_finished(lambda item: self._submit(_run_task, payload, item), items):
                 result, done = self._result(future)
                 if progress:
                     progress(done)
                 yield result
-            self._futures.discard(parcel)
+            self._futures.discard(payload)
 
     def close(self) -> None:
         if self._own_client:
@@ -111,16 +111,16 @@ def _connect(address: str) -> Client:
     return client
 
 
-def _keep(parcel: Parcel) -> Parcel:
-    return parcel
+def _keep(payload: Payload) -> Payload:
+    return payload
 
 
-def _call(parcel: Parcel) -> Any:
-    function, item = parcel.content
+def _call(payload: Payload) -> Any:
+    function, item = payload.content
     return function(item)
 
 
-def _run_task(parcel: Parcel, item: Any) -> tuple[Any, int]:
-    task, shared = parcel.content
+def _run_task(payload: Payload, item: Any) -> tuple[Any, int]:
+    task, shared = payload.content
     done: list[int] = []
     return task(shared, item, done.append), sum(done)

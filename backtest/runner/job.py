@@ -13,10 +13,13 @@ from backtest.runner.chunks import full_ledger, run_chunk
 from backtest.runner.progress import Bar
 from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
 from backtest.runner.workers import Workers
-from results import store
-from results.output import Output
-from results.run import Run
-from results.summary import summarise
+from backtest.statutory.tables import check_statutory, statutory_tables
+from backtest.valuation.book.limits import grouping_warnings
+from backtest.valuation.book.tables import book_tables
+from results.storage import store
+from results.storage.output import Output
+from results.storage.run import Run
+from results.summary.run import summarise
 
 # The manifest is first, so that a run being overwritten stops looking complete at once.
 FILES = (
@@ -40,8 +43,6 @@ class Job:
         self._sizes = Sizes.of(len(self._names), plan.timeline.last, plan.timeline.horizon)
         self._recording = choose_recording(study.simulation, plan.paths, self._sizes)
         if study.statutory:
-            from backtest.statutory.tables import check_statutory
-
             check_statutory(study, self._recording.monthly, list(plan.timeline.months().values()))
         self._manifest = {
             "format_version": store.FORMAT_VERSION,
@@ -88,13 +89,9 @@ class Job:
         self._checkpoints.join(self._names)
         self._save({"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
         if self._study.book:
-            from backtest.book.tables import book_tables, grouping_warnings
-
             self._save(book := book_tables(self._study, workers.map))
             self._manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
-            from backtest.statutory.tables import statutory_tables
-
             self._save(statutory_tables(self._study, self._stored(), workers.map))
         self._output.write(store.SUMMARY, store.to_json(summarise(self._stored())))
         self._manifest["status"] = "complete"

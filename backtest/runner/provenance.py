@@ -11,11 +11,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from backtest.base.user_code import UserCode
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
-from backtest.user_code import UserCode
-from market_data.errors import InputError
-from results.store import fingerprint
+from market_data.base.errors import InputError
+from results.storage.store import fingerprint
 
 PACKAGES = ("backtest", "market_data", "results", "strategies")
 

@@ -13,10 +13,10 @@ from backtest.runner.studies import Strategies, with_strategies
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from results.columns import TOTALS
-from results.folder import Location
-from results.run import Run, load
+from market_data.base.errors import InputError
+from results.storage.columns import TOTALS
+from results.storage.folder import Location
+from results.storage.run import Run, load
 
 TOLERANCE = 1e-8
 """Of the opening amounts: another processor may round differently."""

@@ -9,9 +9,9 @@ from backtest.engine.simulation import Recording
 from backtest.runner.checkpoints import PARTS, Checkpoints
 from backtest.runner.chunks import as_frame, simulate_paths
 from backtest.runner.provenance import changes
-from market_data.errors import InputError
-from results import store
-from results.output import Output
+from market_data.base.errors import InputError
+from results.storage import store
+from results.storage.output import Output
 
 _CHANGES_SHOWN = 5
 _PATHS_RECHECKED = 200

@@ -10,16 +10,16 @@ from backtest.runner.job import FILES, Job
 from backtest.runner.progress import progress_bar
 from backtest.runner.provenance import provenance
 from backtest.runner.resuming import earlier_run, recover
+from backtest.runner.scheduling import check_count, open_workers
 from backtest.runner.sizes import MAX_CHUNK, check_size
 from backtest.runner.studies import Strategies, read_study, with_strategies
-from backtest.runner.workers import check_count, open_workers
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from results.errors import ResultsError
-from results.folder import Location
-from results.output import Output
-from results.run import Run, load
+from results.storage.folder import Location
+from results.storage.output import Output
+from results.storage.run import Run, load
 
 
 def run(

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from backtest.engine.simulation import Recording
 from backtest.study.schema import Simulation, Study
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from market_data.instruments.terms import INSTRUMENTS
-from results.columns import INSTRUMENT, LEDGER, MONTHLY, PATHS
+from results.storage.columns import INSTRUMENT, LEDGER, MONTHLY, PATHS
 
 MB = 10**6
 

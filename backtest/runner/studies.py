@@ -11,8 +11,8 @@ from backtest.study.hedge import StrategyEntry
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from market_data.reading.text import read_text
+from market_data.base.errors import InputError
+from market_data.files.text import read_text
 from strategies import Strategy
 
 Strategies = Mapping[str, Strategy | type[Strategy]]

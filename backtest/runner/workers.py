@@ -4,14 +4,8 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import closing
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
-
-from backtest.threads import cores
-from market_data.errors import InputError
-
-MAX_WORKERS = 1024
 
 Result = TypeVar("Result")
 Progress = Callable[[int], None]
@@ -83,25 +77,6 @@ class Threads(Workers):
     def close(self) -> None:
         self._closed.set()
         self._pool.shutdown(cancel_futures=True)
-
-
-def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[Workers]:
-    """Threads, by default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
-    check_count("workers", workers, MAX_WORKERS)
-    if scheduler is None:
-        return closing(Threads(workers or cores()))
-    try:
-        from backtest.runner.cluster import Cluster
-    except ImportError as error:
-        raise InputError(
-            f"A scheduler needs Dask ({error}). Install gimmel-backtest with its [cluster] extra."
-        ) from error
-    return closing(Cluster(scheduler, workers))
-
-
-def check_count(name: str, count: object, most: int) -> None:
-    if count is not None and not (isinstance(count, int) and 1 <= count <= most):
-        raise InputError(f"{name} is {count!r}. Give a whole number from 1 to {most:,}, or leave it out.")
 
 
 def _take(finished: SimpleQueue[Any]) -> Any:

@@ -7,20 +7,22 @@ from itertools import pairwise
 
 import numpy as np
 
+from backtest.base.threads import Mapper, in_threads
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import Outcome
 from backtest.liability.projection import Flows, fund_growth, project, tracking_growth
 from backtest.study.schema import Study
-from backtest.threads import Mapper, in_threads
+from backtest.valuation.backward import liability_grid
+from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import LiabilitySurface
-from backtest.valuation.sweep import liability_grid
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.exposure import VALUE
-from market_data.paths import MarketState
-from market_data.simulation import SimulatedPaths
-from results.accounting.reserve import RESERVE_LEVEL, scenario_reserves
-from results.accounting.schedule import Reserves
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.exposure import VALUE
+from market_data.world.paths import MarketState
+from market_data.world.simulation import SimulatedPaths
+from results.analysis.statistics import cte
 from results.effectiveness.sample import Sample
-from results.statistics import cte
+from results.statutory.reserve import RESERVE_LEVEL, scenario_reserves
+from results.statutory.schedule import Reserves
 
 NEEDS = ("account", "benefit_base", "variance", "rate")
 """The monthly columns that the projection starts from."""
@@ -50,7 +52,7 @@ class NestedProjection:
 
     def __init__(self, study: Study, inner_paths: int) -> None:
         market = study.market
-        (self._cohort,) = study.cohorts()
+        (self._cohort,) = cohorts_of(study)
         self._contract, self._lapse = self._cohort.contract, study.lapse.on("dynamic")
         self._inner, self._pricing = inner_paths, market.pricing
         self._world = SimulatedPaths(
@@ -60,7 +62,7 @@ class NestedProjection:
         if guide := self._lapse.decides_on():
             contract, facts = self._contract, self._world.facts
             grid = liability_grid(
-                contract, market.pricing, study.resolution, facts.variance_range, facts.rate_range
+                contract, market.pricing, resolution_of(study), facts.variance_range, facts.rate_range
             )
             period = 1 / contract.events_per_year
             self._decider = LiabilitySurface(

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from market_data.arrays import Floats, Ints
-from market_data.errors import InputError
-from market_data.reading import read_table
-from results.tables import some_of
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
+from market_data.files import read_table
+from results.display.tables import some_of
 
 FROM_RATES = "change_from_rates"
 

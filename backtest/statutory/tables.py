@@ -5,24 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from backtest.base.threads import Mapper, in_threads
 from backtest.statutory import nested
 from backtest.statutory.reserve_file import FROM_RATES, read_reserves
-from backtest.statutory.settings import Statutory
 from backtest.study.schema import Study
-from backtest.threads import Mapper, in_threads
-from market_data.arrays import Floats, Ints
-from market_data.errors import InputError
-from results.accounting import schedule
-from results.effectiveness import Rules
+from backtest.study.statutory import Statutory
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
-from results.run import Run
-from results.store import STATUTORY
+from results.statutory import schedule
+from results.storage.run import Run
+from results.storage.store import STATUTORY
 
 
 def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
     """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
-    settings, rules = study.statutory or Statutory(), Rules(**study.effectiveness.model_dump())
+    settings, rules = study.statutory or Statutory(), study.effectiveness.rules
     own_reserves, by_rates = settings.reserve_file is not None, settings.hedged_risk == "rho"
     samples = read_samples(
         run, [*schedule.NEEDS, *nested.NEEDS], MOST_PATHS if own_reserves else settings.paths

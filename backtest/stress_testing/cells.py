@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from backtest.base.user_code import label
 from backtest.liability.lapse import Lapse
 from backtest.study.loading import load_study
 from backtest.study.schema import Study
-from backtest.user_code import label
-from market_data.errors import InputError
-from results.stress.columns import UNSTRESSED
+from market_data.base.errors import InputError
+from results.storage.stress_columns import UNSTRESSED
 
 
 @dataclass(frozen=True, eq=False)

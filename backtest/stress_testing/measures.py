@@ -9,10 +9,10 @@ import polars as pl
 
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
-from results import statistics
-from results.statistics import OVERLAP, Estimate
-from results.stress.columns import COLUMNS, FIGURES, STRESSED_LINES
-from results.summary import risk
+from results.analysis import statistics
+from results.analysis.statistics import OVERLAP, Estimate
+from results.storage.stress_columns import COLUMNS, FIGURES, STRESSED_LINES
+from results.summary.run import risk
 
 NOT_TESTED = (
     "no quarter could be tested, which takes monthly results for half a year and changes that are "

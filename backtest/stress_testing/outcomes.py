@@ -8,7 +8,7 @@ import numpy as np
 from backtest.engine.plan import Plan
 from backtest.stress_testing.tasks import Piece
 from backtest.study.schema import Study
-from market_data.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME, Floats
 
 
 class Outcome:

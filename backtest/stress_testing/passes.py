@@ -15,7 +15,7 @@ from backtest.stress_testing.cells import Cell, in_cell, true_lapse
 from backtest.stress_testing.outcomes import Outcome
 from backtest.stress_testing.tasks import quarter_tasks, run_task, tested_paths, total_tasks
 from backtest.study.schema import Study
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 SURFACE_BYTES = 500e6
 """A pass takes in no further cells once its surfaces would be larger than this."""

@@ -13,11 +13,11 @@ from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
 from backtest.stress_testing.measures import cte95, pass_rate
 from backtest.stress_testing.outcomes import Outcome
 from backtest.stress_testing.passes import Passes
-from backtest.stress_testing.settings import Reverse
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from results.statistics import Estimate
-from results.stress.columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
+from backtest.study.stress import Reverse
+from market_data.base.errors import InputError
+from results.analysis.statistics import Estimate
+from results.storage.stress_columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
 
 BRACKET = 0.04
 """The search ends in a bracket at most this wide, and interpolates in it."""

@@ -7,26 +7,26 @@ from typing import Any
 from backtest.engine.plan import Plan
 from backtest.runner.progress import progress_bar
 from backtest.runner.provenance import provenance
+from backtest.runner.scheduling import check_count, open_workers
 from backtest.runner.sizes import MAX_CHUNK
 from backtest.runner.studies import Strategies, read_study, with_strategies
-from backtest.runner.workers import check_count, open_workers
-from backtest.stress_testing import remarks, sweeps
+from backtest.stress_testing import sweeps, warnings
 from backtest.stress_testing.cells import Cell, true_lapse
 from backtest.stress_testing.measures import tidy_table
 from backtest.stress_testing.passes import Passes, check, outline
 from backtest.stress_testing.reverse import breaches, ladder
-from backtest.stress_testing.settings import Stress
 from backtest.stress_testing.standard import StandardSet, nobody_lapses
 from backtest.stress_testing.tasks import tested_paths
 from backtest.study.loading import StudySource, input_files, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from results.folder import Location
-from results.output import Output
-from results.store import REPORT, fingerprint, to_json, to_parquet
-from results.stress.columns import UNSTRESSED
-from results.stress.store import FORMAT_VERSION, MANIFEST, TABLE, StressTest
+from backtest.study.stress import Stress
+from market_data.base.errors import InputError
+from results.storage.folder import Location
+from results.storage.output import Output
+from results.storage.store import REPORT, fingerprint, to_json, to_parquet
+from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, StressTest
+from results.storage.stress_columns import UNSTRESSED
 
 
 def stress(
@@ -67,15 +67,15 @@ def stress(
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
         bar.stage("Summarising")
         manifest |= {
-            "notes": list(dict.fromkeys([*notes, *remarks.notes(cells, outcomes, plan)])),
-            "warnings": [*passes.warnings, *remarks.warnings(cells, outcomes, plan)],
+            "notes": list(dict.fromkeys([*notes, *warnings.notes(cells, outcomes, plan)])),
+            "warnings": [*passes.warnings, *warnings.warnings(cells, outcomes, plan)],
             "files": {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))},
         }
         # The manifest comes last, so that an interrupted test never looks complete.
         output.write(MANIFEST, to_json(manifest))
         stored = StressTest(output.folder, manifest)
         if report:
-            from results.stress.sections import stress_page
+            from results.report.stress import stress_page
 
             bar.stage("Reporting")
             output.write(REPORT, stress_page(stored))

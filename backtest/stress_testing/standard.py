@@ -7,10 +7,10 @@ from typing import Any
 
 from backtest.liability.lapse import Lapse, Optimal, OptionValue, Static
 from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
-from backtest.stress_testing.settings import Stress
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from results.stress.columns import AS_STUDY, BOTH, CHANGES, MARKET, NON_MARKET, WRONG
+from backtest.study.stress import Stress
+from market_data.base.errors import InputError
+from results.storage.stress_columns import AS_STUDY, BOTH, CHANGES, MARKET, NON_MARKET, WRONG
 
 NOISE_HALF_LIFE = 2.0
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from backtest.engine.plan import Plan
 from backtest.stress_testing.cells import Cell, true_lapse
-from backtest.stress_testing.settings import MAX_CELLS, Stress, TradeOff
 from backtest.study.schema import Study
-from market_data.errors import InputError
-from results.stress.columns import BOTH, CHANGES, UNSTRESSED, WRONG
+from backtest.study.stress import MAX_CELLS, Stress, TradeOff
+from market_data.base.errors import InputError
+from results.storage.stress_columns import BOTH, CHANGES, UNSTRESSED, WRONG
 
 FREQUENCY = "hedge.rebalances_per_year"
 STEPS = "simulation.steps_per_year"

@@ -14,12 +14,11 @@ from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
 from backtest.runner.sizes import Sizes, choose_recording, split
 from backtest.runner.workers import Progress
-from market_data.arrays import Floats, Ints
-from results.effectiveness import Rules
+from market_data.base.arrays import Floats, Ints
 from results.effectiveness.quarters import quarterly_test
 from results.effectiveness.rules import FEWEST_PERIODS
 from results.effectiveness.sample import MOST_PATHS, RESULTS, Sample
-from results.stress.columns import STRESSED_LINES
+from results.storage.stress_columns import STRESSED_LINES
 
 TOTALS = ("pnl", "costs", *STRESSED_LINES)
 MOST_STRATEGIES = 64
@@ -54,7 +53,7 @@ def total_tasks(plan: Plan, cases: Sequence[int], workers: int, chunk_size: int 
     if not cases:
         return
     chunks = math.ceil(plan.paths / (chunk_size or plan.chunk_paths))
-    strategies = sum(len(plan.cases[case].hedgers) for case in cases)
+    strategies = sum(len(plan.cases[case].strategies) for case in cases)
     slices = min(max(math.ceil(strategies / MOST_STRATEGIES), math.ceil(workers / chunks)), len(cases))
     chunks = max(chunks, min(math.ceil(workers / slices), plan.paths // FEWEST_PATHS))
     size = chunk_size or math.ceil(plan.paths / chunks)
@@ -65,7 +64,7 @@ def total_tasks(plan: Plan, cases: Sequence[int], workers: int, chunk_size: int 
 
 def quarter_tasks(plan: Plan, case: int, paths: int) -> Iterator[Task]:
     """Monthly results are bulky, so each task has one cell."""
-    sizes = _sizes(plan, len(plan.cases[case].hedgers))
+    sizes = _sizes(plan, len(plan.cases[case].strategies))
     for some in split(paths, [], plan.chunk_paths, Recording(monthly=paths), sizes):
         yield Task((case,), some, quarters=True)
 
@@ -108,7 +107,7 @@ def _liabilities(plan: Plan, paths: Ints) -> list[Floats]:
 def _quarters(plan: Plan, paths: Ints, monthly: dict[str, np.ndarray]) -> dict[str, Floats]:
     """The quarters that pass, and those tested, with the whole liability as the hedged item."""
     study = plan.cases[0].study
-    rules = Rules(**dict(study.effectiveness))
+    rules = study.effectiveness.rules
     negligible = rules.negligible * opening(plan)["benefit_base"]
     rows = len(study.strategies) * len(paths)
     sample = Sample(paths, {name: monthly[name].reshape(rows, -1) for name in RESULTS})

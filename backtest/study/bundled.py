@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 _FOLDER = Path(__file__).parent.parent / "examples"
 

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
+from backtest.base.user_code import USER_FAULTS, UserCode, describe, label
 from backtest.liability.lapse import Basis
-from backtest.user_code import USER_FAULTS, UserCode, describe, label
-from market_data.errors import InputError
+from market_data.base.errors import InputError
+from market_data.base.settings import Settings, positive, within
 from market_data.instruments.terms import (
     BondTerms,
     FutureTerms,
@@ -16,8 +17,7 @@ from market_data.instruments.terms import (
     Terms,
     VarianceSwapTerms,
 )
-from market_data.models import HestonCIR
-from market_data.settings import Settings, positive, within
+from market_data.pricing.models import HestonCIR
 from strategies import Strategy
 from strategies.built_in import BUILT_IN
 from strategies.rules import TradingRules

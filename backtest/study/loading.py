@@ -10,12 +10,12 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from backtest.base.user_code import UserCode
 from backtest.study.messages import explain
 from backtest.study.overrides import Overrides, parse, with_key
 from backtest.study.schema import Study
-from backtest.user_code import UserCode
-from market_data.errors import InputError
-from market_data.reading.text import read_text
+from market_data.base.errors import InputError
+from market_data.files.text import read_text
 
 StudySource = str | PathLike[str] | Mapping[str, Any] | Study
 

@@ -4,12 +4,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
-from market_data.history.settings import History
-from market_data.models import HestonCIR
-from market_data.paths import PathSource
-from market_data.scenarios.settings import Scenarios
-from market_data.settings import positive, within
-from market_data.shocks import MarketShock
+from market_data.base.settings import positive, within
+from market_data.pricing.models import HestonCIR
+from market_data.world.history.settings import History
+from market_data.world.scenarios.settings import Scenarios
+from market_data.world.shocks import MarketShock
 
 
 class Market(HestonCIR):
@@ -31,16 +30,6 @@ class Market(HestonCIR):
     @property
     def pricing(self) -> HestonCIR:
         return HestonCIR(variance=self.variance, rate=self.rate)
-
-    def source(self, horizon: float, seed: int) -> PathSource:
-        """The paths. Observed ones may end before `horizon`; their facts say when."""
-        observed = self.history or self.scenarios
-        if observed:
-            return observed.source(self.pricing, self.spot, horizon, seed)
-        from market_data.simulation import SimulatedPaths
-
-        model = self.real_world or self.pricing
-        return SimulatedPaths(model, self.spot, self.equity_premium, seed, self.shocks)
 
     @model_validator(mode="before")
     @classmethod

@@ -3,12 +3,13 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from typing import Any, get_args
+from typing import Any
 
 from backtest.liability.contracts import AnyContract
 from backtest.liability.lapse import AnyLapse
 from backtest.liability.mortality import AnyMortality
-from market_data.errors import InputError
+from market_data.base.errors import InputError
+from market_data.base.settings import kinds
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
@@ -66,11 +67,7 @@ def _set(node: Any, path: list[str], value: Any, dotted: str) -> Any:
 def switch_kind(section: dict[str, Any], tag: str, kind: Any) -> dict[str, Any]:
     """The section without the keys that only its old `model` or `type` knew, when that changes."""
     for union in (AnyLapse, AnyContract, AnyMortality):
-        fields = {
-            member.model_fields[tag].default: member.model_fields
-            for member in get_args(get_args(union)[0] if get_args(union) else None)
-            if tag in member.model_fields
-        }
+        fields = {name: member.model_fields for name, member in kinds(union, tag).items()}
         old = section.get(tag)
         if isinstance(old, str) and isinstance(kind, str) and old in fields and kind in fields:
             dropped = fields[old].keys() - fields[kind].keys()

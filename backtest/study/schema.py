@@ -6,19 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import PrivateAttr, model_validator
 
-from backtest.book.settings import Book
-from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import AnyContract
 from backtest.liability.experience import Experience
-from backtest.liability.lapse import NO_LAPSE, AnyLapse, OptionValue
+from backtest.liability.lapse import NO_LAPSE, AnyLapse
 from backtest.liability.mortality import AnyMortality, BySex
-from backtest.statutory.settings import Effectiveness, Statutory
-from backtest.stress_testing.settings import Stress
+from backtest.study.book import Book
+from backtest.study.effectiveness import Effectiveness
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
 from backtest.study.market import Market, fill_model
 from backtest.study.overrides import switch_kind
-from market_data.grid.resolution import Resolution
-from market_data.settings import Settings, positive, within
+from backtest.study.statutory import Statutory
+from backtest.study.stress import Stress
+from market_data.base.settings import Settings, positive, within
+from market_data.pricing.grid.resolution import Resolution
 
 MAX_PATHS = 10_000_000
 
@@ -78,29 +78,6 @@ class Study(Settings):
     def origin(self) -> tuple[dict[str, Any], Path]:
         """The keys as they were given, and their folder. Overrides start here, so that inheritance holds."""
         return self._origin or (self.model_dump(exclude_unset=True), Path())
-
-    def cohorts(self) -> tuple[Cohort, ...]:
-        """The policies, grouped by the surface that they share."""
-        if self.book is not None:
-            return self.book.cohorts(self)
-        assert self.contract is not None
-        return (Cohort.of(self.contract, self.mortality),)
-
-    @property
-    def resolution(self) -> Resolution:
-        """The grid that is used: `valuation`, coarser for a large book and finer where lapses need it."""
-        resolution = self.valuation
-        if self.book is not None:
-            from backtest.book.resolution import book_resolution
-
-            resolution = book_resolution(self)
-        # Above a ratchet the guarantee's worth is flat in the account, so the rate alone tips this decision.
-        jumps_in_rate = isinstance(self.lapse, OptionValue) and any(
-            c.contract.ratchet for c in self.cohorts()
-        )
-        if jumps_in_rate and self.valuation.rate_nodes is None:
-            return resolution.model_copy(update={"rate_nodes": 24})
-        return resolution
 
     @model_validator(mode="before")
     @classmethod

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
-from backtest.threads import in_threads
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
 from backtest.valuation.greeks import Greeks, Position, greeks_at, starting_at
 from backtest.valuation.hedge_ratios import hedge_ratios
 from backtest.valuation.placement import Placed, moved_accounts, place
-from market_data.arrays import SAME_TIME, Floats
-from market_data.errors import InputError
-from market_data.reading import read_table
-from market_data.reading.table import Table
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.errors import InputError
+from market_data.files import read_table
+from market_data.files.table import InputTable
 
 MAX_ROWS = 5000
 _AMOUNTS = ("account", "benefit_base", "policies")
@@ -66,7 +66,7 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     return Group(f"{table.name} against the grid", _method(share), checks), _notes(table, states)
 
 
-def _states(table: Table, study: Study, cohorts: Sequence[Placed]) -> dict[str, Floats]:
+def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[str, Floats]:
     states = {name: table.numbers(name) for name in _STATE if table.find(name)}
     if {"variance", "volatility"} <= states.keys():
         raise InputError(f"{table.name}: variance and volatility are both given. Keep one")
@@ -93,7 +93,7 @@ def _states(table: Table, study: Study, cohorts: Sequence[Placed]) -> dict[str, 
     return states
 
 
-def _bases(table: Table) -> list[Any]:
+def _bases(table: InputTable) -> list[Any]:
     if not table.find("basis"):
         return ["dynamic"] * len(table)
     bases = np.char.lower(table.text("basis"))
@@ -156,7 +156,7 @@ def _method(share: float | None) -> str:
     return f"Expected figures are the grid's, for all policies; obtained ones are the table's. {rule}"
 
 
-def _notes(table: Table, states: dict[str, Floats]) -> list[str]:
+def _notes(table: InputTable, states: dict[str, Floats]) -> list[str]:
     read = {table.find(name) for name in (*_STATE, *_FIGURES, "basis")}
     notes = list(table.notes)
     if unread := [column for column in table.columns if column not in read]:

@@ -61,7 +61,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Validation:
+class ValidationResult:
     """What `validate` found."""
 
     subject: str
@@ -100,9 +100,3 @@ class Validation:
             for group in self.groups
         ]
         return {"subject": self.subject, "passed": self.passed, "notes": list(self.notes), "groups": groups}
-
-    def to_html(self) -> str:
-        """The report as one offline page."""
-        from backtest.validation.display import page
-
-        return page(self)

@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, accuracy
-from backtest.validation.specimen import Specimen
+from backtest.validation.sample_policy import SamplePolicy
+from backtest.valuation.backward import solve_backwards
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import spectra_at
 from backtest.valuation.monte_carlo.chain_rule import chain_rule
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from backtest.valuation.placement import Placed
+from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import LiabilitySurface
-from backtest.valuation.sweep import sweep
-from market_data.arrays import SAME_TIME, Floats
-from market_data.exposure import Exposure
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.pricing.exposure import Exposure
 
 MONTE_CARLO = (
     "Expected figures are mean discounted cash flows on {paths:,} risk-neutral paths, with bumped Greeks; "
@@ -40,10 +41,10 @@ TABLES = (
 _ORDERS = {"value": (0, 0, 0), "delta": (1, 0, 0), "gamma": (2, 0, 0), "vega": (0, 1, 0), "rho": (0, 0, 1)}
 
 
-def against_monte_carlo(specimen: Specimen, paths: int) -> Iterator[Check]:
-    study, cohort = specimen.study, specimen.cohort
-    remaining = decision_rule(specimen.grid, cohort, study.lapse.on("dynamic"))
-    for state, figures in zip(specimen.states, specimen.figures, strict=True):
+def against_monte_carlo(sample: SamplePolicy, paths: int) -> Iterator[Check]:
+    study, cohort = sample.study, sample.cohort
+    remaining = decision_rule(sample.grid, cohort, study.lapse.on("dynamic"))
+    for state, figures in zip(sample.states, sample.figures, strict=True):
         found = monte_carlo(
             study.market.pricing,
             cohort,
@@ -57,31 +58,31 @@ def against_monte_carlo(specimen: Specimen, paths: int) -> Iterator[Check]:
         )
         for (basis, name), figure in figures.items():
             mean, error = found.gimmel if name == "gimmel" and found.gimmel else found.bases[basis][name]
-            case = specimen.case(state.name, basis)
-            yield Check.sampled(case, name, mean, figure, error, specimen.accuracy(name, mean))
+            case = sample.case(state.name, basis)
+            yield Check.sampled(case, name, mean, figure, error, sample.accuracy(name, mean))
 
 
-def against_finer_grid(specimen: Specimen) -> Iterator[Check]:
-    grid = specimen.grid
+def against_finer_grid(sample: SamplePolicy) -> Iterator[Check]:
+    grid = sample.grid
     finer = replace(
         grid,
         moneyness=replace(grid.moneyness, step=grid.moneyness.step / 2),
         variance=replace(grid.variance, size=math.ceil(1.5 * grid.variance.size)),
         rate=replace(grid.rate, size=math.ceil(1.5 * grid.rate.size)),
     )
-    refined = specimen.figures_on(finer, specimen.states[0].bases[1:])
-    for state, figures, fine in zip(specimen.states, specimen.figures, refined, strict=True):
+    refined = sample.figures_on(finer, sample.states[0].bases[1:])
+    for state, figures, fine in zip(sample.states, sample.figures, refined, strict=True):
         for (basis, name), expected in fine.items():
             if basis == state.bases[-1]:
-                case = specimen.case(state.name, basis)
-                yield Check(case, name, expected, figures[basis, name], specimen.accuracy(name, expected))
+                case = sample.case(state.name, basis)
+                yield Check(case, name, expected, figures[basis, name], sample.accuracy(name, expected))
 
 
-def against_chain_rule(specimen: Specimen, paths: int) -> Iterator[Check]:
-    study, facts, figures = specimen.study, specimen.source.facts, specimen.figures[0]
+def against_chain_rule(sample: SamplePolicy, paths: int) -> Iterator[Check]:
+    study, facts, figures = sample.study, sample.source.facts, sample.figures[0]
     ranges = (facts.variance_range, facts.rate_range)
     placed = Placed(
-        specimen.cohort, specimen.states[0].position, study.market.pricing, study.resolution, ranges
+        sample.cohort, sample.states[0].position, study.market.pricing, resolution_of(study), ranges
     )
     # Other paths than the Monte Carlo check's, so that this is fresh evidence.
     found = chain_rule([placed], study.lapse.on("dynamic"), paths, study.simulation.seed ^ 1)
@@ -89,30 +90,28 @@ def against_chain_rule(specimen: Specimen, paths: int) -> Iterator[Check]:
         if ("dynamic", name) in figures:
             direct, induced = split.direct.value, split.lapse_induced.value
             case, allowance = (
-                specimen.case(f"direct {direct:.4g}, induced {induced:.4g}"),
-                specimen.accuracy(name, direct + induced),
+                sample.case(f"direct {direct:.4g}, induced {induced:.4g}"),
+                sample.accuracy(name, direct + induced),
             )
             yield Check.sampled(
                 case, name, direct + induced, figures["dynamic", name], split.total.error, allowance
             )
 
 
-def tables_against_series(specimen: Specimen) -> Iterator[Check]:
-    grid, cohort, timeline = specimen.grid, specimen.cohort, specimen.timeline
-    lapse, contract = specimen.study.lapse.on("dynamic"), cohort.contract
+def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
+    grid, cohort, timeline = sample.grid, sample.cohort, sample.timeline
+    lapse, contract = sample.study.lapse.on("dynamic"), cohort.contract
     shortest = timeline.least_time_to([date.time for date in contract.dates()])
     table = LiabilitySurface(grid, cohort, lapse, timeline.horizon, round(shortest, 10)).table()
 
     running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
     # Golden-ratio steps spread the dates evenly over the run and over the parts of a contract period.
     times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
-    spectra = spectra_at(grid, sweep(grid, cohort, lapse), times)
+    spectra = spectra_at(grid, solve_backwards(grid, cohort, lapse), times)
     moneyness = np.geomspace(0.5, 2.0, 64)
-    paths = np.arange(min(len(moneyness), specimen.source.facts.paths or len(moneyness)))
+    paths = np.arange(min(len(moneyness), sample.source.facts.paths or len(moneyness)))
     errors: dict[str, list[float]] = {name: [] for name in MAIN}
-    for time, market in zip(
-        timeline.times.tolist(), specimen.source.walk(timeline.times, paths), strict=True
-    ):
+    for time, market in zip(timeline.times.tolist(), sample.source.walk(timeline.times, paths), strict=True):
         if time not in times:
             continue
         variance, rate = (
@@ -127,7 +126,7 @@ def tables_against_series(specimen: Specimen) -> Iterator[Check]:
             size = 1.0 if name == "value" else accuracy(name, _rms(series), 1.0, 1.0) / SHARES[name]
             errors[name].append(_rms(getattr(read, name) - series) / size)
     for name, shares in errors.items():
-        yield Check(specimen.case("dynamic"), name, 0.0, float(np.mean(shares)), SHARES[name] or 1e-4)
+        yield Check(sample.case("dynamic"), name, 0.0, float(np.mean(shares)), SHARES[name] or 1e-4)
 
 
 def _rms(figures: Floats) -> float:

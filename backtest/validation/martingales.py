@@ -6,18 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from backtest.base.threads import in_threads
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.liability.experience import Experience
 from backtest.study.hedge import Hedge, StrategyEntry
 from backtest.study.market import Market
 from backtest.study.schema import Simulation, Study
-from backtest.threads import in_threads
 from backtest.validation.checks import ERRORS, Check
-from backtest.validation.specimen import Specimen
-from market_data.arrays import Floats, Ints
-from market_data.options import european
-from market_data.simulation import SimulatedPaths
+from backtest.validation.sample_policy import SamplePolicy
+from backtest.valuation.resolution import resolution_of
+from market_data.base.arrays import Floats, Ints
+from market_data.pricing.options import european
+from market_data.world.simulation import SimulatedPaths
 
 YEARS = 10.0
 METHOD = (
@@ -47,25 +48,25 @@ def market_martingales(study: Study, horizon: float, paths: int) -> Iterator[Che
         yield _mean(f"{years:.3g} years", name, price, payoff, 1e-4 * size)
 
 
-def engine_martingales(specimen: Specimen, paths: int) -> Iterator[Check]:
-    study, contract = specimen.study, specimen.cohort.contract
-    horizon = min(specimen.timeline.horizon, contract.remaining_term, YEARS)
+def engine_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
+    study, contract = sample.study, sample.cohort.contract
+    horizon = min(sample.timeline.horizon, contract.remaining_term, YEARS)
     neutral = study.model_copy(
         update={
             "market": Market(variance=study.market.variance, rate=study.market.rate, spot=study.market.spot),
             "book": None,
             "contract": contract,
-            "mortality": specimen.cohort.mortality,
+            "mortality": sample.cohort.mortality,
             "experience": Experience(),
             "hedge": Hedge(put=study.hedge.put, bond=study.hedge.bond),
             "strategies": tuple(StrategyEntry(name=name, type=name) for name in ("unhedged", "augmented")),
             "simulation": Simulation(paths=paths, horizon=horizon, seed=study.simulation.seed),
-            "valuation": study.resolution,
+            "valuation": resolution_of(study),
             "statutory": None,
         }
     )
     for name, totals in path_totals(neutral).items():
-        yield _mean(specimen.case(name), "mean P&L", 0.0, totals["pnl"], 1e-4 * contract.benefit_base)
+        yield _mean(sample.case(name), "mean P&L", 0.0, totals["pnl"], 1e-4 * contract.benefit_base)
 
 
 def path_totals(study: Study) -> dict[str, dict[str, Floats]]:

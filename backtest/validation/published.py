@@ -6,19 +6,19 @@ from decimal import Decimal
 from os import PathLike
 from typing import Any
 
+from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.study.schema import Study
-from backtest.threads import in_threads
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, Check, Group, accuracy
 from backtest.validation.martingales import path_totals
 from backtest.valuation.convergence import GIMMEL, settle
 from backtest.valuation.fair import fair
 from backtest.valuation.placement import place
-from market_data.models import HestonCIR
-from market_data.options import european
-from results import statistics
+from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import european
+from results.analysis import statistics
 
 Keys = Mapping[str, Any]
 

@@ -5,17 +5,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from backtest.base.threads import single_threaded_blas
+from backtest.inputs.policies import cohorts_of
+from backtest.inputs.warnings import study_warnings
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides, parse
 from backtest.study.schema import MAX_PATHS, Study
-from backtest.threads import single_threaded_blas
 from backtest.validation import grid_checks, martingales, published
 from backtest.validation.against import compare_table
-from backtest.validation.checks import Check, Group, Validation
-from backtest.validation.specimen import Specimen, specimens
-from backtest.valuation.cautions import cautions
+from backtest.validation.checks import Check, Group, ValidationResult
+from backtest.validation.sample_policy import SamplePolicy, sample_policies
 from backtest.valuation.monte_carlo.funds import steps_per_year
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 PATHS, LEAST_PATHS = 40_000, 2000
 _PATH_STEPS = 2e7
@@ -23,21 +24,15 @@ _PATH_STEPS = 2e7
 
 
 @single_threaded_blas()
-def validate(
-    study: StudySource | None = None,
-    overrides: Overrides = (),
-    *,
-    against: Any = None,
-    tolerance: float | None = None,
-    paths: int | None = None,
-    dav_table: str | PathLike[str] | None = None,
-) -> Validation:
-    """Works out figures that can be checked, and checks them. See `passed`, `failures` and `to_html()`.
-
-    Without a study, the published cases; two of them need `dav_table`, a file of DAV 2004 R male rates.
-    With one, its grid and engine, using `paths` for Monte Carlo. With `against` too, a file or frame of your
-    own Greeks is compared with ours instead, within the relative `tolerance` if one is given.
-    """
+def run_checks(
+    study: StudySource | None,
+    overrides: Overrides,
+    against: Any,
+    tolerance: float | None,
+    paths: int | None,
+    dav_table: str | PathLike[str] | None,
+) -> ValidationResult:
+    """The checks of `backtest.validate`, whose arguments these are."""
     _check_options(study, against, tolerance, paths, dav_table)
     if study is None:
         return _published(overrides, paths, dav_table)
@@ -48,7 +43,7 @@ def validate(
     if against is None:
         return _of_study(subject, loaded, paths)
     group, notes = compare_table(loaded, against, tolerance)
-    return Validation(subject, [group], notes)
+    return ValidationResult(subject, [group], notes)
 
 
 def _check_options(
@@ -79,7 +74,9 @@ def _check_options(
             raise InputError(message)
 
 
-def _published(overrides: Overrides, paths: int | None, dav_table: str | PathLike[str] | None) -> Validation:
+def _published(
+    overrides: Overrides, paths: int | None, dav_table: str | PathLike[str] | None
+) -> ValidationResult:
     grid = dict(parse(overrides))
     for key in grid:
         if key.partition(".")[0] != "valuation":
@@ -99,16 +96,16 @@ def _published(overrides: Overrides, paths: int | None, dav_table: str | PathLik
         "base year 1999), which is not ours to ship. Give it with --dav-table FILE."
     )
     subject = ", ".join(["The published cases", *(f"{key} = {value}" for key, value in grid.items())])
-    return Validation(subject, groups, [] if dav_table else [missing])
+    return ValidationResult(subject, groups, [] if dav_table else [missing])
 
 
-def _of_study(subject: str, study: Study, asked: int | None) -> Validation:
-    cohorts = study.cohorts()
-    chosen = specimens(study, cohorts)
+def _of_study(subject: str, study: Study, asked: int | None) -> ValidationResult:
+    cohorts = cohorts_of(study)
+    chosen = sample_policies(study, cohorts)
     paths = asked or _default_paths(study, chosen)
 
     def each(check: Callable[..., Iterable[Check]], *arguments: int) -> list[Check]:
-        return [found for specimen in chosen for found in check(specimen, *arguments)]
+        return [found for sample in chosen for found in check(sample, *arguments)]
 
     means = [
         *martingales.market_martingales(study, chosen[0].timeline.horizon, paths),
@@ -128,7 +125,7 @@ def _of_study(subject: str, study: Study, asked: int | None) -> Validation:
         groups.append(
             Group("The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2))
         )
-    notes = [*_scope(study, chosen, len(cohorts)), *cautions(study, cohorts)]
+    notes = [*_scope(study, chosen, len(cohorts)), *study_warnings(study, cohorts)]
     if not all(check.passed for group in groups for check in group.checks):
         grid = chosen[0].grid
         notes.append(
@@ -136,21 +133,21 @@ def _of_study(subject: str, study: Study, asked: int | None) -> Validation:
             f"{grid.moneyness.step:g}, or raise variance_nodes from {grid.variance.size} and rate_nodes from "
             f"{grid.rate.size}."
         )
-    return Validation(subject, groups, notes)
+    return ValidationResult(subject, groups, notes)
 
 
-def _default_paths(study: Study, chosen: list[Specimen]) -> int:
+def _default_paths(study: Study, chosen: list[SamplePolicy]) -> int:
     per_year = steps_per_year(study.market.pricing)
-    contracts = [specimen.cohort.contract for specimen in chosen]
+    contracts = [sample.cohort.contract for sample in chosen]
     # A contract date costs about as much as eight market steps.
     steps = sum(contract.remaining_term * (per_year + 8 * contract.events_per_year) for contract in contracts)
     return max(min(PATHS, int(round(_PATH_STEPS / steps, -3))), 2 * LEAST_PATHS)
 
 
-def _scope(study: Study, chosen: list[Specimen], cohorts: int) -> Iterator[str]:
+def _scope(study: Study, chosen: list[SamplePolicy], cohorts: int) -> Iterator[str]:
     if len(chosen) < cohorts:
         yield f"{len(chosen)} of the book's {cohorts} cohorts were checked."
-    yield from (specimen.described() for specimen in chosen)
+    yield from (sample.described() for sample in chosen)
     if not chosen[0].is_dynamic:
         yield "Not run: Gimmel and the chain rule, as lapses do not depend on the market."
     if study.lapse.on("dynamic").decides_on():

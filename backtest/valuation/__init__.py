@@ -1,10 +1,10 @@
-"""Value and Greeks of the liability.
+"""Value and Greeks of the liability: numerics only.
 
 | modules | job |
 |---|---|
-| `sweep`, `surfaces`, `cache`, `decisions` | solve backwards on the grid, into the tables that paths read |
-| `placement`, `greeks`, `convergence` | read Greeks at one state, straight from the grid's series |
+| `backward`, `surfaces`, `cache`, `decisions` | solve on the grid, into the tables that paths read |
+| `resolution`, `placement`, `greeks`, `convergence` | read Greeks at one state, from the grid's series |
 | `monte_carlo/` | the independent check, and the chain rule |
-| `value`, `fair`, `hedge_ratios`, `cautions`, `remarks` | what `gimmel value` works out and says |
-| `display`, `pictures`, `page` | how it is shown |
+| `book/` | a book's figures by cohort, and the error of its grouping |
+| `value`, `result`, `fair`, `hedge_ratios`, `warnings` | what `gimmel value` works out and says |
 """

@@ -14,8 +14,8 @@ import scipy
 
 import backtest
 import market_data
-from market_data.grid.splines import Spline
-from market_data.grid.table import Table
+from market_data.pricing.grid.splines import Spline
+from market_data.pricing.grid.table import SplineTable
 
 MAX_BYTES = 2e9
 """Beyond this the least recently used surfaces are dropped."""
@@ -30,7 +30,7 @@ def cache_folder() -> Path | None:
     return (Path(home) if home else Path.home() / ".cache") / "gimmel"
 
 
-def cached(depends_on: str, solve: Callable[[], Table]) -> Table:
+def cached(depends_on: str, solve: Callable[[], SplineTable]) -> SplineTable:
     """The stored table for this description of its inputs; solved and stored if absent or damaged."""
     folder = cache_folder()
     if folder is None:
@@ -57,7 +57,7 @@ def _code_version() -> str:
     return hashlib.sha256(sources).hexdigest() + np.__version__ + scipy.__version__
 
 
-def _write(file: Path, table: Table) -> None:
+def _write(file: Path, table: SplineTable) -> None:
     arrays = {
         f"{name}{axis}": np.asarray(part)
         for axis, spline in enumerate(table.splines)
@@ -76,13 +76,13 @@ def _write(file: Path, table: Table) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _read(file: Path) -> Table:
+def _read(file: Path) -> SplineTable:
     with np.load(file, allow_pickle=False) as stored:
         moneyness, variance, rate = (
             Spline(*(stored[f"{name}{axis}"][()] for name in Spline._fields)) for axis in range(3)
         )
         starts, roots = tuple(stored["first_frames"].tolist()), stored["roots"].tolist()
-        return Table(
+        return SplineTable(
             splines=(moneyness, variance, rate),
             ends=tuple(stored["ends"].tolist()),
             roots=tuple(tuple(roots[start:stop]) for start, stop in pairwise(starts)),

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
+from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis, Lapse
-from backtest.threads import in_threads
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
-from market_data.grid.resolution import Resolution
+from market_data.pricing.grid.resolution import Resolution
 
 AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
 """Relative errors: where refinement stops, and beyond which a main or a higher Greek is not trusted."""
@@ -36,7 +36,7 @@ class Settled:
     figures: Figures
     sizes: Figures
     """What an error in each figure is measured against."""
-    doubtful: list[Key]
+    unsettled: list[Key]
 
 
 def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
@@ -54,8 +54,8 @@ def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
         errors = {key: abs(figures[key] - before[key]) / 3 for key in figures}
         if all(errors[key] <= AIM * sizes[key] for key in figures):
             break
-    doubtful = [key for key in figures if not errors[key] + spreads[key] <= _limit(key[1]) * sizes[key]]
-    return Settled(refined, figures, sizes, doubtful)
+    unsettled = [key for key in figures if not errors[key] + spreads[key] <= _limit(key[1]) * sizes[key]]
+    return Settled(refined, figures, sizes, unsettled)
 
 
 def is_main(name: str) -> bool:

@@ -1,15 +1,15 @@
 """The grid's view of what a guarantee is still worth, for lapse models that decide by it along paths."""
 
+from backtest.base.threads import single_threaded_blas
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
-from backtest.threads import single_threaded_blas
 from backtest.valuation.surfaces import LiabilitySurface
-from market_data.arrays import Floats
-from market_data.exposure import VALUE
-from market_data.grid.grid import Grid
-from market_data.paths import MarketState
+from market_data.base.arrays import Floats
+from market_data.pricing.exposure import VALUE
+from market_data.pricing.grid.grid import Grid
+from market_data.world.paths import MarketState
 
 
 @single_threaded_blas()

@@ -6,12 +6,10 @@ from functools import cache
 from itertools import pairwise
 from typing import Literal
 
-from scipy.optimize import brentq
-
+from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis, Lapse
-from backtest.threads import in_threads
 from backtest.valuation.placement import Placed, total_base
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 Term = Literal["rider_fee", "withdrawal_rate"]
 
@@ -42,6 +40,8 @@ def fair(cohorts: Sequence[Placed], lapse: Lapse, term: Term) -> float | None:
 
     None if the liability does not change sign. Lapses respond to each level that is tried.
     """
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
     base = total_base(cohorts)
 
     @cache

@@ -10,13 +10,13 @@ from numpy.polynomial import chebyshev
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract
 from backtest.liability.lapse import Lapse
-from backtest.valuation.sweep import Period, liability_grid, sweep
-from market_data.arrays import SAME_TIME, Complexes, Floats
-from market_data.errors import InputError
-from market_data.grid.axes import FactorAxis
-from market_data.grid.grid import Grid, Range
-from market_data.grid.resolution import Resolution
-from market_data.models import HestonCIR
+from backtest.valuation.backward import Period, liability_grid, solve_backwards
+from market_data.base.arrays import SAME_TIME, Complexes, Floats
+from market_data.base.errors import InputError
+from market_data.pricing.grid.axes import FactorAxis
+from market_data.pricing.grid.grid import Grid, Range
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.models import HestonCIR
 
 IN_INDEX, IN_TIME = ("value", "delta", "gamma", "speed"), ("theta", "charm", "color")
 """The liability, and its slope in time, each followed by its derivatives in the index."""
@@ -105,8 +105,10 @@ def greeks_grid(
 
 
 def greeks_at(grid: Grid, cohort: Cohort, lapse: Lapse, positions: Sequence[Position]) -> list[Greeks]:
-    """Each position's Greeks for all its policies, from one sweep."""
-    spectra = spectra_at(grid, sweep(grid, cohort, lapse), [position.time for position in positions])
+    """Each position's Greeks for all its policies, from one solve."""
+    spectra = spectra_at(
+        grid, solve_backwards(grid, cohort, lapse), [position.time for position in positions]
+    )
     return [read_greeks(grid, spectra[position.time], position)[0] for position in positions]
 
 
@@ -118,7 +120,7 @@ def spectra_at(grid: Grid, periods: Iterable[Period], times: Iterable[float]) ->
         while waiting and waiting[-1] > date.time - date.period - SAME_TIME:
             time = waiting.pop()
             years = date.time - time
-            # A whole period's step is the one that the sweep has already worked out.
+            # A whole period's step is the one that the solve has already worked out.
             step = date.period if abs(years - date.period) < SAME_TIME else years
             spectra[time] = grid.earlier(period.spectrum, step) if years > SAME_TIME else 0 * period.spectrum
         if not waiting:

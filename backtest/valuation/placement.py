@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from backtest.inputs.paths import path_source
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
+from backtest.valuation.backward import Part, liability_grid, solve_backwards
 from backtest.valuation.greeks import Position, greeks_grid, read, spectra_at, starting_at
-from backtest.valuation.sweep import Part, liability_grid, sweep
-from market_data.arrays import SAME_TIME, Complexes, Floats
-from market_data.errors import InputError
-from market_data.grid.grid import Grid, Range
-from market_data.grid.resolution import Resolution
-from market_data.models import HestonCIR
+from backtest.valuation.resolution import resolution_of
+from market_data.base.arrays import SAME_TIME, Complexes, Floats
+from market_data.base.errors import InputError
+from market_data.pricing.grid.grid import Grid, Range
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.models import HestonCIR
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Placed:
     def spectrum(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Complexes:
         """The liability, or one part of it, at the position's time."""
         time = self.position.time
-        return spectra_at(grid, sweep(grid, self.cohort, lapse, part), [time])[time]
+        return spectra_at(grid, solve_backwards(grid, self.cohort, lapse, part), [time])[time]
 
     def value(self, lapse: Lapse, part: Part | None = None) -> float:
         grid = self.plain_grid
@@ -62,13 +65,13 @@ def place(
 
     What is left out is as a run opens. Accounts follow the index by their fund's beta.
     """
-    market, cohorts, resolution = study.market, study.cohorts(), study.resolution
+    market, cohorts, resolution = study.market, cohorts_of(study), resolution_of(study)
     term = max(cohort.contract.remaining_term for cohort in cohorts)
     if not 0 <= time < term - SAME_TIME:
         raise InputError(f"time {time:g} is outside the contract. Give years from 0 to below {term:g}.")
     start, ranges = (market.variance.initial, market.rate.initial), []
     if market.history or market.scenarios:
-        facts = market.source(study.simulation.horizon or term, study.simulation.seed).facts
+        facts = path_source(study, study.simulation.horizon or term).facts
         start, ranges = facts.start, [facts.variance_range, facts.rate_range]
     index = market.spot if index is None else index
     variance = (

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
+from backtest.valuation.backward import solve_backwards
 from backtest.valuation.cache import cached
-from backtest.valuation.sweep import sweep
-from market_data.arrays import SAME_TIME
-from market_data.grid.grid import Grid
-from market_data.grid.put import put_table
-from market_data.grid.table import Table
-from market_data.grid.tabulation import Tabulator
+from market_data.base.arrays import SAME_TIME
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.put import put_table
+from market_data.pricing.grid.table import SplineTable
+from market_data.pricing.grid.tabulation import Tabulator
 
 _AMOUNTS = {"account", "benefit_base", "policies"}
 
@@ -25,16 +25,16 @@ class LiabilitySurface:
     horizon: float
     shortest: float
 
-    def table(self) -> Table:
+    def table(self) -> SplineTable:
         if not self.lapse.cacheable:
             return self._solve()
         terms = self.cohort.contract.model_dump(exclude=_AMOUNTS)
         deaths = self.cohort.death_shares().tolist()
         return cached(repr((self.grid, terms, deaths, self.lapse, self.horizon, self.shortest)), self._solve)
 
-    def _solve(self) -> Table:
+    def _solve(self) -> SplineTable:
         tabulator = Tabulator(self.grid, self.shortest)
-        for period in sweep(self.grid, self.cohort, self.lapse):
+        for period in solve_backwards(self.grid, self.cohort, self.lapse):
             date = period.date
             if date.time - date.period < self.horizon + SAME_TIME:
                 tabulator.add(date.time, date.period, period.values, period.spectrum, period.start)
@@ -49,5 +49,5 @@ class PutSurface:
     longest: float
     shortest: float
 
-    def table(self) -> Table:
+    def table(self) -> SplineTable:
         return cached(repr(self), lambda: put_table(self.grid, self.longest, self.shortest))

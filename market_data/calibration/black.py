@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
 
 HIGHEST_VOLATILITY = 5.0
 

@@ -5,12 +5,12 @@ import re
 import numpy as np
 from pydantic import ConfigDict
 
-from market_data.arrays import Floats
-from market_data.history.curve import tenor_of
-from market_data.history.settings import History
-from market_data.reading import RateUnit
-from market_data.reading.table import AmbiguityError, Days, Table, name_keys
-from market_data.settings import Settings
+from market_data.base.arrays import Floats
+from market_data.base.settings import Settings
+from market_data.files import RateUnit
+from market_data.files.table import AmbiguityError, Days, InputTable, name_keys
+from market_data.world.history.curve import tenor_of
+from market_data.world.history.settings import History
 
 MATURITY = ("maturity", "tenor", "term", "years", "years to maturity", "time to maturity", "months", "days")
 LOWEST_RATE, HIGHEST_RATE = -0.05, 0.3
@@ -44,17 +44,17 @@ class Reading(Settings):
     day_first: bool | None = None
     """Whether 01/02/2008 is 1 February."""
 
-    def rates(self, table: Table, column: str) -> Floats:
+    def rates(self, table: InputTable, column: str) -> Floats:
         """Yearly rates as decimals."""
         rates = table.rates(column, unit=self.rate_unit, key="--rate-unit", ceiling=HIGHEST_RATE)
         table.flag((rates < LOWEST_RATE) | (rates > HIGHEST_RATE), column, "is not a rate from -5% to 30%")
         return np.clip(rates, LOWEST_RATE, HIGHEST_RATE)
 
-    def dates(self, table: Table, column: str) -> Days:
+    def dates(self, table: InputTable, column: str) -> Days:
         return table.dates(column, day_first=self.day_first, key=_DAY_ORDER)
 
 
-def read_ratios(table: Table, column: str, ceiling: float) -> Floats:
+def read_ratios(table: InputTable, column: str, ceiling: float) -> Floats:
     """Decimals, of a quantity whose size shows its unit: mostly above `ceiling` it is in percent."""
     try:
         return table.rates(column, ceiling=ceiling)
@@ -62,7 +62,7 @@ def read_ratios(table: Table, column: str, ceiling: float) -> Floats:
         return table.rates(column, unit="decimal")
 
 
-def read_maturities(table: Table, column: str) -> Floats:
+def read_maturities(table: InputTable, column: str) -> Floats:
     """Years, from cells like "3 Mo" or from numbers, which are years unless the header says otherwise."""
     cells = table.text(column)
     if np.mean([re.search(r"\d *[dwmy]", cell, re.IGNORECASE) is not None for cell in cells]) > 0.5:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from market_data.arrays import SAME_TIME, Floats
-from market_data.calibration.estimates import Calibration, Estimate, Panel, Trace
-from market_data.calibration.least_squares import LEAST_DOUBT, UNIDENTIFIED, Fit, Unknown, Values, fit
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.errors import InputError
+from market_data.calibration.estimates import Calibration, Panel, Parameter, Trace
+from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Fit, Unknown, Values, fit
 from market_data.calibration.yields import Quoting, YieldCurve
-from market_data.errors import InputError
-from market_data.models import Rate
+from market_data.pricing.models import Rate
 
 USUAL_KAPPA = 0.3
 BASIS_POINT = 1e-4
@@ -55,7 +55,7 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     notes = [
         f"The rate is risk-neutral, fitted to {len(curve.yields)} yields of {curve.name}. It misses by "
         f"{typical / BASIS_POINT:.1f} basis points (root mean square), and by at most "
-        f"{worst / BASIS_POINT:.1f}. {LEAST_DOUBT}"
+        f"{worst / BASIS_POINT:.1f}. {UNDERSTATED}"
     ]
     warnings = [*curve.warnings, *fitted.warnings()]
     if typical > _POOR_FIT:
@@ -69,7 +69,7 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     section = {name: fitted.estimate(name) for name in Rate.model_fields}
     if len(curve.yields) == len(fitted.free):
         section |= {
-            name: Estimate(fitted.values[name], None, "set to match the yield") for name in fitted.free
+            name: Parameter(fitted.values[name], None, "set to match the yield") for name in fitted.free
         }
     panels = [_panel(curve, fitted.values)]
     return Calibration(

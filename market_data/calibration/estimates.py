@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Parameter:
     """The value of one study key."""
 
     value: float | str
@@ -47,14 +47,14 @@ class Calibration:
     """A fitted part of a study."""
 
     title: str
-    sections: dict[str, dict[str, Estimate]]
+    sections: dict[str, dict[str, Parameter]]
     """By table, such as "market.variance", and key."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     panels: list[Panel] = field(default_factory=list, repr=False)
 
     @property
-    def estimates(self) -> dict[str, Estimate]:
+    def estimates(self) -> dict[str, Parameter]:
         """By dotted study key."""
         return {f"{name}.{key}": one for name, keys in self.sections.items() for key, one in keys.items()}
 

@@ -4,22 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
 from market_data.calibration.curve import USUAL_KAPPA, fit_curve
-from market_data.calibration.estimates import Calibration, Estimate, Panel, Trace
+from market_data.calibration.estimates import Calibration, Panel, Parameter, Trace
 from market_data.calibration.least_squares import AT_LIMIT, UNIDENTIFIED
 from market_data.calibration.replicas import TOO_SLOW
 from market_data.calibration.returns import fit_returns, mean_variance
 from market_data.calibration.reversion import fit_reversion
 from market_data.calibration.yields import curve_as_of
-from market_data.errors import InputError
-from market_data.history.quality import Remarks
-from market_data.history.record import Record, read_record
-from market_data.history.settings import History
-from market_data.history.variance import LOWEST_VARIANCE, VIX_YEARS, implied_variance
-from market_data.models import Rate, Variance
+from market_data.pricing.models import Rate, Variance
+from market_data.world.history.quality import DataQuality
+from market_data.world.history.record import Record, read_record
+from market_data.world.history.settings import History
+from market_data.world.variance import LOWEST_VARIANCE, VIX_YEARS, implied_variance
 
-Section = dict[str, Estimate]
+Section = dict[str, Parameter]
 
 _LEAST_YEARS = 2
 _SHORT_YEARS = 10
@@ -30,8 +30,8 @@ _AS_QUOTED = Variance(initial=0.04, kappa=0, theta=0, sigma=0)
 
 def fit_history(history: History) -> Calibration:
     """`[market]` as of the history's last day."""
-    remarks = Remarks()
-    record = read_record(history, _AS_QUOTED, np.inf, remarks)
+    quality = DataQuality()
+    record = read_record(history, _AS_QUOTED, np.inf, quality)
     step = _step(record)
     period = f"Fitted to {len(record.days):,} closes from {record.days[0]} to {record.days[-1]}."
 
@@ -45,8 +45,8 @@ def fit_history(history: History) -> Calibration:
     calibration = Calibration(
         "Heston and CIR from history",
         dict(sorted(sections.items(), key=lambda entry: entry[0].count("."))),
-        [period, *remarks.notes, *(note for part in parts for note in part.notes)],
-        remarks.warnings + [warning for part in parts for warning in part.warnings],
+        [period, *quality.notes, *(note for part in parts for note in part.notes)],
+        quality.warnings + [warning for part in parts for warning in part.warnings],
         [panel for part in parts for panel in part.panels],
     )
     for key, estimate in calibration.estimates.items():
@@ -75,7 +75,7 @@ def _step(record: Record) -> float:
 def _premium(growth: Floats, step: float) -> Calibration:
     premium, error = np.log(growth.mean()) / step, growth.std(ddof=1) / np.sqrt(len(growth)) / step
     allowed = float(np.clip(premium, -0.2, 0.3))
-    estimate = Estimate(allowed, float(error), "real-world" if allowed == premium else AT_LIMIT)
+    estimate = Parameter(allowed, float(error), "real-world" if allowed == premium else AT_LIMIT)
     note = (
         f"The equity premium is known only roughly: {premium - 2 * error:.1%} to {premium + 2 * error:.1%} "
         "a year. It changes no price, but it drives the mean of an unhedged result."
@@ -90,7 +90,7 @@ def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
     today = float(np.clip(implied_variance(np.sqrt(record.variance[-1:]), model)[0], LOWEST_VARIANCE, 1))
     realised = mean_variance((growth - growth.mean()) ** 2 / step, (fitted["theta"].error or 0) / model.theta)
     pricing = {
-        "initial": Estimate(today, None, f"from the VIX of {record.days[-1]}"),
+        "initial": Parameter(today, None, f"from the VIX of {record.days[-1]}"),
         **_marked({"kappa": fitted["kappa"]}, "real-world, taken for pricing too"),
         **_marked({"theta": fitted["theta"]}, "risk-neutral: the mean of the VIX squared"),
         **_marked({key: fitted[key] for key in ("sigma", "rho")}, "the same under both measures"),
@@ -110,7 +110,7 @@ def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
 
 def _without_vix(record: Record, growth: Floats, step: float) -> Calibration:
     fitted, variance = fit_returns(growth, step)
-    section = {"initial": Estimate(min(float(variance[-1]), 1), None, f"filtered, on {record.days[-1]}")}
+    section = {"initial": Parameter(min(float(variance[-1]), 1), None, f"filtered, on {record.days[-1]}")}
     section |= _marked({key: fitted[key] for key in list(Variance.model_fields)[1:]}, "real-world")
     warnings = [
         "Without a VIX the variance's parameters are real-world, yet they price too. Options usually cost "
@@ -124,7 +124,7 @@ def _without_vix(record: Record, growth: Floats, step: float) -> Calibration:
 
 def _rate(record: Record, step: float, history: History) -> Calibration:
     fitted = fit_reversion(record.rate, np.zeros(len(record.rate)), step, (20, 0.3, 0.5))
-    today = Estimate(min(float(record.rate[-1]), 0.3), None, f"the bill yield of {record.days[-1]}")
+    today = Parameter(min(float(record.rate[-1]), 0.3), None, f"the bill yield of {record.days[-1]}")
     world = _marked({key: fitted[key] for key in ("kappa", "theta")}, "real-world")
     sigma = _marked({"sigma": fitted["sigma"]}, "the same under both measures")
     traces = [
@@ -147,7 +147,7 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
     curve = curve_as_of(history, record.days[-1].item())
     known = sigma
     if len(curve.yields) < 4:
-        known = sigma | {"initial": today, "kappa": Estimate(USUAL_KAPPA, None, UNIDENTIFIED)}
+        known = sigma | {"initial": today, "kappa": Parameter(USUAL_KAPPA, None, UNIDENTIFIED)}
         warnings.append(
             f"The curve has too few yields to show the pricing kappa, which is held at {USUAL_KAPPA}."
         )

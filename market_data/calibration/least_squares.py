@@ -7,9 +7,9 @@ from types import MappingProxyType
 import numpy as np
 from scipy.optimize import least_squares
 
-from market_data.arrays import Floats
-from market_data.calibration.estimates import Estimate
-from market_data.errors import InputError
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
+from market_data.calibration.estimates import Parameter
 
 Values = dict[str, float]
 Residuals = Callable[[Values], Floats]
@@ -17,7 +17,7 @@ Residuals = Callable[[Values], Floats]
 AS_ASKED = "held, as asked"
 UNIDENTIFIED = "held: the data do not identify it"
 AT_LIMIT = "at the limit of its range"
-LEAST_DOUBT = "The errors treat the misses as independent noise, so the real doubt is larger."
+UNDERSTATED = "The errors treat the misses as independent noise, so the real doubt is larger."
 
 _CLEARLY_WORSE = 3.84
 """Chi-squared at 95%, with one degree of freedom."""
@@ -66,11 +66,11 @@ class Fit:
         limits = {name: (self.unknowns[name].low, self.unknowns[name].high) for name in self.free}
         return [name for name in self.free if np.isclose(self.values[name], limits[name], atol=0).any()]
 
-    def estimate(self, name: str) -> Estimate:
+    def estimate(self, name: str) -> Parameter:
         if name in self.held:
-            return Estimate(self.values[name], None, self.held[name])
+            return Parameter(self.values[name], None, self.held[name])
         remark = AT_LIMIT if name in self.at_limit else "poorly determined" if name in self.vague else ""
-        return Estimate(self.values[name], self.errors[name], remark)
+        return Parameter(self.values[name], self.errors[name], remark)
 
     def warnings(self) -> list[str]:
         """A sentence for each parameter that the data did not settle."""

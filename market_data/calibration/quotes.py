@@ -6,7 +6,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from market_data.arrays import Floats, Mask
+from market_data.base.arrays import Floats, Mask
+from market_data.base.errors import InputError
+from market_data.base.settings import positive, within
 from market_data.calibration.black import implied_volatility, time_value
 from market_data.calibration.columns import (
     HIGHEST_RATE,
@@ -17,11 +19,9 @@ from market_data.calibration.columns import (
     read_maturities,
     read_ratios,
 )
-from market_data.errors import InputError
-from market_data.history.settings import Day
-from market_data.reading import read_table
-from market_data.reading.table import Table
-from market_data.settings import positive, within
+from market_data.files import read_table
+from market_data.files.table import InputTable
+from market_data.world.history.settings import Day
 
 _STRIKE = ("strike", "strike price", "k")
 _TERM = (*MATURITY, "days to expiry", "dte", "t", "expiry", "expiration", "expiration date", "expiry date")
@@ -96,7 +96,7 @@ def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
     return Quotes(table.name, strikes[used], years[used], volatility[used], (*notes,), (*warnings,))
 
 
-def _years(table: Table, terms: QuoteTerms) -> Floats:
+def _years(table: InputTable, terms: QuoteTerms) -> Floats:
     today = None if terms.date is None else np.datetime64(terms.date, "D")
     if quoted_on := table.find(*_DAY):
         quoted = terms.dates(table, quoted_on)
@@ -112,7 +112,7 @@ def _years(table: Table, terms: QuoteTerms) -> Floats:
     return np.asarray(years)
 
 
-def _forward(table: Table, terms: QuoteTerms, years: Floats, warnings: list[str]) -> Floats:
+def _forward(table: InputTable, terms: QuoteTerms, years: Floats, warnings: list[str]) -> Floats:
     if table.find("forward"):
         _refuse_both(table, ("forward",), terms.spot, "--spot")
         _refuse_both(table, ("forward",), terms.dividend_yield, "--dividend-yield")
@@ -127,7 +127,7 @@ def _forward(table: Table, terms: QuoteTerms, years: Floats, warnings: list[str]
     return np.asarray(spot * np.exp((_rate(table, terms) - (0 if dividends is None else dividends)) * years))
 
 
-def _rate(table: Table, terms: QuoteTerms) -> Floats | float:
+def _rate(table: InputTable, terms: QuoteTerms) -> Floats | float:
     rate = _yearly(table, terms, _RATE, "rate")
     if rate is None:
         raise InputError(
@@ -136,31 +136,31 @@ def _rate(table: Table, terms: QuoteTerms) -> Floats | float:
     return rate
 
 
-def _yearly(table: Table, terms: QuoteTerms, names: tuple[str, ...], key: str) -> Floats | float | None:
+def _yearly(table: InputTable, terms: QuoteTerms, names: tuple[str, ...], key: str) -> Floats | float | None:
     """A rate from its column or its option."""
     given, column = getattr(terms, key), table.find(*names)
     _refuse_both(table, names, given, flag(key))
     return terms.rates(table, column) if column else given
 
 
-def _refuse_both(table: Table, names: tuple[str, ...], given: float | None, option: str) -> None:
+def _refuse_both(table: InputTable, names: tuple[str, ...], given: float | None, option: str) -> None:
     if given is not None and (column := table.find(*names)):
         raise InputError(f'{table.name} has the column "{column}", so {option} does not apply. Remove one.')
 
 
-def _positive(table: Table, column: str) -> Floats:
+def _positive(table: InputTable, column: str) -> Floats:
     values = table.numbers(column)
     table.flag(values <= 0, column, "is not above zero")
     return np.where(values > 0, values, np.nan)
 
 
-def _volatility(table: Table, column: str) -> Floats:
+def _volatility(table: InputTable, column: str) -> Floats:
     volatility = read_ratios(table, column, ceiling=2)
     table.flag((volatility < 0.01) | (volatility > 3), column, "is not a volatility from 1% to 300%")
     return volatility
 
 
-def _time_values(table: Table, strikes: Floats, discounted_forward: Floats) -> tuple[Floats, Mask]:
+def _time_values(table: InputTable, strikes: Floats, discounted_forward: Floats) -> tuple[Floats, Mask]:
     """Per unit of the forward, and which quotes are calls."""
     if not table.find(*_PRICE) and table.find("bid") and table.find("ask"):
         column, bid, ask = "bid", table.numbers("bid"), table.numbers("ask")

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from market_data.arrays import Floats
-from market_data.calibration.estimates import Estimate
+from market_data.base.arrays import Floats
+from market_data.calibration.estimates import Parameter
 from market_data.calibration.least_squares import AT_LIMIT
-from market_data.models import HestonCIR, Rate, Variance
-from market_data.simulation import SimulatedPaths
+from market_data.pricing.models import HestonCIR, Rate, Variance
+from market_data.world.simulation import SimulatedPaths
 
 NAMES = ("kappa", "theta", "sigma", "rho")
 """The order of the parameters in every array here."""
@@ -37,8 +37,10 @@ def bias(refitted: Floats, values: Floats) -> Floats:
     return np.asarray((np.median(refitted, axis=1) - values) * [1, 0, 1, 1])
 
 
-def estimates(values: Floats, errors: Floats, low: Floats, high: Floats, years: float) -> dict[str, Estimate]:
-    """By name, with the error of theta widened for the doubt in the parameters that it depends on."""
+def estimates(
+    values: Floats, errors: Floats, low: Floats, high: Floats, years: float
+) -> dict[str, Parameter]:
+    """By name, with the error of theta widened for the uncertainty in the parameters that it depends on."""
     kappa, theta, sigma, _ = values
     # A calm sample gives a low theta, a high kappa and so a small error, just when theta is most wrong.
     slower = max(kappa * np.exp(-errors[0] / kappa), low[0])
@@ -47,4 +49,4 @@ def estimates(values: Floats, errors: Floats, low: Floats, high: Floats, years: 
     errors = np.maximum(errors, [0, of_the_mean, 0, 0])
     remarks = [AT_LIMIT if limited else "" for limited in (values == low) | (values == high)]
     remarks[0] = TOO_SLOW if kappa == low[0] else remarks[0]
-    return dict(zip(NAMES, map(Estimate, values.tolist(), errors.tolist(), remarks), strict=True))
+    return dict(zip(NAMES, map(Parameter, values.tolist(), errors.tolist(), remarks), strict=True))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from market_data.arrays import Floats
-from market_data.calibration.estimates import Estimate
+from market_data.base.arrays import Floats
+from market_data.calibration.estimates import Parameter
 from market_data.calibration.least_squares import UNIDENTIFIED
 from market_data.calibration.replicas import NAMES, bias, estimates, simulate
-from market_data.history.variance import filtered_variance
+from market_data.world.variance import filtered_variance
 
 _SEARCHED = [0, 2, 3]
 """kappa, sigma and rho. theta is the mean squared return."""
@@ -17,7 +17,7 @@ _NO_CLUSTERING = 6.0
 """The fall in deviance from a constant variance that chance alone may bring."""
 
 
-def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Floats]:
+def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Parameter], Floats]:
     """The parameters, and the filtered variance on each date, from the index's growth over cash.
 
     The filter understates rho, and kappa comes out high in any finite sample, so the estimates are corrected
@@ -29,7 +29,7 @@ def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Float
     low, high = np.array([1 / years, 0, 0.01, -0.99]), np.array([50, 1, 3, 0.99])
     observed, deviance, sandwich = _search(shocks, step, np.array([3, 0, 0.4, -0.5]), low, high)
     if len(squares) * (np.log(squares.mean()) + 1) - deviance[0] < _NO_CLUSTERING:
-        constant = dict.fromkeys(NAMES, Estimate(0.0, None, UNIDENTIFIED))
+        constant = dict.fromkeys(NAMES, Parameter(0.0, None, UNIDENTIFIED))
         return constant | {"theta": mean_variance(squares, 0.0)}, np.full(len(growth) + 1, squares.mean())
 
     times = np.linspace(0, years, len(growth) + 1)
@@ -41,11 +41,11 @@ def fit_returns(growth: Floats, step: float) -> tuple[dict[str, Estimate], Float
     return estimates(values, errors, low, high, years), _filtered(shocks, step, observed)[:, 0]
 
 
-def mean_variance(squares: Floats, wander: float) -> Estimate:
+def mean_variance(squares: Floats, wander: float) -> Parameter:
     """The mean of yearly squared returns. `wander` is its relative error were variance itself observed."""
     mean = float(squares.mean())
     sampling = np.sqrt(2 / 3 * np.mean(squares**2) / len(squares))
-    return Estimate(mean, float(np.hypot(mean * wander, sampling)))
+    return Parameter(mean, float(np.hypot(mean * wander, sampling)))
 
 
 def _filtered(shocks: Floats, step: float, values: Floats) -> Floats:

@@ -6,8 +6,8 @@ Moments of monthly changes, corrected for their small-sample bias by simulating 
 import numpy as np
 from scipy.special import exprel
 
-from market_data.arrays import Floats, Mask
-from market_data.calibration.estimates import Estimate
+from market_data.base.arrays import Floats, Mask
+from market_data.calibration.estimates import Parameter
 from market_data.calibration.replicas import NAMES, bias, estimates, simulate
 
 _REPLICAS = 200
@@ -17,7 +17,7 @@ _BLOCKS = 16
 
 def fit_reversion(
     levels: Floats, log_index: Floats, step: float, highest: tuple[float, ...], averaged_over: float = 0.0
-) -> dict[str, Estimate]:
+) -> dict[str, Parameter]:
     """kappa, theta, sigma and the correlation with `log_index`, from values `step` years apart.
 
     `levels` are the process's expected average over the next `averaged_over` years, as the VIX squared is.
@@ -30,7 +30,7 @@ def fit_reversion(
     times = np.linspace(0, (len(levels) - 1) * step, len(levels))
     if np.ptp(levels) < 1e-9:
         constant = (0.0, float(levels[0, 0]), 0.0, 0.0)
-        return {n: Estimate(v, None, "the series is constant") for n, v in zip(NAMES, constant, strict=True)}
+        return {n: Parameter(v, None, "the series is constant") for n, v in zip(NAMES, constant, strict=True)}
 
     low, high = np.array([1 / times[-1], 0, 0, -0.99]), np.array([*highest, 0.99])
     observed = _moments(levels, log_index, step, averaged_over)[:, 0]

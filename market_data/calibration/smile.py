@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
 from market_data.calibration.black import implied_volatility
 from market_data.calibration.estimates import Calibration, Panel, Trace
-from market_data.calibration.least_squares import LEAST_DOUBT, UNIDENTIFIED, Unknown, Values, fit
+from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Unknown, Values, fit
 from market_data.calibration.quotes import Quotes
 from market_data.calibration.replicas import heston
-from market_data.errors import InputError
-from market_data.models import Variance
-from market_data.options import european
+from market_data.pricing.models import Variance
+from market_data.pricing.options import european
 
 POINT = 0.01
 _LEAST_QUOTES = 6
@@ -58,7 +58,7 @@ def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibr
         f"The variance is risk-neutral, fitted to {len(quotes.years):,} quotes of {quotes.name}, with "
         f"expiries from {expiries[0]:.3g} to {expiries[-1]:.3g} years. It misses by {typical / POINT:.2f} "
         f"volatility points (root mean square), and by at most {np.abs(fitted.residuals).max() / POINT:.2f}. "
-        f"{LEAST_DOUBT}",
+        f"{UNDERSTATED}",
         "Interest rates are taken as known. A study's random rate adds a little volatility at long expiries.",
     ]
     warnings = [*quotes.warnings, *fitted.warnings()]

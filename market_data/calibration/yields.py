@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from market_data.arrays import Floats
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
 from market_data.calibration.columns import MATURITY, HistoryTerms, Reading, read_maturities
-from market_data.errors import InputError
-from market_data.history.curve import tenor_of
-from market_data.history.files import read_curve
-from market_data.history.quality import usual_gap
-from market_data.history.settings import Day, History
-from market_data.reading import read_table
+from market_data.files import read_table
+from market_data.world.history.curve import tenor_of
+from market_data.world.history.files import read_curve
+from market_data.world.history.quality import usual_gap
+from market_data.world.history.settings import Day, History
 
 Quoting = Literal["par", "continuous", "annual"]
 """Par yields with half-yearly coupons, or zero yields with that compounding."""
@@ -66,8 +66,8 @@ def read_yields(source: Any, terms: CurveTerms) -> YieldCurve:
     if quoting is None:
         quoting = "continuous" if column == table.find(*_ZERO) else "par"
         taken = "par yields" if quoting == "par" else "continuously compounded zero yields"
-        doubt = f'Column "{column}" is taken to hold {taken}. Set --quoting to par, continuous or annual.'
-        warnings = [doubt] * (column != table.find(*_PAR))
+        warning = f'Column "{column}" is taken to hold {taken}. Set --quoting to par, continuous or annual.'
+        warnings = [warning] * (column != table.find(*_PAR))
     order = np.argsort(maturities)
     return YieldCurve(table.name, maturities[order], yields[order], quoting, (*table.notes,), (*warnings,))
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from market_data.arrays import Floats, Mask
-from market_data.exposure import Exposure
-from market_data.grid.table import Table
-from market_data.models import HestonCIR
-from market_data.paths import MarketState
+from market_data.base.arrays import Floats, Mask
+from market_data.pricing.exposure import Exposure
+from market_data.pricing.grid.table import SplineTable
+from market_data.pricing.models import HestonCIR
+from market_data.world.paths import MarketState
 
 
 @dataclass(eq=False)
@@ -19,7 +19,7 @@ class Pricer:
     model: HestonCIR
     constant_variance: float | None = None
     """Stands in for the market's variance, for a hedger who believes in Black-Scholes."""
-    puts: dict[str, Table] = field(default_factory=dict)
+    puts: dict[str, SplineTable] = field(default_factory=dict)
     """The surface of each put that is traded, by instrument name."""
 
     def variance(self, market: MarketState) -> Floats:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from market_data.arrays import SAME_TIME, Floats, Mask
-from market_data.exposure import GAMMA, RATE_CONVEXITY, RHO, VEGA, VEGA_RHO, Exposure
-from market_data.grid.put import put_exposure
+from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.instruments.base import Instrument, Pricer
 from market_data.instruments.linear import discount
 from market_data.instruments.terms import PutTerms
-from market_data.paths import MarketState
+from market_data.pricing.exposure import GAMMA, RATE_CONVEXITY, RHO, VEGA, VEGA_RHO, Exposure
+from market_data.pricing.grid.put import put_exposure
+from market_data.world.paths import MarketState
 
 
 class Put(Instrument):

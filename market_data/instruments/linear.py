@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from market_data.arrays import Floats
-from market_data.exposure import DELTA, RATE_CONVEXITY, RHO, Exposure
+from market_data.base.arrays import Floats
 from market_data.instruments.base import Instrument, Pricer
-from market_data.models import Rate
-from market_data.paths import MarketState
+from market_data.pricing.exposure import DELTA, RATE_CONVEXITY, RHO, Exposure
+from market_data.pricing.models import Rate
+from market_data.world.paths import MarketState
 
 
 def discount(rate: Rate, years: float, short_rate: Floats) -> tuple[Floats, float]:

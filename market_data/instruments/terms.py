@@ -4,8 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from market_data.arrays import SAME_TIME
-from market_data.settings import Settings, within
+from market_data.base.arrays import SAME_TIME
+from market_data.base.settings import Settings, within
 
 OPTIONS = ("put", "second_put", "variance_swap")
 INSTRUMENTS = ("index", "future", "bond", *OPTIONS)

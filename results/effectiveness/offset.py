@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from results.analysis.statistics import Floats
 from results.effectiveness.rules import Rules, Verdicts
-from results.statistics import Floats
 
 
 def offset_ratio(hedge: Floats, liability: Floats) -> Floats:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from results.analysis.statistics import Floats
 from results.effectiveness.offset import offset_test
 from results.effectiveness.regression import fit
 from results.effectiveness.rules import Rules, Verdicts
-from results.statistics import Floats
 
 
 def quarter_ends(months: int) -> np.ndarray:

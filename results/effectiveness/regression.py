@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from results.analysis.statistics import ROUNDING, Floats
 from results.effectiveness.rules import Mask, Rules
-from results.statistics import ROUNDING, Floats
 
 CONFIDENCE = 0.95
 SHORT = 100

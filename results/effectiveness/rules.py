@@ -1,13 +1,16 @@
 """The thresholds of the effectiveness tests."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from results.statistics import ROUNDING, Floats
+from results.analysis.statistics import ROUNDING, Floats
 
 Mask = NDArray[np.bool_]
+Test = Literal["offset", "cumulative", "regression"]
+Risk = Literal["rho", "delta", "vega"]
 
 FEWEST_PERIODS = 6
 """A shorter series is not tested at all."""
@@ -21,8 +24,8 @@ TESTS = {"offset": "Offset in the quarter", "cumulative": "Offset to date", "reg
 class Rules:
     """The keys of a study's `[effectiveness]` section, with the same defaults."""
 
-    test: str = "offset"
-    risk: str = "rho"
+    test: Test = "offset"
+    risk: Risk = "rho"
     low: float = 0.8
     high: float = 1.25
     r_squared: float = 0.8

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from results.analysis.samples import independent_paths
+from results.analysis.statistics import Floats
 from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
 from results.effectiveness.regression import fit, is_constant
@@ -18,9 +20,7 @@ from results.effectiveness.sample import (
 )
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
-from results.run import Run
-from results.samples import independent_paths
-from results.statistics import Floats
+from results.storage.run import Run
 
 
 def run_effectiveness(run: Run, rules: Rules | None = None, *, path: int | None = None) -> dict[str, Any]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from results.analysis.samples import monthly_paths
+from results.analysis.statistics import Floats
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.rules import Rules
 from results.errors import ResultsError
-from results.run import Run
-from results.samples import monthly_paths
-from results.statistics import Floats
+from results.storage.run import Run
 
 FACTORS = ("delta", "rho", "vega")
 NOISE = 1e-9

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from results.analysis.statistics import Floats, cte, variance_reduction
 from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.regression import default_lags, fit, is_constant, regress
 from results.effectiveness.rules import FEWEST_FOR_REGRESSION, FEWEST_PERIODS, Rules, Verdicts
 from results.errors import ResultsError
-from results.statistics import Floats, cte, variance_reduction
 
 NEGLIGIBLE_SHARE = 0.05
 """Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""

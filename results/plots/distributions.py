@@ -5,6 +5,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from results.analysis.samples import chosen, monthly_paths, monthly_sample, total
 from results.errors import ResultsError
 from results.plots.style import (
     FULL,
@@ -19,8 +20,7 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
-from results.run import Run
-from results.samples import chosen, monthly_paths, monthly_sample, total
+from results.storage.run import Run
 
 FAN_PATHS = 2000
 BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from results.effectiveness.display import item_label
+from results.analysis.samples import chosen
+from results.display.effectiveness import item_label
 from results.effectiveness.quarters import by_quarter, quarterly_test
 from results.effectiveness.regression import fit
 from results.effectiveness.rules import TESTS
@@ -20,8 +21,7 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
-from results.run import Run
-from results.samples import chosen
+from results.storage.run import Run
 
 MOST_POINTS = 1500
 

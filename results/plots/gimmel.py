@@ -6,10 +6,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
+from results.analysis.statistics import Floats
+from results.display.tables import years
 from results.plots.style import DASHES, DIVERGING, GREY, INK, amount_ticks, legend_below, new_figure, styled
-from results.run import Run
-from results.statistics import Floats
-from results.tables import years
+from results.storage.run import Run
 
 TABLE = "gimmel_map"
 MONEYNESS, UNIT = "Account / benefit base", "Gimmel, per index point squared"

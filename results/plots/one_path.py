@@ -10,8 +10,8 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.attribution import LABELS
-from results.columns import LAPSE_BASIS_LINES, LINES
+from results.analysis.attribution import LABELS
+from results.analysis.samples import chosen, path_ledger, strategies_on
 from results.plots.style import (
     GREY,
     INK,
@@ -23,8 +23,8 @@ from results.plots.style import (
     styled,
     time_axis,
 )
-from results.run import Run
-from results.samples import chosen, path_ledger, strategies_on
+from results.storage.columns import LAPSE_BASIS_LINES, LINES
+from results.storage.run import Run
 
 TO_DATE = "P&L to date (gain +)"
 LINE_COLOURS = ("#7a5c2e", "#7d8896", "#b08968")

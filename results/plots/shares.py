@@ -5,11 +5,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.attribution import CALLED_OUT, grouped_lines, is_active
+from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
+from results.display.tables import decimals, number
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
-from results.run import Run
-from results.tables import decimals, number
+from results.storage.run import Run
 
 ABREAST = 4
 MEASURES = {

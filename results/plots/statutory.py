@@ -7,6 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from results.analysis.samples import chosen, monthly_sample
 from results.errors import ResultsError
 from results.plots.style import (
     GREY,
@@ -18,9 +19,8 @@ from results.plots.style import (
     styled,
     time_axis,
 )
-from results.run import Run
-from results.samples import chosen, monthly_sample
-from results.store import STATUTORY
+from results.storage.run import Run
+from results.storage.store import STATUTORY
 
 
 @styled

@@ -12,6 +12,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from results.analysis.statistics import Z95
+from results.display.stress import CRITERIA, cells_on, day_one, swept_keys
+from results.display.tables import number
 from results.errors import ResultsError
 from results.plots.style import (
     DASHES,
@@ -27,11 +30,8 @@ from results.plots.style import (
     strategy_colours,
     styled,
 )
-from results.statistics import Z95
-from results.stress.columns import BOTH, CHANGES, MEASURES, SINGLE_STRESSES
-from results.stress.store import Row, StressTest, headline_measure, safest
-from results.stress.tables import CRITERIA, cells_on, day_one, swept_keys
-from results.tables import number
+from results.storage.stress import Row, StressTest, headline_measure, safest
+from results.storage.stress_columns import BOTH, CHANGES, MEASURES, SINGLE_STRESSES
 
 MOST_BARS = 20
 MOST_LABELLED = 9

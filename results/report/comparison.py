@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from results.changes import SIGNS, Comparison, change_tables, inputs_table
-from results.plots.changes import risk_change
-from results.report.answer import with_error
+from results.display.answer import with_error
+from results.display.tables import Table, measured, some_of, texts
+from results.plots.comparison import risk_change
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
-from results.run import Run
-from results.tables import Table, measured, some_of, texts
+from results.storage.run import Run
+from results.summary.comparison import SIGNS, Comparison, change_tables, inputs_table
 
 NAMED_INPUTS = 4
 VERDICTS = {True: ", beyond sampling error", False: ", within sampling error", None: ""}

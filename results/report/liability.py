@@ -1,9 +1,9 @@
 """The report's section on the liability: its opening Greeks, Gimmel, and a book's own tables."""
 
 from results import plots
+from results.display.tables import Table
 from results.report.page import Block, Chart, Section
-from results.run import Run
-from results.tables import Table
+from results.storage.run import Run
 
 GREEKS = {
     "value": "Value",

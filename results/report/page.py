@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from jinja2 import Environment, StrictUndefined
 
-from results.tables import Table
+from results.display.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

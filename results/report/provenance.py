@@ -3,11 +3,11 @@
 from collections import defaultdict
 from typing import Any, Protocol
 
-from results.assumptions import flatten, written
+from results.analysis.assumptions import flatten, written
+from results.analysis.samples import chosen, path_ledger
+from results.display.tables import Cell, Table, years
 from results.report.page import Block, Points, Section
-from results.run import Run
-from results.samples import chosen, path_ledger
-from results.tables import Cell, Table, years
+from results.storage.run import Run
 
 SOURCES = {
     "simulated": "simulated path{s}",

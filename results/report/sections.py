@@ -1,12 +1,13 @@
 """The report of a run, section by section."""
 
 from results import plots
-from results.accounting.section import statutory_section
-from results.book import book_displays
-from results.effectiveness.section import effectiveness_section
-from results.folder import Location
+from results.analysis.samples import chosen, monthly_paths
+from results.display.answer import amount, answer, summary_warnings
+from results.display.book import book_displays
+from results.display.summary import attribution_table, strategy_table
+from results.display.tables import Column, Table, error_note, measured
 from results.plots.distributions import FAN_PATHS
-from results.report.answer import amount, answer, cautions
+from results.report.effectiveness import effectiveness_section
 from results.report.liability import liability_section
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import (
@@ -16,12 +17,11 @@ from results.report.provenance import (
     period,
     provenance_section,
 )
-from results.run import Run, load
-from results.samples import chosen, monthly_paths
-from results.store import REPORT
-from results.stress.sections import stress_sections
-from results.summary_tables import attribution_table, strategy_table
-from results.tables import Column, Table, error_note, measured
+from results.report.statutory import statutory_section
+from results.report.stress import stress_sections
+from results.storage.folder import Location
+from results.storage.run import Run, load
+from results.storage.store import REPORT
 
 
 def write_report(run: Run | Location, *, stress: Location | None = None) -> None:
@@ -36,7 +36,7 @@ def write_report(run: Run | Location, *, stress: Location | None = None) -> None
 
 def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
     """The answer first, then the evidence, then what it rests on."""
-    warnings = [*run.manifest["warnings"], *cautions(run.summary)]
+    warnings = [*run.manifest["warnings"], *summary_warnings(run.summary)]
     if run.manifest["paths"] == 1:
         evidence = [_history(run), _attribution(run)]
     else:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from market_data.draws import Risk, binomials, normals, uniforms
+from market_data.base.draws import Risk, binomials, normals, uniforms
 
 PATHS = np.arange(20_000)
 

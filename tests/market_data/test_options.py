@@ -8,14 +8,14 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from market_data.errors import InputError
-from market_data.grid.grid import Grid
-from market_data.grid.put import put_exposure, put_table
-from market_data.grid.resolution import Resolution
+from market_data.base.errors import InputError
 from market_data.instruments.linear import discount
-from market_data.models import HestonCIR
-from market_data.options import european
-from market_data.simulation import SimulatedPaths
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.put import put_exposure, put_table
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import european
+from market_data.world.simulation import SimulatedPaths
 
 VARIANCE, RATE = (0.04, 1.5, 0.04, 0.4, -0.7), (0.03, 0.3, 0.035, 0.06)
 

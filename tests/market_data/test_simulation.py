@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from market_data.models import HestonCIR
-from market_data.shocks import MarketShock
-from market_data.simulation import SimulatedPaths
+from market_data.pricing.models import HestonCIR
+from market_data.world.shocks import MarketShock
+from market_data.world.simulation import SimulatedPaths
 
 FELLER_VIOLATED = HestonCIR(
     variance={"initial": 0.09, "kappa": 0.5, "theta": 0.04, "sigma": 1.0, "rho": -0.9},

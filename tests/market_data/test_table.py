@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from market_data.exposure import DELTA, GAMMA, VALUE
-from market_data.grid.grid import Grid
-from market_data.grid.put import put_table
-from market_data.grid.resolution import Resolution
-from market_data.grid.splines import fitting, spline_on
-from market_data.models import HestonCIR
+from market_data.pricing.exposure import DELTA, GAMMA, VALUE
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.put import put_table
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.grid.splines import fitting, spline_on
+from market_data.pricing.models import HestonCIR
 
 MODEL = HestonCIR(
     variance={"initial": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.4, "rho": -0.7},

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 import results
-from results import store
-from results.columns import FLOWS, LINES, MARKET_FACTORS, TOTALS
-from results.summary import summarise
+from results.storage import store
+from results.storage.columns import FLOWS, LINES, MARKET_FACTORS, TOTALS
+from results.summary.run import summarise
 
 MONTHS = 24
 LEFT_OPEN = {"none": 1.0, "half": 0.5, "most": 0.02}

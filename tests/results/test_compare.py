@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from results.changes import change_tables, compare
+from results.summary.comparison import change_tables, compare
 
 
 def test_a_run_does_not_differ_from_itself(made_up_run):

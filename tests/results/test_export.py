@@ -3,8 +3,9 @@ import csv
 import openpyxl
 import pytest
 
-from results import export, spreadsheets
+from results import export
 from results.errors import ResultsError
+from results.report import spreadsheets
 
 NAMES = ["=SUM(1,2)", "../é:*?[x]", "#N/A"]
 

@@ -4,8 +4,8 @@ import fsspec
 import pytest
 
 from results import ResultsError
-from results.folder import open_folder
-from results.output import LOCK, RECORD, Output
+from results.storage.folder import open_folder
+from results.storage.output import LOCK, RECORD, Output
 
 NAMES = ["table.txt", "parts/part-*.txt"]
 

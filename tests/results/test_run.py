@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 
 import results
-from results import ResultsError, store
-from results.output import Output
+from results import ResultsError
+from results.storage import store
+from results.storage.output import Output
 
 PART = "ledger/part-1.parquet"
 

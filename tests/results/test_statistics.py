@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from results import statistics
+from results.analysis import statistics
+from results.analysis.statistics import Tail, covariance, cte, mean, std, var, variance, variance_reduction
 from results.errors import ResultsError
-from results.statistics import Tail, covariance, cte, mean, std, var, variance, variance_reduction
 
 samples = st.lists(st.integers(-50, 50).map(float), min_size=20, max_size=200).map(np.array)
 

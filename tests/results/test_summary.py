@@ -5,9 +5,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from results import samples
-from results.columns import LINES
-from results.summary import summarise
+from results.analysis import samples
+from results.storage.columns import LINES
+from results.summary.run import summarise
 
 
 @pytest.fixture(scope="module")
@@ -103,8 +103,8 @@ def test_reading_a_column_at_a_time_changes_nothing(run, monkeypatch):
 
 def test_summarising_imports_nothing_heavy(run):
     script = (
-        "import sys, results, results.summary, results.summary_tables\n"
-        "results.summary_tables.strategy_table(results.summary.summarise(results.load(sys.argv[1])))\n"
+        "import sys, results, results.summary.run, results.display.summary\n"
+        "results.display.summary.strategy_table(results.summary.run.summarise(results.load(sys.argv[1])))\n"
         "print(*{'pandas', 'matplotlib', 'scipy', 'jinja2', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, run.location], text=True).strip() == ""

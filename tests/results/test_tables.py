@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.console import Console
 
-from results.summary_tables import attribution_table, strategy_table
-from results.tables import Column, Measured, Table, number
+from results.display.summary import attribution_table, strategy_table
+from results.display.tables import Column, Measured, Table, number
 
 TABLE = Table(
     "<i>Title</i>",

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from market_data.exposure import DELTA, RHO, Exposure
-from market_data.models import HestonCIR
+from market_data.pricing.exposure import DELTA, RHO, Exposure
+from market_data.pricing.models import HestonCIR
 from strategies import View
 from strategies.built_in import BUILT_IN
 from strategies.rules import Trader, TradingRules

@@ -8,8 +8,8 @@ import numpy as np
 
 from backtest.liability.contracts import Contract
 from backtest.valuation.greeks import Position
-from market_data.arrays import SAME_TIME, Floats
-from market_data.models import HestonCIR
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.pricing.models import HestonCIR
 
 GREEKS = ("delta", "gamma", "vega", "rho")
 

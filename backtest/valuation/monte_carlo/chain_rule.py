@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from backtest.base.threads import in_threads
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
-from backtest.threads import in_threads
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.monte_carlo.bumps import Bumps, Stencil
-from backtest.valuation.monte_carlo.estimates import Estimate
+from backtest.valuation.monte_carlo.estimates import SampleMean
 from backtest.valuation.monte_carlo.funds import FundPaths
 from backtest.valuation.placement import Placed
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.errors import InputError
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.errors import InputError
 
 SPLIT = ("delta", "vega", "rho")
 PATHS, MAX_PATHS = 20_000, 10_000_000
@@ -30,11 +30,11 @@ _CELLS = 250_000
 class Split:
     """One Greek on the dynamic basis."""
 
-    direct: Estimate
+    direct: SampleMean
     """With every future lapse held at its value on each path."""
-    lapse_induced: Estimate
+    lapse_induced: SampleMean
     """The sum over dates of E[(dL/ds_i) (ds_i/dX)]."""
-    total: Estimate
+    total: SampleMean
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class LapseDate:
     """One future contract date."""
 
     time: float
-    sensitivity: Estimate
+    sensitivity: SampleMean
     """E[dL/ds_i]: the change in today's liability per unit of the share that lapses on the date."""
-    lapse_induced: dict[str, Estimate]
+    lapse_induced: dict[str, SampleMean]
     """The date's term in each Greek's lapse-induced part."""
 
 
@@ -81,8 +81,8 @@ def chain_rule(cohorts: Sequence[Placed], lapse: Lapse, paths: int | None = None
     )
 
 
-def _estimate(moments: Floats) -> Estimate:
-    return Estimate(float(moments[0]), float(np.sqrt(moments[1])))
+def _estimate(moments: Floats) -> SampleMean:
+    return SampleMean(float(moments[0]), float(np.sqrt(moments[1])))
 
 
 class _Walker:

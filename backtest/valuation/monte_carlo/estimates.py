@@ -8,25 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.base.threads import in_threads
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.liability.projection import Remaining, project
-from backtest.threads import in_threads
 from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil
 from backtest.valuation.monte_carlo.funds import FundPaths
-from market_data.arrays import SAME_TIME, Floats, Ints
-from market_data.errors import InputError
-from market_data.models import HestonCIR
-from market_data.paths import MarketState
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.errors import InputError
+from market_data.pricing.models import HestonCIR
+from market_data.world.paths import MarketState
 
 PARTS = ("benefits", "fees", "surrender_charges")
 _CELLS = 20_000
 """Accounts projected at once. It bounds memory, and keeps the arrays in the processor's cache."""
 
 
-class Estimate(NamedTuple):
+class SampleMean(NamedTuple):
     value: float
     error: float
     """One standard error."""
@@ -36,8 +36,8 @@ class Estimate(NamedTuple):
 class Estimates:
     """By basis: `value`, its `PARTS` and the Greeks. The value is benefits less the other two parts."""
 
-    bases: dict[Basis, dict[str, Estimate]]
-    gimmel: Estimate | None
+    bases: dict[Basis, dict[str, SampleMean]]
+    gimmel: SampleMean | None
     """None unless gamma was asked for on the static and the dynamic basis."""
 
 
@@ -147,7 +147,7 @@ def _sums(y: Floats, x: Floats) -> Floats:
     return np.array([y.sum(), x.sum(), y @ y, x @ y, x @ x, (x * x) @ (x * x)])
 
 
-def _estimate(means: Floats, paths: int, unseen: float) -> Estimate:
+def _estimate(means: Floats, paths: int, unseen: float) -> SampleMean:
     """The mean of y, less what the control x of mean zero explains, from the means that `_sums` lists."""
     y, x, yy, xy, xx, xxxx = means
     variance, covariance, spread = yy - y * y, xy - x * y, xx - x * x
@@ -155,4 +155,4 @@ def _estimate(means: Floats, paths: int, unseen: float) -> Estimate:
     if spread > 0.5 * xx and paths * xx * xx > 50 * xxxx:
         y, variance = y - covariance / spread * x, variance - covariance**2 / spread
         unseen = 0.0
-    return Estimate(float(y), math.sqrt(max(variance, 0.0) / (paths - 1) + unseen**2))
+    return SampleMean(float(y), math.sqrt(max(variance, 0.0) / (paths - 1) + unseen**2))

@@ -10,11 +10,11 @@ import numpy as np
 from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.projection import tracking_growth
 from backtest.valuation.greeks import starting_at
-from market_data.arrays import Floats, Ints
-from market_data.models import HestonCIR
-from market_data.options import european
-from market_data.paths import MarketState
-from market_data.simulation import SimulatedPaths
+from market_data.base.arrays import Floats, Ints
+from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import european
+from market_data.world.paths import MarketState
+from market_data.world.simulation import SimulatedPaths
 
 
 class FundPaths:

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from backtest.book.loading import grouped
-from market_data.errors import InputError
+from backtest.inputs.book.loading import grouped
+from backtest.inputs.policies import cohorts_of
+from market_data.base.errors import InputError
 
 POLICY = {
     "recordID": 1, "survivorShip": 1, "gender": "F", "productType": "MBRP", "issueDate": "1/09/2010",
@@ -30,7 +31,7 @@ def study_of(book_study, tmp_path):
 
 
 def test_a_policy_is_read_into_a_contract(study_of):
-    contract = study_of({}).cohorts()[0].contract
+    contract = cohorts_of(study_of({}))[0].contract
     assert (contract.type, contract.term, contract.years_in_force, contract.age) == ("gmab", 20, 3.75, 50.5)
     assert (contract.account, contract.benefit_base, contract.rider_fee) == (800, 1000, 0.005)
     assert contract.account_fee == pytest.approx(0.025)
@@ -51,7 +52,7 @@ def test_a_policy_is_read_into_a_contract(study_of):
 )
 def test_product_codes(study_of, code, expected):
     study = study_of({"productType": code, "gmwbBalance": 500.0, "wbWithdrawalRate": 0.05})
-    contract = study.cohorts()[0].contract
+    contract = cohorts_of(study)[0].contract
     assert (contract.type, contract.death_benefit, contract.ratchet) == expected
 
 
@@ -67,7 +68,7 @@ def test_product_codes(study_of, code, expected):
 )
 def test_every_spelling_of_the_dates_gives_the_same_contract(study_of, dates):
     change = dict(zip(("issueDate", "matDate", "birthDate", "currentDate"), dates, strict=True))
-    assert study_of(change).cohorts()[0].contract == study_of({}).cohorts()[0].contract
+    assert cohorts_of(study_of(change))[0].contract == cohorts_of(study_of({}))[0].contract
 
 
 def test_dates_that_could_be_read_either_way_need_the_key(study_of):
@@ -78,21 +79,21 @@ def test_dates_that_could_be_read_either_way_need_the_key(study_of):
         "currentDate": "3/6/2014",
     }
     with pytest.raises(InputError, match=r"book\.day_first"):
-        study_of(change).cohorts()
-    assert study_of(change, day_first=True).cohorts()[0].contract.years_in_force == 3.75
+        cohorts_of(study_of(change))
+    assert cohorts_of(study_of(change, day_first=True))[0].contract.years_in_force == 3.75
 
 
 def test_one_impossible_month_does_not_turn_all_dates_round(study_of):
     good = [{"birthDate": f"1/03/{year}"} for year in range(1960, 1966)]
     with pytest.raises(InputError, match=r'row 8, column "issueDate".*day first'):
-        study_of(*good, {"issueDate": "1/13/2010"}).cohorts()
+        cohorts_of(study_of(*good, {"issueDate": "1/13/2010"}))
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(balance=st.floats(1, 1000), rollup=st.sampled_from([0, 0.05]), events=st.sampled_from([1, 4, 12]))
 def test_an_empty_account_is_paid_exactly_its_balance(study_of, balance, rollup, events):
     change = {"productType": "WBRU", "gmwbBalance": balance, "wbWithdrawalRate": 0.05, "rollUpRate": rollup}
-    contract = study_of(change, events_per_year=events).cohorts()[0].contract
+    contract = cohorts_of(study_of(change, events_per_year=events))[0].contract
     paid, base = 0.0, np.array([1000.0])
     for date in contract.dates():
         outcome = contract.on_date(date, np.zeros(1), base)
@@ -105,7 +106,7 @@ def test_bad_rows_name_the_files_own_columns(study_of):
     changes = [{"productType": "XXRP"}, {"matDate": "1/09/2012"}, {"FundNum2": 7}, {"riderFee": 50.0}]
     changes += [{"gmwbBalance": 2000.0}, {"currentDate": "1/07/2014"}, {"FundValue1": -1.0}]
     with pytest.raises(InputError) as raised:
-        study_of(*changes).cohorts()
+        cohorts_of(study_of(*changes))
     for row, change in enumerate(changes, 2):
         assert f'row {row}, column "{next(iter(change))}"' in str(raised.value)
 
@@ -119,14 +120,14 @@ def test_bad_rows_name_the_files_own_columns(study_of):
 )
 def test_a_bad_fund_map_is_refused(study_of, funds, message):
     with pytest.raises(InputError, match=message):
-        study_of({}, funds=funds).cohorts()
+        cohorts_of(study_of({}, funds=funds))
 
 
 @pytest.mark.parametrize(("name", "each", "used_up"), [("inforce_small", 2, 0), ("inforce_test", 200, 4)])
 def test_the_published_files_as_they_come(book_study, shared, name, each, used_up):
     file, funds = shared(f"data/{name}.csv"), shared("data/FundMap.csv")
     with pytest.raises(InputError, match=rf"{8 * each:,} policies: ABRP \({each}\).*IBSU \({each}\)"):
-        book_study(file, fund_map=funds).cohorts()
+        cohorts_of(book_study(file, fund_map=funds))
     book = grouped(book_study(file, fund_map=funds, leave_out_unsupported=True))
     assert sum(cohort.policies.sum() for cohort in book.cohorts) == 11 * each - used_up
     raw = pl.read_csv(file, infer_schema_length=None)

@@ -4,13 +4,16 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from backtest.book.loading import grouped
-from backtest.book.tables import book_tables, grouping_warnings
+from backtest.api.value import value
+from backtest.inputs.book.loading import grouped
+from backtest.inputs.policies import cohorts_of
 from backtest.runner.running import run
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.value import value
-from market_data.grid.resolution import Resolution
+from backtest.valuation.book.limits import grouping_warnings
+from backtest.valuation.book.tables import book_tables
+from backtest.valuation.resolution import resolution_of
+from market_data.pricing.grid.resolution import Resolution
 from results.report.sections import report_sections
 
 
@@ -46,7 +49,7 @@ def errors(study):
 )
 def test_grouping_keeps_totals_whole_policies_and_whole_months(book_study, seed, cohorts, points, events):
     policies = made_up(200, seed)
-    found = book_study(policies, max_cohorts=cohorts, model_points=points, events_per_year=events).cohorts()
+    found = cohorts_of(book_study(policies, max_cohorts=cohorts, model_points=points, events_per_year=events))
     assert len(found) == cohorts
     for key in ("account", "benefit_base"):
         total = (policies[key] * policies["policies"]).sum()
@@ -64,10 +67,10 @@ def test_grouping_keeps_totals_whole_policies_and_whole_months(book_study, seed,
 
 def test_order_and_repetition_of_rows_change_no_cohort(book_study):
     policies = made_up(150)
-    once = book_study(policies, max_cohorts=12).cohorts()
-    fifty = book_study(
-        pl.concat([policies] * 50).sample(fraction=1, shuffle=True, seed=1), max_cohorts=12
-    ).cohorts()
+    once = cohorts_of(book_study(policies, max_cohorts=12))
+    fifty = cohorts_of(
+        book_study(pl.concat([policies] * 50).sample(fraction=1, shuffle=True, seed=1), max_cohorts=12)
+    )
     for one, other in zip(once, fifty, strict=True):
         assert other.policies == pytest.approx(50 * one.policies)
         assert other.account == pytest.approx(one.account)
@@ -105,15 +108,15 @@ def test_a_cohort_has_as_much_left_to_pay_as_its_policies(book_study, terms):
     policies = made_up(30, kinds=["gmab"]).with_columns(
         **{key: pl.lit(value) for key, value in terms.items()}
     )
-    (cohort,) = book_study(policies, max_cohorts=1).cohorts()
+    (cohort,) = cohorts_of(book_study(policies, max_cohorts=1))
     assert guaranteed(cohort) == pytest.approx(
-        sum(map(guaranteed, book_study(policies).cohorts())), rel=0.005
+        sum(map(guaranteed, cohorts_of(book_study(policies)))), rel=0.005
     )
 
 
 def test_policies_that_share_their_dates_keep_them(book_study):
     policies = made_up(20, kinds=["gmab"]).with_columns(pl.col("years_in_force").floor() + 0.25)
-    for cohort in book_study(policies, max_cohorts=3).cohorts():
+    for cohort in cohorts_of(book_study(policies, max_cohorts=3)):
         assert cohort.contract.dates()[0].time == pytest.approx(0.75)
 
 
@@ -150,10 +153,10 @@ def test_gimmel_has_no_relative_error_without_dynamic_lapse(book_study):
 
 
 def test_only_a_large_book_has_a_coarser_grid_and_given_sizes_stand(book_study):
-    assert book_study(made_up(10), {"valuation": {}}).resolution == Resolution()
-    assert book_study(made_up(11), {"valuation": {}}, coarse_grid=False).resolution == Resolution()
+    assert resolution_of(book_study(made_up(10), {"valuation": {}})) == Resolution()
+    assert resolution_of(book_study(made_up(11), {"valuation": {}}, coarse_grid=False)) == Resolution()
     large = book_study(made_up(11), {"valuation": {"rate_nodes": 9}})
-    assert large.resolution == Resolution(moneyness_step=0.025, variance_nodes=12, rate_nodes=9)
+    assert resolution_of(large) == Resolution(moneyness_step=0.025, variance_nodes=12, rate_nodes=9)
 
 
 def test_a_book_of_one_policy_equals_the_single_contract_run(book_study, tmp_path):

@@ -1,9 +1,10 @@
 import polars as pl
 import pytest
 
-from backtest.book.loading import grouped
+from backtest.inputs.book.loading import grouped
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import GMAB, GMWB, Fund
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 HEAD = "policy,type,sex,age,account,benefit_base,term"
 ROW = "A1,gmab,F,60,90,100,10"
@@ -17,7 +18,7 @@ def test_columns_become_the_contracts_keys(book_study):
         "008;gmab;F;60;90;100;10;0;0;account;;;;1;1;y\n"
     )
     study = book_study(text)
-    first, second = study.cohorts()
+    first, second = cohorts_of(study)
     assert (first.name, first.mortality, second.mortality) == (
         "007",
         study.mortality.male,
@@ -42,7 +43,7 @@ def test_all_bad_rows_are_reported_at_once(book_study):
         "A6,gmab,F,,90,lots,10,10,0.01,",
     ]
     with pytest.raises(InputError) as raised:
-        book_study("\n".join([HEAD + ",years_in_force,rider_fee,withdrawal_rate", *rows])).cohorts()
+        cohorts_of(book_study("\n".join([HEAD + ",years_in_force,rider_fee,withdrawal_rate", *rows])))
     assert "5 bad rows" in str(raised.value)
     wrong = {
         3: ["type"],
@@ -73,20 +74,20 @@ def test_all_bad_rows_are_reported_at_once(book_study):
 )
 def test_what_cannot_be_valued_is_refused(book_study, text, overrides, message):
     with pytest.raises(InputError, match=message):
-        book_study(text, overrides).cohorts()
+        cohorts_of(book_study(text, overrides))
 
 
 def test_a_fund_map_gives_each_fund_its_exposure(book_study):
     funds = pl.DataFrame({"fund": ["Growth", "Safe"], "beta": [1.1, 0.2], "tracking_error": [0.05, 0.01]})
-    (cohort,) = book_study(f"{HEAD},fund\n{ROW},safe", fund_map=funds).cohorts()
+    (cohort,) = cohorts_of(book_study(f"{HEAD},fund\n{ROW},safe", fund_map=funds))
     assert cohort.contract.fund == Fund(beta=0.2, tracking_error=0.01)
     with pytest.raises(InputError, match=r'row 2, column "fund".*is not a fund of'):
-        book_study(f"{HEAD},fund\n{ROW},other", fund_map=funds).cohorts()
+        cohorts_of(book_study(f"{HEAD},fund\n{ROW},other", fund_map=funds))
 
 
 def test_a_changed_file_is_read_again(book_study):
     study = book_study(f"{HEAD}\n{ROW}")
-    assert study.cohorts() is study.cohorts()
+    assert cohorts_of(study) is cohorts_of(study)
     study.book.file.write_text(f"{HEAD}\n{ROW}\n{ROW}")
-    assert len(study.cohorts()) == 2
+    assert len(cohorts_of(study)) == 2
     assert "repeat a policy number" in grouped(study).warnings[0]

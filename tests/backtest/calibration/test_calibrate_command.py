@@ -4,10 +4,10 @@ import tomllib
 
 import pytest
 
+from backtest.api.value import value
 from backtest.cli import main
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.value import value
 
 SMALL = {
     "contract.term": 3,

@@ -7,7 +7,7 @@ from pytest import approx
 from typer.testing import CliRunner
 
 from backtest.cli.effectiveness import command
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 RISES = np.random.default_rng(3).standard_normal(24).round(3)
 COLUMNS = ["--hedge", "hedge gain", "--liability", "change in liability"]

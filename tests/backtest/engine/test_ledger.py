@@ -9,7 +9,7 @@ from backtest.engine.events import queue
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
 from market_data.instruments.terms import INSTRUMENTS
-from results import columns
+from results.storage import columns
 
 COSTS = {"index": 0.001, "put": 0.01, "bond": 0.0005, "variance_swap": 0.01, "future": 0.0001}
 EVERY_KIND = [

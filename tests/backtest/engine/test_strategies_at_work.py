@@ -8,7 +8,7 @@ import pytest
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from strategies import Strategy
 
 OWN_FILE = """

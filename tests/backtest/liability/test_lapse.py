@@ -16,7 +16,7 @@ from backtest.liability.lapse import (
     OptionValue,
     Static,
 )
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 LOGISTIC = {"base": 0.06, "floor": 0.01, "cap": 0.11, "slope": 6.0}
 

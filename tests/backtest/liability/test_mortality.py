@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import GMDB
+from backtest.liability.life_tables import xtbml
 from backtest.liability.mortality import LifeTable, Makeham
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from market_data.errors import InputError
-from market_data.life_tables import xtbml
+from market_data.base.errors import InputError
 
 RATES = "age,qx\n60,0.01\n61,0.02\n62,0.04\n"
 YEARS = {"base_year": 2020, "valuation_year": 2022}

@@ -7,8 +7,8 @@ import threading
 import pytest
 
 from backtest.runner.running import run
-from backtest.runner.workers import open_workers
-from market_data.errors import InputError
+from backtest.runner.scheduling import open_workers
+from market_data.base.errors import InputError
 from strategies import Strategy
 
 distributed = pytest.importorskip("distributed")
@@ -106,10 +106,10 @@ def test_what_cannot_travel_is_explained(client):
 
 
 def test_a_worker_with_other_versions_is_refused(client, monkeypatch):
-    from backtest.runner import parcel
+    from backtest.runner import payload as payload
 
-    older = parcel.versions() | {"numpy": "1.0"}
-    monkeypatch.setattr(parcel, "versions", lambda: older)
+    older = payload.versions() | {"numpy": "1.0"}
+    monkeypatch.setattr(payload, "versions", lambda: older)
     with open_workers(scheduler=client) as workers, pytest.raises(InputError, match=r"this machine has 1\.0"):
         workers.map(str, [1])
 

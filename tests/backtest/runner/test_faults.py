@@ -12,9 +12,9 @@ import pytest
 import results
 from backtest.runner import chunks, job
 from backtest.runner.running import run
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from results import ResultsError
-from results.folder import Folder
+from results.storage.folder import Folder
 from strategies import Strategy
 
 GIMMEL = [sys.executable, "-c", "from backtest.cli import main; main()"]

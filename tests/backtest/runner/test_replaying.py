@@ -4,7 +4,7 @@ import pytest
 
 from backtest.runner.replaying import replay
 from backtest.runner.running import run
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from strategies import Strategy
 
 

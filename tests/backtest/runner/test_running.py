@@ -10,9 +10,10 @@ import pytest
 import results
 from backtest.runner import sizes
 from backtest.runner.running import run
-from market_data.errors import InputError
-from results import ResultsError, columns
-from results.summary import summarise
+from market_data.base.errors import InputError
+from results import ResultsError
+from results.storage import columns
+from results.summary.run import summarise
 from strategies import Strategy
 
 OUTPUTS = Path(__file__).resolve().parents[3] / "docs" / "outputs.md"

@@ -8,7 +8,7 @@ from backtest.engine.simulation import Recording
 from backtest.runner import sizes as module
 from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
 from backtest.study.schema import Simulation
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 BENCHMARK = Sizes.of(strategies=4, steps=520, horizon=10)
 

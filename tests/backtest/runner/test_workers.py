@@ -3,7 +3,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 
-from backtest.runner.workers import open_workers
+from backtest.runner.scheduling import open_workers
 
 
 def test_a_stream_takes_on_work_only_as_results_are_taken():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from backtest.statutory.reserve_file import read_reserves
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 HEADER = "path,quarter,reserve,change_from_rates,duration\n"
 GOOD = HEADER + "2,1,7,0.5,3\n0,0,5,,4\n0,1,6,-0.5,3.5\n2,0,5,,4\n0,2,9,1,3\n"

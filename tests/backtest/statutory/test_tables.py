@@ -7,16 +7,16 @@ from polars.testing import assert_frame_equal
 from pytest import approx
 
 from backtest.runner.running import run
-from backtest.statutory.settings import Effectiveness
 from backtest.statutory.tables import check_statutory, statutory_tables
-from market_data.errors import InputError
-from results.accounting.schedule import COLUMNS
-from results.accounting.section import statutory_section
+from backtest.study.effectiveness import Effectiveness
+from market_data.base.errors import InputError
 from results.effectiveness import Rules
 from results.effectiveness.runs import run_effectiveness
-from results.effectiveness.section import effectiveness_section
 from results.errors import ResultsError
+from results.report.effectiveness import effectiveness_section
 from results.report.page import render_page
+from results.report.statutory import statutory_section
+from results.statutory.schedule import COLUMNS
 
 AUGMENTED, STATIC = "augmented Greeks", "static Greeks"
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backtest.stress_testing.reverse import Search
-from results.statistics import Estimate
+from results.analysis.statistics import Estimate
 
 COSTS = {"hedge.costs": {"index": 0.001, "put": 0.002}}
 

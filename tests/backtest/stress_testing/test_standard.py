@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backtest.stress_testing.cells import true_lapse
-from backtest.stress_testing.settings import Stress
 from backtest.stress_testing.standard import StandardSet
 from backtest.study.loading import load_study
-from market_data.errors import InputError
+from backtest.study.stress import Stress
+from market_data.base.errors import InputError
 
 VARIANTS = (
     "lapses -50%",

@@ -8,11 +8,11 @@ import pytest
 
 from backtest.cli import main
 from results import load_stress, plots
+from results.display import stress as tables
+from results.display.stress_answer import answer
+from results.display.tables import Measured
 from results.errors import ResultsError
-from results.stress import tables
-from results.stress.answer import answer
-from results.stress.sections import stress_page, stress_sections
-from results.tables import Measured
+from results.report.stress import stress_page, stress_sections
 
 
 def gimmel(*arguments):

@@ -9,7 +9,7 @@ import pytest
 from backtest.stress_testing import passes
 from backtest.stress_testing.running import stress
 from backtest.study.loading import load_study
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 from strategies import Strategy
 
 GRID = {"stress.sweep": {"lapse.level": [1.0, 1.5], "experience.lapse.level": [1.0, 1.5]}}

@@ -2,7 +2,7 @@ import pytest
 
 from backtest.study.bundled import bundled_studies, bundled_study
 from backtest.study.loading import input_files, load_study
-from market_data.errors import InputError
+from market_data.base.errors import InputError
 
 GMAB = bundled_study("gmab")
 

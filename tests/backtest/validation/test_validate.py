@@ -5,26 +5,27 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
+from backtest.api.validate import Validation, validate
+from backtest.base.threads import single_threaded_blas
 from backtest.cli import main
+from backtest.inputs.policies import cohorts_of
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.threads import single_threaded_blas
 from backtest.validation import grid_checks, martingales, published
-from backtest.validation.checks import Check, Group, Validation
-from backtest.validation.specimen import specimens
-from backtest.validation.validating import validate
+from backtest.validation.checks import Check, Group
+from backtest.validation.sample_policy import sample_policies
 from backtest.valuation import greeks
-from market_data.errors import InputError
-from market_data.exposure import GAMMA
-from market_data.grid import grid
-from market_data.grid.table import Table
+from market_data.base.errors import InputError
+from market_data.pricing.exposure import GAMMA
+from market_data.pricing.grid import grid
+from market_data.pricing.grid.table import SplineTable
 
 GMAB, SHORT = bundled_study("gmab"), ["contract.term=2", "contract.events_per_year=1"]
 
 
-def specimen(*changes):
+def sample(*changes):
     study = load_study(GMAB, [*SHORT, *changes])
-    return specimens(study, study.cohorts())[0]
+    return sample_policies(study, cohorts_of(study))[0]
 
 
 def failed(checks):
@@ -89,38 +90,38 @@ def test_a_coarse_grid_fails_the_published_cases():
 def test_a_wrong_sign_in_a_greek_fails(planted):
     sound = greeks.read_greeks
     planted(greeks, "read_greeks", lambda *at: [replace(one, rho=-one.rho) for one in sound(*at)])
-    assert failed(grid_checks.against_monte_carlo(specimen(), 2000)) == {"rho"}
-    assert failed(grid_checks.against_chain_rule(specimen(), 2000)) == {"rho"}
+    assert failed(grid_checks.against_monte_carlo(sample(), 2000)) == {"rho"}
+    assert failed(grid_checks.against_chain_rule(sample(), 2000)) == {"rho"}
 
 
 def test_a_wrong_sign_in_the_grids_correlation_fails(planted):
     sound = grid.FactorAxis.generator
     planted(grid.FactorAxis, "generator", lambda axis, process, tilt=0.0: sound(axis, process, -tilt))
-    assert {"value", "delta"} <= failed(grid_checks.against_monte_carlo(specimen(), 2000))
+    assert {"value", "delta"} <= failed(grid_checks.against_monte_carlo(sample(), 2000))
 
 
 def test_wrong_tables_fail(planted):
-    sound = Table.look_up
+    sound = SplineTable.look_up
 
     def wrong(table, time, *state):
         rows, outside = sound(table, time, *state)
         rows[:, GAMMA] *= 1.02
         return rows * (1 + 0.003 * time), outside
 
-    planted(Table, "look_up", wrong)
-    assert {"value", "gamma"} <= failed(grid_checks.tables_against_series(specimen()))
+    planted(SplineTable, "look_up", wrong)
+    assert {"value", "gamma"} <= failed(grid_checks.tables_against_series(sample()))
 
 
 def test_paths_that_drift_fail_the_martingale_tests(planted):
     sound = martingales.SimulatedPaths
     planted(martingales, "SimulatedPaths", lambda model, spot, _, seed: sound(model, spot, 0.01, seed))
-    assert "index" in failed(martingales.market_martingales(specimen().study, 2.0, 10_000))
+    assert "index" in failed(martingales.market_martingales(sample().study, 2.0, 10_000))
 
 
 def test_a_book_is_checked_on_a_few_different_cohorts():
     study = load_study(bundled_study("book"))
-    cohorts = study.cohorts()
-    chosen = specimens(study, cohorts)
+    cohorts = cohorts_of(study)
+    chosen = sample_policies(study, cohorts)
     kinds = {type(cohort.contract) for cohort in cohorts}
     assert len({type(one.cohort.contract) for one in chosen}) == min(3, len(kinds))
 
@@ -129,7 +130,7 @@ def test_a_book_is_checked_on_a_few_different_cohorts():
 def test_the_engine_is_checked_on_a_cohorts_own_survival_curve():
     grid = {"moneyness_step": 0.05, "variance_nodes": 8, "rate_nodes": 4}
     study = load_study(bundled_study("book"), {"valuation": grid, "simulation.horizon": 0.25})
-    assert not failed(martingales.engine_martingales(specimens(study, study.cohorts())[0], 200))
+    assert not failed(martingales.engine_martingales(sample_policies(study, cohorts_of(study))[0], 200))
 
 
 def test_a_figure_that_is_not_a_number_fails_and_text_stays_text():
@@ -144,7 +145,7 @@ def test_a_figure_that_is_not_a_number_fails_and_text_stays_text():
 def test_a_table_of_greeks_is_compared_row_by_row(tmp_path, capsys):
     file = tmp_path / "mine.csv"
     file.write_text(
-        "Desk,Basis,Volatility,Value,Delta,Gimmel\n"
+        "Hedger,Basis,Volatility,Value,Delta,Gimmel\n"
         "a,dynamic,20%,2.428,-0.2483,0.002719\n"
         "b,static,20%,-0.351,-0.2083,\n"
     )
@@ -155,7 +156,7 @@ def test_a_table_of_greeks_is_compared_row_by_row(tmp_path, capsys):
     assert [(check["case"], check["figure"]) for check in checks if not check["passed"]] == [
         ("row 3, static", "delta")
     ]
-    assert "not read: Desk" in report["notes"][0]
+    assert "not read: Hedger" in report["notes"][0]
     assert command(GMAB, "--against", file, "--tolerance", 0.05) == 0
 
 

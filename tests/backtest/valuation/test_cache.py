@@ -7,10 +7,12 @@ from backtest.valuation import cache, surfaces
 
 @pytest.fixture
 def solves(tmp_path, monkeypatch):
-    """The sweeps that were really made, with an empty cache."""
-    made, sweep = [], surfaces.sweep
+    """The solves that were really made, with an empty cache."""
+    made, solve_backwards = [], surfaces.solve_backwards
     monkeypatch.setenv("GIMMEL_CACHE", str(tmp_path))
-    monkeypatch.setattr(surfaces, "sweep", lambda *inputs: made.append(inputs) or sweep(*inputs))
+    monkeypatch.setattr(
+        surfaces, "solve_backwards", lambda *inputs: made.append(inputs) or solve_backwards(*inputs)
+    )
     return made
 
 

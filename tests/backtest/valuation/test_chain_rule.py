@@ -5,14 +5,14 @@ import pytest
 from pytest import approx
 from scipy.stats import norm
 
+from backtest.api.value import value
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.greeks import greeks_at
 from backtest.valuation.monte_carlo import chain_rule as module
 from backtest.valuation.monte_carlo.chain_rule import chain_rule
-from backtest.valuation.monte_carlo.estimates import Estimate
+from backtest.valuation.monte_carlo.estimates import SampleMean
 from backtest.valuation.placement import place
-from backtest.valuation.value import value
 
 QUICK = {"valuation": {"moneyness_step": 0.02, "variance_nodes": 12, "rate_nodes": 6}}
 
@@ -65,7 +65,7 @@ def test_static_lapse_induces_nothing_and_cohorts_add_up():
 def test_parts_that_miss_the_grids_greek_bring_a_warning(monkeypatch, planted):
     def with_wrong_delta(*arguments):
         found = chain_rule(*arguments)
-        found.greeks["delta"] = replace(found.greeks["delta"], total=Estimate(-0.40, 0.002))
+        found.greeks["delta"] = replace(found.greeks["delta"], total=SampleMean(-0.40, 0.002))
         return found
 
     if planted:

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.stats import norm
 
+from backtest.api.value import value
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.greeks import greeks_at
 from backtest.valuation.placement import place
-from backtest.valuation.value import value
-from market_data.options import european
+from market_data.pricing.options import european
 
 PLAIN_PUT = {
     "contract.rider_fee": 0.0,

@@ -3,17 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from backtest.base.threads import single_threaded_blas
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.threads import single_threaded_blas
 from backtest.validation.checks import MAIN, Check, accuracy
+from backtest.valuation.backward import liability_grid, solve_backwards
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import Position, greeks_at, read
 from backtest.valuation.monte_carlo import estimates as module
 from backtest.valuation.monte_carlo.estimates import PARTS, monte_carlo
-from backtest.valuation.sweep import liability_grid, sweep
-from market_data.errors import InputError
+from backtest.valuation.resolution import resolution_of
+from market_data.base.errors import InputError
 
 RIDERS = ("gmab", "gmdb", "gmwb", "glwb")
 LAPSES = {
@@ -77,17 +79,17 @@ def position(study, account=100.0, time=0.0):
 
 
 def on_grid(study, positions):
-    grid = liability_grid(study.contract, study.market.pricing, study.resolution)
-    return grid, greeks_at(grid, study.cohorts()[0], study.lapse, positions)
+    grid = liability_grid(study.contract, study.market.pricing, resolution_of(study))
+    return grid, greeks_at(grid, cohorts_of(study)[0], study.lapse, positions)
 
 
 def simulated(study, at, paths, seed=1, **options):
-    return monte_carlo(study.market.pricing, study.cohorts()[0], study.lapse, at, paths, seed, **options)
+    return monte_carlo(study.market.pricing, cohorts_of(study)[0], study.lapse, at, paths, seed, **options)
 
 
 def disagreements(study, positions, paths):
     grid, solved = on_grid(study, positions)
-    remaining = decision_rule(grid, study.cohorts()[0], study.lapse)
+    remaining = decision_rule(grid, cohorts_of(study)[0], study.lapse)
     for at, greeks in zip(positions, solved, strict=True):
         found = simulated(study, at, paths, bases=["dynamic"], remaining=remaining).bases["dynamic"]
         for name in MAIN:
@@ -115,11 +117,11 @@ def test_monte_carlo_exposes_too_few_nodes_for_a_jump_along_the_rate():
 @pytest.mark.parametrize("rider", RIDERS)
 def test_optimal_lapse_is_never_below_another_model(rider):
     study = random_study(rider, "optimal")
-    grid = liability_grid(study.contract, study.market.pricing, study.resolution)
+    grid = liability_grid(study.contract, study.market.pricing, resolution_of(study))
     states = [position(study, account) for account in (0, 30, 80, 100, 130, 250)]
 
     def on_several_dates(model):
-        periods = sweep(grid, study.cohorts()[0], random_study(rider, model).lapse)
+        periods = solve_backwards(grid, cohorts_of(study)[0], random_study(rider, model).lapse)
         spectra = [grid.earlier(period.spectrum, period.date.period) for period in periods]
         return [read(grid, spectrum, at) for spectrum in spectra[::-3] for at in states]
 

@@ -1,10 +1,10 @@
 import numpy as np
 from pytest import approx
 
+from backtest.presentation import pictures
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation import pictures
-from market_data.options import european
+from market_data.pricing.options import european
 
 QUICK = {"valuation": {"moneyness_step": 0.02, "variance_nodes": 8, "rate_nodes": 6}}
 

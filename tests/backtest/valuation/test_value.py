@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from backtest.api.value import value
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.fair import fair
 from backtest.valuation.greeks import read
 from backtest.valuation.placement import place
-from backtest.valuation.value import value
-from market_data.errors import InputError
-from market_data.options import european
+from market_data.base.errors import InputError
+from market_data.pricing.options import european
 
 REFERENCES = {
     "gmab": (

@@ -2,9 +2,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from market_data.models import HestonCIR
-from market_data.options import european
-from market_data.simulation import SimulatedPaths
+from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import european
+from market_data.world.simulation import SimulatedPaths
 
 
 @pytest.fixture(scope="session")

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from market_data.base.errors import InputError
 from market_data.calibration.curve import fit_curve, model_yields
 from market_data.calibration.yields import CurveTerms, YieldCurve, read_yields
-from market_data.errors import InputError
-from market_data.history.curve import TENORS, zeros_from_par
+from market_data.world.history.curve import TENORS, zeros_from_par
 
 MATURITIES = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from market_data.base.errors import InputError
 from market_data.calibration.black import implied_volatility, time_value
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
-from market_data.errors import InputError
 
 TERMS = QuoteTerms(spot=2000, rate=0.03, dividend_yield=0.015)
 FORWARD = 2000 * (0.015 * pl.col("years")).exp()

@@ -2,8 +2,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from market_data.history.settings import History
-from market_data.models import HestonCIR
+from market_data.pricing.models import HestonCIR
+from market_data.world.history.settings import History
+from market_data.world.history.sources import history_source
 
 
 @pytest.fixture(scope="session")
@@ -38,7 +39,7 @@ def replay(model, market):
     def build(frame=market, horizon=10.0, seed=1, pricing=model, **keys):
         files = {"equity": "Close", "vix": "VIX", "rate": "3 Mo"}
         files = {key: frame.select("Date", column) for key, column in files.items()}
-        return History(**files | keys).source(pricing, 100.0, horizon, seed)
+        return history_source(History(**files | keys), pricing, 100.0, horizon, seed)
 
     return build
 

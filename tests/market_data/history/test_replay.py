@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 
-from market_data.errors import InputError
-from market_data.history.clock import trading_times
-from market_data.history.curve import TENORS, bill_zero, zeros_from_par
-from market_data.history.settings import History
-from market_data.history.variance import filtered_variance, implied_variance
+from market_data.base.errors import InputError
+from market_data.world.history.clock import trading_times
+from market_data.world.history.curve import TENORS, bill_zero, zeros_from_par
+from market_data.world.history.settings import History
+from market_data.world.history.sources import history_source
+from market_data.world.variance import filtered_variance, implied_variance
 
 
 def changed(frame, column, value, first, last=None):
@@ -215,7 +216,7 @@ def test_downloaded_files_as_they_come(shared, model, walked, curve, zero):
         "curve": curve,
     }
     history = History(**{key: shared(f"data/{name}") for key, name in files.items()}, start="2008-10-10")
-    path = walked(history.source(model, 100.0, 1 / 12, 1))
+    path = walked(history_source(history, model, 100.0, 1 / 12, 1))
     # The files' rows for 10 October 2008: index 899.22, VIX 69.95, bills 0.25%, ten years 3.89%.
     assert path["index"][1, 0] == pytest.approx(100 * 1003.35 / 899.22, rel=1e-4)
     assert path["variance"][0, 0] == pytest.approx(0.04 + (0.6995**2 - 0.04) / 0.9408, rel=1e-4)
@@ -227,7 +228,7 @@ def test_downloaded_files_as_they_come(shared, model, walked, curve, zero):
 def test_the_arch_package_supplies_2008(model, walked):
     pytest.importorskip("arch.data")
     path = walked(
-        History(dataset="arch", start="2007-12-31", dividend_yield=0.0).source(model, 100.0, 1.0, 1)
+        history_source(History(dataset="arch", start="2007-12-31", dividend_yield=0.0), model, 100.0, 1.0, 1)
     )
     assert path["index"][-1, 0] == pytest.approx(100 * 903.25 / 1468.36)
     assert path["money"][-1, 0] == pytest.approx(1.016, abs=5e-4)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from market_data.errors import InputError
-from market_data.reading import TableFile, TableSource, read_table
-from market_data.reading.text import read_text
-from market_data.settings import Settings
+from market_data.base.errors import InputError
+from market_data.base.settings import Settings
+from market_data.files import TableFile, TableSource, read_table
+from market_data.files.text import read_text
 
 CLEAN = "Date,Name,Amount\n2024-01-31,Zoë,1234.5\n2024-02-01,Bob,-2.25\n"
 DAYS = [date(2024, 1, 31), date(2024, 2, 1)]

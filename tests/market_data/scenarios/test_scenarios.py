@@ -3,9 +3,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from market_data.errors import InputError
-from market_data.models import HestonCIR
-from market_data.scenarios.settings import Scenarios
+from market_data.base.errors import InputError
+from market_data.pricing.models import HestonCIR
+from market_data.world.scenarios.settings import Scenarios
+from market_data.world.scenarios.sources import scenario_source
 
 MODEL = HestonCIR(
     variance={"initial": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.4, "rho": -0.7},
@@ -34,7 +35,7 @@ def wealth(factors):
 
 def walk(horizon=50.0, **keys):
     """The facts, and index, variance, rate and money, each (scenarios, times)."""
-    source = Scenarios(**keys).source(MODEL, 100.0, horizon, 1)
+    source = scenario_source(Scenarios(**keys), MODEL, 100.0, horizon)
     states = source.walk(source.facts.times, np.arange(source.facts.paths))
     return source.facts, np.array([[s.index, s.variance, s.rate, s.money] for s in states]).transpose(1, 2, 0)
 

@@ -1,7 +1,7 @@
 import numpy as np
 from pytest import approx
 
-from results.accounting.reserve import reserve_figures
+from results.statutory.reserve import reserve_figures
 
 UNHEDGED = np.arange(100.0) - 80  # the worst 30 are -10 to 19
 HEDGED = np.full(100, 1.0)

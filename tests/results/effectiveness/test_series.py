@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from results.effectiveness import Rules, assess
-from results.effectiveness.doubts import looks_like_levels, looks_reversed
 from results.effectiveness.regression import regress
+from results.effectiveness.warnings import looks_like_levels, looks_reversed
 from results.errors import ResultsError
 
 
@@ -140,7 +140,7 @@ def test_a_narrower_band_fails_more():
     assert assess(0.85 * liability, liability, Rules(low=0.9))["dollar_offset"]["passed"] == 0
 
 
-def test_doubts():
+def test_warnings():
     hedge, liability = history(36)
     assert looks_reversed(regress(-hedge, liability, 3)) and not looks_reversed(regress(hedge, liability, 3))
     assert looks_like_levels(liability.cumsum()) and not looks_like_levels(liability)

@@ -1,4 +1,4 @@
-from results.report.answer import answer, cautions, effectiveness
+from results.display.answer import answer, effectiveness, summary_warnings
 
 
 def test_the_answer_gives_the_summarys_figures(made_up_run):
@@ -10,7 +10,7 @@ def test_the_answer_gives_the_summarys_figures(made_up_run):
     assert "“half”" in lead and "is beyond sampling error" in lead
     assert f"makes up {best['lines']['gimmel']['variance_share']:.0%}" in gimmel
     assert f"makes up {best['lapse_basis']['variance_share']:.0%}" in basis
-    assert cautions(summary) == []
+    assert summary_warnings(summary) == []
 
 
 def test_no_lead_is_claimed_without_evidence(made_up_run):
@@ -61,6 +61,6 @@ def test_doubtful_figures_raise_cautions(made_up_run):
     summary = made_up_run().summary
     summary["strategies"]["half"]["lines"]["unexplained"]["variance_share"] = 0.4
     summary["strategies"]["most"] |= {"std": 1.0, "std_error": 0.2}
-    unexplained, loose = cautions(summary)
+    unexplained, loose = summary_warnings(summary)
     assert unexplained.startswith("40% of the variance of “half” is unexplained")
     assert "“most” is known only to 20%" in loose

@@ -1,0 +1,1 @@
+"""`value` and `validate`, whose results join figures to the ways of showing them."""

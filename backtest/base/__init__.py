@@ -1,0 +1,1 @@
+"""Threads, and code from a user's own files."""

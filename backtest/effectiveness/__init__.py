@@ -1,0 +1,1 @@
+"""Effectiveness tests on a user's own file of changes."""

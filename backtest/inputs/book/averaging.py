@@ -1,0 +1,162 @@
+"""One cohort that stands for several policies."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.inputs.book.grouping import amounts, divide
+from backtest.inputs.book.policies import contract_of, limits
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract
+from backtest.liability.mortality import Mortality, Years
+from market_data.base.arrays import SAME_TIME, Floats
+
+_BY_BASE = ("rollup", "withdrawal_rate", "final_balance")
+_BY_ACCOUNT = ("beta", "tracking_error", "account_fee")
+_LEAST_LEFT = 1e-4
+_LIVES_AT_ONCE = 2000
+
+
+class Survival(Mortality):
+    """A group's death shares on its cohort's contract dates."""
+
+    shares: tuple[float, ...]
+
+    def death_probability(self, age: Years, years: Years, time: Years, duration: Years = 0.0) -> Floats:
+        return np.array(self.shares)[np.ceil(np.divide(time, years) - 1e-6).astype(int)]
+
+
+def exact_cohort(name: str, row: dict[str, Any], mortality: Mortality | None) -> Cohort:
+    """One row, just as a study with that `[contract]` has it."""
+    return replace(Cohort.of(contract_of(row), mortality and mortality.of(row["female"])), name=name)
+
+
+def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
+    """Terms and survival are weighted means; total policies, accounts and bases are kept exactly."""
+    bases, accounts = amounts(members), (members["policies"] * members["account"]).to_numpy()
+    accounts = accounts if accounts.any() else bases
+    terms = members.row(0, named=True)
+    weights = dict.fromkeys(_BY_BASE, bases) | dict.fromkeys(_BY_ACCOUNT, accounts)
+    weights["rider_fee"] = accounts if terms["rider_fee_on"] == "account" else bases
+    terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
+    terms |= _calendar(members, bases)
+    if _whole_years(members):
+        # The members' mean growth, over the cohort's own whole number of anniversaries.
+        anniversaries = terms["term"] - _passed(terms["years_in_force"], 1)
+        terms["rollup"] = math.expm1(_mean(_growth(members).log(), bases) / anniversaries)
+    if terms["type"] == "gmwb":
+        # Makes up for rounding the term to whole periods.
+        scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
+        terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
+    terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
+    account, base, policies = model_points(rebased(members), points)
+    total = float(policies.sum())
+    terms |= {"account": account @ policies / total, "benefit_base": base @ policies / total}
+    contract = contract_of(terms | {"policies": total})
+    survival = mortality and _survival(members, contract, mortality)
+    return Cohort(name, contract, survival, account, base, policies)
+
+
+def _mean(values: pl.Series, weights: Floats) -> float:
+    numbers = values.to_numpy()
+    return float(np.clip(np.average(numbers, weights=weights), numbers.min(), numbers.max()))
+
+
+def _calendar(members: pl.DataFrame, weights: Floats) -> dict[str, float | None]:
+    """Term, years in force, deferral and age, such that what is still to come is the members' mean."""
+    events, in_force = members["events_per_year"][0], members["years_in_force"]
+    remaining = _remaining_term(members, weights)
+    # Terms of whole years end on an anniversary, where the base moves, and so must their cohort's.
+    unit = 1 if _whole_years(members) else 1 / math.gcd(events, 12)
+    wanted = _mean(in_force, weights)
+    if unit < 1:
+        wanted = round(_mean(in_force // 1, weights)) + _mean(in_force % 1, weights)
+    years = unit * max(round((remaining + wanted) / unit), math.ceil(remaining / unit - 1e-9))
+    years_in_force = max(years - remaining, 0.0)
+
+    waiting = _mean((_passed(members["deferral"], events) - _passed(in_force, events)).clip(0), weights)
+    age = None if members["age"].has_nulls() else _mean(members["age"] + in_force, weights) - years_in_force
+    return {
+        "term": years,
+        "years_in_force": years_in_force,
+        "deferral": (_passed(years_in_force, events) + round(waiting)) / events if round(waiting) else 0.0,
+        "age": age and min(max(age, 0.0), limits("age")[1]),
+    }
+
+
+def _remaining_term(members: pl.DataFrame, weights: Floats) -> float:
+    """In whole months, so that cohorts add few dates to a run."""
+    events, in_force = members["events_per_year"][0], members["years_in_force"]
+    remaining = _mean(members["term"] - in_force, weights)
+    waits = ((_passed(in_force, events) + 1) / events - in_force).to_numpy()
+    if np.ptp(waits) < SAME_TIME:
+        # Policies that share their dates keep them. A term in between would add a whole period's fees.
+        remaining = waits[0] + round((remaining - waits[0]) * events) / events
+    return max(round(12 * remaining), 1) / 12
+
+
+def _growth(members: pl.DataFrame) -> pl.Series:
+    """What the roll-up multiplies each base by, up to the last date."""
+    return (1 + members["rollup"]) ** (_passed(members["term"], 1) - _passed(members["years_in_force"], 1))
+
+
+def _whole_years(members: pl.DataFrame) -> bool:
+    return (members["term"] % 1 == 0).all()
+
+
+def _passed(duration: Any, per_year: Any) -> Any:
+    """The number of dates from issue up to this duration."""
+    return (duration + SAME_TIME) * per_year // 1
+
+
+def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Floats]:
+    """Account and base per policy, and policies, by level of moneyness. Empty accounts are a state apart."""
+    account, base, policies = (members[key].to_numpy() for key in ("account", "benefit_base", "policies"))
+    states = [rows for rows in (np.flatnonzero(account == 0), np.flatnonzero(account > 0)) if rows.size]
+    groups = divide(np.log1p(account / base)[None], policies * base, states, points + (account == 0).any())
+    sums = np.array([[(policies * each)[rows].sum() for rows in groups] for each in (account, base, 1.0)])
+    sums = np.ascontiguousarray(sums[:, np.argsort(sums[0] / sums[1])])
+    return sums[0] / sums[2], sums[1] / sums[2], sums[2]
+
+
+def rebased(members: pl.DataFrame) -> pl.DataFrame:
+    """The members with the bases that they have on their cohort's terms. The total is unchanged.
+
+    A GMAB or GMWB is in the money by what it has left to pay, which grows with its term. On one term its
+    policies would have the wrong moneyness unless the bases were shared out by what is left.
+    """
+    kind = members["type"][0]
+    if kind not in ("gmab", "gmwb"):
+        return members
+    left = _left_to_pay(members) if kind == "gmwb" else _growth(members)
+    return members.with_columns(pl.col("benefit_base") * left / _mean(left, amounts(members)))
+
+
+def _left_to_pay(gmwbs: pl.DataFrame) -> pl.Series:
+    """Withdrawals and final balance, per unit of base. The roll-up is taken as smooth."""
+    events, term, in_force = gmwbs["events_per_year"], gmwbs["term"], gmwbs["years_in_force"]
+    paying = (term - _passed(gmwbs["deferral"].clip(in_force), events) / events).clip(0)
+    growth, remaining = 1 + gmwbs["rollup"], term - in_force
+    withdrawals = gmwbs["withdrawal_rate"] * paying * growth ** (remaining - paying / 2)
+    return (withdrawals + gmwbs["final_balance"] * growth**remaining).clip(_LEAST_LEFT)
+
+
+def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -> Survival:
+    """The members' mean survival curve. A mean age would miss it, as death rates are convex in age."""
+    period = 1 / contract.events_per_year
+    starts = np.array([date.time for date in contract.dates()]) - period
+    alive = np.zeros(len(starts))
+    for (female,), lives in members.group_by("female", maintain_order=True):
+        for some in lives.iter_slices(_LIVES_AT_ONCE):
+            age, in_force, term = (some[key].to_numpy()[:, None] for key in ("age", "years_in_force", "term"))
+            # No life is asked about ages outside its own contract, which a table may lack.
+            first = _passed(in_force, contract.events_per_year) * period
+            duration = np.clip(in_force + starts, first, term - period)
+            dying = mortality.of(bool(female)).death_probability(age + duration, period, starts, duration)
+            alive += amounts(some) @ np.cumprod(1 - dying, axis=1)
+    before = np.append(amounts(members).sum(), alive[:-1])
+    surviving = np.divide(alive, before, out=np.zeros_like(alive), where=before > 0)
+    return Survival(shares=tuple(np.clip(1 - surviving, 0, 1).tolist()))

@@ -1,0 +1,81 @@
+"""Which policies share a cohort, and which a model point."""
+
+import heapq
+from itertools import count
+
+import numpy as np
+import polars as pl
+
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+
+SHARED_TERMS = (
+    "product", "type", "events_per_year", "rider_fee_on", "surrender_charges", "death_benefit", "ratchet",
+)  # fmt: skip
+"""What cannot be averaged: policies that differ in these are never in one cohort."""
+
+
+def group(policies: pl.DataFrame, cohorts: int) -> list[Ints]:
+    """The rows of each cohort. There are more than `cohorts` only if there are more sets of shared terms."""
+    kinds = policies.with_row_index("row").group_by(SHARED_TERMS).agg("row").sort(SHARED_TERMS)["row"]
+    return divide(_features(policies), amounts(policies), [rows.to_numpy() for rows in kinds], cohorts)
+
+
+def amounts(policies: pl.DataFrame) -> Floats:
+    """Each row's weight in every average: its guaranteed amount."""
+    return (policies["policies"] * policies["benefit_base"]).to_numpy()
+
+
+def divide(features: Floats, weights: Floats, groups: list[Ints], wanted: int) -> list[Ints]:
+    """Halves, again and again, the group and feature where that removes most weighted variance.
+
+    Averaging cancels first-order errors, so what is left grows with the variance inside the groups.
+    `features` is (features, rows). Nothing is random, and the order of the rows does not matter.
+    """
+    heap: list[tuple[float, int, Ints, Ints]] = []
+    whole, order = [], count()
+
+    def offer(rows: Ints) -> None:
+        weight = weights[rows] / weights[rows].sum()
+        offsets = features[:, rows]
+        offsets -= (offsets @ weight)[:, None]
+        above = offsets > 1e-9
+        share = above @ weight
+        gains = ((offsets * above) @ weight) ** 2 / np.maximum(share * (1 - share), 1e-300)
+        upper = above[gains.argmax()]
+        if upper.any():
+            heapq.heappush(heap, (-gains.max() * weights[rows].sum(), next(order), rows[~upper], rows[upper]))
+        else:
+            whole.append(rows)
+
+    for rows in groups:
+        offer(rows)
+    while heap and len(heap) + len(whole) < wanted:
+        for half in heapq.heappop(heap)[2:]:
+            offer(half)
+    return whole + [np.sort(np.concatenate(entry[2:])) for entry in heap]
+
+
+def _features(policies: pl.DataFrame) -> Floats:
+    """Scaled so that a step of 1 in any of them bends the value about as much."""
+    in_force, rate = pl.col("years_in_force"), pl.col("withdrawal_rate")
+    remaining, moneyness = pl.col("term") - in_force, pl.col("account") / pl.col("benefit_base")
+    charge_years = pl.col("surrender_charges").str.count_matches(r"\S+")
+    on_lives = pl.col("death_benefit") | (pl.col("type") == "glwb")
+    scaled = [
+        (remaining + 3).log() / 0.3,
+        pl.col("beta") * moneyness.clip(0, 1).sqrt() / 0.25,
+        # Nobody lapses on the last date, so Gimmel jumps with the number of dates when few are left.
+        4 / (remaining * pl.col("events_per_year") - SAME_TIME).ceil(),
+        pl.col("tracking_error") / 0.1,
+        moneyness.clip(0, 2) / 0.8,
+        (pl.col("age").fill_null(0) + in_force) * pl.when(on_lives).then(1 / 30).otherwise(1 / 60),
+        (charge_years + 1 - in_force).clip(0) * (charge_years > 0) / 6,
+        in_force.clip(0, 15) / 30,
+        pl.col("rider_fee") / 0.005,
+        pl.col("account_fee") / 0.01,
+        pl.col("rollup") / 0.015,
+        rate / 0.01,
+        (pl.col("deferral") - in_force).clip(0) / 4,
+        pl.col("final_balance") / 0.3,
+    ]
+    return policies.select(e.alias(str(n)) for n, e in enumerate(scaled)).to_numpy().T.astype(np.float64)

@@ -1,0 +1,144 @@
+"""From a study's `[book]` to its cohorts, once per process."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.inputs.book import gan_valdez, own_layout
+from backtest.inputs.book.averaging import average_cohort, exact_cohort
+from backtest.inputs.book.grouping import group
+from backtest.inputs.book.policies import UNSUPPORTED, InForce
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import RIDERS
+from backtest.liability.mortality import BySex, Mortality
+from backtest.study.book import Book
+from backtest.study.loading import input_files
+from backtest.study.schema import Study
+from market_data.base.arrays import Ints
+from market_data.base.errors import InputError
+from market_data.files import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedBook:
+    """The policies that are valued, and the cohorts that stand for them."""
+
+    policies: pl.DataFrame
+    cohorts: tuple[Cohort, ...]
+    members: tuple[Ints, ...]
+    """Each cohort's rows of `policies`, rising."""
+    exact: bool
+    """Whether each row is a cohort of its own, with nothing averaged or rounded."""
+    left_out: pl.DataFrame
+    """By product and reason: policies, accounts and bases."""
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def grouped(study: Study) -> GroupedBook:
+    versions = tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in input_files(study))
+    book = _grouped(study.book, study.mortality, versions)
+    if study.lapse.shock_lapse is not None and not any(c.contract.charge_years for c in book.cohorts):
+        raise InputError(
+            "lapse.shock_lapse applies when surrender charges end, and the book has none. "
+            "Add book.surrender_charges or that column, or remove it"
+        )
+    return book
+
+
+def read_in_force(book: Book) -> InForce:
+    table = read_table(book.file, expect=(*own_layout.COLUMNS, *gan_valdez.COLUMNS))
+    is_gan_valdez = table.find("gbAmt", "gmwbBalance", "FundValue1")
+    found = (gan_valdez.read_gan_valdez if is_gan_valdez else own_layout.read_own_layout)(table, book)
+    found.notes.extend(table.notes)
+    return found
+
+
+@lru_cache(maxsize=2)
+def _grouped(book: Book, mortality: Mortality | None, file_versions: Any) -> GroupedBook:
+    found = read_in_force(book)
+    policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
+    _check_lives(found.name, policies, mortality)
+    if exact := len(policies) <= book.max_cohorts:
+        members = list(np.arange(len(policies))[:, None])
+        cohorts = [exact_cohort(row["policy"], row, mortality) for row in policies.iter_rows(named=True)]
+    else:
+        products = policies["product"]
+        remaining = (policies["term"] - policies["years_in_force"]).to_numpy()
+        members = group(policies, book.max_cohorts)
+        members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
+        cohorts = [
+            average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
+            for number, rows in enumerate(members, 1)
+        ]
+    notes = (*found.notes, *_notes(policies, cohorts, exact))
+    warnings = (*found.warnings, *_warnings(policies, left_out, len(cohorts), book))
+    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings)
+
+
+def _left_out(found: InForce, book: Book) -> pl.DataFrame:
+    policies = pl.col("policies")
+    left_out = (
+        found.policies.filter(pl.col("left_out") != "")
+        .group_by("product", reason="left_out")
+        .agg(policies.sum(), (pl.col("account", "benefit_base") * policies).sum())
+        .sort("product", "reason")
+    )
+    unsupported = left_out.filter(pl.col("reason") == UNSUPPORTED)
+    if (found.policies["left_out"] != "").all():
+        raise InputError(f"{found.name}: no policy can be valued. {' '.join(_reasons(left_out))}")
+    if len(unsupported) and not book.leave_out_unsupported:
+        raise InputError(
+            f"{found.name}: the model has no renewing accumulation (AB) or income (IB) benefit, and the file "
+            f"holds {_counts(unsupported)}. Set book.leave_out_unsupported = true to go on without them"
+        )
+    return left_out
+
+
+def _counts(products: pl.DataFrame) -> str:
+    total = products["policies"].sum()
+    listed = ", ".join(f"{name} ({number:,.10g})" for name, number in products["product", "policies"].rows())
+    return f"{total:,.10g} {'policy' if total == 1 else 'policies'}: {listed}"
+
+
+def _reasons(left_out: pl.DataFrame) -> Iterator[str]:
+    for (reason,), products in left_out.group_by("reason", maintain_order=True):
+        yield f"Left out of every figure, as {reason}, {_counts(products)}."
+
+
+def _check_lives(name: str, policies: pl.DataFrame, mortality: Mortality | None) -> None:
+    on_lives = [kind for kind, rider in RIDERS.items() if rider.needs_mortality]
+    if mortality is None and (policies["death_benefit"] | policies["type"].is_in(on_lives)).any():
+        raise InputError(f"{name}: some guarantees depend on deaths. Add a [mortality] section")
+    if mortality is not None and policies["age"].has_nulls():
+        raise InputError(f'{name}: there is no column "age". [mortality] needs the age at issue')
+    if isinstance(mortality, BySex) and policies["female"].has_nulls():
+        raise InputError(f'{name}: there is no column "sex". Add it, or give one [mortality] for all')
+
+
+def _notes(policies: pl.DataFrame, cohorts: list[Cohort], exact: bool) -> Iterator[str]:
+    if exact:
+        yield "Each row of the in-force file is valued on its own terms, with no grouping."
+    else:
+        yield (
+            f"The {len(policies):,} rows are grouped into {len(cohorts):,} cohorts with "
+            f"{sum(len(cohort.account) for cohort in cohorts):,} model points. A cohort has its policies' "
+            "mean terms and survival, weighted by amount, and its contract dates on whole months."
+        )
+    if sum(cohort.contract.fund.tracking_error > 0 for cohort in cohorts) > 1:
+        yield "On a path all funds' tracking errors move together, so fund_basis has no diversification."
+
+
+def _warnings(policies: pl.DataFrame, left_out: pl.DataFrame, cohorts: int, book: Book) -> Iterator[str]:
+    yield from _reasons(left_out)
+    if (repeated := policies["policy"].filter(~policies["policy"].is_first_distinct())).len():
+        yield f'{len(repeated):,} rows repeat a policy number, such as "{repeated[0]}". Every row is counted.'
+    if cohorts > book.max_cohorts:
+        yield (
+            f"The policies have {cohorts:,} sets of terms that cannot be averaged, so there are more cohorts "
+            "than book.max_cohorts, and none is divided by term or fund. Raise it."
+        )

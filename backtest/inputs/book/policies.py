@@ -1,0 +1,79 @@
+"""Policies as every in-force layout is read into them."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from backtest.liability.contracts import GMWB, RIDERS, Contract, Fund
+from market_data.base.arrays import Floats, Mask
+from market_data.files.table import InputTable
+
+UNSUPPORTED = "the model lacks this product"
+
+
+@dataclass(frozen=True, eq=False)
+class InForce:
+    """An in-force file, checked."""
+
+    name: str
+    policies: pl.DataFrame
+    """`policy`, `product`, `female`, `left_out` (the reason, or ""), and a column per key of the contract
+    and of its fund. `surrender_charges` is text, with spaces between shares; `age` and `female` may be null.
+    """
+    notes: list[str] = field(default_factory=list)
+    """How the file was read, where that is an assumption."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def contract_of(row: dict[str, Any]) -> Contract:
+    """The contract that a row of `InForce.policies` stands for."""
+    rider = RIDERS[row["type"]]
+    keys = {key: row[key] for key in rider.model_fields if key in row}
+    keys["surrender_charges"] = tuple(map(float, row["surrender_charges"].split()))
+    return rider(**keys | {"fund": Fund(beta=row["beta"], tracking_error=row["tracking_error"])})
+
+
+def charges_text(charges: tuple[float, ...]) -> str:
+    return " ".join(map(repr, charges))
+
+
+@cache
+def limits(key: str) -> tuple[float | None, float]:
+    """The least and most that a study's `[contract]` allows for this key; None stands for just above 0."""
+    owner: type[BaseModel] = Fund if key in Fund.model_fields else GMWB
+    schema = owner.model_json_schema()["properties"][key]
+    number = schema.get("anyOf", [schema])[0]
+    return number.get("minimum"), number["maximum"]
+
+
+def keep_in_range(table: InputTable, column: str, values: Floats, key: str, what: str = "") -> Floats:
+    """Flags the values that are outside the limits of `key`."""
+    low, high = limits(key)
+    span = "above 0 and at most" if low is None else f"from {low:g} to"
+    mend = ". Write 1% as 0.01, or with its sign" if high <= 1 else ""
+    outside = (values > high) | (values <= 0 if low is None else values < low)
+    table.flag(outside, column, f"{what}must be {span} {high:g}{mend}")
+    return values
+
+
+def read_amount(table: InputTable, column: str, key: str) -> Floats:
+    """A column that holds the contract's `key`. Shares are decimals unless marked as percent."""
+    return keep_in_range(table, column, table.rates(column, unit="decimal"), key)
+
+
+def read_words(table: InputTable, column: str, meanings: dict[str, Any], allowed: str) -> NDArray[Any]:
+    """What each cell means, in any letter case. A blank is a bad row unless "" has a meaning."""
+    spellings, places = np.unique(table.text(column, optional="" in meanings), return_inverse=True)
+    words = [spelling.casefold().replace(" ", "_") for spelling in spellings.tolist()]
+    table.flag(np.array([word not in meanings for word in words])[places], column, f"is not {allowed}")
+    stand_in = next(iter(meanings.values()))
+    return np.array([meanings.get(word, stand_in) for word in words])[places]
+
+
+def read_female(table: InputTable, column: str) -> Mask:
+    return read_words(table, column, {"f": True, "female": True, "m": False, "male": False}, "F or M")

@@ -1,0 +1,28 @@
+"""The policies that a study values."""
+
+from typing import TYPE_CHECKING
+
+from backtest.liability.cohort import Cohort
+from backtest.study.schema import Study
+
+if TYPE_CHECKING:
+    from backtest.inputs.book.loading import GroupedBook
+
+
+def cohorts_of(study: Study) -> tuple[Cohort, ...]:
+    """The policies, grouped by the surface that they share."""
+    if study.contract is None:
+        return _book(study).cohorts
+    return (Cohort.of(study.contract, study.mortality),)
+
+
+def book_warnings(study: Study) -> tuple[str, ...]:
+    """What reading and grouping the in-force file gave rise to."""
+    return _book(study).warnings if study.book else ()
+
+
+def _book(study: Study) -> "GroupedBook":
+    # It needs Polars, which a single contract is valued without.
+    from backtest.inputs.book.loading import grouped
+
+    return grouped(study)

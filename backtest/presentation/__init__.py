@@ -1,0 +1,1 @@
+"""Tables, pages and pictures of values, checks and fits."""

@@ -1,0 +1,59 @@
+"""A calibration as a study section, as plain data, as a table and as a page."""
+
+import json
+import textwrap
+from dataclasses import asdict
+from typing import Any
+
+from market_data.calibration.estimates import Calibration, Parameter
+from results.display.tables import Cell, Measured, Table, printable
+
+
+def study_section(calibration: Calibration) -> str:
+    """TOML, with the errors, notes and warnings as comments."""
+    opening = f"{calibration.title}, by gimmel calibrate. +/- is one standard error."
+    sentences = [opening, *calibration.notes, *(f"Warning: {warning}" for warning in calibration.warnings)]
+    comments = (
+        textwrap.fill(printable(text), 100, initial_indent="# ", subsequent_indent="# ") for text in sentences
+    )
+    tables = (
+        "\n".join([f"[{name}]", *(_line(key, estimate) for key, estimate in keys.items())])
+        for name, keys in calibration.sections.items()
+    )
+    return "\n\n".join(["\n#\n".join(comments), *tables]) + "\n"
+
+
+def as_data(calibration: Calibration) -> dict[str, Any]:
+    estimates = {key: asdict(estimate) for key, estimate in calibration.estimates.items()}
+    return {"estimates": estimates, "notes": calibration.notes, "warnings": calibration.warnings}
+
+
+def estimates_table(calibration: Calibration) -> Table:
+    rows: list[list[Cell]] = [
+        [key, one.value if isinstance(one.value, str) else Measured(one.value, one.error), one.remark]
+        for key, one in calibration.estimates.items()
+    ]
+    note = "± is one standard error. A value without one was observed or held, not fitted."
+    return Table(calibration.title, ["Study key", "Value", "Remark"], rows, note)
+
+
+def page(calibration: Calibration) -> str:
+    from backtest.presentation.calibration_plots import fit_plot
+    from results.report.page import Block, Chart, Points, Section, render_page
+
+    warnings: list[Block] = [Points(calibration.warnings, "warning")] * bool(calibration.warnings)
+    sections = [
+        Section("Parameters", [estimates_table(calibration), *warnings]),
+        Section("The fit", [Chart(fit_plot(panel)) for panel in calibration.panels]),
+        Section("Data and assumptions", [Points(calibration.notes)]),
+    ]
+    return render_page("Calibration", sections, calibration.title)
+
+
+def _line(key: str, estimate: Parameter) -> str:
+    error = "" if estimate.error is None else f"+/- {estimate.error:.2g}"
+    setting, comment = (
+        f"{key} = {json.dumps(estimate.written)}",
+        "; ".join(filter(None, (error, estimate.remark))),
+    )
+    return f"{setting:26} # {comment}" if comment else setting

@@ -1,0 +1,29 @@
+"""The choice between this machine's threads and a cluster."""
+
+from contextlib import closing
+from typing import Any
+
+from backtest.base.threads import cores
+from backtest.runner.workers import Threads, Workers
+from market_data.base.errors import InputError
+
+MAX_WORKERS = 1024
+
+
+def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[Workers]:
+    """Threads, by default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
+    check_count("workers", workers, MAX_WORKERS)
+    if scheduler is None:
+        return closing(Threads(workers or cores()))
+    try:
+        from backtest.runner.cluster import Cluster  # Dask is optional
+    except ImportError as error:
+        raise InputError(
+            f"A scheduler needs Dask ({error}). Install gimmel-backtest with its [cluster] extra."
+        ) from error
+    return closing(Cluster(scheduler, workers))
+
+
+def check_count(name: str, count: object, most: int) -> None:
+    if count is not None and not (isinstance(count, int) and 1 <= count <= most):
+        raise InputError(f"{name} is {count!r}. Give a whole number from 1 to {most:,}, or leave it out.")

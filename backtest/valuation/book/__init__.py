@@ -1,0 +1,1 @@
+"""A book's figures by cohort, and the error of its grouping."""

@@ -1,0 +1,55 @@
+"""Value and Gimmel by product and cohort, and the grouping's error, as tables."""
+
+from typing import Any
+
+import polars as pl
+
+from backtest.base.threads import Mapper, in_threads
+from backtest.inputs.book.loading import GroupedBook, grouped
+from backtest.study.schema import Study
+from backtest.valuation.book.figures import FIGURES, CohortValuation
+from backtest.valuation.book.grouping_error import GroupingCheck
+from backtest.valuation.book.limits import grouping_notes
+from backtest.valuation.placement import place
+from market_data.base.arrays import Floats
+
+_AMOUNTS = ("policies", "account", "benefit_base")
+
+
+def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
+    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`."""
+    book, placed = grouped(study), place(study)
+    check = GroupingCheck(study, book)
+    valuations = [
+        CohortValuation(at, study.lapse, check.positions(number, at.position))
+        for number, at in enumerate(placed)
+    ]
+    values = list(mapper(CohortValuation.figures, valuations))
+    cohorts = pl.DataFrame([_cohort_row(book, number, found[0]) for number, found in enumerate(values)])
+    errors = check.table(placed[0], values, mapper)
+    tables = {
+        "book_products": cohorts.group_by("product", maintain_order=True).agg(
+            pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()
+        ),
+        "book_cohorts": cohorts,
+        "book_left_out": book.left_out,
+        "book_grouping": errors,
+        "book_notes": pl.DataFrame({"note": [*grouping_notes(errors), *book.notes]}),
+    }
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any]:
+    cohort = book.cohorts[number]
+    return {
+        "cohort": cohort.name,
+        "product": book.policies["product"][int(book.members[number][0])],
+        "remaining_term": cohort.contract.remaining_term,
+        "beta": cohort.contract.fund.beta,
+        "tracking_error": cohort.contract.fund.tracking_error,
+        "model_points": len(cohort.account),
+        "policies": float(cohort.policies.sum()),
+        "account": float(cohort.policies @ cohort.account),
+        "benefit_base": float(cohort.policies @ cohort.benefit_base),
+        **dict(zip(FIGURES, values.tolist(), strict=True)),
+    }

@@ -1,0 +1,58 @@
+"""What a valuation finds."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from backtest.liability.lapse import Basis
+from backtest.valuation.hedge_ratios import HedgeRatios
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from backtest.valuation.monte_carlo.chain_rule import ChainRule
+
+Figures = dict[str, float | None]
+ByBasis = dict[Basis, float | None]
+
+
+@dataclass(frozen=True, repr=False)
+class ValuationResult:
+    """All policies' liability in one state of the market.
+
+    Each basis maps `value`, its parts and the Greeks to their figures. `notes` says why any is None.
+    """
+
+    time: float
+    index: float
+    variance: float
+    rate: float
+    no_lapse: Figures
+    static: Figures
+    dynamic: Figures
+    gimmel: float
+    """Gamma under dynamic lapse less gamma under static lapse."""
+    gimmel_slope: float
+    """d gamma / de at e = 0, the annual lapse rate being static + e (dynamic - static)."""
+    hedge_ratios: dict[Basis, HedgeRatios | None]
+    chain_rule: "ChainRule | None"
+    """None unless asked for, as are the next two."""
+    fair_fee: ByBasis | None
+    fair_withdrawal_rate: ByBasis | None
+    book: "dict[str, pl.DataFrame]" = field(default_factory=dict)
+    """For a book at its opening, the `book_*` tables that a run stores."""
+    notes: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `gimmel value --json` prints it."""
+        own = {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
+        del own["book"]
+        return own | {name: table.to_dicts() for name, table in self.book.items()}
+
+
+def _plain(entry: Any) -> Any:
+    if hasattr(entry, "_asdict"):
+        return entry._asdict()
+    if isinstance(entry, dict):
+        return {key: _plain(inner) for key, inner in entry.items()}
+    return [_plain(inner) for inner in entry] if isinstance(entry, list | tuple) else entry

@@ -1,0 +1,64 @@
+"""What a valuation says of its own figures."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from backtest.inputs.warnings import study_warnings
+from backtest.liability.lapse import BASES
+from backtest.study.schema import Study
+from backtest.valuation.book.limits import grouping_warnings
+from backtest.valuation.convergence import HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main
+from backtest.valuation.resolution import book_resolution
+from backtest.valuation.result import ValuationResult
+
+
+def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[tuple[str, str]]:
+    """Why figures are left out, by their subject."""
+    if names := _unsettled(settled, main=False):
+        reason = f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}"
+        yield "greeks", f"{reason}: {names}. {_advice(study, settled)}"
+    if any(getattr(valuation, basis)["lambda"] is None for basis in BASES):
+        yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
+    if None in valuation.hedge_ratios.values():
+        yield "hedge_ratios", "The put has no vega. Bring hedge.put.moneyness nearer to 1."
+    if None in (valuation.fair_fee or {}).values():
+        yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
+    if None in (valuation.fair_withdrawal_rate or {}).values():
+        yield "fair_withdrawal_rate", "Where the rate is left out, the value keeps its sign from 0.5% to 50%."
+
+
+def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[str]:
+    """Why figures that are given may mislead."""
+    yield from study_warnings(study, [placed.cohort for placed in settled.cohorts])
+    if valuation.book:
+        yield from grouping_warnings(valuation.book)
+    if names := _unsettled(settled, main=True):
+        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_advice(study, settled)}"
+    for name, split in valuation.chain_rule.greeks.items() if valuation.chain_rule else ():
+        augmented, total = settled.figures["dynamic", name], split.total
+        if abs(total.value - augmented) > 4 * total.error + 0.01 * settled.sizes["dynamic", name]:
+            yield (
+                f"The chain rule's parts of {name} add up to {total.value:.4g}, and the grid gives "
+                f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
+            )
+
+
+def _unsettled(settled: Settled, main: bool) -> str:
+    bases = defaultdict(list)
+    for basis, name in settled.unsettled:
+        if is_main(name) == main:
+            bases[name].append(basis)
+    return ", ".join(
+        name if len(own) == len(BASES) else f"{name} ({' and '.join(own)})" for name, own in bases.items()
+    )
+
+
+def _advice(study: Study, settled: Settled) -> str:
+    if book_resolution(study) != study.valuation:
+        return "A large book has a coarse grid; set book.coarse_grid = false."
+    placed = settled.cohorts[0]
+    return (
+        f"Try valuation.moneyness_step below {placed.resolution.moneyness_step:g}, "
+        f"valuation.variance_nodes above {placed.grid.variance.size} "
+        f"or valuation.rate_nodes above {placed.grid.rate.size}."
+    )

@@ -1,0 +1,1 @@
+"""Errors, settings, array types, compiled kernels and random draws."""

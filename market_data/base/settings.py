@@ -1,0 +1,43 @@
+"""The base of every section of a study: frozen, typed and closed to unknown keys."""
+
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+
+class Settings(BaseModel):
+    """One table of a study file. A field's docstring is its entry in the study reference."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=False
+    )
+
+
+def within(low: float, high: float) -> Any:
+    """A number in the closed range. Strict, so that `true` or "0.2" is not taken for a number."""
+    return Field(strict=True, ge=low, le=high)
+
+
+def positive(high: float = 1e15) -> Any:
+    """A number above zero and at most `high`."""
+    return Field(strict=True, gt=0, le=high)
+
+
+def kinds(union: Any, tag: str) -> dict[str, Any]:
+    """The members of a discriminated union, by the value of their key `tag`."""
+    members = get_args(get_args(union)[0])
+    return {member.model_fields[tag].default: member for member in members if tag in member.model_fields}
+
+
+def locate(path: Path, info: ValidationInfo) -> Path:
+    """An existing file, taken relative to the study's folder."""
+    folder = Path((info.context or {}).get("folder", "."))
+    found = (folder / path.expanduser()).resolve()
+    if not found.is_file():
+        raise ValueError(f"there is no file {found}. Give its path relative to the study file, or in full")
+    return found
+
+
+Share = Annotated[float, within(0, 1)]
+InputFile = Annotated[Path, AfterValidator(locate)]

@@ -1,0 +1,224 @@
+"""A table's columns by name and type, with its bad rows gathered into one message."""
+
+import re
+import unicodedata
+from difflib import get_close_matches
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from market_data.base.arrays import Floats, Ints, Mask
+from market_data.base.errors import InputError
+from market_data.files import numbers
+from market_data.files.dates import readings
+from market_data.files.faults import SHOWN_CELLS, Fault, describe
+from market_data.files.source import RateUnit
+
+Days = NDArray[np.datetime64]
+
+
+class AmbiguityError(InputError):
+    """The file can be read in two ways, and nothing in it says which."""
+
+
+def name_keys(name: str) -> tuple[str, str]:
+    """A column's name without case, spaces or punctuation: whole, and less a unit in brackets."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]", "", name), re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name)
+
+
+class InputTable:
+    """Columns are asked for by any of their names, and come back as arrays with an entry per row.
+
+    A bad cell does not raise. It is recorded, and stands as NaN, NaT or "". Read every column,
+    `flag` what else is wrong, then call `check` before using any value.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        columns: list[str],
+        cells: list[pl.Series],
+        lines: Ints | None = None,
+        notes: list[str] | None = None,
+    ) -> None:
+        self.name = name
+        """What messages call the table: its file."""
+        self.columns = columns
+        self.lines = np.arange(1, len(cells[0]) + 1) if lines is None else lines
+        """Each row's number as an editor or spreadsheet shows it; in a frame, counted from 1."""
+        self.notes = notes or []
+        """Sentences on rows that were not data, such as totals."""
+        self.decimal: str | None = None
+        self.usual_decimal: str | None = "."
+        """The decimal mark to take if no number shows one; None to refuse."""
+        self._cells = cells
+        self._faults: list[Fault] = []
+        self._flagged: dict[str | None, Mask] = {}
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, *names: str) -> str | None:
+        """The header of the first of `names` that is there, ignoring case, spaces and punctuation."""
+        keys = [name_keys(column) for column in self.columns]
+        for name in names:
+            wanted = name_keys(name)[0]
+            found = (
+                [column for column in self.columns if column == name]
+                or [column for column, key in zip(self.columns, keys, strict=True) if key[0] == wanted]
+                or [column for column, key in zip(self.columns, keys, strict=True) if key[1] == wanted]
+            )
+            if len(found) > 1:
+                raise InputError(f'{self.name}: {len(found)} columns are called "{name}". Rename all but one')
+            if found:
+                return found[0]
+        return None
+
+    def require(self, *names: str) -> str:
+        """As `find`, but the column must be there."""
+        found = self.find(*names)
+        if found is None:
+            close = get_close_matches(names[0], self.columns, n=1)
+            mend = f'Is it "{close[0]}"?' if close else "Add it, or rename one."
+            listed = ", ".join(f'"{column}"' for column in self.columns[:60])
+            raise InputError(f'{self.name}: there is no column "{names[0]}". {mend} The columns are {listed}')
+        return found
+
+    def text(self, *names: str, optional: bool = False) -> NDArray[np.str_]:
+        """Trimmed text. An empty cell is a bad row unless `optional`."""
+        column = self.require(*names)
+        cells = self._text(column).to_numpy().astype(str)
+        self.flag((cells == "") & (not optional), column, "has no value")
+        return cells
+
+    def numbers(self, *names: str, optional: bool = False) -> Floats:
+        """Floats; "5%" is 0.05. With `optional`, a blank, "." or "n/a" is NaN and not a bad row."""
+        column = self.require(*names)
+        cells = self._column(column)
+        if cells.dtype.is_numeric() or self._is_plain(cells):
+            values = cells.cast(pl.Float64).to_numpy()
+            blank = np.isnan(values)
+        else:
+            cells = self._text(column)
+            bare = numbers.bare(cells)
+            values = numbers.parse(bare, self._decimal_mark(column, bare)).to_numpy()
+            values = np.where(self._has_percent_sign(column), values / 100, values)
+            blank = numbers.is_blank(cells).to_numpy()
+        self.flag(blank & (not optional), column, "has no value")
+        self.flag(~blank & ~np.isfinite(values), column, "is not a number")
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def rates(
+        self,
+        *names: str,
+        unit: RateUnit | None = None,
+        key: str | None = None,
+        ceiling: float = 1.0,
+        optional: bool = False,
+    ) -> Floats:
+        """Decimals. A percent sign in a cell or the header decides; then `unit`; then the size.
+
+        Values mostly above `ceiling`, the most that a decimal could be, are percent. Smaller ones
+        could be either, and are refused with a message that names the setting `key`.
+        """
+        column = self.require(*names)
+        values = self.numbers(column, optional=optional)
+        signed = self._has_percent_sign(column)
+        unsure = ~signed & (np.abs(values) > 0)
+        if re.search(r"%|percent|pct\b", column, re.IGNORECASE):
+            unit = "percent"
+        if unit is None and unsure.any() and np.median(np.abs(values[unsure])) <= ceiling:
+            mend = f'Set {key} to "percent" or "decimal"' if key else "Write them with percent signs"
+            raise AmbiguityError(
+                f'{self.name}, column "{column}": values like {values[unsure][0]:g} could be percent '
+                f"or decimals. {mend}"
+            )
+        return values if unit == "decimal" else np.where(signed, values, values / 100)
+
+    def dates(
+        self,
+        *names: str,
+        day_first: bool | None = None,
+        key: str | None = None,
+        last_year: int = 2068,
+        optional: bool = False,
+    ) -> Days:
+        """Days, as datetime64[D]. A two-digit year is the latest one up to `last_year`.
+
+        Without `day_first` the column must show its order, or it is refused with a message that
+        names the setting `key`.
+        """
+        column = self.require(*names)
+        cells = self._text(column)
+        spellings, places = np.unique(cells.to_numpy().astype(str), return_inverse=True)
+        both = np.array([readings(cell, last_year) for cell in spellings], "datetime64[D]")[places]
+        unread = np.isnat(both).sum(axis=0)
+        in_doubt = (both[:, 0] != both[:, 1]) & ~np.isnat(both).all(axis=1)
+        if day_first is None and unread[0] == unread[1] and in_doubt.any():
+            row = int(in_doubt.argmax())
+            raise AmbiguityError(
+                f'{self.name}, row {self.lines[row]}, column "{column}": dates like "{cells[row]}" could be '
+                f"day first or month first. {f'Set {key}, or write' if key else 'Write'} them like 2008-01-31"
+            )
+        day_first = bool(unread[1] < unread[0]) if day_first is None else day_first
+        days = both[:, int(day_first)]
+        blank = numbers.is_blank(cells).to_numpy()
+        self.flag(blank & (not optional), column, "has no value")
+        order = "day" if day_first else "month"
+        self.flag(np.isnat(days) & in_doubt, column, f"is not a date when read {order} first")
+        self.flag(np.isnat(days) & ~blank, column, "is not a date. Write it like 2008-01-31")
+        return days
+
+    def flag(self, rows: Mask, column: str | None, problem: str) -> None:
+        """Records `rows` as bad, with a `problem` such as "is negative". A cell is reported once."""
+        if not rows.any():
+            return
+        header = None if column is None else self.find(column)
+        column = header or column
+        seen = self._flagged.get(column, np.zeros(len(self), bool))
+        self._flagged[column] = seen | rows
+        if (fresh := np.flatnonzero(rows & ~seen)).size:
+            cells = [] if header is None else self._text(header).gather(fresh[:SHOWN_CELLS]).to_list()
+            self._faults.append(Fault(self.lines[fresh], column, problem, cells))
+
+    def check(self) -> None:
+        """Raises one InputError that lists every bad row found so far."""
+        if self._faults:
+            raise InputError(describe(self.name, self._faults))
+
+    def _column(self, column: str) -> pl.Series:
+        return self._cells[self.columns.index(column)]
+
+    def _text(self, column: str) -> pl.Series:
+        cells = self._column(column)
+        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
+            raise InputError(f'{self.name}, column "{column}": {cells.dtype} is not text, a number or a date')
+        return cells.cast(pl.String).fill_null("").str.strip_chars()
+
+    def _is_plain(self, cells: pl.Series) -> bool:
+        """Whether text can be taken for numbers as it stands, which is far quicker."""
+        return (
+            cells.dtype == pl.String
+            and self.decimal != ","
+            and not cells.cast(pl.Float64, strict=False).has_nulls()
+            and not (self.usual_decimal is None and numbers.either_way(cells).any())
+        )
+
+    def _has_percent_sign(self, column: str) -> Mask:
+        return self._text(column).str.contains("%", literal=True).to_numpy()
+
+    def _decimal_mark(self, column: str, bare: pl.Series) -> str:
+        mark = self.decimal or numbers.shown_mark(bare)
+        if mark or not (in_doubt := numbers.either_way(bare)).any():
+            return mark or "."
+        sample = pl.concat([cells.head(500) for cells in self._cells if cells.dtype == pl.String])
+        mark = numbers.shown_mark(numbers.bare(sample.fill_null("").str.strip_chars())) or self.usual_decimal
+        if mark is None:
+            raise AmbiguityError(
+                f'{self.name}, column "{column}": "{bare.filter(in_doubt)[0]}" could hold a decimal mark or '
+                "a thousands separator. Save the file with four decimals, or name the mark in a study as "
+                '{ file = "...", decimal = "," }'
+            )
+        return mark

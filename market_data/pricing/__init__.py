@@ -1,0 +1,1 @@
+"""What things are worth: the model, analytic prices, the grid and Greeks."""

@@ -1,0 +1,213 @@
+"""The pricing equation on a grid, solved exactly in time.
+
+A claim on a fund is worth G f(t, m, v, r), with m the account over the base G. As r is independent of
+the index and its variance, each power m^z moves under one small matrix in v and one in r. A Fourier
+series in ln m supplies the powers z = 1/2 + iu.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from threading import Lock
+
+import numpy as np
+from scipy.linalg import expm
+
+from market_data.base.arrays import Complexes, Floats
+from market_data.base.errors import InputError
+from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.models import HestonCIR
+
+Range = tuple[float, float]
+Operators = tuple[Complexes, Complexes]
+
+EMPTY, CONSTANT, LINEAR, WAVES = range(4)
+"""Rows of a spectrum: the empty account, the terms in 1 and in m, and from there on the Fourier series."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A model, a fund and the nodes. Values have shape (moneyness, variance, rate)."""
+
+    model: HestonCIR
+    moneyness: MoneynessAxis
+    variance: FactorAxis
+    rate: FactorAxis
+    beta: float = 1.0
+    tracking_error: float = 0.0
+
+    @classmethod
+    def covering(
+        cls,
+        model: HestonCIR,
+        resolution: Resolution,
+        years: float,
+        log_moneyness: Range,
+        variances: Range | None = None,
+        rates: Range | None = None,
+        beta: float = 1.0,
+        tracking_error: float = 0.0,
+    ) -> "Grid":
+        """A grid for all that the model reaches in `years`, and for the given ranges besides."""
+        low, high = _span(model.variance.reach(max(years, 10)), variances, least=0.0)
+        variance = FactorAxis(low, high, 1.5 * max(model.variance.usual, 0.005), -0.4, 0)
+        size = resolution.variance_nodes or min(max(12, round(5.4 * variance.width)), 48)
+        variance = replace(variance, size=size)
+
+        low, high = _span(model.rate.reach(max(years, 10)), rates, least=0.02)
+        rate = FactorAxis(low, high, 0.25, -0.4, 0)
+        # The log price of a bond spans this much across the axis.
+        span = model.rate.bond_terms(years)[1] * (high - low)
+        for_bonds = 8 * rate.width + 3.5 * math.sqrt(span)
+        for_kinks = 5 + 2.2 * _sharpness(model, beta, tracking_error) * (high - low)
+        rate = replace(rate, size=resolution.rate_nodes or min(round(max(8, for_bonds, for_kinks)), 32))
+        moneyness = MoneynessAxis(*log_moneyness, resolution.moneyness_step)
+        return cls(model, moneyness, variance, rate, beta, tracking_error)
+
+    @property
+    def typical_variance(self) -> float:
+        """Of the fund, in the long run."""
+        return self.beta**2 * self.model.variance.usual + self.tracking_error**2
+
+    @cached_property
+    def powers(self) -> Complexes:
+        """The power of m that each row of a spectrum multiplies."""
+        axis = self.moneyness
+        waves = 0.5 + 2j * np.pi * np.fft.rfftfreq(len(axis.nodes), axis.step)
+        return np.concatenate([[0.0, 0.0, 1.0], waves])
+
+    def spectrum(self, values: Floats, empty: Floats) -> Complexes:
+        """The claim with these values on all nodes, and `empty` (variance, rate) for an empty account.
+
+        Claims are linear in m at both ends. With the line through the end values taken off and the rest
+        damped by m^(-1/2), what is left is small at the ends, so fading it out there costs nothing.
+        """
+        m = np.exp(self.moneyness.nodes)
+        out = np.empty((len(self.powers), *empty.shape), dtype=np.complex128)
+        slope = (values[-1] - values[0]) / (m[-1] - m[0])
+        line = np.stack([values[0] - slope * m[0], slope])
+        out[EMPTY], out[CONSTANT], out[LINEAR] = empty, *line
+        rest = values - _line(m, line)
+        rest *= (self.moneyness.window / np.sqrt(m))[:, None, None]
+        np.fft.rfft(rest, axis=0, out=out[WAVES:])
+        return out
+
+    def values(self, spectrum: Complexes, nodes: slice | np.ndarray) -> Floats:
+        """Values for an empty account (row 0) and at these moneyness nodes of the core."""
+        m = np.exp(self.moneyness.nodes[nodes])
+        out = np.empty((1 + len(m), *spectrum.shape[1:]))
+        out[0] = spectrum[EMPTY].real
+        np.multiply(np.fft.irfft(spectrum[WAVES:], axis=0)[nodes], np.sqrt(m)[:, None, None], out=out[1:])
+        out[1:] += _line(m, spectrum[CONSTANT:WAVES].real)
+        return out
+
+    def earlier(self, spectrum: Complexes, years: float) -> Complexes:
+        """The same claim `years` before, with no contract date in between."""
+        with _lock_of(self):
+            in_variance, in_rate = _propagators(self, years)
+        return in_variance @ spectrum @ in_rate
+
+    def time_slope(self, spectrum: Complexes) -> Complexes:
+        """The claim's derivative in calendar time, from the pricing equation."""
+        in_variance, in_rate = _generators(self)
+        return -(in_variance @ spectrum + spectrum @ in_rate)
+
+    def derivative(
+        self, spectrum: Complexes, m: Floats, v: Floats, r: Floats, orders: tuple[int, int, int] = (0, 0, 0)
+    ) -> Floats:
+        """The derivative of f of these orders in (m, v, r), straight from the series; m = 0 is empty."""
+        self._check_inside(v, r)
+        axis, order = self.moneyness, orders[0]
+        edge = np.clip(m, math.exp(axis.low), math.exp(axis.high))
+        rows = self._terms(edge, order)
+        if order == 0:
+            rows += (m - edge)[:, None] * self._terms(edge, 1)
+        elif order > 1:
+            rows[m != edge] = 0.0
+        rows[m == 0] = 0.0
+        rows[m == 0, EMPTY] = order == 0
+        planes = np.tensordot(rows, spectrum, axes=1).real
+        return np.einsum(
+            "nvr,nv,nr->n", planes, self.variance.weights(v, orders[1]), self.rate.weights(r, orders[2])
+        )
+
+    def _terms(self, m: Floats, order: int) -> Complexes:
+        z, x = self.powers, self.moneyness.nodes
+        weight = np.exp(-1j * z.imag * x[0]) * 2 / len(x)
+        weight[WAVES] /= 2
+        # Cut off sharply, a kink that has had no time to blur would ring in gamma along the whole axis.
+        weight *= np.sin(np.pi / 2 * np.minimum(3 * (1 - z.imag / z.imag[-1]), 1.0)) ** 2
+        weight[:WAVES] = (0, 1, 1)
+        for k in range(order):
+            weight = weight * (z - k)
+        return weight * np.exp(np.log(m)[:, None] * (z - order))
+
+    def _check_inside(self, v: Floats, r: Floats) -> None:
+        for name, axis, levels in (("variance", self.variance, v), ("rate", self.rate, r)):
+            if levels.min() < axis.low or levels.max() > axis.high:
+                raise InputError(
+                    f"A {name} lies outside the grid's range of {axis.low:.4g} to {axis.high:.4g}. "
+                    "Solve on a grid that covers it."
+                )
+
+
+def _span(reach: Range, extra: Range | None, least: float) -> Range:
+    """An interval round both ranges, with room for a process without noise, and rounded to be shared."""
+    low, high = min(*reach, *(extra or ())), max(*reach, *(extra or ()))
+    if low > high / 4:
+        low, high = low / 2, high * 1.5
+    unit = 10.0 ** (math.floor(math.log10(max(high, least))) - 1)
+    return math.floor(low / unit) * unit, math.ceil(max(high, least) / unit) * unit
+
+
+def _sharpness(model: HestonCIR, beta: float, tracking_error: float) -> float:
+    """How far a unit of short rate moves a payoff's kink, in widths of the blur that the fund puts on it.
+
+    A calm fund blurs little, and so does a variance that spends long near zero. Its value is then sharp in r.
+    """
+    heston, rate = model.variance, model.rate
+    swing = heston.sigma**2 / max(heston.kappa, 0.2) / max(heston.usual, 1e-4)
+    calm = max(beta**2 * heston.usual / (1 + swing / 10) + tracking_error**2, 1e-5)
+    durations = {years: rate.bond_terms(years)[1] for years in (1, 2, 4, 10)}
+    return max(
+        duration / math.sqrt((calm + rate.sigma**2 * rate.usual * duration**2 / 3) * years)
+        for years, duration in durations.items()
+    )
+
+
+def _line(m: Floats, line: Floats) -> Floats:
+    return np.tensordot(np.stack([np.ones_like(m), m], axis=1), line, axes=1)
+
+
+def _generators(grid: Grid) -> Operators:
+    """Per power of m: the operator in variance (acts from the left) and in the rate (from the right)."""
+    heston, z = grid.model.variance, grid.powers[:, None, None]
+    motion, covariance = grid.variance.generator(heston, grid.beta * heston.rho * heston.sigma)
+    fund_variance = np.diag(grid.beta**2 * grid.variance.nodes + grid.tracking_error**2)
+    in_variance = motion + z * covariance + (z * z - z) / 2 * fund_variance
+    in_rate = grid.rate.generator(grid.model.rate)[0].T + (z - 1) * np.diag(grid.rate.nodes)
+    return in_variance, in_rate
+
+
+@lru_cache(maxsize=40)
+def _lock_of(grid: Grid) -> Lock:
+    """Without it, threads that start on one grid together would each work out the same propagators."""
+    return Lock()
+
+
+@lru_cache(maxsize=40)
+def _propagators(grid: Grid, years: float) -> Operators:
+    # Halving down to a fixed size and squaring back gives the tables' shorter steps for nothing.
+    if years > 1 / 400:
+        in_variance, in_rate = _propagators(grid, years / 2)
+        return _squared(in_variance), _squared(in_rate)
+    in_variance, in_rate = _generators(grid)
+    return expm(years * in_variance), expm(years * in_rate)
+
+
+def _squared(matrices: Complexes) -> Complexes:
+    square = matrices @ matrices
+    # Waves that have died out would go on as subnormal numbers, which are very slow.
+    square[np.abs(square.view(np.float64)).max(axis=(1, 2)) < 1e-40] = 0.0
+    return square

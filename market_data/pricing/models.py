@@ -1,0 +1,88 @@
+"""The Heston-CIR market model."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+from market_data.base.arrays import Floats
+from market_data.base.settings import Settings, within
+
+
+class SquareRootProcess(Settings):
+    """dx = kappa (theta - x) dt + sigma sqrt(x) dW."""
+
+    initial: float
+    kappa: float
+    theta: float
+    sigma: float
+
+    @property
+    def usual(self) -> float:
+        """The long-run level, or today's if the process does not revert to one."""
+        return self.theta if self.kappa * self.theta > 0 else self.initial
+
+    def memory(self, years: float) -> float:
+        """(1 - exp(-kappa t)) / kappa: how much today's level adds to the expected integral."""
+        return -math.expm1(-self.kappa * years) / self.kappa if self.kappa > 0 else years
+
+    def expected(self, level: Floats, years: float) -> Floats:
+        """The mean after `years`, starting from `level`."""
+        decay = math.exp(-self.kappa * years)
+        return decay * level + self.theta * (1 - decay)
+
+    def reach(self, years: float = 10.0, jumps: Sequence[float] = ()) -> tuple[float, float]:
+        """Levels that a path stays between, but for about one date in a million."""
+        spread = 3.5 * self.sigma * math.sqrt(self.memory(years) / 2)
+        levels = (self.initial, self.theta if self.kappa > 0 else self.initial)
+        low = max(0.0, math.sqrt(min(levels)) - spread) ** 2 + sum(min(jump, 0) for jump in jumps)
+        high = (math.sqrt(max(levels)) + spread) ** 2 + sum(max(jump, 0) for jump in jumps)
+        return max(low, 0.0), high
+
+
+class Variance(SquareRootProcess):
+    """Heston variance of the index."""
+
+    initial: Annotated[float, within(0, 1)]
+    """Variance today: 0.04 is a volatility of 20%."""
+    kappa: Annotated[float, within(0, 50)]
+    """Speed of mean reversion, per year."""
+    theta: Annotated[float, within(0, 1)]
+    """Long-run variance."""
+    sigma: Annotated[float, within(0, 3)]
+    """Volatility of variance; 0 gives Black-Scholes."""
+    rho: Annotated[float, within(-1, 1)] = 0.0
+    """Correlation of variance with the index."""
+
+
+class Rate(SquareRootProcess):
+    """CIR short rate, independent of the index and its variance."""
+
+    initial: Annotated[float, within(0, 0.3)]
+    """Short rate today, continuously compounded."""
+    kappa: Annotated[float, within(0, 20)]
+    """Speed of mean reversion, per year."""
+    theta: Annotated[float, within(0, 0.3)]
+    """Long-run rate."""
+    sigma: Annotated[float, within(0, 0.5)]
+    """Volatility of the rate; 0 makes it deterministic."""
+
+    def bond_terms(self, years: float) -> tuple[float, float]:
+        """(a, b) such that a zero-coupon bond costs exp(a - b r). Stays exact as sigma goes to 0."""
+        gamma = math.hypot(self.kappa, math.sqrt(2) * self.sigma)
+        if gamma == 0:
+            return 0.0, years
+        memory = -math.expm1(-gamma * years) / gamma
+        y = self.sigma**2 * memory / (gamma + self.kappa)
+        stretch = -math.log1p(-y) / y if y > 0 else 1.0
+        return 2 * self.kappa * self.theta / (gamma + self.kappa) * (memory * stretch - years), memory / (
+            1 - y
+        )
+
+
+class HestonCIR(Settings):
+    """A total-return index with Heston variance, discounted at a CIR short rate."""
+
+    variance: Variance
+    """The variance process."""
+    rate: Rate
+    """The short-rate process."""

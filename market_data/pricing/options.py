@@ -1,0 +1,106 @@
+"""European options in the Heston-CIR model, by Fourier inversion. Nothing here is shared with the grid."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+from scipy.special import expm1, log1p, spherical_jn
+
+from market_data.base.arrays import Complexes, Floats
+from market_data.base.errors import InputError
+from market_data.pricing.exposure import DELTA, GAMMA, RATE_CONVEXITY, RHO, ROWS, VALUE, Exposure
+from market_data.pricing.models import HestonCIR, SquareRootProcess
+
+_DEGREES = np.arange(20)
+_NODES, _WEIGHTS = legendre.leggauss(len(_DEGREES))
+_TO_LEGENDRE = legendre.legvander(_NODES, _DEGREES[-1]) * _WEIGHTS[:, None] * (_DEGREES + 0.5)
+_EDGES = np.concatenate([[0.0], 2.0 ** np.arange(-2, 26)])
+
+
+def european(
+    model: HestonCIR,
+    spot: float,
+    strikes: ArrayLike,
+    years: float,
+    kind: Literal["put", "call"] = "put",
+    dividend_yield: float = 0.0,
+) -> Exposure:
+    """Prices and Greeks at the model's initial variance and rate, one entry per strike.
+
+    A put is K Z - E[min(S_T, K) / C_T] and a call is S exp(-q T) less the same term, which Lewis's formula
+    gives to about 1e-13 of the strike.
+
+    >>> model = HestonCIR(
+    ...     variance=dict(initial=0.04, kappa=1.5, theta=0.04, sigma=0.4, rho=-0.7),
+    ...     rate=dict(initial=0.03, kappa=0.3, theta=0.035, sigma=0.06),
+    ... )
+    >>> european(model, 100.0, [90.0, 100.0], years=1.0).value.round(2)
+    array([3.12, 6.03])
+    """
+    strike = np.atleast_1d(np.asarray(strikes, dtype=np.float64))
+    amounts = np.append(strike, [spot, years])
+    if strike.ndim > 1 or kind not in ("put", "call") or not np.all((amounts > 0) & np.isfinite(amounts)):
+        raise InputError('An option is a "put" or a "call". Give it a spot, strikes and years above 0.')
+    carry = math.exp(-dividend_yield * years)
+    rows = -strike * _capped_index(model, np.log(spot * carry / strike), years, spot)
+    level, slope = (part.real for part in _riccati(model.rate, np.array([-1.0 + 0j]), 0.0, years))
+    cash = strike * np.exp(level + slope * model.rate.initial)
+    if kind == "put":
+        rows[[VALUE, RHO, RATE_CONVEXITY]] += [cash, slope * cash, slope**2 * cash]
+    else:
+        rows[[VALUE, DELTA]] += [[spot * carry], [carry]]
+    # Far from the money, rounding alone could take a price below its bound.
+    rows[VALUE] = np.maximum(rows[VALUE], np.maximum((cash - spot * carry) * (1 if kind == "put" else -1), 0))
+    rows[GAMMA] = np.maximum(rows[GAMMA], 0.0)
+    return Exposure(rows)
+
+
+def _capped_index(model: HestonCIR, log_moneyness: Floats, years: float, spot: float) -> Floats:
+    """E[min(S_T / K, 1) / C_T] and its derivatives, in the rows of an `Exposure`.
+
+    Filon's rule on panels that double in width: the oscillation is integrated exactly, so one set of
+    nodes serves every strike, from a day to a century.
+    """
+    at_edges = _log_transform(model, 0.5 + 1j * _EDGES, years)[0]
+    panels = min(int(np.count_nonzero(at_edges.real > at_edges[0].real - 38)), len(_EDGES) - 1)
+    half = np.diff(_EDGES)[:panels, None] / 2
+    middle = _EDGES[:panels, None] + half
+    turn = np.diff(at_edges.imag)[:panels, None] / 2
+
+    z = 0.5 + 1j * (middle + half * _NODES)
+    exponent, v, r = _log_transform(model, z, years)
+    s = z / spot
+    factors = np.stack([np.ones_like(z), s, v, r, s * (z - 1) / spot, s * v, v * v, r * r, s * r, v * r])
+    smooth = factors * (np.exp(exponent - 1j * turn * _NODES) / (z - z * z))
+
+    x = log_moneyness[:, None, None]
+    waves = spherical_jn(_DEGREES, half * x + turn) * (2 * 1j**_DEGREES * half)
+    waves *= np.exp((0.5 + 1j * middle) * x)
+    return np.asarray(((smooth @ _TO_LEGENDRE).reshape(ROWS, -1) @ waves.reshape(len(x), -1).T).real / np.pi)
+
+
+def _log_transform(model: HestonCIR, z: Complexes, years: float) -> tuple[Complexes, Complexes, Complexes]:
+    """ln E[(S_T / S)^z / C_T], and its slopes in today's variance and rate."""
+    heston, rate = model.variance, model.rate
+    level_v, slope_v = _riccati(heston, (z * z - z) / 2, heston.rho * heston.sigma * z, years)
+    level_r, slope_r = _riccati(rate, z - 1, 0.0, years)
+    return level_v + level_r + slope_v * heston.initial + slope_r * rate.initial, slope_v, slope_r
+
+
+def _riccati(
+    process: SquareRootProcess, load: Complexes, tilt: Complexes | float, years: float
+) -> tuple[Complexes, Complexes]:
+    """A and B from 0, with B' = sigma^2 B^2 / 2 - (kappa - tilt) B + load and A' = kappa theta B.
+
+    Nothing is divided by sigma, so a sigma of 0 or 1e-8 loses no digits.
+    """
+    # A pull of 1e-30 changes no digit, and keeps kappa = sigma = 0 from dividing by zero.
+    pull = process.kappa - tilt + 1e-30
+    root = np.sqrt(pull * pull - 2 * process.sigma**2 * load)
+    memory = -expm1(-root * years) / root
+    limit = 2 * load / (pull + root)
+    y = process.sigma**2 * limit * memory / 2
+    stretch = np.divide(log1p(y), y, out=np.ones_like(y), where=np.abs(y) > 1e-20)
+    return process.kappa * process.theta * limit * (years - memory * stretch), load * memory / (1 + y)

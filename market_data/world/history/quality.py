@@ -1,0 +1,100 @@
+"""What a reader of the results should know about gaps and oddities in the history."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from market_data.base.arrays import Floats
+from market_data.files.table import Days
+from market_data.world.history.files import Series
+from market_data.world.variance import LOWEST_VARIANCE
+
+_WEEK = 7
+_UNCHANGED_DAYS = 5
+_SUSPECT_MOVE = 0.25
+
+
+@dataclass
+class DataQuality:
+    """Sentences for the report. Warnings are those that may change a conclusion."""
+
+    pricing: list[str] = field(default_factory=list)
+    """How a replay prices from the data. The others are of the data alone, and hold for any use."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def for_replay(self) -> tuple[str, ...]:
+        return (*self.pricing, *self.notes)
+
+    def on_file(self, series: Series, days: Days) -> None:
+        """How a series was carried forward to the trading `days`."""
+        self.notes += series.notes
+        self.warnings += series.warnings
+        age = (days - series.days[series.rows_as_of(days)]).astype(int)
+        if age.any():
+            self.notes.append(
+                f"No value in {series.label} on {_count(days[age > 0])}; the latest earlier one was used."
+            )
+        if (age > usual_gap(series)).any():
+            self.warnings.append(
+                f"{series.label} is stale on {_count(days[age > usual_gap(series)])}: "
+                f"the value used is up to {age.max()} days old."
+            )
+        if len(series.days) > 2 and (series.days.astype("datetime64[M]") == series.days).all():
+            self.warnings.append(
+                f"{series.label} has one value a month, dated the 1st. If these are monthly averages, "
+                "the replay sees them before they were known."
+            )
+
+    def on_frozen(self, series: Series, days: Days) -> None:
+        """An index or its volatility does not close at one level day after day."""
+        used = (series.days >= days[0]) & (series.days <= days[-1])
+        starts = np.flatnonzero(np.diff(series.values[used], prepend=np.nan, append=np.nan) != 0)
+        runs = np.diff(starts)
+        if runs.max(initial=0) >= _UNCHANGED_DAYS:
+            since = series.days[used][starts[runs.argmax()]]
+            self.warnings.append(f"{series.label} looks stale: {runs.max()} equal values from {since} on.")
+
+    def on_index(self, series: Series, days: Days, closes: Floats) -> None:
+        gaps, moves = np.diff(days).astype(int), closes[1:] / closes[:-1] - 1
+        if gaps.max() > usual_gap(series):
+            self.warnings.append(
+                f"{series.label} has gaps before {_count(days[1:][gaps > usual_gap(series)])}, of up to "
+                f"{gaps.max()} days. Nothing is traded in a gap."
+            )
+        if (suspect := np.abs(moves) > _SUSPECT_MOVE).any():
+            self.warnings.append(
+                f"{series.label} moves by more than {_SUSPECT_MOVE:.0%} on {_count(days[1:][suspect])}. "
+                "Check for a split or a typing error."
+            )
+
+    def on_yields(self, days: Days, yields: Floats) -> None:
+        if (yields == 0).any():
+            self.notes.append(
+                f"The yield is zero on {_count(days[yields == 0])}. CIR takes a zero rate as it is."
+            )
+        if (yields < 0).any():
+            self.warnings.append(
+                f"The yield is negative on {_count(days[yields < 0])}, down to {yields.min():.2%}. CIR has "
+                "no negative rates, so prices and cash use 0 there."
+            )
+
+    def on_variance(self, days: Days, variance: Floats) -> None:
+        if (floored := variance <= LOWEST_VARIANCE).any():
+            self.warnings.append(
+                f"Variance is held at its floor of {LOWEST_VARIANCE:g} on {_count(days[floored])}: the "
+                "market was calmer than market.variance allows. A lower kappa, theta or sigma may fit better."
+            )
+
+
+def usual_gap(series: Series) -> int:
+    """The most days between two values that holidays and the series' own frequency explain."""
+    gaps = np.diff(series.days).astype(int)
+    return max(_WEEK, int(np.median(gaps)) + 4) if len(gaps) else _WEEK
+
+
+def _count(days: Days) -> str:
+    if len(days) == 1:
+        return f"1 trading day ({days[0]})"
+    return f"{len(days):,} trading days (first {days[0]}, last {days[-1]})"

@@ -1,0 +1,102 @@
+"""Scenarios as one long table, with a row per scenario and time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
+from market_data.files import read_table
+from market_data.files.table import AmbiguityError, InputTable
+from market_data.world.scenarios.scenario_set import ScenarioSet
+from market_data.world.scenarios.settings import Scenarios
+
+_SCENARIO = ("scenario", "scenario id", "path", "trial")
+_TIME = ("time", "t", "month", "months", "year", "years")
+_INDEX = ("index", "equity")
+_RATE = ("rate", "short rate")
+
+
+def read_long_table(settings: Scenarios) -> ScenarioSet:
+    table = read_table(settings.table, expect=_SCENARIO + _TIME + _INDEX + _RATE)
+    names, times, index = table.text(*_SCENARIO), table.numbers(*_TIME), table.numbers(*_INDEX)
+    table.flag(times < 0, table.require(*_TIME), "is negative")
+    table.flag(index <= 0, table.require(*_INDEX), "is not above zero")
+    rate, variance = _rate(table, settings), _variance(table)
+    rows, grid, ordered = _arrange(table, names, times)
+    return ScenarioSet(
+        _in_years(table, grid, settings),
+        index[rows] / index[rows[0]],
+        rate[rows],
+        None if variance is None else variance[rows],
+        (
+            f"The index{', short rate and variance' if variance is not None else ' and short rate'} come "
+            f"from a scenario table, whose rates average {rate.mean():.2%}. Path 0 is its scenario "
+            f'"{ordered[0]}" and '
+            "the others follow in rising order. The index is taken to include dividends.",
+            *table.notes,
+        ),
+    )
+
+
+def _rate(table: InputTable, settings: Scenarios) -> Floats:
+    try:
+        rate = table.rates(*_RATE, unit=settings.rate_unit, ceiling=0.3)
+    except AmbiguityError:  # this layout is the product's own, and its rates are decimals
+        rate = table.rates(*_RATE, unit="decimal")
+    problem = "is not a rate from -10% to 50%. Check market.scenarios.rate_unit"
+    table.flag((rate < -0.1) | (rate > 0.5), table.require(*_RATE), problem)
+    return rate
+
+
+def _variance(table: InputTable) -> Floats | None:
+    column = table.find("variance", "volatility", "vol")
+    if column is None:
+        return None
+    values = table.numbers(column)
+    table.flag(
+        (values < 0) | (values > 2), column, "is not from 0 to 2. Write 20% volatility as variance 0.04"
+    )
+    return values if table.find("variance") else values**2
+
+
+def _arrange(table: InputTable, names: NDArray[np.str_], times: Floats) -> tuple[Ints, Floats, list[str]]:
+    """The table's row for each time and scenario, the times, and the scenarios' names."""
+    labels, scenario = np.unique(names, return_inverse=True)
+    grid, step = np.unique(times, return_inverse=True)
+    _, cell, uses = np.unique(step * len(labels) + scenario, return_inverse=True, return_counts=True)
+    column = table.require(*_TIME)
+    table.flag(uses[cell] > 1, column, "is given more than once for its scenario")
+    table.flag(2 * np.bincount(step)[step] < len(labels), column, "is a time that most scenarios lack")
+    table.check()
+    rows = np.full((len(grid), len(labels)), -1)
+    rows[step, scenario] = np.arange(len(table))
+    if len(lacking := np.argwhere(rows.T < 0)):
+        listed = ", ".join(f'"{labels[which]}" at {grid[when]:g}' for which, when in lacking[:20])
+        raise InputError(
+            f"{table.name}: {len(lacking):,} rows are missing, among them scenario {listed}. "
+            "Give every scenario the same times"
+        )
+    if grid[0] != 0 or len(grid) < 2:
+        raise InputError(
+            f"{table.name}: times run from {grid[0]:g} to {grid[-1]:g}. Give each scenario a row for time 0, "
+            "and later ones"
+        )
+    order = sorted(range(len(labels)), key=lambda place: (len(labels[place]), labels[place]))  # 2 before 10
+    return rows[:, order], grid, labels[order].tolist()
+
+
+def _in_years(table: InputTable, grid: Floats, settings: Scenarios) -> Floats:
+    column = table.require(*_TIME)
+    unit = next((f"{word}s" for word in ("month", "year") if word in column.casefold()), settings.time_unit)
+    if unit is None and (grid == np.round(grid)).all():
+        raise InputError(
+            f'{table.name}, column "{column}": whole numbers up to {grid[-1]:g} could be years or months. '
+            'Set market.scenarios.time_unit to "years" or "months"'
+        )
+    years = grid / 12 if unit == "months" else grid
+    # 0.0833 means a month, and must fall on the contract's own date.
+    for per_year in (12, 52, 252):
+        steps = np.round(years * per_year)
+        if np.abs(years * per_year - steps).max() < 0.05 and (np.diff(steps) > 0).all():
+            return steps / per_year
+    return years

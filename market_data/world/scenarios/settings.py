@@ -1,0 +1,37 @@
+"""The study's `[market.scenarios]` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from market_data.base.settings import Settings, within
+from market_data.files import RateUnit, TableSource
+
+
+class Scenarios(Settings):
+    """Paths from a scenario generator: `equity` and `money` in the Academy's layout, or a long `table`."""
+
+    equity: TableSource | None = None
+    """The equity fund: no header, a row per scenario and a column per date."""
+    money: TableSource | None = None
+    """The money-market fund, in the same layout; the short rate is inferred from it."""
+    values: Literal["cumulative", "periodic"] | None = None
+    """Whether those files hold wealth since the start or each period's factor, where they leave it open."""
+    steps_per_year: Annotated[int, within(1, 365)] = 12
+    """Columns a year in those files."""
+    rate_smoothing: Annotated[float, within(0, 24)] = 3.0
+    """Months over which the money fund's past returns are averaged into the short rate; 0 takes the last."""
+    table: TableSource | None = None
+    """A row per scenario and time, with columns scenario, time, index, rate and optionally variance."""
+    time_unit: Literal["years", "months"] | None = None
+    """The unit of the table's times, where the table leaves it open."""
+    rate_unit: RateUnit | None = None
+    """Whether a rate of 5% is written 5 or 0.05 in the table; by default 0.05, unless most are above 0.3."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.table and (self.equity or self.money):
+            raise ValueError("table is given beside equity or money. Keep one layout")
+        if not self.table and not (self.equity and self.money):
+            raise ValueError("files are missing. Give both equity and money, or a long table")
+        return self

@@ -1,0 +1,68 @@
+"""The path source that a `[market.scenarios]` section asks for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.models import HestonCIR
+from market_data.world.paths import MarketState, SourceFacts
+from market_data.world.scenarios.academy import read_academy
+from market_data.world.scenarios.long_table import read_long_table
+from market_data.world.scenarios.settings import Scenarios
+from market_data.world.stepped import NO_MONEY, SteppedPaths, spread, until
+from market_data.world.variance import filtered_variance
+
+
+@dataclass
+class ScenarioPaths(SteppedPaths):
+    """Arrays of shape (times, scenarios)."""
+
+    facts: SourceFacts
+    times: Floats
+    index: Floats
+    variance: Floats
+    rate: Floats
+
+    def _steps(self, paths: Ints) -> Iterator[MarketState]:
+        for time, index, variance, rate in zip(self.times, self.index, self.variance, self.rate, strict=True):
+            yield MarketState(time, index[paths], variance[paths], rate[paths], NO_MONEY)
+
+
+def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizon: float) -> ScenarioPaths:
+    given = read_long_table(settings) if settings.table else read_academy(settings)
+    used = given.times <= horizon + SAME_TIME
+    times, index, rate = given.times[used], given.index[used], given.rate[used]
+    notes = [
+        *given.notes,
+        "The liability, options and bonds are priced with the study's Heston-CIR parameters. The market "
+        "moves, and hedges trade, only on the scenarios' dates.",
+    ]
+    warnings = list(given.warnings)
+    if given.variance is None:
+        returns = np.diff(np.log(index), axis=0)
+        variance = filtered_variance(returns, np.diff(times), **dict(pricing.variance))
+        notes.append(
+            "The scenarios hold no variance. It starts at the study's and is filtered from each path's "
+            "returns up to the date, so vega results rest on the model and not on the generator."
+        )
+    else:
+        variance = given.variance[used]
+    if (rate < 0).any():
+        warnings.append(
+            f"The short rate is negative on {(rate < 0).mean():.1%} of the scenarios' dates, down to "
+            f"{rate.min():.2%}. CIR has no negative rates, so prices and cash use 0 there."
+        )
+    rate = np.maximum(rate, 0)
+    facts = SourceFacts(
+        "scenarios",
+        spread(variance),
+        spread(rate),
+        (float(variance[0, 0]), float(rate[0, 0])),
+        until(given.times, horizon),
+        index.shape[1],
+        tuple(notes),
+        tuple(warnings),
+    )
+    return ScenarioPaths(facts, times, spot * index, variance, rate)

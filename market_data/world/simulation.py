@@ -1,0 +1,192 @@
+"""Heston-CIR paths by Andersen's quadratic-exponential scheme with martingale correction."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.compiled import inlined, kernel
+from market_data.base.draws import Risk, normals, uniforms
+from market_data.pricing.models import HestonCIR, SquareRootProcess
+from market_data.world.paths import MarketState, SourceFacts
+from market_data.world.shocks import MarketShock
+
+_SWITCH = 1.5
+"""Above this ratio of variance to squared mean, the next level is drawn with a mass at zero."""
+
+Moments = tuple[float, float, float, float, float, float, float]
+
+
+@dataclass(frozen=True)
+class SimulatedPaths:
+    """Real-world paths; risk-neutral ones when `equity_premium` is 0 and the model is the pricing one.
+
+    Variance and rate are never negative and have their exact conditional mean and variance. The
+    discounted index is an exact martingale apart from the premium. Long steps are split.
+    """
+
+    model: HestonCIR
+    spot: float
+    equity_premium: float
+    seed: int
+    shocks: tuple[MarketShock, ...] = ()
+
+    @property
+    def facts(self) -> SourceFacts:
+        variance, rate = self.model.variance, self.model.rate
+        return SourceFacts(
+            kind="simulated",
+            variance_range=variance.reach(jumps=[shock.variance for shock in self.shocks]),
+            rate_range=rate.reach(jumps=[shock.rate for shock in self.shocks]),
+            start=(variance.initial, rate.initial),
+            notes=("All market paths are simulated, and all prices are the model's.",),
+        )
+
+    def walk(
+        self, times: Floats, paths: Ints, start: tuple[Floats, Floats] | None = None
+    ) -> Iterator[MarketState]:
+        """The state at each of `times`. `start` gives each path its own opening variance and rate."""
+        size = len(paths)
+        paths = np.array(paths, dtype=np.int64)
+        opening = start or (self.model.variance.initial, self.model.rate.initial)
+        variance, rate = (np.full(size, level, dtype=np.float64) for level in opening)
+        state = MarketState(float(times[0]), np.full(size, float(self.spot)), variance, rate, np.ones(size))
+        yield state
+        longest = 1 / max(12, 4 * self.model.variance.kappa, 4 * self.model.rate.kappa)
+        for step, (begin, end) in enumerate(pairwise(times.tolist())):
+            parts = max(1, math.ceil((end - begin) / longest - 1e-6))
+            for part in range(parts):
+                draws = uniforms(self.seed, Risk.MARKET, paths, step, part)
+                state = self._advance(state, end, (end - begin) / parts, draws)
+            for shock in self.shocks:
+                if (step == 0 or begin + SAME_TIME < shock.at) and shock.at <= end + SAME_TIME:
+                    state = _shocked(state, shock)
+            yield state
+
+    def _advance(self, state: MarketState, time: float, years: float, uniform: Floats) -> MarketState:
+        heston = self.model.variance
+        normal = normals(uniform[:3])
+        # A variance without noise carries no correlation, and dividing by its sigma would lose all digits.
+        rho = heston.rho if heston.sigma > 1e-6 else 0.0
+        loading = rho and rho / heston.sigma * (1 + heston.kappa * years / 2) - rho * rho * years / 4
+
+        variance, rate, scale = np.empty((3, len(state.index)))
+        growth = np.empty((2, len(state.index)))
+        _step_rate(state.rate, uniform[2], normal[2], _moments(self.model.rate, years), rate, growth[1])
+        _step_variance(
+            state.variance, uniform[0], normal[0], normal[1], _moments(heston, years), loading, rho,
+            variance, growth[0], scale,
+        )  # fmt: skip
+        excess, interest = np.exp(growth, out=growth)
+        index, money = np.empty((2, len(state.index)))
+        premium = math.exp(self.equity_premium * years)
+        _grow(state.index, state.money, excess, scale, interest, premium, index, money)
+        return MarketState(time, index, variance, rate, money)
+
+
+def _shocked(state: MarketState, shock: MarketShock) -> MarketState:
+    variance = np.maximum(state.variance + shock.variance, 0.0)
+    rate = np.maximum(state.rate + shock.rate, 0.0)
+    return MarketState(state.time, state.index * (1 + shock.equity), variance, rate, state.money)
+
+
+def _moments(process: SquareRootProcess, years: float) -> Moments:
+    """Intercept and slope, in today's level, of the next level's mean and variance and the mean integral."""
+    memory, decay = process.memory(years), math.exp(-process.kappa * years)
+    pull = process.theta * process.kappa * memory
+    noise = process.sigma**2 * memory
+    return pull, decay, noise * pull / 2, noise * decay, process.theta * (years - memory), memory, years
+
+
+@inlined
+def _mean_and_ratio(level: float, moments: Moments) -> tuple[float, float]:
+    mean = moments[0] + moments[1] * level
+    return mean, (moments[2] + moments[3] * level) / max(mean * mean, 1e-200)
+
+
+@inlined
+def _quadratic(mean: float, ratio: float, normal: float) -> tuple[float, float]:
+    """a (b + z)^2 and its a, written so that a ratio of 0 gives the mean."""
+    ratio = min(ratio, _SWITCH)
+    weight = 1 - math.sqrt(1 - ratio / 2)
+    root = math.sqrt(1 - weight) + math.sqrt(weight) * normal
+    return mean * root * root, mean * weight
+
+
+@inlined
+def _exponential(mean: float, ratio: float, uniform: float) -> tuple[float, float]:
+    """A mass at zero and an exponential tail, and the chance of that tail."""
+    tail = 2 / (ratio + 1)
+    return (mean / tail * math.log(tail / (1 - uniform)) if 1 - uniform < tail else 0.0), tail
+
+
+@inlined
+def _integral(level: float, after: float, moments: Moments) -> float:
+    """Over the step: its exact mean, and the trapezoid rule on the surprise."""
+    surprise = after - moments[0] - moments[1] * level
+    return max(moments[4] + moments[5] * level + moments[6] / 2 * surprise, 0.0)
+
+
+@kernel
+def _near_zero(levels: Floats, moments: Moments) -> Ints:
+    """The paths on which the quadratic form does not hold, listed without a branch."""
+    paths, count = np.empty(len(levels) + 1, np.int64), np.uint64(0)
+    for i in range(len(levels)):
+        mean = moments[0] + moments[1] * levels[i]
+        paths[count] = i
+        count += np.uint64(moments[2] + moments[3] * levels[i] > _SWITCH * mean * mean)
+    return paths[:count]
+
+
+# Each step takes the quadratic form on all paths, in short loops that vectorise, then redoes those near zero.
+
+
+@kernel
+def _step_rate(
+    rate: Floats, uniform: Floats, normal: Floats, moments: Moments, after: Floats, integral: Floats
+) -> None:
+    for i in range(len(rate)):
+        mean, ratio = _mean_and_ratio(rate[i], moments)
+        after[i], _ = _quadratic(mean, ratio, normal[i])
+    for i in _near_zero(rate, moments):
+        mean, ratio = _mean_and_ratio(rate[i], moments)
+        after[i], _ = _exponential(mean, ratio, uniform[i])
+    for i in range(len(rate)):
+        integral[i] = _integral(rate[i], after[i], moments)
+
+
+@kernel
+def _step_variance(
+    variance: Floats, uniform: Floats, normal: Floats, index_normal: Floats, moments: Moments,
+    loading: float, rho: float, after: Floats, log_return: Floats, scale: Floats,
+) -> None:  # fmt: skip
+    """The excess return is scale x exp(log_return), with both set so that its mean is exactly 1."""
+    for i in range(len(variance)):
+        mean, ratio = _mean_and_ratio(variance[i], moments)
+        after[i], scale[i] = _quadratic(mean, ratio, normal[i])
+    for i in range(len(variance)):
+        mean, a = moments[0] + moments[1] * variance[i], scale[i]
+        room = 1 - 2 * loading * a
+        log_return[i] = -loading * (mean - a) / room
+        scale[i] = math.sqrt(room)
+    for i in _near_zero(variance, moments):
+        mean, ratio = _mean_and_ratio(variance[i], moments)
+        after[i], tail = _exponential(mean, ratio, uniform[i])
+        log_return[i] = 0.0
+        scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
+    for i in range(len(variance)):
+        own = (1 - rho * rho) * _integral(variance[i], after[i], moments)
+        log_return[i] += loading * after[i] + math.sqrt(own) * index_normal[i] - own / 2
+
+
+@kernel
+def _grow(
+    index: Floats, money: Floats, excess: Floats, scale: Floats, interest: Floats, premium: float,
+    index_after: Floats, money_after: Floats,
+) -> None:  # fmt: skip
+    for i in range(len(index)):
+        index_after[i] = index[i] * excess[i] * scale[i] * interest[i] * premium
+        money_after[i] = money[i] * interest[i]

@@ -1,0 +1,1 @@
+"""Statistics and attribution of a run's results."""

@@ -1,0 +1,80 @@
+"""Each attribution line's share of a strategy's mean, variance and tail.
+
+mean      the line's mean
+variance  covariance(line, P&L) / variance(P&L): negative for a line that offsets the others
+tail      the line's mean loss on the paths that make up the CTE95
+
+Over all lines, each kind of share adds up to 1.
+"""
+
+from typing import Any
+
+from results.analysis import statistics
+from results.analysis.statistics import Estimate, Floats
+from results.storage.columns import LAPSE_BASIS_LINES
+
+LABELS = {
+    "delta": "Delta",
+    "vega": "Vega",
+    "rho": "Rho",
+    "gamma": "Gamma (static lapse)",
+    "gimmel": "Gimmel",
+    "cross": "Cross terms",
+    "lapse_assumption": "Lapse assumption",
+    "lapse_shock": "Lapse shock",
+    "lapse_sampling": "Lapse sampling",
+    "mortality": "Mortality",
+    "fund_basis": "Fund basis",
+    "curve_basis": "Curve basis",
+    "costs": "Costs",
+    "unexplained": "Unexplained",
+}
+LAPSE_BASIS = "Lapse basis risk"
+CALLED_OUT = (LABELS["gimmel"], LAPSE_BASIS)
+
+
+def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The lines of a strategy's summary by label, with the two that make up lapse basis risk as one."""
+    return dict(
+        (LAPSE_BASIS, entry["lapse_basis"]) if line in LAPSE_BASIS_LINES else (LABELS[line], part)
+        for line, part in entry["lines"].items()
+    )
+
+
+def is_active(line: dict[str, Any]) -> bool:
+    """Whether a line of the summary is anything but zero on every path."""
+    return bool(line["mean"] or line["std"])
+
+
+class Attribution:
+    """Splits one strategy's P&L, of shape (paths,), a line at a time."""
+
+    def __init__(self, pnl: Floats) -> None:
+        self.pnl = pnl
+        self.tail = statistics.Tail(pnl)
+        self.mean = statistics.mean(pnl)
+        self.variance = statistics.variance(pnl)
+        self.cte = self.tail.cte()
+
+    def of(self, line: Floats) -> dict[str, Estimate]:
+        """The statistics of a line, or of a sum of lines, on the same paths."""
+        mean, tail = statistics.mean(line), self.tail.contribution(line)
+        return {
+            "mean": mean,
+            "std": statistics.std(line),
+            "tail": tail,
+            "mean_share": _share(mean, self.mean, "mean P&L"),
+            "variance_share": self._variance_share(line),
+            "tail_share": _share(tail, self.cte, "CTE95"),
+        }
+
+    def _variance_share(self, line: Floats) -> Estimate:
+        if self.variance.value == 0:
+            return Estimate(None, reason="the P&L does not vary")
+        return statistics.covariance(line, self.pnl) / self.variance
+
+
+def _share(part: Estimate, whole: Estimate, name: str) -> Estimate:
+    if whole.value == 0 or whole.significant is False:
+        return Estimate(None, reason=f"the {name} cannot be told from zero")
+    return part / whole

@@ -1,0 +1,167 @@
+"""Effectiveness results as tables, for the terminal and the report alike."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from results.display.tables import Cell, Column, Measured, Table, number
+from results.effectiveness.rules import TESTS
+
+Found = Mapping[str, Any]
+
+
+def item_label(item: str) -> str:
+    if item == "whole":
+        return "whole liability"
+    factor, _, static = item.partition("_")
+    return f"{factor}, {static or 'augmented'}"
+
+
+def run_tables(found: Found) -> list[Table]:
+    """The tables of `run_effectiveness`'s result; none if the run could not be tested."""
+    if "strategies" not in found:
+        return []
+    history = [_retrospective(found)] if found["path"] is not None else []
+    return [*history, pass_rate_table(found), _failures(found), _coverage(found)]
+
+
+def pass_rate_table(found: Found) -> Table:
+    rows, reasons = [], []
+    for names, tests in _entries(found, "prospective"):
+        rows.append([*names, *(_measured(tests[test], "pass_rate") for test in TESTS)])
+        reasons += [tests[test] for test in TESTS]
+    paths = f"{found['paths']:,} paths" if found["paths"] > 1 else "one path"
+    return Table(
+        f"Share of quarters that pass, on {paths}",
+        ["Strategy", "Hedged item", *(Column(heading, ".1%") for heading in TESTS.values())],
+        rows,
+        _reasons(reasons),
+    )
+
+
+def _failures(found: Found) -> Table:
+    test, rows, reasons = found["rules"]["test"], [], []
+    for names, tests in _entries(found, "prospective"):
+        own = tests[test]
+        years = own.get("median_years_to_failure")
+        rows.append(
+            [
+                *names,
+                _measured(own, "paths_never_failing"),
+                "none in run" if years is None and "reason" not in own else years,
+                tests["variance_reduction"],
+                tests["cte95_reduction"],
+            ]
+        )
+        reasons += [own, tests]
+    columns = [
+        Column("Paths never failing", ".1%"),
+        Column("First failure, years", ".2f"),
+        Column("Variance reduction", ".1%"),
+        Column("CTE95 reduction", ".1%"),
+    ]
+    note = (
+        f"Failures are of the test: {TESTS[test].lower()}. The first failure is the median path's. "
+        "Reductions are in the risk of a quarter's result."
+    )
+    return Table(
+        "Failures and risk reduction", ["Strategy", "Hedged item", *columns], rows, _reasons(reasons, note)
+    )
+
+
+def _coverage(found: Found) -> Table:
+    entries = list(_entries(found, "coverage"))
+    moving = [(names, ratios) for names, ratios in entries if ratios.get("r_squared") is not None]
+    columns = [Column("Median ratio", ".1%"), Column("Months in band", ".1%"), Column("R-squared", ".3f")]
+    note = "The hedge's gain from a factor over the liability's rise from it."
+    if len(moving) < len(entries):
+        note += " Factors that a strategy does not hedge, or that the liability hardly feels, are left out."
+    return Table(
+        "Monthly coverage ratios",
+        ["Strategy", "Factor, Greeks", *columns],
+        [[*names, own["median_ratio"], own["share_in_band"], own["r_squared"]] for names, own in moving],
+        note,
+    )
+
+
+def _retrospective(found: Found) -> Table:
+    rows, reasons = [], []
+    for names, report in _entries(found, "retrospective"):
+        if "regression" not in report:
+            rows.append([*names, *[None] * 5])
+            reasons.append(report)
+            continue
+        line = report["regression"]
+        offsets = report["dollar_offset"]["pass_rate"], report["cumulative_offset"]["ratio"]
+        slope = Measured(line["slope"], line["slope_error"])
+        rows.append([*names, *offsets, slope, line["r_squared"], line["verdict"]])
+        reasons.append(line)
+    columns = [
+        Column("Months that pass", ".0%"),
+        Column("Offset to date", ".0%"),
+        Column("Slope", ".2f"),
+        Column("R-squared", ".3f"),
+    ]
+    return Table(
+        f"Looking back on path {found['path']}: {found['months']} months",
+        ["Strategy", "Hedged item", *columns, "Regression"],
+        rows,
+        _reasons(reasons, "The slope's error is Newey-West's, which runs small on short histories."),
+    )
+
+
+def series_tables(report: Found, sides: tuple[str, str]) -> list[Table]:
+    """The tables of `assess`'s result. `sides` head the hedge's and the liability's columns."""
+    offset, total, line = report["dollar_offset"], report["cumulative_offset"], report["regression"]
+    band = "{:g}-{:g}%".format(*(100 * end for end in report["band"]))
+
+    def estimate(key: str) -> str:
+        low, high = (number(end, ".3f") for end in line[f"{key}_interval"])
+        return f"{number(line[key], '.3f')} ({low} to {high})"
+
+    first = f"first fails: {offset['first_failure']}" if offset["failed"] else "pass"
+    rows = [
+        [
+            "Offset by period",
+            f"{offset['passed']} of {offset['passed'] + offset['failed']} pass",
+            band,
+            first,
+        ],
+        ["Offset to date", number(total["ratio"], ".1%"), band, total["verdict"]],
+        ["Regression", "", "", line["verdict"]],
+        ["  slope", estimate("slope"), band, ""],
+        ["  R-squared", estimate("r_squared"), f"{line['lowest_r_squared']:g} or more", ""],
+        ["Variance reduction", number(report["variance_reduction"], ".1%"), "", ""],
+        ["CTE95 reduction", number(report["cte95_reduction"], ".1%"), "", ""],
+    ]
+    caution = f"{line['caution']} " if line["caution"] else ""
+    note = (
+        f"In brackets: 95% intervals, Newey-West with {line['lags']} lags. {caution}"
+        f"Periods with both sides within {number(report['negligible'])} of zero are not tested: "
+        f"{offset['not_tested']} here."
+    )
+    periods = Table(
+        "By period",
+        ["Period", *sides, Column("Offset", ".1%"), "Verdict", Column("To date", ".1%"), "Verdict"],
+        [list(period.values()) for period in report["by_period"]],
+    )
+    title = f"Effectiveness over {report['periods']} periods"
+    return [
+        periods,
+        Table(title, ["Test", "Result", "Needs", "Verdict"], rows, _reasons([line, report], note)),
+    ]
+
+
+def _entries(found: Found, part: str) -> Iterator[tuple[list[Cell], Found]]:
+    for name, strategy in found["strategies"].items():
+        for item, figures in strategy[part].items():
+            yield [name, item_label(item)], figures
+
+
+def _measured(figures: Found, key: str) -> Measured:
+    return Measured(figures.get(key), figures.get(f"{key}_error"))
+
+
+def _reasons(results: list[Found], note: str = "") -> str:
+    """The note, and each distinct reason for a missing figure."""
+    reasons = dict.fromkeys(result["reason"] for result in results if "reason" in result)
+    return " ".join([note, *reasons]).strip()

@@ -1,0 +1,89 @@
+"""Statutory figures as tables, for the terminal and the report alike. Each carries its simplifications."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from results.display.tables import Column, Measured, Table, number
+
+Found = Mapping[str, Any]
+
+_DEFERRAL = {
+    "share_qualifying": Column("Quarters that qualify", ".0%"),
+    "results_refused": Column("Not deferred: failed"),
+    "average_balance": Column("Average balance"),
+    "peak_asset": Column("Peak asset"),
+    "peak_liability": Column("Peak liability"),
+    "income_std_without_deferral": Column("Income s.d. without"),
+    "income_std_with_deferral": Column("Income s.d. with"),
+}
+_SCHEDULE = {
+    "quarter": "Quarter",
+    "reserve": "Reserve",
+    "test": "Test",
+    "designated_result": "Hedge gain from the risk",
+    "designated_reserve_change": "Reserve rise from it",
+    "offset": "Offset",
+    "deferred": "Deferred",
+    "amortised": "Amortised",
+    "deferred_balance": "Balance",
+    "income_without_deferral": "Income without",
+    "income_with_deferral": "Income with",
+}
+
+
+def summary_blocks(found: Found) -> list[Table | str]:
+    """Each part of `statutory_summary`'s result as a table, or the reason why it has none."""
+    makers = {"reserve": reserve_table, "deferral": deferral_table}
+    return [part["reason"] if "reason" in part else makers[key](part) for key, part in found.items()]
+
+
+def reserve_table(reserve: Found) -> Table:
+    columns = {
+        "cte70_best_efforts": Column("CTE70 best efforts"),
+        "cte70_adjusted": Column("CTE70 adjusted"),
+        "reserve": Column(f"Reserve at E = {reserve['error_factor'] * 100:g}%"),
+        "reserve_at_lowest_e": Column("At the lowest E, 5%"),
+        "cte98_best_efforts": Column("CTE98 best efforts"),
+        "cte98_adjusted": Column("CTE98 adjusted"),
+    }
+    title = f"Reserve at time 0, above the cash surrender value of {number(reserve['cash_surrender_value'])}"
+    return _by_strategy(title, reserve, columns, [])
+
+
+def deferral_table(deferral: Found) -> Table:
+    reading = (
+        "Averages over paths. The average balance ignores its sign. Not deferred: results that offset no "
+        "reserve change and went to income because of a failed test, summed without sign. The standard "
+        "deviations are of quarterly income, without and with deferral."
+    )
+    return _by_strategy(
+        f"Deferred hedge results; paths: {deferral['paths']:,}", deferral, _DEFERRAL, [reading]
+    )
+
+
+def schedule_table(schedule: pl.DataFrame, strategy: str, path: int) -> Table:
+    """One path's schedule by quarter."""
+    rows = schedule.filter(pl.col("strategy") == strategy, pl.col("path") == path).select(*_SCHEDULE)
+    spec = ",.0f" if rows.select(pl.col("reserve").abs().max()).item() > 1e4 else ",.3f"
+    return Table(
+        f"Schedule of {strategy} on path {path}",
+        [Column(heading, "" if key == "quarter" else spec) for key, heading in _SCHEDULE.items()],
+        rows.rows(),
+        "A positive balance is a deferred asset: a loss not yet charged to income. Quarters without a "
+        "reserve lie after the horizon, where only amortisation goes on.",
+    )
+
+
+def _by_strategy(title: str, part: Found, columns: Mapping[str, Column], notes: list[str]) -> Table:
+    strategies = part["strategies"]
+    rows = [
+        [name, *(Measured(own[key], own[f"{key}_error"]) for key in columns)]
+        for name, own in strategies.items()
+    ]
+    reasons = dict.fromkeys(
+        reason for own in strategies.values() for reason in own.get("reasons", {}).values()
+    )
+    missing = [f"{reason[0].upper()}{reason[1:]}." for reason in reasons]
+    return Table(title, ["Strategy", *columns.values()], rows, " ".join([*notes, *missing, *part["notes"]]))

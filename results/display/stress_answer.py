@@ -1,0 +1,100 @@
+"""The finding of a stress test, in a few sentences computed from its table."""
+
+from collections.abc import Iterator
+
+from results.analysis.statistics import Z95
+from results.display.answer import amount
+from results.display.stress import cells_on, day_one
+from results.display.tables import Measured, texts
+from results.storage.stress import Row, StressTest, headline_measure, safest
+from results.storage.stress_columns import ALREADY, BREACH, CHANGES, NO_BREACH, NON_MARKET, WRONG
+
+DAY_ONE_OPENINGS = {
+    CHANGES: "If the assumption changes",
+    "sweep": "In the sweep",
+    "scenario": "In the scenarios",
+}
+OPENINGS = {
+    WRONG: "If the assumption is wrong, the worst case",
+    NON_MARKET: "The worst of the lapses unrelated to markets",
+    "market": "The worst market shock",
+    "sweep": "After day one, the worst cell of the sweep",
+    "scenario": "After day one, the worst scenario",
+}
+
+
+def answer(test: StressTest) -> list[str]:
+    """The worst case of each kind, for the strategy that leaves the least risk unstressed."""
+    strategy = safest(test)
+    sentences = [
+        *(_revaluation(test, topic) for topic in DAY_ONE_OPENINGS),
+        *(_worst(test, topic, strategy) for topic in OPENINGS),
+        *_reverse(test, strategy),
+    ]
+    return [sentence for sentence in sentences if sentence]
+
+
+def _revaluation(test: StressTest, topic: str) -> str | None:
+    moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, topic)}
+    if not any(moves.values()):
+        return None
+    losses = sorted((move, name) for name, move in moves.items() if move < 0)
+    if not losses:
+        return f"{DAY_ONE_OPENINGS[topic]}, the opening liability never rises."
+    largest = ", and the next is ".join(f"{amount(-move)} with “{name}”" for move, name in losses[:2])
+    return f"{DAY_ONE_OPENINGS[topic]}, the largest day-one loss is {largest}."
+
+
+def _worst(test: StressTest, topic: str, strategy: str) -> str | None:
+    measure = headline_measure(test)
+    label, harm = ("CTE95", 1) if measure == "cte95" else ("mean P&L", -1)
+    found = [(cell, test.figures(cell["cell"], strategy, measure)) for cell in cells_on(test, topic)]
+    found = [(cell, figures) for cell, figures in found if figures["change"] is not None]
+    if not found:
+        return None
+    cell, figures = max(found, key=lambda pair: harm * pair[1]["change"])
+    change, error = figures["change"], figures["change_error"]
+    start = f"{OPENINGS[topic]} for “{strategy}” is “{cell['stress']}”: its {label}"
+    if not change:
+        return f"{start} stays at {amount(figures['value'])}."
+    by = " ± ".join(filter(None, texts(Measured(abs(change), error)) if error else [amount(abs(change))]))
+    qualifier = ", within sampling error" if error and abs(change) <= Z95 * error else ""
+    moved = day_one(test, cell["cell"]) if topic != "market" else 0
+    after = f", beside a day-one {'gain' if moved > 0 else 'loss'} of {amount(abs(moved))}" if moved else ""
+    return (
+        f"{start} {'rises' if change > 0 else 'falls'} from {amount(figures['value'] - change)} to "
+        f"{amount(figures['value'])} (by {by}{qualifier}){after}."
+    )
+
+
+def _reverse(test: StressTest, strategy: str) -> Iterator[str]:
+    found = [breach for breach in test.manifest["breaches"] if breach["strategy"] == strategy]
+    for down, up in zip(found[::2], found[1::2], strict=True):
+        if down["status"] == ALREADY:
+            yield f"“{strategy}” {_failing(down)} with no lapse error at all."
+        elif {down["status"], up["status"]} <= {BREACH, NO_BREACH}:
+            yield _crossings(strategy, down, up)
+
+
+def _failing(breach: Row) -> str:
+    if breach["criterion"] == "cte95":
+        return f"exceeds a CTE95 of {amount(breach['limit'])}"
+    return f"falls short of passing the effectiveness test in {100 * breach['limit']:g}% of quarters"
+
+
+def _holding(breach: Row) -> str:
+    if breach["criterion"] == "cte95":
+        return f"keeps its CTE95 within {amount(breach['limit'])}"
+    return f"passes the effectiveness test in at least {100 * breach['limit']:g}% of quarters"
+
+
+def _crossings(strategy: str, down: Row, up: Row) -> str:
+    sides = [(down, "below"), (up, "above")]
+    breached = [f"{abs(side['factor'] - 1):.0%} {word}" for side, word in sides if side["status"] == BREACH]
+    held = [
+        f"{abs(side['searched_to'] - 1):.0%} {word}" for side, word in sides if side["status"] == NO_BREACH
+    ]
+    if not breached:
+        return f"“{strategy}” {_holding(down)} with lapses from {' to '.join(held)} the study's."
+    holding = f"; it holds as far as {held[0]}" if held else ""
+    return f"“{strategy}” {_failing(down)} once lapses are {' or '.join(breached)} the study's{holding}."

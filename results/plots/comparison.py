@@ -1,0 +1,29 @@
+"""Two runs' risk, strategy by strategy."""
+
+from matplotlib.figure import Figure
+
+from results.display.summary import MEASURES, PATH_MEASURES
+from results.display.tables import number
+from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
+from results.summary.comparison import Comparison
+
+
+@styled
+def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
+    """A bar for each run and strategy. `measure` is a figure of the summary, such as "std" or "cte95"."""
+    colours = strategy_colours(comparison["strategies"])
+    figure, axes = new_figure(height=1.1 + 0.48 * len(colours))
+    for row, (name, colour) in enumerate(colours.items()):
+        for side, shift, opacity in (("a", -0.2, 0.4), ("b", 0.2, 1.0)):
+            value = (comparison["strategies"][name][side] or {}).get(measure)
+            axes.barh(row + shift, value or 0, 0.38, color=colour, alpha=opacity)
+            label = f"{side.upper()}: {number(value, digits=3)}"
+            end = (max(value or 0, 0), row + shift)
+            axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=8)
+    axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
+    axes.set(title={**PATH_MEASURES, **MEASURES}[measure].heading, xlabel="Money of time 0", xmargin=0.25)
+    axes.invert_yaxis()
+    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.locator_params(axis="x", nbins=5)
+    axes.grid(False, axis="y")
+    return figure

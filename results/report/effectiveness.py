@@ -1,0 +1,26 @@
+"""The report's section on effectiveness."""
+
+from results import plots
+from results.display.effectiveness import run_tables
+from results.report.page import Block, Chart, Points, Section
+from results.storage.run import Run
+
+TITLE = "Hedge effectiveness"
+MOST_SCATTERS = 6
+
+
+def effectiveness_section(run: Run) -> Section:
+    """Pass rates, coverage ratios, and each hedge against the band and its regression line."""
+    found = run.summary["effectiveness"]
+    if "reason" in found:
+        return Section(TITLE, [found["reason"]])
+    first, *others = run_tables(found)
+    blocks: list[Block] = [first]
+    if found["paths"] > 1:
+        blocks += [Chart(plots.pass_rates(run, item)) for item in ("whole", found["rules"]["risk"])]
+    hedges = [
+        name for name, own in found["strategies"].items() if own["prospective"]["whole"]["variance_reduction"]
+    ]
+    caption = "Points in the grey band pass the offset test. The line is fitted to all recorded paths."
+    blocks += [Chart(plots.offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
+    return Section(TITLE, [*blocks, *others, Points(found["notes"])])

@@ -1,0 +1,27 @@
+"""The report's section on the statutory view."""
+
+from results import plots
+from results.display.statutory import schedule_table, summary_blocks
+from results.report.page import Block, Chart, Section
+from results.storage.run import Run
+from results.storage.store import STATUTORY
+
+
+def statutory_section(run: Run) -> Section:
+    """The reserve and, where the run has one, the deferral schedule. Without either it has no blocks."""
+    found = run.summary["statutory"] or {}
+    blocks: list[Block] = [*summary_blocks(found)]
+    if "deferral" in found:
+        schedule, figures = run.table(STATUTORY), found["deferral"]["strategies"]
+        shown = max(figures, key=lambda name: figures[name]["average_balance"])
+        path = schedule["path"][0]
+        spread = ": the mean, and the middle 80% of paths" if found["deferral"]["paths"] > 1 else ""
+        blocks += [
+            Chart(plots.deferred_balance(run), f"In money of the date{spread}."),
+            Chart(
+                plots.statutory_income(run, shown, path),
+                "The strategy that defers most. Deferral moves income in time, so the lines end together.",
+            ),
+            schedule_table(schedule, shown, path),
+        ]
+    return Section("Statutory view", blocks)

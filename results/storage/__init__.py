@@ -1,0 +1,1 @@
+"""The files of runs and stress tests: their format, and how they are written and read."""

@@ -1,0 +1,136 @@
+"""A stored run, and how to load one."""
+
+import io
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from results.errors import ResultsError
+from results.storage import store
+from results.storage.folder import Folder, Location, open_folder
+
+_FAULTS_SHOWN = 10
+
+
+class Run:
+    """The files of one run. Get one from `results.load` or `backtest.run`.
+
+    Tables are Polars frames, or pandas frames with `pandas=True`. Within a strategy, rows are in order of
+    path, then time.
+    """
+
+    def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
+        self._folder = folder
+        self.location = folder.location
+        """The folder's path or URL."""
+        self.manifest = manifest
+        """The resolved study, seed, versions, inputs' hashes and warnings."""
+
+    @property
+    def strategies(self) -> list[str]:
+        """Their names, in the study's order."""
+        return list(self.manifest["strategies"])
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The statistics in summary.json."""
+        return store.read_json(self._folder, store.SUMMARY)
+
+    def paths(self, *, pandas: bool = False) -> Any:
+        """Totals: a row per strategy and path."""
+        return _collect(self.scan("paths"), pandas)
+
+    def monthly(self, *, pandas: bool = False) -> Any:
+        """A row per strategy, sampled path and month."""
+        return _collect(self.scan("monthly"), pandas)
+
+    def ledger(self, *, pandas: bool = False) -> Any:
+        """A row per strategy, recorded path and date."""
+        return _collect(self.scan("ledger"), pandas)
+
+    def table(self, name: str, *, pandas: bool = False) -> Any:
+        """Any table by name, such as "gimmel_map"; None if the run does not have it."""
+        return _collect(self.scan(name), pandas) if self._files(name) else None
+
+    def scan(self, name: str) -> pl.LazyFrame:
+        """A table that is read only as far as a query needs it: "paths", "monthly", "ledger" or another."""
+        files = [self._folder.fetch(file) for file in self._files(name)]
+        if not files and name == "monthly":
+            raise ResultsError(
+                f"{self.location} has no monthly results. Set simulation.monthly_paths above 0."
+            )
+        if not files:
+            tables = sorted({_table_of(file) for file in self.manifest["files"]})
+            raise ResultsError(f'{self.location} has no table "{name}". Use one of {", ".join(tables)}.')
+        return pl.scan_parquet(files, glob=False, hive_partitioning=False)
+
+    def write(self, name: str, data: bytes | str) -> None:
+        """Saves a file, such as a report, in the run's folder."""
+        if name in (store.MANIFEST, *self.manifest["files"]):
+            raise ResultsError(f"{name} is part of the run in {self.location}. Choose another name.")
+        try:
+            self._folder.write(name, data)
+        except OSError as error:
+            raise ResultsError(
+                f"{self.location}/{name} could not be written: {error.strerror or error}. "
+                "Check the free space and your right to write there."
+            ) from error
+
+    def _files(self, table: str) -> list[str]:
+        return sorted(file for file in self.manifest["files"] if _table_of(file) == table)
+
+    def __str__(self) -> str:
+        from rich.console import Console
+
+        from results.display.summary import strategy_table
+
+        text = io.StringIO()
+        Console(file=text, width=110, force_jupyter=False, color_system=None).print(
+            strategy_table(self.summary)
+        )
+        return text.getvalue().rstrip()
+
+    def _repr_html_(self) -> str:
+        from results.display.summary import strategy_table
+
+        return strategy_table(self.summary)._repr_html_()
+
+    def __repr__(self) -> str:
+        return f"Run({self.location!r})"
+
+
+def load(location: Run | Location) -> Run:
+    """Opens the run in a folder or at an fsspec URL, and checks every table against its checksum."""
+    if isinstance(location, Run):
+        return location
+    folder = open_folder(location)
+    try:
+        manifest = store.read_manifest(folder)
+        if manifest["status"] != "complete":
+            raise ResultsError(
+                f"{folder.location} holds an incomplete run: it was interrupted, or is still going. "
+                "To finish it, repeat its `gimmel run` command with --resume."
+            )
+        _check_files(folder, manifest)
+    except OSError as error:
+        raise ResultsError(f"{folder.location} cannot be read: {error}. Check your access to it.") from error
+    return Run(folder, manifest)
+
+
+def _check_files(folder: Folder, manifest: dict[str, Any]) -> None:
+    found = (store.damage(folder, name, written) for name, written in manifest["files"].items())
+    faults = [fault for fault in found if fault]
+    if faults:
+        more = [f"and {len(faults) - _FAULTS_SHOWN} more"] if len(faults) > _FAULTS_SHOWN else []
+        raise store.unusable(folder, "; ".join(faults[:_FAULTS_SHOWN] + more))
+
+
+def _table_of(file: str) -> str:
+    return file.partition("/")[0].removesuffix(".parquet")
+
+
+def _collect(table: pl.LazyFrame, pandas: bool) -> Any:
+    # One block of memory, so that sums do not depend on how the rows were split among files.
+    frame = table.collect().rechunk()
+    return frame.to_pandas() if pandas else frame

@@ -1,0 +1,91 @@
+"""The format of a run's folder: its file names, its manifest, and the checks against damage."""
+
+import hashlib
+import io
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from results.errors import ResultsError
+from results.storage.folder import Folder
+
+if TYPE_CHECKING:
+    import polars as pl
+
+FORMAT_VERSION = 1
+
+MANIFEST = "manifest.json"
+SUMMARY = "summary.json"
+PATHS = "paths.parquet"
+REPORT = "report.html"
+STATUTORY = "statutory"
+"""The table that a study with `[statutory]` adds."""
+
+Fingerprint = dict[str, Any]
+"""A file's `bytes` and `sha256`. The manifest's `files` holds one for each Parquet file."""
+
+
+def to_json(content: Any) -> str:
+    """Strict JSON: a NaN is an error, never a result."""
+    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def to_parquet(frame: "pl.DataFrame") -> bytes:
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer, compression="snappy")
+    return buffer.getvalue()
+
+
+def fingerprint(path: Path) -> Fingerprint:
+    with path.open("rb") as file:
+        return {"bytes": path.stat().st_size, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def damage(folder: Folder, name: str, written: Fingerprint) -> str | None:
+    """What is wrong with a file, or None if it is as it was written."""
+    if not folder.exists(name):
+        return f"{name} is missing"
+    found = fingerprint(folder.fetch(name))
+    if found["bytes"] != written["bytes"]:
+        return f"{name} is damaged ({found['bytes']:,} bytes where {written['bytes']:,} were written)"
+    return None if found == written else f"{name} is damaged (its checksum has changed)"
+
+
+def read_json(folder: Folder, name: str) -> dict[str, Any]:
+    try:
+        content = json.loads(folder.read(name))
+    except FileNotFoundError:
+        raise unusable(folder, f"{name} is missing") from None
+    except ValueError as error:
+        raise unusable(folder, f"{name} is damaged ({error})") from error
+    if not isinstance(content, dict):
+        raise unusable(folder, f"{name} is damaged (it is not a JSON object)")
+    return content
+
+
+def read_manifest(folder: Folder) -> dict[str, Any]:
+    """The manifest of a run in a format that this version reads, whether or not the run is complete."""
+    if not folder.exists(MANIFEST):
+        raise ResultsError(
+            f"{folder.location} holds no run: there is no {MANIFEST} in it. "
+            "Give the folder that `gimmel run --out` wrote."
+        )
+    manifest = read_json(folder, MANIFEST)
+    version = manifest.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ResultsError(
+            f"{folder.location} is in format {version}, and this version of Gimmel reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade gimmel-backtest."
+        )
+    kinds = {"format_version": int, "status": str, "strategies": list, "files": dict}
+    lacking = [key for key, kind in kinds.items() if not isinstance(manifest.get(key), kind)]
+    if lacking:
+        raise ResultsError(
+            f"{folder.location}/{MANIFEST} is not the manifest of a run: it lacks {', '.join(lacking)}. "
+            "Give the folder that `gimmel run --out` wrote."
+        )
+    return manifest
+
+
+def unusable(folder: Folder, fault: str) -> ResultsError:
+    return ResultsError(f"{folder.location}: {fault}. Restore the folder from a copy, or repeat the run.")

@@ -1,0 +1,119 @@
+"""A stress test's folder, and how to load one."""
+
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from results.errors import ResultsError
+from results.storage import store
+from results.storage.folder import Folder, Location, open_folder
+from results.storage.stress_columns import COLUMNS, MEASURES, UNSTRESSED
+
+FORMAT_VERSION = 1
+
+MANIFEST = "stress.json"
+TABLE = "stress.parquet"
+
+Row = dict[str, Any]
+
+
+class StressTest:
+    """The files of one stress test. Get one from `results.load_stress` or `backtest.stress`."""
+
+    def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
+        self._table = pl.read_parquet(folder.fetch(TABLE), glob=False)
+        self.location = folder.location
+        """The folder's path or URL."""
+        self.manifest = manifest
+        """The resolved study, seed, versions, notes, warnings and the reverse stress's `breaches`."""
+
+    @property
+    def strategies(self) -> list[str]:
+        """Their names, in the study's order."""
+        return list(self.manifest["strategies"])
+
+    def table(self, *, pandas: bool = False) -> Any:
+        """A row per cell, strategy and measure, as a Polars or a pandas frame."""
+        return self._table.to_pandas() if pandas else self._table.clone()
+
+    def cells(self, *parts: str) -> list[Row]:
+        """One row of each cell in these parts, or in all. `place` has its position on each axis."""
+        axes = [name for name in self._table.columns if name not in COLUMNS]
+        rows = self._table.unique("cell", keep="first", maintain_order=True).iter_rows(named=True)
+        about = ("cell", "part", "stress", "question", "reference", "keys")
+        return [
+            {key: row[key] for key in about}
+            | {"place": {axis: row[axis] for axis in axes if row[axis] is not None}}
+            for row in rows
+            if not parts or row["part"] in parts
+        ]
+
+    def figures(self, cell: str, strategy: str, measure: str) -> Row:
+        """`value`, `error`, `change`, `change_error` and `reason`; None where the cell lacks the figure."""
+        for kind, given, known in (("strategy", strategy, self.strategies), ("measure", measure, MEASURES)):
+            if given not in known:
+                raise ResultsError(f'{self.location} has no {kind} "{given}". Use one of {", ".join(known)}.')
+        if cell not in self._rows:
+            raise ResultsError(f'{self.location} has no cell "{cell}". Take a name from its table.')
+        names = ("value", "error", "change", "change_error", "reason")
+        row = self._rows[cell].get((strategy, measure), {"reason": "the cell does not have it"})
+        return {name: row.get(name) for name in names}
+
+    @cached_property
+    def _rows(self) -> dict[str, dict[tuple[str, str], Row]]:
+        rows: dict[str, dict[tuple[str, str], Row]] = {}
+        for row in self._table.iter_rows(named=True):
+            rows.setdefault(row["cell"], {})[row["strategy"], row["measure"]] = row
+        return rows
+
+    def _repr_html_(self) -> str:
+        from results.display.stress import main_tables
+
+        return "".join(table._repr_html_() for table in main_tables(self))
+
+    def __repr__(self) -> str:
+        return f"StressTest({self.location!r})"
+
+
+def load_stress(location: Location) -> StressTest:
+    """Opens the stress test in a folder or at an fsspec URL, and checks its table against its checksum."""
+    folder = open_folder(location)
+    try:
+        manifest = _read_manifest(folder)
+        if fault := store.damage(folder, TABLE, manifest["files"][TABLE]):
+            raise store.unusable(folder, fault)
+        return StressTest(folder, manifest)
+    except OSError as error:
+        raise ResultsError(f"{folder.location} cannot be read: {error}. Check your access to it.") from error
+
+
+def _read_manifest(folder: Folder) -> dict[str, Any]:
+    if not folder.exists(MANIFEST):
+        raise ResultsError(
+            f"{folder.location} holds no finished stress test: there is no {MANIFEST} in it. "
+            "Give the folder that `gimmel stress --out` wrote."
+        )
+    manifest = store.read_json(folder, MANIFEST)
+    version = manifest.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ResultsError(
+            f"{folder.location} is in stress format {version}, and this version of Gimmel reads formats up "
+            f"to {FORMAT_VERSION}. Upgrade gimmel-backtest."
+        )
+    needed = ("format_version", "study", "strategies", "paths", "breaches", "notes", "warnings", "files")
+    if lacking := [key for key in needed if key not in manifest]:
+        raise store.unusable(folder, f"{MANIFEST} is damaged (it lacks {', '.join(lacking)})")
+    return manifest
+
+
+def headline_measure(test: StressTest) -> str:
+    """CTE95, or mean P&L where there are too few paths for it."""
+    return "mean" if test.figures(UNSTRESSED, test.strategies[0], "cte95")["value"] is None else "cte95"
+
+
+def safest(test: StressTest) -> str:
+    """The strategy with the least unstressed spread; on a single path, the P&L nearest zero."""
+    measure = "std" if test.manifest["paths"] > 1 else "mean"
+    sizes = {name: test.figures(UNSTRESSED, name, measure)["value"] for name in test.strategies}
+    return min((name for name in sizes if sizes[name] is not None), key=lambda name: abs(sizes[name]))

@@ -1,1 +1,0 @@
-"""Stored stress tests, and their tables, sentences and page."""

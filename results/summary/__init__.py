@@ -1,0 +1,1 @@
+"""A run's summary, and the comparison of two runs."""

@@ -1,0 +1,124 @@
+"""Two runs side by side: the inputs that differ, and what that does to each strategy."""
+
+import math
+from pathlib import PurePath
+from typing import Any
+
+from results.analysis.assumptions import flatten, written
+from results.analysis.samples import independent_paths
+from results.analysis.statistics import Estimate, record
+from results.display.summary import MEASURES, PATH_MEASURES
+from results.display.tables import Cell, Column, Measured, Table, error_note, measured
+from results.storage.folder import Location
+from results.storage.run import Run, load
+from results.summary.run import UNITS, headline
+
+Comparison = dict[str, Any]
+
+SIGNS = "Amounts are in money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
+
+
+def compare(first: Run | Location, second: Run | Location) -> Comparison:
+    """The differing inputs of runs `a` and `b`, and `b` less `a` for each strategy that both have.
+
+    Paths are paired by number. That is right whether or not the runs share their random numbers: where they
+    do, it narrows the error of a difference.
+    """
+    first, second = load(first), load(second)
+    runs = {"a": first, "b": second}
+    with_errors = all(map(independent_paths, runs.values()))
+    strategies = {}
+    for name in dict.fromkeys(first.strategies + second.strategies):
+        entry = {side: _figures(run, name) for side, run in runs.items()}
+        both = all(entry.values())
+        strategies[name] = {**entry, "change": _change(first, second, name, with_errors) if both else None}
+    return {
+        "units": UNITS,
+        "runs": {side: run.location for side, run in runs.items()},
+        "inputs": _differing_inputs(first, second),
+        "strategies": strategies,
+        "warnings": _unlike(first, second),
+    }
+
+
+def inputs_table(comparison: Comparison) -> Table:
+    rows = [[key, written(pair["a"]), written(pair["b"])] for key, pair in comparison["inputs"].items()]
+    return Table("Inputs that differ", ["Key", "A", "B"], rows, "" if rows else "None.")
+
+
+def change_tables(comparison: Comparison) -> list[Table]:
+    """For each strategy, its figures in both runs and their change."""
+    tables = []
+    for name, entry in comparison["strategies"].items():
+        sides = [entry[side] or {} for side in ("a", "b", "change")]
+        measures = PATH_MEASURES if all("volatility" in side for side in sides[:2] if side) else MEASURES
+        rows = [_row(key, column, sides) for key, column in measures.items()]
+        absent = [side.upper() for side in ("a", "b") if not entry[side]]
+        note = f"Run {absent[0]} has no such strategy." if absent else error_note(sides, measures)
+        tables.append(Table(name, ["Figure", "A", "B", "B less A", "Beyond sampling error"], rows, note))
+    return tables
+
+
+def _row(key: str, column: Column, sides: list[dict[str, Any]]) -> list[Cell]:
+    cells = [measured(side, key) if key in side else None for side in sides]
+    if column.format.endswith("%"):
+        return [f"{column.heading}, %", *map(_in_percent, cells), sides[2].get("significant", {}).get(key)]
+    return [column.heading, *cells, sides[2].get("significant", {}).get(key)]
+
+
+def _in_percent(cell: Any) -> Cell:
+    if isinstance(cell, Measured):
+        return Measured(*(100 * part for part in cell if part is not None))
+    return None if cell is None else 100 * cell
+
+
+def _figures(run: Run, name: str) -> dict[str, Any] | None:
+    entry = run.summary["strategies"].get(name)
+    return entry and {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis")}
+
+
+def _change(first: Run, second: Run, name: str, with_errors: bool) -> dict[str, Any]:
+    paths = max(run.manifest["paths"] for run in (first, second))
+    before, after = (headline(run, name) for run in (first, second))
+    changes = {key: after[key].among(paths) - before[key].among(paths) for key in before}
+    if paths == 1:
+        one, other = (run.summary["strategies"][name] for run in (first, second))
+        changes |= {key: Estimate(other[key] - one[key]) for key in ("volatility", "drawdown")}
+    significant = {key: change.significant if with_errors else None for key, change in changes.items()}
+    return {**record(changes, with_errors), "significant": significant}
+
+
+def _differing_inputs(first: Run, second: Run) -> dict[str, dict[str, Any]]:
+    one, other = _inputs(first), _inputs(second)
+    return {
+        key: {"a": one.get(key), "b": other.get(key)} for key in one | other if one.get(key) != other.get(key)
+    }
+
+
+def _inputs(run: Run) -> dict[str, Any]:
+    """Study keys, versions, and the contents of files and of strategies given from Python."""
+    manifest = run.manifest
+    inputs = {".".join(key): value for key, value in flatten(manifest["study"])}
+    inputs |= {f"version of {name}": version for name, version in manifest["versions"].items()}
+    hashed = {**manifest["inputs"], **manifest.get("python_strategies", {})}
+    names = [PurePath(file).name for file in hashed]
+    for (file, digest), name in zip(hashed.items(), names, strict=True):
+        inputs[f"SHA-256 of {name if names.count(name) == 1 else file}"] = digest[:12]
+    return inputs
+
+
+def _unlike(first: Run, second: Run) -> list[str]:
+    """Reasons why the two runs' amounts are not like for like."""
+    one, other = first.manifest, second.manifest
+    pairs = {
+        "horizons": (one["horizon"], other["horizon"]),
+        "opening benefit bases": (one["opening"]["benefit_base"], other["opening"]["benefit_base"]),
+    }
+    warnings = [
+        f"The {what} differ ({a:,.10g} and {b:,.10g}), so the amounts are not like for like."
+        for what, (a, b) in pairs.items()
+        if not math.isclose(a, b)
+    ]
+    if not set(first.strategies) & set(second.strategies):
+        warnings.append("The runs have no strategy name in common, so no changes are given.")
+    return warnings

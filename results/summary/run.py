@@ -1,0 +1,122 @@
+"""The statistics of a run, as summary.json holds them.
+
+A figure `x` has its standard error in `x_error`. Where either is null, `reasons["x"]` says why.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from results.analysis import statistics
+from results.analysis.attribution import Attribution
+from results.analysis.samples import independent_paths, path_ledger, total, totals
+from results.analysis.statistics import Estimate, Floats, record
+from results.effectiveness.runs import run_effectiveness
+from results.statutory.summary import statutory_summary
+from results.storage.columns import LAPSE_BASIS_LINES, LINES
+from results.storage.run import Run
+
+Summary = dict[str, Any]
+
+UNITS = (
+    "Money of time 0, for all policies together. Gains are positive; in var95, cte95, worst_loss, drawdown, "
+    "tail and costs a loss is positive. Shares are fractions of 1. Each _error is one standard error."
+)
+
+
+def summarise(run: Run) -> Summary:
+    """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
+    strategies = {name: _strategy(run, name) for name in run.strategies}
+    return {
+        "units": UNITS,
+        "paths": run.manifest["paths"],
+        "horizon": run.manifest["horizon"],
+        "source": run.manifest["source"]["kind"],
+        "strategies": strategies,
+        "liability": record(risk(total(run, run.strategies[0], "liability_pnl")), independent_paths(run)),
+        "lead": _lead(run, strategies),
+        "effectiveness": run_effectiveness(run),
+        "statutory": statutory_summary(run),
+    }
+
+
+def risk(pnl: Floats) -> dict[str, Estimate]:
+    """The mean, spread and tail of a P&L of shape (paths,)."""
+    tail = statistics.Tail(pnl)
+    return {
+        "mean": statistics.mean(pnl),
+        "std": statistics.std(pnl),
+        "var95": tail.var(),
+        "cte95": tail.cte(),
+    }
+
+
+def headline(run: Run, name: str) -> dict[str, Estimate]:
+    """A strategy's risk, variance reduction, costs and gross Gimmel."""
+    columns = dict(totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"]))
+    return {
+        **risk(columns["pnl"]),
+        "variance_reduction": statistics.variance_reduction(columns["pnl"], columns["liability_pnl"]),
+        "costs": statistics.mean(-columns["costs"]),
+        "gimmel_gross": statistics.mean(columns["gimmel_gross"]),
+    }
+
+
+def _strategy(run: Run, name: str) -> Summary:
+    with_errors = independent_paths(run)
+    entry = record(headline(run, name), with_errors)
+    columns = totals(run, name, ["pnl", *LINES])
+    pnl = next(columns)[1]
+    attribution = Attribution(pnl)
+    lines, lapse_basis = {}, np.zeros_like(pnl)
+    for line, values in columns:
+        lines[line] = record(attribution.of(values), with_errors)
+        if line in LAPSE_BASIS_LINES:
+            lapse_basis += values
+    entry["worst_loss"] = 0.0 - float(pnl.min())
+    entry["lines"] = lines
+    entry["lapse_basis"] = record(attribution.of(lapse_basis), with_errors)
+    if pnl.size == 1:
+        _add_path_risk(entry, run, name)
+    return entry
+
+
+def _add_path_risk(entry: Summary, run: Run, name: str) -> None:
+    """One path has no distribution, so its risk is measured along it, from date to date.
+
+    volatility = sqrt(sum(pnl^2) / years); a line's share of its square is sum(line x pnl) / sum(pnl^2).
+    """
+    ledger = path_ledger(run, name, 0)
+    pnl = ledger["pnl"].to_numpy()
+    to_date = np.concatenate([[0.0], pnl.cumsum()])
+    squares = float(np.square(pnl).sum())
+    entry["volatility"] = (squares / run.manifest["horizon"]) ** 0.5
+    entry["drawdown"] = float((np.maximum.accumulate(to_date) - to_date).max())
+    parts = [(entry["lines"][line], [line]) for line in LINES] + [
+        (entry["lapse_basis"], [*LAPSE_BASIS_LINES])
+    ]
+    for part, lines in parts:
+        steps = ledger.select(lines).to_numpy().sum(axis=1)
+        part["step_variance_share"] = float((steps * pnl).sum()) / squares + 0.0 if squares else None
+        if not squares:
+            part["reasons"]["step_variance_share"] = "the P&L does not vary"
+
+
+def _lead(run: Run, strategies: dict[str, Summary]) -> Summary:
+    """The strategy with the least risk, and by how much each other one exceeds it on the same paths."""
+    measure = "std" if run.manifest["paths"] > 1 else "volatility"
+    best, *others = sorted(strategies, key=lambda name: strategies[name][measure])
+    least = risk(total(run, best))
+    margins = {}
+    for name in others:
+        excess = {key: estimate - least[key] for key, estimate in risk(total(run, name)).items()}
+        significant = excess["std"].significant if independent_paths(run) else None
+        margins[name] = {**record(excess, independent_paths(run)), "significant": significant}
+    verdicts = [margin["significant"] for margin in margins.values()]
+    return {
+        "strategy": best,
+        "measure": measure,
+        "runner_up": others[0] if others else None,
+        "significant": None if not verdicts or None in verdicts else all(verdicts),
+        "excess": margins,
+    }
