@@ -79,7 +79,8 @@ def shared_key(study: Study) -> str:
     keys = study.model_dump(
         mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
     )
-    return json.dumps([keys, repr(study.experience.fund), repr(resolution_of(study))], sort_keys=True)
+    others = (type(study.contract), study.experience.fund, resolution_of(study))
+    return json.dumps([keys, repr(others)], sort_keys=True)
 
 
 def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:

@@ -2,13 +2,12 @@
 
 from backtest.study.schema import Study
 from market_data.world.paths import PathSource
-from market_data.world.simulation import SimulatedPaths
 
 
 def path_source(study: Study, horizon: float) -> PathSource:
     """Observed paths may end before `horizon`; their facts say when."""
     market, seed = study.market, study.simulation.seed
-    # The file readers need Polars, which a simulated study is valued without.
+    # Polars and Numba are slow to import, and `gimmel value` often needs neither.
     if market.history:
         from market_data.world.history.sources import history_source
 
@@ -17,5 +16,7 @@ def path_source(study: Study, horizon: float) -> PathSource:
         from market_data.world.scenarios.sources import scenario_source
 
         return scenario_source(market.scenarios, market.pricing, market.spot, horizon)
+    from market_data.world.simulation import SimulatedPaths
+
     model = market.real_world or market.pricing
     return SimulatedPaths(model, market.spot, market.equity_premium, seed, market.shocks)

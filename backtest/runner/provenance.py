@@ -1,16 +1,14 @@
 """What decided a run's figures, and whether any of it has changed since."""
 
-import hashlib
-import inspect
 import json
 import platform
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from backtest.base.digest import digest
 from backtest.base.user_code import UserCode
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
@@ -35,7 +33,7 @@ def provenance(study: Study) -> dict[str, Any]:
         "versions": versions(),
         "inputs": {str(file): fingerprint(file)["sha256"] for file in input_files(study)},
         "python_strategies": {
-            entry.name: _digest(entry.type)
+            entry.name: digest(entry.type)
             for entry in study.strategies
             if not isinstance(entry.type, str | UserCode)
         },
@@ -48,15 +46,15 @@ def changes(manifest: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     for key, template in (("inputs", "{} has changed"), ("python_strategies", 'strategy "{}" has changed')):
         before = manifest[key]
         found += [
-            template.format(name) for name, digest in now[key].items() if before.get(name, digest) != digest
+            template.format(name) for name, now_is in now[key].items() if before.get(name, now_is) != now_is
         ]
     return [*found, *_differences(manifest["versions"], now["versions"], "the version of ")]
 
 
 def check_inputs(manifest: Mapping[str, Any], run: str, mend: str) -> None:
     """Refuses to repeat a run whose input files are no longer the same."""
-    for file, digest in manifest.get("inputs", {}).items():
-        if not Path(file).is_file() or fingerprint(Path(file))["sha256"] != digest:
+    for file, recorded in manifest.get("inputs", {}).items():
+        if not Path(file).is_file() or fingerprint(Path(file))["sha256"] != recorded:
             raise InputError(f"{file} has moved or changed since the run in {run}. {mend}")
 
 
@@ -71,13 +69,3 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
     elif old != new:
         short = not any(isinstance(value, dict | list) for value in (old, new))
         yield f"{key} was {json.dumps(old)} and is now {json.dumps(new)}" if short else f"{key} has changed"
-
-
-def _digest(strategy: Any) -> str:
-    """A hash of a strategy given from Python: its source where that can be found, and its plain settings."""
-    kind = strategy if isinstance(strategy, type) else type(strategy)
-    settings = getattr(strategy, "__dict__", {}).items()
-    text = repr(sorted(pair for pair in settings if isinstance(pair[1], int | float | str)))
-    with suppress(OSError, TypeError):
-        text += inspect.getsource(kind)
-    return hashlib.sha256(text.encode()).hexdigest()

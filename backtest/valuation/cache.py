@@ -6,16 +6,18 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import scipy
 
-import backtest
-import market_data
 from market_data.pricing.grid.splines import Spline
 from market_data.pricing.grid.table import SplineTable
+
+_PACKAGES = ("backtest", "market_data")
+"""Where the code that solves a surface may lie."""
 
 MAX_BYTES = 2e9
 """Beyond this the least recently used surfaces are dropped."""
@@ -49,12 +51,18 @@ def cached(depends_on: str, solve: Callable[[], SplineTable]) -> SplineTable:
     return table
 
 
+def is_built_in(rules: object) -> bool:
+    """Whether Gimmel's own code, which is part of every key, decides what this object does."""
+    return type(rules).__module__.partition(".")[0] in _PACKAGES
+
+
 @cache
 def _code_version() -> str:
-    ours, markets = Path(backtest.__file__).parent, Path(market_data.__file__).parent
-    folders = (ours / "liability", ours / "valuation", markets, markets / "grid")
-    sources = b"".join(file.read_bytes() for folder in folders for file in sorted(folder.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest() + np.__version__ + scipy.__version__
+    digest = hashlib.sha256()
+    for package in _PACKAGES:
+        for file in sorted(Path(str(files(package))).rglob("*.py")):
+            digest.update(file.read_bytes())
+    return digest.hexdigest() + np.__version__ + scipy.__version__
 
 
 def _write(file: Path, table: SplineTable) -> None:

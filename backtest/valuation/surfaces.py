@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.valuation.backward import solve_backwards
-from backtest.valuation.cache import cached
+from backtest.valuation.cache import cached, is_built_in
 from market_data.base.arrays import SAME_TIME
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.put import put_table
@@ -26,9 +26,10 @@ class LiabilitySurface:
     shortest: float
 
     def table(self) -> SplineTable:
-        if not self.lapse.cacheable:
+        if not (self.lapse.cacheable and is_built_in(self.lapse) and is_built_in(self.cohort.contract)):
             return self._solve()
-        terms = self.cohort.contract.model_dump(exclude=_AMOUNTS)
+        contract = self.cohort.contract
+        terms = (type(contract), contract.model_dump(exclude=_AMOUNTS))
         deaths = self.cohort.death_shares().tolist()
         return cached(repr((self.grid, terms, deaths, self.lapse, self.horizon, self.shortest)), self._solve)
 

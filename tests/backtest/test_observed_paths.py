@@ -41,7 +41,8 @@ def test_the_financial_crisis_replayed_daily(backtest, history):
 
     autumn = ledger.filter(pl.col("date").is_between(pl.date(2008, 9, 1), pl.date(2008, 10, 31)))
     offset = by_strategy(autumn, -pl.col("hedge_pnl").sum() / pl.col("liability_pnl").sum())
-    assert 0 == offset["unhedged"] < offset["delta"] < offset["delta-rho"] < 0.8 < offset["full"] < 1.25
+    assert offset["unhedged"] == pytest.approx(0, abs=1e-9)
+    assert 0.1 < offset["delta"] < offset["delta-rho"] < 0.8 < offset["full"] < 1.25
     assert "assumed dividend yield" in (folder / "report.html").read_text("utf-8")
 
 

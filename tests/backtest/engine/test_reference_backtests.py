@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 
 STATIC = {"name": "static", "type": "augmented", "greeks": "static"}
@@ -10,8 +11,8 @@ FULL = [{"name": "full", "type": "augmented"}]
 
 
 @pytest.fixture(scope="module")
-def benchmark(shared, simulated):
-    study = load_study(shared("studies/gmab.toml"))
+def benchmark(simulated):
+    study = load_study(bundled_study("gmab"))
     return simulated(load_study(study, {"strategies": [*study.origin[0]["strategies"], STATIC]}))
 
 

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
+from backtest.liability.contracts import GMAB
 from backtest.valuation import cache, surfaces
 
 
@@ -76,3 +78,30 @@ def test_the_cache_keeps_to_its_size_and_may_be_unwritable(solves, frames, tmp_p
     assert kept != first
     monkeypatch.setenv("GIMMEL_CACHE", str(kept / "inside-a-file"))
     assert np.array_equal(frames(lapse__base=0.07), second)
+
+
+def test_a_subclass_never_gets_its_parents_surface(solves, small_study):
+    def partial(share):
+        class Partial(GMAB):
+            def maturity_guarantee(self):
+                return share
+
+        return Partial(**dict(study.contract))
+
+    study = small_study(contract__rider_fee=0.0, strategies=[{"name": "a", "type": "delta"}])
+    whole, most, half = (
+        opening(prepare([study.model_copy(update={"contract": contract})]))["dynamic"]["value"]
+        for contract in (study.contract, partial(0.8), partial(0.5))
+    )
+    assert whole > 2 * most > 8 * half > 0
+
+
+def test_every_source_file_is_in_the_key(monkeypatch, tmp_path):
+    file = tmp_path / "some" / "new" / "folder.py"
+    file.parent.mkdir(parents=True)
+    monkeypatch.setattr(cache, "files", lambda package: tmp_path)
+    versions = set()
+    for text in ("a = 1", "a = 2"):
+        file.write_text(text)
+        versions.add(cache._code_version.__wrapped__())
+    assert len(versions) == 2
