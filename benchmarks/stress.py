@@ -13,7 +13,7 @@ from measuring import gimmel_run, process
 
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from results.storage.stress import load_stress
+from results import load_stress
 
 GIMMEL = str(Path(sys.executable).with_name("gimmel"))
 

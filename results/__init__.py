@@ -7,10 +7,9 @@ from results.errors import ResultsError
 
 if TYPE_CHECKING:
     from results import effectiveness, plots
+    from results.api import Run, StressTest, load, load_stress
     from results.report.sections import write_report
     from results.report.spreadsheets import export
-    from results.storage.run import Run, load
-    from results.storage.stress import StressTest, load_stress
     from results.summary.comparison import compare
 
 __all__ = [
@@ -20,12 +19,12 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without Polars or Matplotlib.
 _HOMES = {
-    "Run": "storage.run",
-    "StressTest": "storage.stress",
+    "Run": "api",
+    "StressTest": "api",
     "compare": "summary.comparison",
     "export": "report.spreadsheets",
-    "load": "storage.run",
-    "load_stress": "storage.stress",
+    "load": "api",
+    "load_stress": "api",
     "write_report": "report.sections",
 }
 

@@ -16,7 +16,8 @@ def command(
 ) -> None:
     """Set two runs side by side, with the inputs that differ."""
     from results import load
-    from results.summary.comparison import SIGNS, change_tables, compare, inputs_table
+    from results.display.comparison import SIGNS, change_tables, inputs_table
+    from results.summary.comparison import compare
 
     check_page(out)
     runs = load(first), load(second)

@@ -1,6 +1,7 @@
 """`gimmel effectiveness`: test a hedge on a file of changes, or on a stored run."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -80,8 +81,6 @@ def command(
 
 
 def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
-    from dataclasses import replace
-
     from results import load
     from results.display.effectiveness import run_tables
     from results.display.statutory import summary_blocks

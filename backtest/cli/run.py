@@ -21,7 +21,7 @@ from backtest.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from results.storage.run import Run
+    from results.api import Run
 
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
 

@@ -9,7 +9,7 @@ from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
 from market_data.files.table import AmbiguityError, InputTable
-from results.display.tables import some_of
+from results.wording import some_of
 
 PERIOD_NAMES = ("date", "period end", "month end", "quarter end", "period", "month", "quarter", "time")
 LONG_WEEKEND = 5

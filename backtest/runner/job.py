@@ -16,9 +16,9 @@ from backtest.runner.workers import Workers
 from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.valuation.book.limits import grouping_warnings
 from backtest.valuation.book.tables import book_tables
+from results.api import Run
 from results.storage import store
 from results.storage.output import Output
-from results.storage.run import Run
 from results.summary.run import summarise
 
 # The manifest is first, so that a run being overwritten stops looking complete at once.

@@ -16,14 +16,14 @@ from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from results.storage.columns import TOTALS
 from results.storage.folder import Location
-from results.storage.run import Run, load
+from results.storage.run import StoredRun, open_run
 
 TOLERANCE = 1e-8
 """Of the opening amounts: another processor may round differently."""
 
 
 def replay(
-    run: Run | Location,
+    run: StoredRun | Location,
     path: int,
     *,
     study: StudySource | None = None,
@@ -36,7 +36,7 @@ def replay(
     Give `strategies` again if the run had any from Python. If the input files have moved, give `study` and
     the `overrides` that it was run with.
     """
-    run = load(run)
+    run = open_run(run)
     paths = run.manifest["paths"]
     if not (isinstance(path, Integral) and 0 <= int(path) < paths):
         raise InputError(f"{run.location} has no path {path!r}. Give a number from 0 to {paths - 1}.")
@@ -46,7 +46,7 @@ def replay(
     return ledger.to_pandas() if pandas else ledger
 
 
-def _stored_study(run: Run, strategies: Strategies) -> Study:
+def _stored_study(run: StoredRun, strategies: Strategies) -> Study:
     keys, from_python = run.manifest["study"], run.manifest["python_strategies"]
     for name in from_python:
         if name not in strategies:
@@ -59,7 +59,7 @@ def _stored_study(run: Run, strategies: Strategies) -> Study:
     return load_study({**keys, "strategies": stored})
 
 
-def _check_totals(run: Run, path: int, ledger: pl.DataFrame) -> None:
+def _check_totals(run: StoredRun, path: int, ledger: pl.DataFrame) -> None:
     stored = run.scan("paths").filter(path=path).select("strategy", *TOTALS).collect().sort("strategy")
     again = ledger.group_by("strategy").agg(pl.col(*TOTALS).sum()).sort("strategy")
     opening = run.manifest["opening"]

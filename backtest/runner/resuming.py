@@ -11,6 +11,7 @@ from backtest.runner.chunks import as_frame, simulate_paths
 from backtest.runner.provenance import changes
 from market_data.base.errors import InputError
 from results.storage import store
+from results.storage.manifest import RUN, read_manifest
 from results.storage.output import Output
 
 _CHANGES_SHOWN = 5
@@ -26,7 +27,7 @@ def earlier_run(output: Output, origin: dict[str, Any]) -> dict[str, Any] | None
                 "Start again with --overwrite."
             )
         return None
-    manifest = store.read_manifest(output.folder)
+    manifest = read_manifest(output.folder, RUN)
     if changed := changes(manifest, origin):
         raise _refusal(output.folder.location, "; ".join(changed[:_CHANGES_SHOWN]))
     return manifest

@@ -16,10 +16,10 @@ from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
 from market_data.base.errors import InputError
+from results.api import Run, load
 from results.errors import ResultsError
 from results.storage.folder import Location
 from results.storage.output import Output
-from results.storage.run import Run, load
 
 
 def run(
@@ -67,7 +67,7 @@ def run(
                 stored = job.finish(pool)
         checkpoints.clear()
         if report:
-            from results import write_report
+            from results.report.sections import write_report  # Matplotlib is slow to import
 
             bar.stage("Reporting")
             write_report(stored)

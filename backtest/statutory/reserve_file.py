@@ -7,7 +7,7 @@ import numpy as np
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
-from results.display.tables import some_of
+from results.wording import some_of
 
 FROM_RATES = "change_from_rates"
 

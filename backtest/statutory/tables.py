@@ -15,11 +15,11 @@ from market_data.base.errors import InputError
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
 from results.statutory import schedule
-from results.storage.run import Run
+from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
 
-def statutory_tables(study: Study, run: Run, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
+def statutory_tables(study: Study, run: StoredRun, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
     """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
     settings, rules = study.statutory or Statutory(), study.effectiveness.rules
     own_reserves, by_rates = settings.reserve_file is not None, settings.hedged_risk == "rho"

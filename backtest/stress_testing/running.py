@@ -22,10 +22,11 @@ from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from backtest.study.stress import Stress
 from market_data.base.errors import InputError
+from results.api import StressTest
 from results.storage.folder import Location
 from results.storage.output import Output
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
-from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, StressTest
+from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE
 from results.storage.stress_columns import UNSTRESSED
 
 
@@ -75,7 +76,7 @@ def stress(
         output.write(MANIFEST, to_json(manifest))
         stored = StressTest(output.folder, manifest)
         if report:
-            from results.report.stress import stress_page
+            from results.report.stress import stress_page  # Matplotlib is slow to import
 
             bar.stage("Reporting")
             output.write(REPORT, stress_page(stored))

@@ -9,8 +9,8 @@ from backtest.engine.plan import Plan
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from market_data.base.arrays import SAME_TIME
-from results.display.tables import some_of
 from results.storage.stress_columns import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
+from results.wording import some_of
 
 NAMED = 6
 GUARDS = {

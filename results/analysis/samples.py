@@ -6,12 +6,12 @@ import polars as pl
 
 from results.analysis.statistics import Floats
 from results.errors import ResultsError
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 VALUES_AT_ONCE = 500_000
 
 
-def totals(run: Run, strategy: str, columns: Sequence[str]) -> Iterator[tuple[str, Floats]]:
+def totals(run: StoredRun, strategy: str, columns: Sequence[str]) -> Iterator[tuple[str, Floats]]:
     """Columns of a strategy's totals, each of shape (paths,). A large run is read a column at a time."""
     rows = _rows(run, "paths", strategy)
     at_once = max(VALUES_AT_ONCE // run.manifest["paths"], 1)
@@ -20,12 +20,12 @@ def totals(run: Run, strategy: str, columns: Sequence[str]) -> Iterator[tuple[st
             yield column.name, column.to_numpy()
 
 
-def total(run: Run, strategy: str, column: str = "pnl") -> Floats:
+def total(run: StoredRun, strategy: str, column: str = "pnl") -> Floats:
     """One column of a strategy's totals."""
     return next(totals(run, strategy, [column]))[1]
 
 
-def path_ledger(run: Run, strategy: str, path: int) -> pl.DataFrame:
+def path_ledger(run: StoredRun, strategy: str, path: int) -> pl.DataFrame:
     """A strategy's ledger on one recorded path."""
     ledger = _rows(run, "ledger", strategy).filter(pl.col("path") == path).collect()
     if ledger.is_empty():
@@ -33,13 +33,13 @@ def path_ledger(run: Run, strategy: str, path: int) -> pl.DataFrame:
     return ledger
 
 
-def strategies_on(run: Run, path: int) -> list[str]:
+def strategies_on(run: StoredRun, path: int) -> list[str]:
     """The strategies that have a path in the ledger. A large run keeps a worst path for its own alone."""
     names = run.scan("ledger").filter(pl.col("path") == path).select("strategy").unique().collect()
     return [name for name in run.strategies if name in names["strategy"]]
 
 
-def monthly_paths(run: Run) -> int:
+def monthly_paths(run: StoredRun) -> int:
     """How many paths have monthly results."""
     if not any(file.startswith("monthly") for file in run.manifest["files"]):
         return 0
@@ -47,18 +47,18 @@ def monthly_paths(run: Run) -> int:
     return 0 if last is None else last + 1
 
 
-def monthly_sample(run: Run, strategy: str, columns: Sequence[str], paths: int) -> pl.DataFrame:
+def monthly_sample(run: StoredRun, strategy: str, columns: Sequence[str], paths: int) -> pl.DataFrame:
     """A strategy's monthly rows on the first `paths` paths, or on as many as were kept."""
     rows = _rows(run, "monthly", strategy).filter(pl.col("path") < paths)
     return rows.select("path", "month", "time", *columns).collect(engine="streaming")
 
 
-def independent_paths(run: Run) -> bool:
+def independent_paths(run: StoredRun) -> bool:
     """Rolling starts overlap, so their spread gives no sampling error."""
     return bool(run.manifest["source"]["kind"] != "rolling")
 
 
-def chosen(run: Run, strategy: str | None) -> str:
+def chosen(run: StoredRun, strategy: str | None) -> str:
     """The strategy asked for, or else the one with the least risk."""
     if strategy is None:
         return run.summary["lead"]["strategy"]
@@ -69,5 +69,5 @@ def chosen(run: Run, strategy: str | None) -> str:
     return strategy
 
 
-def _rows(run: Run, table: str, strategy: str) -> pl.LazyFrame:
+def _rows(run: StoredRun, table: str, strategy: str) -> pl.LazyFrame:
     return run.scan(table).filter(pl.col("strategy") == strategy)

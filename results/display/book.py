@@ -29,7 +29,7 @@ _BASIS = "At time 0, on dynamic lapse. Value is the benefits less fees and surre
 
 
 def book_displays(table: Callable[[str], pl.DataFrame | None]) -> list[Table]:
-    """From a look-up by name, such as `Run.table`. A single contract has none."""
+    """From a look-up by name, such as `StoredRun.table`. A single contract has none."""
     shown = {
         "book_products": _products,
         "book_left_out": _left_out,

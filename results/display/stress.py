@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from results.display.tables import Cell, Column, Measured, Table, decimals
-from results.storage.stress import Row, StressTest, headline_measure, safest
+from results.storage.stress import Row, StoredStressTest, headline_measure, safest
 from results.storage.stress_columns import (
     ALREADY,
     BREACH,
@@ -28,19 +28,19 @@ GRID_NOISE = 1e-4
 CRITERIA = {"cte95": "CTE95", "pass_rate": "the pass rate"}
 
 
-def cells_on(test: StressTest, topic: str) -> list[Row]:
+def cells_on(test: StoredStressTest, topic: str) -> list[Row]:
     """The cells of one of `TOPICS`: a question within the standard lapse set, or another part."""
     return test.cells(topic) or [cell for cell in test.cells("lapse") if cell["question"] == topic]
 
 
-def swept_keys(test: StressTest) -> list[str]:
+def swept_keys(test: StoredStressTest) -> list[str]:
     """The keys that take more than one value in the sweep."""
     places = [cell["place"] for cell in test.cells("sweep")]
     keys = dict.fromkeys(key for place in places for key in place)
     return [key for key in keys if len({place.get(key) for place in places}) > 1]
 
 
-def main_tables(test: StressTest) -> list[Table]:
+def main_tables(test: StoredStressTest) -> list[Table]:
     """What a terminal or a notebook shows."""
     measure, tables = headline_measure(test), []
     for topic in TOPICS:
@@ -53,7 +53,7 @@ def main_tables(test: StressTest) -> list[Table]:
     return tables
 
 
-def topic_tables(test: StressTest, topic: str, measures: Iterable[str]) -> list[Table]:
+def topic_tables(test: StoredStressTest, topic: str, measures: Iterable[str]) -> list[Table]:
     """The day-one revaluation where there is any, and then each measure of the P&L that follows."""
     cells = cells_on(test, topic)
     if not cells:
@@ -67,19 +67,19 @@ def topic_tables(test: StressTest, topic: str, measures: Iterable[str]) -> list[
     ]
 
 
-def day_one(test: StressTest, cell: str) -> float:
+def day_one(test: StoredStressTest, cell: str) -> float:
     """The revaluation, or 0 if it is as small as those that a shock causes just by widening the grid."""
     moved, liability = (of_liability(test, cell, key)["value"] for key in ("revaluation", "liability"))
     return moved if abs(moved) > GRID_NOISE * abs(liability) else 0.0
 
 
-def of_liability(test: StressTest, cell: str, measure: str) -> Row:
+def of_liability(test: StoredStressTest, cell: str, measure: str) -> Row:
     """A figure that is the same for all strategies."""
     found = (test.figures(cell, strategy, measure) for strategy in test.strategies)
     return next(figures for figures in found if figures["value"] is not None)
 
 
-def matrix_table(test: StressTest, strategy: str, measure: str) -> Table:
+def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
     """Assumed lapses down, actual lapses across."""
     grid = {
         (cell["place"]["assumed"], cell["place"]["actual"]): cell["cell"] for cell in test.cells("matrix")
@@ -103,7 +103,7 @@ def matrix_table(test: StressTest, strategy: str, measure: str) -> Table:
     )
 
 
-def lines_table(test: StressTest, strategy: str) -> Table:
+def lines_table(test: StoredStressTest, strategy: str) -> Table:
     """Where lapse stresses show in the attribution."""
     measures = [name for line in STRESSED_LINES for name in (line, f"{line}_std")]
     cells = [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)]
@@ -115,7 +115,7 @@ def lines_table(test: StressTest, strategy: str) -> Table:
     return Table(f"Lapse stresses by attribution line, {strategy}", ["Stress", *columns], rows, shown.note())
 
 
-def trade_off_table(test: StressTest, strategy: str) -> Table:
+def trade_off_table(test: StoredStressTest, strategy: str) -> Table:
     measures, shown = ("costs", "mean", "std", "cte95"), _Shown(test)
     rows = [
         [
@@ -130,7 +130,7 @@ def trade_off_table(test: StressTest, strategy: str) -> Table:
     return Table(f"Cost against risk, {strategy}", headings, rows, shown.note("P&L is after costs."))
 
 
-def reverse_tables(test: StressTest) -> list[Table]:
+def reverse_tables(test: StoredStressTest) -> list[Table]:
     """For each criterion, the lapse error that breaches it in each direction."""
     if not test.manifest["breaches"]:
         return []
@@ -143,7 +143,7 @@ def reverse_tables(test: StressTest) -> list[Table]:
     ]
 
 
-def _reverse_table(test: StressTest, criterion: str, spec: str, note: str) -> Table:
+def _reverse_table(test: StoredStressTest, criterion: str, spec: str, note: str) -> Table:
     found = [breach for breach in test.manifest["breaches"] if breach["criterion"] == criterion]
     rows = [
         [down["strategy"], down["unstressed"], down["limit"], _breach(down), _breach(up)]
@@ -168,7 +168,7 @@ def _breach(found: Row) -> Cell:
     return "fails with no error" if found["status"] == ALREADY else found["status"]
 
 
-def _revaluation_table(test: StressTest, topic: str, cells: Sequence[Row]) -> Table:
+def _revaluation_table(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> Table:
     measures, spec = ("liability", "revaluation"), _day_one_format(test)
     rows = [
         [cell["stress"], *(_cell(of_liability(test, cell["cell"], key), "value") for key in measures)]
@@ -179,7 +179,7 @@ def _revaluation_table(test: StressTest, topic: str, cells: Sequence[Row]) -> Ta
     return Table(f"{TOPICS[topic]}: day one", ["Stress", *columns], rows, note, strong=[0])
 
 
-def _change_table(test: StressTest, title: str, cells: Sequence[Row], measure: str) -> Table:
+def _change_table(test: StoredStressTest, title: str, cells: Sequence[Row], measure: str) -> Table:
     """Each reference cell's level, followed by the changes from it."""
     rows: list[list[Cell]] = []
     shown, strong = _Shown(test), []
@@ -201,7 +201,7 @@ def _change_table(test: StressTest, title: str, cells: Sequence[Row], measure: s
 class _Shown:
     """Hands out a table's figures, and remembers what its note must say of them."""
 
-    def __init__(self, test: StressTest) -> None:
+    def __init__(self, test: StoredStressTest) -> None:
         self._test, self._errors = test, False
         self._reasons: dict[str | None, None] = {}
 
@@ -229,7 +229,7 @@ def _cell(figures: Row, key: str) -> Cell:
     return Measured(figures[key], error) if error else figures[key]
 
 
-def _format(test: StressTest, strategy: str, measure: str, digits: int = 3) -> str:
+def _format(test: StoredStressTest, strategy: str, measure: str, digits: int = 3) -> str:
     """So many digits of the strategy's own spread, as the spreads differ fifty-fold."""
     if measure == "pass_rate":
         return ".1%"
@@ -242,6 +242,6 @@ def _format(test: StressTest, strategy: str, measure: str, digits: int = 3) -> s
     return f",.{min(decimals(size, digits), 6)}f" if size else ""
 
 
-def _day_one_format(test: StressTest) -> str:
+def _day_one_format(test: StoredStressTest) -> str:
     largest = max(abs(of_liability(test, cell["cell"], "liability")["value"]) for cell in test.cells())
     return f",.{min(decimals(largest, 4), 6)}f"

@@ -6,7 +6,7 @@ from results.analysis.statistics import Z95
 from results.display.answer import amount
 from results.display.stress import cells_on, day_one
 from results.display.tables import Measured, texts
-from results.storage.stress import Row, StressTest, headline_measure, safest
+from results.storage.stress import Row, StoredStressTest, headline_measure, safest
 from results.storage.stress_columns import ALREADY, BREACH, CHANGES, NO_BREACH, NON_MARKET, WRONG
 
 DAY_ONE_OPENINGS = {
@@ -23,7 +23,7 @@ OPENINGS = {
 }
 
 
-def answer(test: StressTest) -> list[str]:
+def answer(test: StoredStressTest) -> list[str]:
     """The worst case of each kind, for the strategy that leaves the least risk unstressed."""
     strategy = safest(test)
     sentences = [
@@ -34,7 +34,7 @@ def answer(test: StressTest) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def _revaluation(test: StressTest, topic: str) -> str | None:
+def _revaluation(test: StoredStressTest, topic: str) -> str | None:
     moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, topic)}
     if not any(moves.values()):
         return None
@@ -45,7 +45,7 @@ def _revaluation(test: StressTest, topic: str) -> str | None:
     return f"{DAY_ONE_OPENINGS[topic]}, the largest day-one loss is {largest}."
 
 
-def _worst(test: StressTest, topic: str, strategy: str) -> str | None:
+def _worst(test: StoredStressTest, topic: str, strategy: str) -> str | None:
     measure = headline_measure(test)
     label, harm = ("CTE95", 1) if measure == "cte95" else ("mean P&L", -1)
     found = [(cell, test.figures(cell["cell"], strategy, measure)) for cell in cells_on(test, topic)]
@@ -67,7 +67,7 @@ def _worst(test: StressTest, topic: str, strategy: str) -> str | None:
     )
 
 
-def _reverse(test: StressTest, strategy: str) -> Iterator[str]:
+def _reverse(test: StoredStressTest, strategy: str) -> Iterator[str]:
     found = [breach for breach in test.manifest["breaches"] if breach["strategy"] == strategy]
     for down, up in zip(found[::2], found[1::2], strict=True):
         if down["status"] == ALREADY:

@@ -3,7 +3,8 @@
 from typing import Any
 
 from results.analysis.attribution import LABELS, is_active
-from results.display.tables import Column, Table, decimals, error_note, measured, years
+from results.display.tables import Column, Table, decimals, error_note, measured
+from results.wording import years
 
 MEASURES = {
     "mean": Column("Mean"),

@@ -233,20 +233,6 @@ def number(value: float | None, spec: str = "", digits: int = 4) -> str:
     return format(0.0, spec) if text.startswith("-") and not text.strip("-0.,%") else text
 
 
-def years(span: float) -> str:
-    text = f"{span:.3g}"
-    return "1 year" if text == "1" else f"{text} years"
-
-
-def some_of(names: Sequence[str], most: int) -> str:
-    """A list that stops after `most` names.
-
-    >>> some_of(["a", "b"], 2), some_of(["a", "b", "c", "d"], 2)
-    ('a, b', 'a, b and 2 more')
-    """
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
-
-
 def decimals(value: float, digits: int) -> int:
     """The decimal places that show `value` to `digits` significant digits."""
     return max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0

@@ -20,10 +20,12 @@ from results.effectiveness.sample import (
 )
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 
-def run_effectiveness(run: Run, rules: Rules | None = None, *, path: int | None = None) -> dict[str, Any]:
+def run_effectiveness(
+    run: StoredRun, rules: Rules | None = None, *, path: int | None = None
+) -> dict[str, Any]:
     """The tests of each strategy as plain data, by default under the study's own rules.
 
     Under `strategies`, each has `prospective` (quarterly tests over the recorded paths) and `coverage`

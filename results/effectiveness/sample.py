@@ -11,7 +11,7 @@ from results.analysis.statistics import Floats
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.rules import Rules
 from results.errors import ResultsError
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 FACTORS = ("delta", "rho", "vega")
 NOISE = 1e-9
@@ -64,7 +64,7 @@ class Sample:
         return self.flow(f"hedge_from_{factor}"), -self.flow(f"{static or 'liability'}_from_{factor}")
 
 
-def read_samples(run: Run, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
+def read_samples(run: StoredRun, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
     """The first `paths` recorded paths of each strategy, with the results that tests use and `columns`."""
     names = list(dict.fromkeys(["month", "time", *RESULTS, *columns]))
     if not monthly_paths(run):
@@ -86,10 +86,10 @@ def _sample(rows: pl.DataFrame, names: list[str]) -> Sample:
     return Sample(paths, {name: values.reshape(len(paths), -1) for name, values in columns.items()})
 
 
-def run_rules(run: Run) -> Rules:
+def run_rules(run: StoredRun) -> Rules:
     """The rules in the run's study."""
     return Rules(**run.manifest["study"].get("effectiveness") or {})
 
 
-def negligible_amount(run: Run, rules: Rules) -> float:
+def negligible_amount(run: StoredRun, rules: Rules) -> float:
     return rules.negligible * float(run.manifest["opening"]["benefit_base"])

@@ -20,7 +20,7 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 FAN_PATHS = 2000
 BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
@@ -28,7 +28,7 @@ BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
 
 
 @styled
-def distribution(run: Run, strategy: str | None = None) -> Figure:
+def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     """A histogram of a strategy's P&L on a scale of its own; by default the one with the least risk."""
     strategy = chosen(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
@@ -58,7 +58,7 @@ def distribution(run: Run, strategy: str | None = None) -> Figure:
 
 
 @styled
-def ranges(run: Run) -> Figure:
+def ranges(run: StoredRun) -> Figure:
     """Every strategy's percentile ranges of P&L, on one scale."""
     colours = strategy_colours(_many_paths(run).strategies)
     figure, axes = new_figure(height=max(3.2, 1 + 0.3 * len(colours)))
@@ -79,7 +79,7 @@ def ranges(run: Run) -> Figure:
 
 
 @styled
-def loss_tails(run: Run) -> Figure:
+def loss_tails(run: StoredRun) -> Figure:
     """The chance of losing more than a given amount, on logarithmic scales."""
     paths = _many_paths(run).manifest["paths"]
     ranks = np.unique(np.geomspace(1, paths, 200).round().astype(int))
@@ -102,7 +102,7 @@ def loss_tails(run: Run) -> Figure:
 
 
 @styled
-def fan(run: Run, strategy: str | None = None) -> Figure:
+def fan(run: StoredRun, strategy: str | None = None) -> Figure:
     """Percentiles of a strategy's P&L to date, by month, over the sampled paths."""
     strategy = chosen(run, strategy)
     if monthly_paths(_many_paths(run)) < 2:
@@ -128,7 +128,7 @@ def fan(run: Run, strategy: str | None = None) -> Figure:
 
 
 @styled
-def windows(run: Run) -> Figure:
+def windows(run: StoredRun) -> Figure:
     """Each strategy's P&L against the day on which its rolling window of history starts."""
     if run.summary["source"] != "rolling" or not monthly_paths(run):
         raise ResultsError(f'{run.location} has no dated windows. Run with market.history.mode = "rolling".')
@@ -147,7 +147,7 @@ def _percent(share: float, _position: int | None) -> str:
     return f"{100 * share:g}%"
 
 
-def _many_paths(run: Run) -> Run:
+def _many_paths(run: StoredRun) -> StoredRun:
     if run.manifest["paths"] == 1:
         raise ResultsError(f"{run.location} has one path, and so no distribution. Plot it with path_pnl.")
     return run

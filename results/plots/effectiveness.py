@@ -21,13 +21,13 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 MOST_POINTS = 1500
 
 
 @styled
-def offset_scatter(run: Run, strategy: str | None = None, item: str = "whole") -> Figure:
+def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "whole") -> Figure:
     """The hedge's gain against the hedged item's loss, with the band and the regression line.
 
     A point is a quarter of one path; on a single path it is a month.
@@ -70,7 +70,7 @@ def offset_scatter(run: Run, strategy: str | None = None, item: str = "whole") -
 
 
 @styled
-def pass_rates(run: Run, item: str = "whole") -> Figure:
+def pass_rates(run: StoredRun, item: str = "whole") -> Figure:
     """The share of tested paths that pass the study's test in each quarter."""
     rules = run_rules(run)
     figure, axes = new_figure(height=3.3)

@@ -7,15 +7,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from results.analysis.statistics import Floats
-from results.display.tables import years
 from results.plots.style import DASHES, DIVERGING, GREY, INK, amount_ticks, legend_below, new_figure, styled
-from results.storage.run import Run
+from results.storage.run import StoredRun
+from results.wording import years
 
 TABLE = "gimmel_map"
 MONEYNESS, UNIT = "Account / benefit base", "Gimmel, per index point squared"
 
 
-def gimmel_map(run: Run) -> Figure:
+def gimmel_map(run: StoredRun) -> Figure:
     """Dynamic less static gamma, by account over benefit base and by time."""
     return draw_map(run.scan(TABLE).collect())
 
@@ -43,7 +43,7 @@ def draw_map(table: pl.DataFrame) -> Figure:
 
 
 @styled
-def gimmel_profile(run: Run) -> Figure:
+def gimmel_profile(run: StoredRun) -> Figure:
     """Gimmel against moneyness at the start and at two later times."""
     times, moneyness, gimmel = _grid(run.scan(TABLE).collect())
     figure, axes = new_figure(height=3.3)

@@ -24,7 +24,7 @@ from results.plots.style import (
     time_axis,
 )
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 TO_DATE = "P&L to date (gain +)"
 LINE_COLOURS = ("#7a5c2e", "#7d8896", "#b08968")
@@ -34,7 +34,7 @@ LABEL_GAP = 0.06
 
 
 @styled
-def path_market(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_market(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """The index, its volatility and the short rate."""
     ledger = _ledger(run, strategy, path)
     series = {
@@ -46,7 +46,7 @@ def path_market(run: Run, strategy: str | None = None, path: int | None = None) 
 
 
 @styled
-def path_policies(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_policies(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """Moneyness, lapses and the liability."""
     ledger = _ledger(run, strategy, path)
     before = pl.col("in_force").shift()
@@ -70,7 +70,7 @@ def path_policies(run: Run, strategy: str | None = None, path: int | None = None
 
 
 @styled
-def path_holdings(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """The units that a strategy holds of each instrument; short positions are negative."""
     strategy = chosen(run, strategy)
     # The last date is the close-out.
@@ -86,7 +86,7 @@ def path_holdings(run: Run, strategy: str | None = None, path: int | None = None
 
 
 @styled
-def path_lines(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """A strategy's P&L to date, with Gimmel, lapse basis risk and the largest of its other lines."""
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
@@ -112,7 +112,7 @@ def path_lines(run: Run, strategy: str | None = None, path: int | None = None) -
 
 
 @styled
-def path_offset(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """The results to date of the liability and of a strategy's hedge, which should mirror each other."""
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
@@ -128,7 +128,7 @@ def path_offset(run: Run, strategy: str | None = None, path: int | None = None) 
 
 
 @styled
-def path_pnl(run: Run, strategy: str | None = None, path: int | None = None) -> Figure:
+def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """Every strategy's P&L to date on the one path."""
     path = _path(run, strategy, path)
     figure, axes = new_figure(height=3.5)
@@ -142,11 +142,11 @@ def path_pnl(run: Run, strategy: str | None = None, path: int | None = None) -> 
     return figure
 
 
-def _path(run: Run, strategy: str | None, path: int | None) -> int:
+def _path(run: StoredRun, strategy: str | None, path: int | None) -> int:
     return run.manifest["worst_paths"][chosen(run, strategy)] if path is None else path
 
 
-def _ledger(run: Run, strategy: str | None, path: int | None) -> pl.DataFrame:
+def _ledger(run: StoredRun, strategy: str | None, path: int | None) -> pl.DataFrame:
     return path_ledger(run, chosen(run, strategy), _path(run, strategy, path))
 
 

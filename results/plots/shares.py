@@ -9,7 +9,7 @@ from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
 from results.display.tables import decimals, number
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 ABREAST = 4
 MEASURES = {
@@ -24,7 +24,7 @@ PATH_MEASURES = {
 
 
 @styled
-def attribution(run: Run, measure: str = "variance") -> Figure:
+def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     """Bars by line and strategy for the "mean", "variance" or "tail". Each strategy has its own scale."""
     measures = MEASURES if run.manifest["paths"] > 1 else PATH_MEASURES
     if measure not in measures:

@@ -19,12 +19,12 @@ from results.plots.style import (
     styled,
     time_axis,
 )
-from results.storage.run import Run
+from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
 
 @styled
-def deferred_balance(run: Run) -> Figure:
+def deferred_balance(run: StoredRun) -> Figure:
     """Each strategy's deferred balance over time: its mean, and the middle 80% of paths."""
     balance = pl.col("deferred_balance")
     spread = (
@@ -47,7 +47,7 @@ def deferred_balance(run: Run) -> Figure:
 
 
 @styled
-def statutory_income(run: Run, strategy: str | None = None, path: int = 0) -> Figure:
+def statutory_income(run: StoredRun, strategy: str | None = None, path: int = 0) -> Figure:
     """One path's statutory income to date, with and without deferral."""
     strategy = chosen(run, strategy)
     rows = run.scan(STATUTORY).filter(strategy=strategy, path=path).collect()
@@ -61,7 +61,7 @@ def statutory_income(run: Run, strategy: str | None = None, path: int = 0) -> Fi
     return _finished(figure, axes, run)
 
 
-def _clock(run: Run, years: pl.Series) -> Any:
+def _clock(run: StoredRun, years: pl.Series) -> Any:
     """On history, the day of each time. Amortisation goes on after the last day observed."""
     if run.summary["source"] != "history":
         return years
@@ -69,7 +69,7 @@ def _clock(run: Run, years: pl.Series) -> Any:
     return start + np.round(365.25 * years.to_numpy()).astype("timedelta64[D]")
 
 
-def _finished(figure: Figure, axes: Axes, run: Run) -> Figure:
+def _finished(figure: Figure, axes: Axes, run: StoredRun) -> Figure:
     time_axis(axes, dated=run.summary["source"] == "history")
     legend_below(figure, axes)
     return figure

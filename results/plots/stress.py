@@ -30,7 +30,7 @@ from results.plots.style import (
     strategy_colours,
     styled,
 )
-from results.storage.stress import Row, StressTest, headline_measure, safest
+from results.storage.stress import Row, StoredStressTest, headline_measure, safest
 from results.storage.stress_columns import BOTH, CHANGES, MEASURES, SINGLE_STRESSES
 
 MOST_BARS = 20
@@ -40,7 +40,7 @@ MARKERS = "os^Dv"
 
 
 @styled
-def tornado(test: StressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
+def tornado(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """The change that each stress makes, largest first. A changed assumption has a pale bar of its own."""
     strategy, measure = strategy or safest(test), measure or headline_measure(test)
     bars: dict[str, list[tuple[bool, Row]]] = {}
@@ -72,7 +72,7 @@ def tornado(test: StressTest, strategy: str | None = None, measure: str | None =
 
 
 @styled
-def revaluation(test: StressTest) -> Figure:
+def revaluation(test: StoredStressTest) -> Figure:
     """The day-one gain or loss from each standard change of the assumption."""
     _needed(test, "lapse")
     moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, CHANGES)}
@@ -85,13 +85,13 @@ def revaluation(test: StressTest) -> Figure:
 
 
 @styled
-def matrix(test: StressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
+def matrix(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """A heat map with assumed lapses down and actual lapses across."""
     return _heat_map(test, _needed(test, "matrix"), ("assumed", "actual"), strategy, measure)
 
 
 @styled
-def sweep(test: StressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
+def sweep(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """A heat map of a sweep in which two keys vary."""
     axes = swept_keys(test)
     if len(axes) != 2:
@@ -102,7 +102,7 @@ def sweep(test: StressTest, strategy: str | None = None, measure: str | None = N
 
 
 @styled
-def trade_off(test: StressTest, strategy: str | None = None, measure: str = "std") -> Figure:
+def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str = "std") -> Figure:
     """Risk against mean costs, a line per band; against frequency where there are no costs."""
     strategy, cells = strategy or safest(test), _needed(test, "trade_off")
     priced = any(test.figures(cell["cell"], strategy, "costs")["value"] for cell in cells)
@@ -142,7 +142,7 @@ def trade_off(test: StressTest, strategy: str | None = None, measure: str = "std
 
 
 @styled
-def reverse(test: StressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
+def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
     """The measure, "cte95" or "pass_rate", against the lapse error, with its limit and any failures."""
     strategy, cells = strategy or safest(test), _needed(test, "reverse")
     if measure not in CRITERIA:
@@ -169,13 +169,13 @@ def reverse(test: StressTest, strategy: str | None = None, measure: str = "cte95
     return figure
 
 
-def _needed(test: StressTest, *parts: str) -> list[Row]:
+def _needed(test: StoredStressTest, *parts: str) -> list[Row]:
     if cells := test.cells(*parts):
         return cells
     raise ResultsError(f"{test.location} has no {' or '.join(parts)} cells. Ask for them under [stress].")
 
 
-def _values(test: StressTest, cells: Sequence[Row], strategy: str, measure: str) -> np.ndarray:
+def _values(test: StoredStressTest, cells: Sequence[Row], strategy: str, measure: str) -> np.ndarray:
     """NaN, which Matplotlib leaves blank, where a figure is missing."""
     return np.array([test.figures(cell["cell"], strategy, measure)["value"] for cell in cells], dtype=float)
 
@@ -189,7 +189,11 @@ def _finish_bars(axes: Axes, names: Sequence[str], label: str) -> None:
 
 
 def _heat_map(
-    test: StressTest, cells: Sequence[Row], keys: Sequence[str], strategy: str | None, measure: str | None
+    test: StoredStressTest,
+    cells: Sequence[Row],
+    keys: Sequence[str],
+    strategy: str | None,
+    measure: str | None,
 ) -> Figure:
     strategy, measure = strategy or safest(test), measure or headline_measure(test)
     down, across = (list(dict.fromkeys(cell["place"].get(key) for cell in cells)) for key in keys)

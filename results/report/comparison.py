@@ -3,18 +3,20 @@
 from typing import Any
 
 from results.display.answer import with_error
-from results.display.tables import Table, measured, some_of, texts
+from results.display.comparison import SIGNS, change_tables, inputs_table
+from results.display.tables import Table, measured, texts
 from results.plots.comparison import risk_change
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
-from results.storage.run import Run
-from results.summary.comparison import SIGNS, Comparison, change_tables, inputs_table
+from results.storage.run import StoredRun
+from results.summary.comparison import Comparison
+from results.wording import some_of
 
 NAMED_INPUTS = 4
 VERDICTS = {True: ", beyond sampling error", False: ", within sampling error", None: ""}
 
 
-def comparison_page(first: Run, second: Run, comparison: Comparison) -> str:
+def comparison_page(first: StoredRun, second: StoredRun, comparison: Comparison) -> str:
     """`comparison` is `compare(first, second)`."""
     runs = {"A": first, "B": second}
     warnings = comparison["warnings"] + [

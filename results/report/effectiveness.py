@@ -3,13 +3,13 @@
 from results import plots
 from results.display.effectiveness import run_tables
 from results.report.page import Block, Chart, Points, Section
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 TITLE = "Hedge effectiveness"
 MOST_SCATTERS = 6
 
 
-def effectiveness_section(run: Run) -> Section:
+def effectiveness_section(run: StoredRun) -> Section:
     """Pass rates, coverage ratios, and each hedge against the band and its regression line."""
     found = run.summary["effectiveness"]
     if "reason" in found:

@@ -3,7 +3,7 @@
 from results import plots
 from results.display.tables import Table
 from results.report.page import Block, Chart, Section
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 GREEKS = {
     "value": "Value",
@@ -14,7 +14,7 @@ GREEKS = {
 }
 
 
-def liability_section(run: Run) -> Section:
+def liability_section(run: StoredRun) -> Section:
     """What dynamic lapse does to the liability."""
     blocks: list[Block] = [_opening_table(run)]
     gimmel = run.table("gimmel_map")
@@ -29,7 +29,7 @@ def liability_section(run: Run) -> Section:
     return Section("The liability and Gimmel", blocks)
 
 
-def _opening_table(run: Run) -> Table:
+def _opening_table(run: StoredRun) -> Table:
     opening = run.manifest["opening"]
     static, dynamic = opening["static"], opening["dynamic"]
     rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]

@@ -5,9 +5,10 @@ from typing import Any, Protocol
 
 from results.analysis.assumptions import flatten, written
 from results.analysis.samples import chosen, path_ledger
-from results.display.tables import Cell, Table, years
+from results.display.tables import Cell, Table
 from results.report.page import Block, Points, Section
-from results.storage.run import Run
+from results.storage.run import StoredRun
+from results.wording import years
 
 SOURCES = {
     "simulated": "simulated path{s}",
@@ -33,14 +34,14 @@ def describe(run: Stored) -> str:
     return f"{what} · {paths:,} {source} · {years(manifest['horizon'])}"
 
 
-def period(run: Run) -> str:
+def period(run: StoredRun) -> str:
     """The first and last day of the history that the best strategy did worst on."""
     best = chosen(run, None)
     dates = path_ledger(run, best, run.manifest["worst_paths"][best])["date"]
     return f"{dates[0]} to {dates[-1]}"
 
 
-def market_data_section(run: Run) -> Section:
+def market_data_section(run: StoredRun) -> Section:
     """Which prices are observed and which are modelled. A simulated run says so under its assumptions."""
     source = run.manifest["source"]
     return Section("Market data", [Points(source["notes"])] if source["kind"] != "simulated" else [])
@@ -58,7 +59,7 @@ def assumptions_section(run: Stored) -> Section:
     return Section("Assumptions", [*blocks, Table("The study", ["Section", "Settings"], rows, note)])
 
 
-def provenance_section(run: Run) -> Section:
+def provenance_section(run: StoredRun) -> Section:
     """What is needed to repeat the run, and the engine's own diagnostics."""
     manifest = run.manifest
     facts: list[list[Cell]] = [

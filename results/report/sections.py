@@ -20,21 +20,21 @@ from results.report.provenance import (
 from results.report.statutory import statutory_section
 from results.report.stress import stress_sections
 from results.storage.folder import Location
-from results.storage.run import Run, load
+from results.storage.run import StoredRun, open_run
 from results.storage.store import REPORT
 
 
-def write_report(run: Run | Location, *, stress: Location | None = None) -> None:
+def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
     """Builds report.html in the run's folder, from its files alone.
 
     `stress` is a folder that `gimmel stress` wrote; by default `stress/` in the run's folder, if it is there.
     """
-    run = load(run)
+    run = open_run(run)
     dates = f" · {period(run)}" if run.summary["source"] == "history" else ""
     run.write(REPORT, render_page("Hedging backtest", report_sections(run, stress), describe(run) + dates))
 
 
-def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
+def report_sections(run: StoredRun, stress: Location | None = None) -> list[Section]:
     """The answer first, then the evidence, then what it rests on."""
     warnings = [*run.manifest["warnings"], *summary_warnings(run.summary)]
     if run.manifest["paths"] == 1:
@@ -57,11 +57,11 @@ def report_sections(run: Run, stress: Location | None = None) -> list[Section]:
     ]
 
 
-def _others(run: Run) -> list[str]:
+def _others(run: StoredRun) -> list[str]:
     return [name for name in run.strategies if name != chosen(run, None)]
 
 
-def _answer(run: Run, warnings: int) -> Section:
+def _answer(run: StoredRun, warnings: int) -> Section:
     opening = run.manifest["opening"]
     blocks: list[Block] = [Points(answer(run.summary), "answer")]
     if warnings:
@@ -79,7 +79,7 @@ def _answer(run: Run, warnings: int) -> Section:
     return Section("The answer", [*blocks, strategy_table(run.summary), terms])
 
 
-def _distributions(run: Run) -> Section:
+def _distributions(run: StoredRun) -> Section:
     rolling = run.summary["source"] == "rolling" and monthly_paths(run)
     overlap = "Neighbouring windows share most of their history, so one crisis appears in many of them."
     return Section(
@@ -94,7 +94,7 @@ def _distributions(run: Run) -> Section:
     )
 
 
-def _fans(run: Run) -> Section:
+def _fans(run: StoredRun) -> Section:
     paths = min(monthly_paths(run), FAN_PATHS)
     blocks: list[Block] = ["The run kept too few paths by month for fans. Raise simulation.monthly_paths."]
     if paths > 1:
@@ -106,7 +106,7 @@ def _fans(run: Run) -> Section:
     return Section("P&L over time", blocks)
 
 
-def _attribution(run: Run) -> Section:
+def _attribution(run: StoredRun) -> Section:
     blocks: list[Block] = [
         "Each market line is the hedge's exposure less the liability's, times the market's surprise. Gimmel "
         "is the part of gamma that dynamic lapse adds. Lapse basis risk comes from lapses that have nothing "
@@ -125,7 +125,7 @@ def _attribution(run: Run) -> Section:
     return Section("Attribution", [*blocks, attribution_table(run.summary, chosen(run, None))])
 
 
-def _called_out(run: Run) -> Table:
+def _called_out(run: StoredRun) -> Table:
     """Gimmel and lapse basis risk under every strategy."""
     one_path = run.manifest["paths"] == 1
     size, label, share = (
@@ -152,7 +152,7 @@ def _called_out(run: Run) -> Table:
     )
 
 
-def _worst_path(run: Run) -> Section:
+def _worst_path(run: StoredRun) -> Section:
     best = chosen(run, None)
     path = run.manifest["worst_paths"][best]
     pnl = -run.summary["strategies"][best]["worst_loss"]
@@ -172,7 +172,7 @@ def _worst_path(run: Run) -> Section:
     )
 
 
-def _history(run: Run) -> Section:
+def _history(run: StoredRun) -> Section:
     return Section(
         "The path",
         [

@@ -13,7 +13,7 @@ import polars as pl
 from results.display.tables import Table, printable
 from results.errors import ResultsError
 from results.storage.folder import Location, save
-from results.storage.run import Run, load
+from results.storage.run import StoredRun, open_run
 
 EXCEL_ROWS = 1_048_575
 """What a sheet holds under its headings."""
@@ -29,7 +29,7 @@ class _Sheet:
 
 
 def export(
-    run: Run | Location,
+    run: StoredRun | Location,
     out: Location,
     *,
     data: Sequence[str] = (),
@@ -41,9 +41,9 @@ def export(
     `out` is a workbook if it ends in .xlsx, and otherwise a folder of CSV files. `data` names stored tables
     to add in full, such as "paths" or "ledger".
     """
-    from results.report.sections import report_sections
+    from results.report.sections import report_sections  # Matplotlib is slow to import
 
-    run, out = load(run), os.fspath(out)
+    run, out = open_run(run), os.fspath(out)
     excel = out.lower().endswith(".xlsx")
     if out.lower().endswith((".csv", ".xls", ".xlsm", ".ods")):
         raise ResultsError(
@@ -65,7 +65,7 @@ def _shown(table: Table) -> _Sheet:
     return _Sheet(flat.title, flat.note, flat.headings, flat.rows, flat.formats)
 
 
-def _stored(run: Run, name: str, excel: bool) -> _Sheet:
+def _stored(run: StoredRun, name: str, excel: bool) -> _Sheet:
     table = run.scan(name)
     rows = table.select(pl.len()).collect().item()
     if excel and rows > EXCEL_ROWS:

@@ -3,11 +3,11 @@
 from results import plots
 from results.display.statutory import schedule_table, summary_blocks
 from results.report.page import Block, Chart, Section
-from results.storage.run import Run
+from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
 
-def statutory_section(run: Run) -> Section:
+def statutory_section(run: StoredRun) -> Section:
     """The reserve and, where the run has one, the deferral schedule. Without either it has no blocks."""
     found = run.summary["statutory"] or {}
     blocks: list[Block] = [*summary_blocks(found)]

@@ -4,13 +4,13 @@ from results import plots
 from results.analysis.assumptions import flatten
 from results.display import stress as tables
 from results.display.stress_answer import answer
-from results.display.tables import some_of
 from results.report.page import Block, Chart, Heading, Points, Section, render_page
 from results.report.provenance import assumptions_section, describe
 from results.storage.folder import Location, open_folder
-from results.storage.run import Run
-from results.storage.stress import MANIFEST, StressTest, headline_measure, load_stress, safest
+from results.storage.run import StoredRun
+from results.storage.stress import MANIFEST, StoredStressTest, headline_measure, open_stress, safest
 from results.storage.stress_columns import CHANGES, NON_MARKET, SINGLE_STRESSES, UNSTRESSED, UNTESTED, WRONG
+from results.wording import some_of
 
 NAMED_KEYS = 5
 MEANINGS = {
@@ -27,7 +27,7 @@ MEANINGS = {
 }
 
 
-def stress_page(test: StressTest) -> str:
+def stress_page(test: StoredStressTest) -> str:
     """The test's report as HTML."""
     manifest = test.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
@@ -39,13 +39,13 @@ def stress_page(test: StressTest) -> str:
     return render_page("Stress test", sections, f"{describe(test)} · {len(test.cells())} cells")
 
 
-def stress_sections(run: Run, location: Location | None = None) -> list[Section]:
+def stress_sections(run: StoredRun, location: Location | None = None) -> list[Section]:
     """For a run's report: the test at `location`, or else the one in the run's `stress` folder, if any."""
     if location is None:
         location = f"{run.location.rstrip('/')}/stress"
         if not open_folder(location).exists(MANIFEST):
             return []
-    test = load_stress(location)
+    test = open_stress(location)
     first, *others = _sections(test)
     blocks = [*_unlike(run, test), *first.blocks]
     for section in others:
@@ -53,7 +53,7 @@ def stress_sections(run: Run, location: Location | None = None) -> list[Section]
     return [Section("Stress tests", blocks)]
 
 
-def _unlike(run: Run, test: StressTest) -> list[Block]:
+def _unlike(run: StoredRun, test: StoredStressTest) -> list[Block]:
     ours, theirs = (dict(flatten(stored.manifest["study"])) for stored in (run, test))
     keys = [key for key in ours | theirs if key[0] not in ("stress", "statutory")]
     differing = [".".join(key) for key in keys if ours.get(key) != theirs.get(key)]
@@ -67,7 +67,7 @@ def _unlike(run: Run, test: StressTest) -> list[Block]:
     return [Points([sentence], "warning")]
 
 
-def _sections(test: StressTest) -> list[Section]:
+def _sections(test: StoredStressTest) -> list[Section]:
     sections = [_opening(test), *(_topic(test, topic) for topic in tables.TOPICS)]
     sections.insert(3, _matrix(test))
     others = [name for name in _unstressed_strategies(test) if name != safest(test)]
@@ -75,7 +75,7 @@ def _sections(test: StressTest) -> list[Section]:
     return [section for section in sections if section.blocks]
 
 
-def _opening(test: StressTest) -> Section:
+def _opening(test: StoredStressTest) -> Section:
     lists = (
         (answer(test), "answer"),
         (test.manifest["warnings"], "warning"),
@@ -89,13 +89,13 @@ def _opening(test: StressTest) -> Section:
     return Section("The answer", [*blocks, *_tornadoes(test, [safest(test)])])
 
 
-def _tornadoes(test: StressTest, strategies: list[str]) -> list[Block]:
+def _tornadoes(test: StoredStressTest, strategies: list[str]) -> list[Block]:
     caption = "Black lines are 95% confidence intervals of the change, where the paths allow them."
     drawn = strategies if test.cells(*SINGLE_STRESSES) else []
     return [Chart(plots.tornado(test, name), caption) for name in drawn]
 
 
-def _topic(test: StressTest, topic: str) -> Section:
+def _topic(test: StoredStressTest, topic: str) -> Section:
     cells = tables.cells_on(test, topic)
     if not cells:
         return Section(tables.TOPICS[topic], [])
@@ -114,7 +114,7 @@ def _topic(test: StressTest, topic: str) -> Section:
     return Section(tables.TOPICS[topic], blocks)
 
 
-def _matrix(test: StressTest) -> Section:
+def _matrix(test: StoredStressTest) -> Section:
     blocks: list[Block] = []
     if test.cells("matrix"):
         names, measures = _unstressed_strategies(test), dict.fromkeys([headline_measure(test), "mean"])
@@ -128,7 +128,7 @@ def _matrix(test: StressTest) -> Section:
     return Section("Assumed against actual", blocks)
 
 
-def _reverse(test: StressTest) -> Section:
+def _reverse(test: StoredStressTest) -> Section:
     found = test.manifest["breaches"]
     drawn = dict.fromkeys(
         (each["strategy"], each["criterion"]) for each in found if each["status"] != UNTESTED
@@ -138,7 +138,7 @@ def _reverse(test: StressTest) -> Section:
     return Section("Reverse stress", [*tables.reverse_tables(test), *charts])
 
 
-def _trade_off(test: StressTest) -> Section:
+def _trade_off(test: StoredStressTest) -> Section:
     blocks: list[Block] = []
     if cells := test.cells("trade_off"):
         measure = "std" if test.manifest["paths"] > 1 else "mean"
@@ -157,6 +157,6 @@ def _trade_off(test: StressTest) -> Section:
     return Section("Cost against risk", blocks)
 
 
-def _unstressed_strategies(test: StressTest) -> list[str]:
+def _unstressed_strategies(test: StoredStressTest) -> list[str]:
     """A sweep may bring in others, which have nothing to be compared with."""
     return [name for name in test.strategies if test.figures(UNSTRESSED, name, "mean")["value"] is not None]

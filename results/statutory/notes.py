@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from results.display.tables import years
 from results.effectiveness.rules import TESTS, Rules
+from results.wording import years
 
 _AFTER_FAILURE = {
     "suspend": "a failed quarter defers nothing, and earlier deferrals run on",

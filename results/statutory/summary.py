@@ -9,14 +9,14 @@ from results.analysis.statistics import MIN_PATHS, mean, record
 from results.effectiveness.sample import run_rules
 from results.statutory.notes import deferral_notes, reserve_notes
 from results.statutory.reserve import reserve_figures
-from results.storage.run import Run
+from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
 NO_CREDIT = 1.0
 """E where the study gives none: a hedge lowers the reserve only once its owner has judged by how much."""
 
 
-def statutory_summary(run: Run) -> dict[str, Any] | None:
+def statutory_summary(run: StoredRun) -> dict[str, Any] | None:
     """The `reserve` at time 0 and, with `[statutory]`, the `deferral` figures; None if there is neither."""
     settings = run.manifest["study"].get("statutory")
     schedule = run.table(STATUTORY)
@@ -33,7 +33,7 @@ def statutory_summary(run: Run) -> dict[str, Any] | None:
     return found or None
 
 
-def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
+def _reserve(run: StoredRun, error_factor: float) -> dict[str, Any]:
     opening = run.manifest["opening"]
     surrender_value = opening["cash_surrender_value"]
     strategies = {}
@@ -53,7 +53,7 @@ def _reserve(run: Run, error_factor: float) -> dict[str, Any]:
     }
 
 
-def _deferral(run: Run, schedule: pl.DataFrame) -> dict[str, Any]:
+def _deferral(run: StoredRun, schedule: pl.DataFrame) -> dict[str, Any]:
     """Each figure is taken along a path up to the horizon, then averaged over paths."""
     balance = pl.col("deferred_balance")
     quarters = schedule.filter(pl.col("quarter") > 0, ~pl.col("run_off"))

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import UNFINISHED, Location, RemoteFolder, open_folder
+from results.storage.manifest import RUN, read_manifest
 
 RECORD = ".gimmel-output"
 """Who last wrote to the folder, and the names that Gimmel wrote there."""
@@ -101,7 +102,7 @@ class Output:
 
     def _interrupted(self) -> bool:
         with suppress(ResultsError):
-            return bool(store.read_manifest(self.folder)["status"] != "complete")
+            return read_manifest(self.folder, RUN)["status"] != "complete"
         return False
 
     def _refuse_clash(self, patterns: Sequence[str], ours: Sequence[str]) -> None:

@@ -1,6 +1,5 @@
 """A stored run, and how to load one."""
 
-import io
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +8,11 @@ import polars as pl
 from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import Folder, Location, open_folder
+from results.storage.manifest import RUN, check_files, read_manifest, reading
 
-_FAULTS_SHOWN = 10
 
-
-class Run:
-    """The files of one run. Get one from `results.load` or `backtest.run`.
+class StoredRun:
+    """The files of one run.
 
     Tables are Polars frames, or pandas frames with `pandas=True`. Within a strategy, rows are in order of
     path, then time.
@@ -80,50 +78,24 @@ class Run:
     def _files(self, table: str) -> list[str]:
         return sorted(file for file in self.manifest["files"] if _table_of(file) == table)
 
-    def __str__(self) -> str:
-        from rich.console import Console
 
-        from results.display.summary import strategy_table
-
-        text = io.StringIO()
-        Console(file=text, width=110, force_jupyter=False, color_system=None).print(
-            strategy_table(self.summary)
-        )
-        return text.getvalue().rstrip()
-
-    def _repr_html_(self) -> str:
-        from results.display.summary import strategy_table
-
-        return strategy_table(self.summary)._repr_html_()
-
-    def __repr__(self) -> str:
-        return f"Run({self.location!r})"
+def open_run(run: StoredRun | Location) -> StoredRun:
+    """The run itself, or the one at a location."""
+    return run if isinstance(run, StoredRun) else StoredRun(*read_run(run))
 
 
-def load(location: Run | Location) -> Run:
-    """Opens the run in a folder or at an fsspec URL, and checks every table against its checksum."""
-    if isinstance(location, Run):
-        return location
+def read_run(location: Location) -> tuple[Folder, dict[str, Any]]:
+    """The folder and manifest of a complete run whose tables match their checksums."""
     folder = open_folder(location)
-    try:
-        manifest = store.read_manifest(folder)
+    with reading(folder):
+        manifest = read_manifest(folder, RUN)
         if manifest["status"] != "complete":
             raise ResultsError(
                 f"{folder.location} holds an incomplete run: it was interrupted, or is still going. "
                 "To finish it, repeat its `gimmel run` command with --resume."
             )
-        _check_files(folder, manifest)
-    except OSError as error:
-        raise ResultsError(f"{folder.location} cannot be read: {error}. Check your access to it.") from error
-    return Run(folder, manifest)
-
-
-def _check_files(folder: Folder, manifest: dict[str, Any]) -> None:
-    found = (store.damage(folder, name, written) for name, written in manifest["files"].items())
-    faults = [fault for fault in found if fault]
-    if faults:
-        more = [f"and {len(faults) - _FAULTS_SHOWN} more"] if len(faults) > _FAULTS_SHOWN else []
-        raise store.unusable(folder, "; ".join(faults[:_FAULTS_SHOWN] + more))
+        check_files(folder, manifest["files"])
+    return folder, manifest
 
 
 def _table_of(file: str) -> str:

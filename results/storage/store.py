@@ -1,4 +1,4 @@
-"""The format of a run's folder: its file names, its manifest, and the checks against damage."""
+"""The format of a run's folder: its file names, and the checks against damage."""
 
 import hashlib
 import io
@@ -20,6 +20,8 @@ PATHS = "paths.parquet"
 REPORT = "report.html"
 STATUTORY = "statutory"
 """The table that a study with `[statutory]` adds."""
+
+RESTORE = "Restore the folder from a copy, or repeat the run."
 
 Fingerprint = dict[str, Any]
 """A file's `bytes` and `sha256`. The manifest's `files` holds one for each Parquet file."""
@@ -63,29 +65,5 @@ def read_json(folder: Folder, name: str) -> dict[str, Any]:
     return content
 
 
-def read_manifest(folder: Folder) -> dict[str, Any]:
-    """The manifest of a run in a format that this version reads, whether or not the run is complete."""
-    if not folder.exists(MANIFEST):
-        raise ResultsError(
-            f"{folder.location} holds no run: there is no {MANIFEST} in it. "
-            "Give the folder that `gimmel run --out` wrote."
-        )
-    manifest = read_json(folder, MANIFEST)
-    version = manifest.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ResultsError(
-            f"{folder.location} is in format {version}, and this version of Gimmel reads formats up to "
-            f"{FORMAT_VERSION}. Upgrade gimmel-backtest."
-        )
-    kinds = {"format_version": int, "status": str, "strategies": list, "files": dict}
-    lacking = [key for key, kind in kinds.items() if not isinstance(manifest.get(key), kind)]
-    if lacking:
-        raise ResultsError(
-            f"{folder.location}/{MANIFEST} is not the manifest of a run: it lacks {', '.join(lacking)}. "
-            "Give the folder that `gimmel run --out` wrote."
-        )
-    return manifest
-
-
 def unusable(folder: Folder, fault: str) -> ResultsError:
-    return ResultsError(f"{folder.location}: {fault}. Restore the folder from a copy, or repeat the run.")
+    return ResultsError(f"{folder.location}: {fault}. {RESTORE}")

@@ -6,20 +6,20 @@ from typing import Any
 import polars as pl
 
 from results.errors import ResultsError
-from results.storage import store
 from results.storage.folder import Folder, Location, open_folder
+from results.storage.manifest import STRESS, check_files, read_manifest, reading
 from results.storage.stress_columns import COLUMNS, MEASURES, UNSTRESSED
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = STRESS.version
 
-MANIFEST = "stress.json"
+MANIFEST = STRESS.file
 TABLE = "stress.parquet"
 
 Row = dict[str, Any]
 
 
-class StressTest:
-    """The files of one stress test. Get one from `results.load_stress` or `backtest.stress`."""
+class StoredStressTest:
+    """The files of one stress test."""
 
     def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
         self._table = pl.read_parquet(folder.fetch(TABLE), glob=False)
@@ -67,52 +67,26 @@ class StressTest:
             rows.setdefault(row["cell"], {})[row["strategy"], row["measure"]] = row
         return rows
 
-    def _repr_html_(self) -> str:
-        from results.display.stress import main_tables
 
-        return "".join(table._repr_html_() for table in main_tables(self))
-
-    def __repr__(self) -> str:
-        return f"StressTest({self.location!r})"
+def open_stress(location: Location) -> StoredStressTest:
+    return StoredStressTest(*read_stress(location))
 
 
-def load_stress(location: Location) -> StressTest:
-    """Opens the stress test in a folder or at an fsspec URL, and checks its table against its checksum."""
+def read_stress(location: Location) -> tuple[Folder, dict[str, Any]]:
+    """The folder and manifest of a stress test whose table matches its checksum."""
     folder = open_folder(location)
-    try:
-        manifest = _read_manifest(folder)
-        if fault := store.damage(folder, TABLE, manifest["files"][TABLE]):
-            raise store.unusable(folder, fault)
-        return StressTest(folder, manifest)
-    except OSError as error:
-        raise ResultsError(f"{folder.location} cannot be read: {error}. Check your access to it.") from error
+    with reading(folder):
+        manifest = read_manifest(folder, STRESS)
+        check_files(folder, {TABLE: manifest["files"][TABLE]})
+    return folder, manifest
 
 
-def _read_manifest(folder: Folder) -> dict[str, Any]:
-    if not folder.exists(MANIFEST):
-        raise ResultsError(
-            f"{folder.location} holds no finished stress test: there is no {MANIFEST} in it. "
-            "Give the folder that `gimmel stress --out` wrote."
-        )
-    manifest = store.read_json(folder, MANIFEST)
-    version = manifest.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ResultsError(
-            f"{folder.location} is in stress format {version}, and this version of Gimmel reads formats up "
-            f"to {FORMAT_VERSION}. Upgrade gimmel-backtest."
-        )
-    needed = ("format_version", "study", "strategies", "paths", "breaches", "notes", "warnings", "files")
-    if lacking := [key for key in needed if key not in manifest]:
-        raise store.unusable(folder, f"{MANIFEST} is damaged (it lacks {', '.join(lacking)})")
-    return manifest
-
-
-def headline_measure(test: StressTest) -> str:
+def headline_measure(test: StoredStressTest) -> str:
     """CTE95, or mean P&L where there are too few paths for it."""
     return "mean" if test.figures(UNSTRESSED, test.strategies[0], "cte95")["value"] is None else "cte95"
 
 
-def safest(test: StressTest) -> str:
+def safest(test: StoredStressTest) -> str:
     """The strategy with the least unstressed spread; on a single path, the P&L nearest zero."""
     measure = "std" if test.manifest["paths"] > 1 else "mean"
     sizes = {name: test.figures(UNSTRESSED, name, measure)["value"] for name in test.strategies}

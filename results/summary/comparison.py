@@ -4,27 +4,23 @@ import math
 from pathlib import PurePath
 from typing import Any
 
-from results.analysis.assumptions import flatten, written
+from results.analysis.assumptions import flatten
 from results.analysis.samples import independent_paths
 from results.analysis.statistics import Estimate, record
-from results.display.summary import MEASURES, PATH_MEASURES
-from results.display.tables import Cell, Column, Measured, Table, error_note, measured
 from results.storage.folder import Location
-from results.storage.run import Run, load
+from results.storage.run import StoredRun, open_run
 from results.summary.run import UNITS, headline
 
 Comparison = dict[str, Any]
 
-SIGNS = "Amounts are in money of time 0. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
 
-
-def compare(first: Run | Location, second: Run | Location) -> Comparison:
+def compare(first: StoredRun | Location, second: StoredRun | Location) -> Comparison:
     """The differing inputs of runs `a` and `b`, and `b` less `a` for each strategy that both have.
 
     Paths are paired by number. That is right whether or not the runs share their random numbers: where they
     do, it narrows the error of a difference.
     """
-    first, second = load(first), load(second)
+    first, second = open_run(first), open_run(second)
     runs = {"a": first, "b": second}
     with_errors = all(map(independent_paths, runs.values()))
     strategies = {}
@@ -41,43 +37,12 @@ def compare(first: Run | Location, second: Run | Location) -> Comparison:
     }
 
 
-def inputs_table(comparison: Comparison) -> Table:
-    rows = [[key, written(pair["a"]), written(pair["b"])] for key, pair in comparison["inputs"].items()]
-    return Table("Inputs that differ", ["Key", "A", "B"], rows, "" if rows else "None.")
-
-
-def change_tables(comparison: Comparison) -> list[Table]:
-    """For each strategy, its figures in both runs and their change."""
-    tables = []
-    for name, entry in comparison["strategies"].items():
-        sides = [entry[side] or {} for side in ("a", "b", "change")]
-        measures = PATH_MEASURES if all("volatility" in side for side in sides[:2] if side) else MEASURES
-        rows = [_row(key, column, sides) for key, column in measures.items()]
-        absent = [side.upper() for side in ("a", "b") if not entry[side]]
-        note = f"Run {absent[0]} has no such strategy." if absent else error_note(sides, measures)
-        tables.append(Table(name, ["Figure", "A", "B", "B less A", "Beyond sampling error"], rows, note))
-    return tables
-
-
-def _row(key: str, column: Column, sides: list[dict[str, Any]]) -> list[Cell]:
-    cells = [measured(side, key) if key in side else None for side in sides]
-    if column.format.endswith("%"):
-        return [f"{column.heading}, %", *map(_in_percent, cells), sides[2].get("significant", {}).get(key)]
-    return [column.heading, *cells, sides[2].get("significant", {}).get(key)]
-
-
-def _in_percent(cell: Any) -> Cell:
-    if isinstance(cell, Measured):
-        return Measured(*(100 * part for part in cell if part is not None))
-    return None if cell is None else 100 * cell
-
-
-def _figures(run: Run, name: str) -> dict[str, Any] | None:
+def _figures(run: StoredRun, name: str) -> dict[str, Any] | None:
     entry = run.summary["strategies"].get(name)
     return entry and {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis")}
 
 
-def _change(first: Run, second: Run, name: str, with_errors: bool) -> dict[str, Any]:
+def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -> dict[str, Any]:
     paths = max(run.manifest["paths"] for run in (first, second))
     before, after = (headline(run, name) for run in (first, second))
     changes = {key: after[key].among(paths) - before[key].among(paths) for key in before}
@@ -88,14 +53,14 @@ def _change(first: Run, second: Run, name: str, with_errors: bool) -> dict[str, 
     return {**record(changes, with_errors), "significant": significant}
 
 
-def _differing_inputs(first: Run, second: Run) -> dict[str, dict[str, Any]]:
+def _differing_inputs(first: StoredRun, second: StoredRun) -> dict[str, dict[str, Any]]:
     one, other = _inputs(first), _inputs(second)
     return {
         key: {"a": one.get(key), "b": other.get(key)} for key in one | other if one.get(key) != other.get(key)
     }
 
 
-def _inputs(run: Run) -> dict[str, Any]:
+def _inputs(run: StoredRun) -> dict[str, Any]:
     """Study keys, versions, and the contents of files and of strategies given from Python."""
     manifest = run.manifest
     inputs = {".".join(key): value for key, value in flatten(manifest["study"])}
@@ -107,7 +72,7 @@ def _inputs(run: Run) -> dict[str, Any]:
     return inputs
 
 
-def _unlike(first: Run, second: Run) -> list[str]:
+def _unlike(first: StoredRun, second: StoredRun) -> list[str]:
     """Reasons why the two runs' amounts are not like for like."""
     one, other = first.manifest, second.manifest
     pairs = {

@@ -14,7 +14,7 @@ from results.analysis.statistics import Estimate, Floats, record
 from results.effectiveness.runs import run_effectiveness
 from results.statutory.summary import statutory_summary
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
-from results.storage.run import Run
+from results.storage.run import StoredRun
 
 Summary = dict[str, Any]
 
@@ -24,7 +24,7 @@ UNITS = (
 )
 
 
-def summarise(run: Run) -> Summary:
+def summarise(run: StoredRun) -> Summary:
     """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
     strategies = {name: _strategy(run, name) for name in run.strategies}
     return {
@@ -51,7 +51,7 @@ def risk(pnl: Floats) -> dict[str, Estimate]:
     }
 
 
-def headline(run: Run, name: str) -> dict[str, Estimate]:
+def headline(run: StoredRun, name: str) -> dict[str, Estimate]:
     """A strategy's risk, variance reduction, costs and gross Gimmel."""
     columns = dict(totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"]))
     return {
@@ -62,7 +62,7 @@ def headline(run: Run, name: str) -> dict[str, Estimate]:
     }
 
 
-def _strategy(run: Run, name: str) -> Summary:
+def _strategy(run: StoredRun, name: str) -> Summary:
     with_errors = independent_paths(run)
     entry = record(headline(run, name), with_errors)
     columns = totals(run, name, ["pnl", *LINES])
@@ -81,7 +81,7 @@ def _strategy(run: Run, name: str) -> Summary:
     return entry
 
 
-def _add_path_risk(entry: Summary, run: Run, name: str) -> None:
+def _add_path_risk(entry: Summary, run: StoredRun, name: str) -> None:
     """One path has no distribution, so its risk is measured along it, from date to date.
 
     volatility = sqrt(sum(pnl^2) / years); a line's share of its square is sum(line x pnl) / sum(pnl^2).
@@ -102,7 +102,7 @@ def _add_path_risk(entry: Summary, run: Run, name: str) -> None:
             part["reasons"]["step_variance_share"] = "the P&L does not vary"
 
 
-def _lead(run: Run, strategies: dict[str, Summary]) -> Summary:
+def _lead(run: StoredRun, strategies: dict[str, Summary]) -> Summary:
     """The strategy with the least risk, and by how much each other one exceeds it on the same paths."""
     measure = "std" if run.manifest["paths"] > 1 else "volatility"
     best, *others = sorted(strategies, key=lambda name: strategies[name][measure])

@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from results.summary.comparison import change_tables, compare
+from results.display.comparison import change_tables
+from results.summary.comparison import compare
 
 
 def test_a_run_does_not_differ_from_itself(made_up_run):

@@ -1,0 +1,47 @@
+"""`results.load` and `results.load_stress`, whose results join stored files to the ways of showing them."""
+
+from results.display.stress import main_tables
+from results.display.summary import strategy_table
+from results.display.tables import as_text
+from results.storage.folder import Location
+from results.storage.run import StoredRun, read_run
+from results.storage.stress import StoredStressTest, read_stress
+
+
+class Run(StoredRun):
+    """The files of one run. Get one from `results.load` or `backtest.run`.
+
+    It shows as its table of strategies, when printed or in a notebook.
+    """
+
+    def __str__(self) -> str:
+        return as_text([strategy_table(self.summary)], width=110)
+
+    def _repr_html_(self) -> str:
+        return strategy_table(self.summary)._repr_html_()
+
+    def __repr__(self) -> str:
+        return f"Run({self.location!r})"
+
+
+class StressTest(StoredStressTest):
+    """The files of one stress test. Get one from `results.load_stress` or `backtest.stress`.
+
+    In a notebook it shows as its main tables.
+    """
+
+    def _repr_html_(self) -> str:
+        return "".join(table._repr_html_() for table in main_tables(self))
+
+    def __repr__(self) -> str:
+        return f"StressTest({self.location!r})"
+
+
+def load(location: Run | Location) -> Run:
+    """Opens the run in a folder or at an fsspec URL, and checks every table against its checksum."""
+    return location if isinstance(location, Run) else Run(*read_run(location))
+
+
+def load_stress(location: Location) -> StressTest:
+    """Opens the stress test in a folder or at an fsspec URL, and checks its table against its checksum."""
+    return StressTest(*read_stress(location))
