@@ -1,6 +1,7 @@
 """`gimmel effectiveness`: test a hedge on a file of changes, or on a stored run."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -11,7 +12,7 @@ from backtest.cli.common import Json, print_json, show, warn
 from market_data.base.errors import InputError
 
 FILE, RUN = "For a file", "For a run"
-Shown = tuple[dict[str, Any], list[Any]]
+Shown = tuple[Mapping[str, Any], list[Any]]
 """The result as plain data, and as sentences and tables."""
 
 
@@ -93,8 +94,8 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
         raise InputError(f"{folder}: {found['reason']}")
     blocks = [*run_tables(found), *found["notes"]]
     if run.manifest["study"].get("statutory"):
-        found["statutory"] = run.summary["statutory"]
-        blocks += summary_blocks(found["statutory"])
+        statutory = run.summary["statutory"]
+        return {**found, "statutory": statutory}, [*blocks, *summary_blocks(statutory)]
     return found, blocks
 
 

@@ -79,7 +79,12 @@ def command(
         progress=True,
     )
     if as_json:
-        found = {key: stored.manifest[key] for key in ("breaches", "notes", "warnings")}
+        manifest = stored.manifest
+        found = {
+            "breaches": manifest["breaches"],
+            "notes": manifest["notes"],
+            "warnings": manifest["warnings"],
+        }
         print_json({"table": stored.table().to_dicts(), **found})
         warn(stored.manifest["warnings"])
     else:

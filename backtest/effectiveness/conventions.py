@@ -1,13 +1,13 @@
 """Effectiveness tests on a user's own file, under a stated sign convention."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from backtest.effectiveness.changes import Changes
 from market_data.base.errors import InputError
 from results.effectiveness import Rules, assess
 from results.effectiveness.warnings import looks_like_levels, looks_reversed
 from results.errors import ResultsError
+from results.storage.summary_shapes import Assessment
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,15 @@ class Convention:
     sign: int = 1
     """Turns the column into what a perfect hedge would gain."""
     headings: tuple[str, str] = ("Hedge gain", "Liability rise")
+
+
+class FileAssessment(Assessment):
+    """What `gimmel effectiveness FILE --json` prints."""
+
+    file: str
+    against: str
+    convention: str
+    warnings: list[str]
 
 
 CONVENTIONS = {
@@ -45,7 +54,7 @@ CONVENTIONS = {
 
 def assess_changes(
     changes: Changes, against: str, rules: Rules, negligible: float | None = None, lags: int | None = None
-) -> dict[str, Any]:
+) -> FileAssessment:
     """`assess` on a file, with its `convention` and `warnings`. `against` is one of `CONVENTIONS`."""
     convention = CONVENTIONS[against]
     hedge, other = (f'column "{column}"' for column in changes.columns)

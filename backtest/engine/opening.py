@@ -1,7 +1,7 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
 from collections import Counter
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
 from market_data.pricing.exposure import GAMMA
+from results.storage.manifest_shapes import Opening, OpeningGreeks
 
 _GREEKS = ("value", "delta", "gamma", "vega", "rho")
 
 
-def opening(plan: Plan, case: int = 0) -> dict[str, Any]:
+def opening(plan: Plan, case: int = 0) -> Opening:
     """Amounts, value and Greeks of all policies on the first path."""
     paths, chosen = np.zeros(1, dtype=np.int64), plan.cases[case]
     accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
@@ -23,7 +24,7 @@ def opening(plan: Plan, case: int = 0) -> dict[str, Any]:
         for cohort, account in zip(plan.cohorts, accounts.account, strict=True)
     ]
     static, dynamic = (
-        {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS}
+        cast(OpeningGreeks, {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS})
         for surfaces in (chosen.static, chosen.booked)
     )
     return {

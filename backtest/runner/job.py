@@ -18,6 +18,7 @@ from backtest.valuation.book.limits import grouping_warnings
 from backtest.valuation.book.tables import book_tables
 from results.api import Run
 from results.storage import store
+from results.storage.manifest_shapes import Provenance, RunManifest, StartedManifest
 from results.storage.output import Output
 from results.summary.run import summarise
 
@@ -36,7 +37,7 @@ FILES = (
 class Job:
     """`simulate`, then `finish`. Making one refuses what cannot be finished, and writes nothing."""
 
-    def __init__(self, plan: Plan, origin: dict[str, Any], output: Output, checkpoints: Checkpoints) -> None:
+    def __init__(self, plan: Plan, origin: Provenance, output: Output, checkpoints: Checkpoints) -> None:
         self._plan, self._output, self._checkpoints = plan, output, checkpoints
         self._study = study = plan.cases[0].study
         self._names = [entry.name for entry in study.strategies]
@@ -44,7 +45,7 @@ class Job:
         self._recording = choose_recording(study.simulation, plan.paths, self._sizes)
         if study.statutory:
             check_statutory(study, self._recording.monthly, list(plan.timeline.months().values()))
-        self._manifest = {
+        self._started: StartedManifest = {
             "format_version": store.FORMAT_VERSION,
             "status": "incomplete",
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -74,29 +75,31 @@ class Job:
         for chunk in workers.stream(run_chunk, (plan, self._recording), ranges, bar.advance):
             # Nothing is written, or deleted, until the study has been seen to run.
             if not checkpoints.saved_any:
-                self._output.write(store.MANIFEST, store.to_json(self._manifest))
+                self._output.write(store.MANIFEST, store.to_json(self._started))
             checkpoints.save(chunk)
 
     def finish(self, workers: Workers) -> Run:
         """Adds the other tables and the summary, and only then marks the run complete."""
         plan, counts = self._plan, self._checkpoints.counts
         worst = dict(zip(self._names, self._checkpoints.worst_paths, strict=True))
-        self._manifest |= {
+        manifest: RunManifest = {
+            **self._started,
             "warnings": [*plan.warnings, *diagnostic_warnings(plan, counts)],
             "diagnostics": dict(counts),
             "worst_paths": worst,
         }
+        stored = Run(self._output.folder, manifest)
         self._checkpoints.join(self._names)
-        self._save({"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
+        self._save(manifest, {"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
         if self._study.book:
-            self._save(book := book_tables(self._study, workers.map))
-            self._manifest["warnings"] += grouping_warnings(book)
+            self._save(manifest, book := book_tables(self._study, workers.map))
+            manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
-            self._save(statutory_tables(self._study, self._stored(), workers.map))
-        self._output.write(store.SUMMARY, store.to_json(summarise(self._stored())))
-        self._manifest["status"] = "complete"
-        self._output.write(store.MANIFEST, store.to_json(self._manifest))
-        return self._stored()
+            self._save(manifest, statutory_tables(self._study, stored, workers.map))
+        self._output.write(store.SUMMARY, store.to_json(summarise(stored)))
+        manifest["status"] = "complete"
+        self._output.write(store.MANIFEST, store.to_json(manifest))
+        return stored
 
     def _worst_ledger(self, worst: dict[str, int]) -> dict[str, pl.DataFrame]:
         paths = sorted({path for path in worst.values() if path >= self._recording.ledger})
@@ -107,14 +110,11 @@ class Job:
             ledger = ledger.filter(pl.col("path") == pl.col("strategy").replace_strict(worst))
         return {"ledger/part-worst": ledger}
 
-    def _save(self, tables: dict[str, Any]) -> None:
+    def _save(self, manifest: RunManifest, tables: dict[str, Any]) -> None:
         for name, table in tables.items():
             self._output.write(f"{name}.parquet", store.to_parquet(pl.DataFrame(table)))
-        self._manifest["files"] = {
+        manifest["files"] = {
             name: written
             for name, written in sorted(self._output.files.items())
             if name.endswith(".parquet") and not name.startswith(".")
         }
-
-    def _stored(self) -> Run:
-        return Run(self._output.folder, self._manifest)

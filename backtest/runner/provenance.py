@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +13,7 @@ from backtest.base.user_code import UserCode
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
+from results.storage.manifest_shapes import Provenance
 from results.storage.store import fingerprint
 
 PACKAGES = ("backtest", "market_data", "results", "strategies")
@@ -25,7 +26,7 @@ def versions() -> dict[str, str]:
     return {"gimmel": version("gimmel-backtest"), "python": platform.python_version(), **libraries}
 
 
-def provenance(study: Study) -> dict[str, Any]:
+def provenance(study: Study) -> Provenance:
     """The manifest's account of a study: enough to repeat the run."""
     return {
         "study": json.loads(study.model_dump_json()),
@@ -40,18 +41,20 @@ def provenance(study: Study) -> dict[str, Any]:
     }
 
 
-def changes(manifest: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+def changes(manifest: Provenance, now: Provenance) -> list[str]:
     """In words, how the provenance `now` differs from a stored run's."""
     found = [*_differences(manifest["study"], now["study"], "")]
-    for key, template in (("inputs", "{} has changed"), ("python_strategies", 'strategy "{}" has changed')):
-        before = manifest[key]
+    for before, hashes, template in (
+        (manifest["inputs"], now["inputs"], "{} has changed"),
+        (manifest["python_strategies"], now["python_strategies"], 'strategy "{}" has changed'),
+    ):
         found += [
-            template.format(name) for name, now_is in now[key].items() if before.get(name, now_is) != now_is
+            template.format(name) for name, now_is in hashes.items() if before.get(name, now_is) != now_is
         ]
     return [*found, *_differences(manifest["versions"], now["versions"], "the version of ")]
 
 
-def check_inputs(manifest: Mapping[str, Any], run: str, mend: str) -> None:
+def check_inputs(manifest: Provenance, run: str, mend: str) -> None:
     """Refuses to repeat a run whose input files are no longer the same."""
     for file, recorded in manifest.get("inputs", {}).items():
         if not Path(file).is_file() or fingerprint(Path(file))["sha256"] != recorded:

@@ -1,7 +1,7 @@
 """The full ledger of any path of a stored run, computed again from the seed."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 import polars as pl
@@ -16,12 +16,30 @@ from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from results.storage.columns import TOTALS
 from results.storage.folder import Location
-from results.storage.run import StoredRun, open_run
+from results.storage.run import Frame, StoredRun, open_run
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 TOLERANCE = 1e-8
 """Of the opening amounts: another processor may round differently."""
 
 
+@overload
+def replay(
+    run: StoredRun | Location, path: int, *, study: StudySource | None = ..., overrides: Overrides = ...,
+    strategies: Strategies | None = ..., pandas: Literal[False] = ...,
+) -> pl.DataFrame: ...  # fmt: skip
+@overload
+def replay(
+    run: StoredRun | Location, path: int, *, study: StudySource | None = ..., overrides: Overrides = ...,
+    strategies: Strategies | None = ..., pandas: Literal[True],
+) -> "pd.DataFrame": ...  # fmt: skip
+@overload
+def replay(
+    run: StoredRun | Location, path: int, *, study: StudySource | None = ..., overrides: Overrides = ...,
+    strategies: Strategies | None = ..., pandas: bool,
+) -> Frame: ...  # fmt: skip
 def replay(
     run: StoredRun | Location,
     path: int,
@@ -30,7 +48,7 @@ def replay(
     overrides: Overrides = (),
     strategies: Strategies | None = None,
     pandas: bool = False,
-) -> Any:
+) -> Frame:
     """The ledger of one path, a row per strategy and date, checked against the run's totals.
 
     Give `strategies` again if the run had any from Python. If the input files have moved, give `study` and

@@ -1,7 +1,5 @@
 """The checks before an interrupted run is carried on."""
 
-from typing import Any
-
 import polars as pl
 
 from backtest.engine.plan import Plan
@@ -12,13 +10,14 @@ from backtest.runner.provenance import changes
 from market_data.base.errors import InputError
 from results.storage import store
 from results.storage.manifest import RUN, read_manifest
+from results.storage.manifest_shapes import Provenance, StartedManifest
 from results.storage.output import Output
 
 _CHANGES_SHOWN = 5
 _PATHS_RECHECKED = 200
 
 
-def earlier_run(output: Output, origin: dict[str, Any]) -> dict[str, Any] | None:
+def earlier_run(output: Output, origin: Provenance) -> StartedManifest | None:
     """The manifest of the run to resume, which must have the same provenance; None if none was begun."""
     if not output.folder.exists(store.MANIFEST):
         if output.matching(PARTS):

@@ -7,7 +7,6 @@ brackets the first failure on each side of 1, and further passes narrow the brac
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
-from typing import Any
 
 from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
 from backtest.stress_testing.measures import cte95, pass_rate
@@ -17,6 +16,7 @@ from backtest.study.schema import Study
 from backtest.study.stress import Reverse
 from market_data.base.errors import InputError
 from results.analysis.statistics import Estimate
+from results.storage.manifest_shapes import Breach, ReverseSearch
 from results.storage.stress_columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
 
 BRACKET = 0.04
@@ -37,9 +37,7 @@ def ladder(study: Study, reverse: Reverse) -> list[Cell]:
     return [_rung(study, round(factor, 6)) for factor in (*down, 1.0, *up)]
 
 
-def breaches(
-    study: Study, reverse: Reverse, rungs: Mapping[Cell, Outcome], passes: Passes
-) -> list[dict[str, Any]]:
+def breaches(study: Study, reverse: Reverse, rungs: Mapping[Cell, Outcome], passes: Passes) -> list[Breach]:
     """For each strategy, criterion and direction, where it first fails, or why there is no such point."""
     outcomes = {cell.place["lapse_factor"]: outcome for cell, outcome in rungs.items()}
     searches = []
@@ -92,9 +90,9 @@ class Search:
         factors = [guess - BRACKET / 2, guess + BRACKET / 2, *[(low + high) / 2] * (self.rounds > 2)]
         return sorted({round(factor, 6) for factor in factors if low + 1e-6 < factor < high - 1e-6})
 
-    def finding(self) -> dict[str, Any]:
+    def finding(self) -> Breach:
         """`factor_error` is the criterion's sampling error over its slope, with the limit taken as exact."""
-        found = {
+        found: ReverseSearch = {
             "strategy": self.strategy,
             "criterion": self.criterion,
             "direction": "up" if self.side > 0 else "down",
@@ -105,13 +103,13 @@ class Search:
         }
         if self.reason or self.limit is None:
             reason = self.reason or "its unstressed CTE95 is no loss, so give stress.reverse.cte_limit"
-            return found | {"status": UNTESTED, "reason": reason}
+            return {**found, "status": UNTESTED, "reason": reason}
         if self._excess(1.0) > 0:
-            return found | {"status": ALREADY}
+            return {**found, "status": ALREADY}
         if (bracket := self._bracket()) is None:
-            return found | {"status": NO_BREACH, "searched_to": self._outwards()[-1]}
-        crossing = {"factor": self._crossing(*bracket), "factor_error": self._error(*bracket)}
-        return found | crossing | {"status": BREACH, "between": sorted(bracket)}
+            return {**found, "status": NO_BREACH, "searched_to": self._outwards()[-1]}
+        found["factor"], found["factor_error"] = self._crossing(*bracket), self._error(*bracket)
+        return {**found, "status": BREACH, "between": sorted(bracket)}
 
     def _error(self, holds: float, fails: float) -> float | None:
         """The slope is taken between the closest factors round the bracket that lie far enough apart."""

@@ -24,6 +24,7 @@ from backtest.study.stress import Stress
 from market_data.base.errors import InputError
 from results.api import StressTest
 from results.storage.folder import Location
+from results.storage.manifest_shapes import StressManifest
 from results.storage.output import Output
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
 from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE
@@ -67,11 +68,9 @@ def stress(
                 climbed = {cell: outcomes[cell] for cell in rungs}
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
         bar.stage("Summarising")
-        manifest |= {
-            "notes": list(dict.fromkeys([*notes, *warnings.notes(cells, outcomes, plan)])),
-            "warnings": [*passes.warnings, *warnings.warnings(cells, outcomes, plan)],
-            "files": {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))},
-        }
+        manifest["notes"] = list(dict.fromkeys([*notes, *warnings.notes(cells, outcomes, plan)]))
+        manifest["warnings"] = [*passes.warnings, *warnings.warnings(cells, outcomes, plan)]
+        manifest["files"] = {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))}
         # The manifest comes last, so that an interrupted test never looks complete.
         output.write(MANIFEST, to_json(manifest))
         stored = StressTest(output.folder, manifest)
@@ -117,7 +116,7 @@ def _cells(unstressed: Cell, settings: Stress, plan: Plan) -> tuple[list[Cell], 
     return cells, notes
 
 
-def _manifest(cells: list[Cell], plan: Plan) -> dict[str, Any]:
+def _manifest(cells: list[Cell], plan: Plan) -> StressManifest:
     study = cells[0].study
     files = sorted({file for cell in cells for file in input_files(cell.study)})
     return {
@@ -131,4 +130,7 @@ def _manifest(cells: list[Cell], plan: Plan) -> dict[str, Any]:
         "horizon": plan.timeline.horizon,
         "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
         "breaches": [],
+        "notes": [],
+        "warnings": [],
+        "files": {},
     }

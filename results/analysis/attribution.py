@@ -7,11 +7,10 @@ tail      the line's mean loss on the paths that make up the CTE95
 Over all lines, each kind of share adds up to 1.
 """
 
-from typing import Any
-
 from results.analysis import statistics
 from results.analysis.statistics import Estimate, Floats
 from results.storage.columns import LAPSE_BASIS_LINES
+from results.storage.summary_shapes import Line, StrategySummary
 
 LABELS = {
     "delta": "Delta",
@@ -33,7 +32,7 @@ LAPSE_BASIS = "Lapse basis risk"
 CALLED_OUT = (LABELS["gimmel"], LAPSE_BASIS)
 
 
-def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def grouped_lines(entry: StrategySummary) -> dict[str, Line]:
     """The lines of a strategy's summary by label, with the two that make up lapse basis risk as one."""
     return dict(
         (LAPSE_BASIS, entry["lapse_basis"]) if line in LAPSE_BASIS_LINES else (LABELS[line], part)
@@ -41,7 +40,7 @@ def grouped_lines(entry: dict[str, Any]) -> dict[str, dict[str, Any]]:
     )
 
 
-def is_active(line: dict[str, Any]) -> bool:
+def is_active(line: Line) -> bool:
     """Whether a line of the summary is anything but zero on every path."""
     return bool(line["mean"] or line["std"])
 

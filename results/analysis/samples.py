@@ -55,7 +55,7 @@ def monthly_sample(run: StoredRun, strategy: str, columns: Sequence[str], paths:
 
 def independent_paths(run: StoredRun) -> bool:
     """Rolling starts overlap, so their spread gives no sampling error."""
-    return bool(run.manifest["source"]["kind"] != "rolling")
+    return run.manifest["source"]["kind"] != "rolling"
 
 
 def chosen(run: StoredRun, strategy: str | None) -> str:

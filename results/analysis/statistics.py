@@ -16,14 +16,16 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from results.errors import ResultsError
+from results.storage.summary_shapes import Estimates
 
 Floats = NDArray[np.float64]
+Shape = TypeVar("Shape", bound=Estimates)
 
 MIN_PATHS = 30
 """Fewest paths for a sampling error."""
@@ -109,8 +111,8 @@ class Estimate:
         return Estimate(value, slope * self.influence + other_slope * other.influence)
 
 
-def record(estimates: Mapping[str, Estimate], with_errors: bool) -> dict[str, Any]:
-    """Estimates as JSON: `x`, `x_error`, and `reasons["x"]` where either is null."""
+def record(shape: type[Shape], estimates: Mapping[str, Estimate], with_errors: bool) -> Shape:
+    """Estimates as a `shape` with their names: `x`, `x_error`, and `reasons["x"]` where either is null."""
     entry: dict[str, Any] = {}
     reasons = {}
     for name, given in estimates.items():
@@ -120,7 +122,7 @@ def record(estimates: Mapping[str, Estimate], with_errors: bool) -> dict[str, An
         entry[f"{name}_error"] = estimate.error
         if estimate.reason:
             reasons[name] = estimate.reason
-    return {**entry, "reasons": reasons} if reasons else entry
+    return cast(Shape, {**entry, "reasons": reasons} if reasons else entry)
 
 
 def mean(pnl: ArrayLike) -> Estimate:

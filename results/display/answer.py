@@ -1,13 +1,10 @@
 """The finding of a run, in a few sentences computed from its summary."""
 
-from typing import Any
-
 from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
 from results.analysis.statistics import Z95
 from results.display.tables import measured, number, texts
 from results.effectiveness.rules import TESTS
-
-Entry = dict[str, Any]
+from results.storage.summary_shapes import ByKey, Lead, Line, StrategySummary, Summary, figure
 
 LARGE_UNEXPLAINED = 0.25
 """The share of a strategy's variance above which its attribution is called incomplete."""
@@ -15,7 +12,7 @@ LOOSE_STD = 0.1
 """The relative error above which a standard deviation is called poorly known."""
 
 
-def answer(summary: Entry) -> list[str]:
+def answer(summary: Summary) -> list[str]:
     """Which strategy leaves the least risk, at what cost, how surely, and where its residual comes from."""
     name = summary["lead"]["strategy"]
     entry = summary["strategies"][name]
@@ -30,17 +27,16 @@ def answer(summary: Entry) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def effectiveness(summary: Entry) -> str:
+def effectiveness(summary: Summary) -> str:
     """How often the best strategy passes the study's test, on the whole liability and the designated risk."""
     found, name = summary["effectiveness"], summary["lead"]["strategy"]
     if "reason" in found:
         return f"Effectiveness was not tested. {found['reason']}"
     test, risk = found["rules"]["test"], found["rules"]["risk"]
-    rates = (
-        found["strategies"][name]["prospective"][item][test].get("pass_rate") for item in ("whole", risk)
-    )
+    tests = (found["strategies"][name]["prospective"][item][test] for item in ("whole", risk))
     whole, designated = (
-        "cannot be tested" if rate is None else f"passes in {percent(rate)} of quarters" for rate in rates
+        "cannot be tested" if "reason" in own else f"passes in {percent(own['pass_rate'])} of quarters"
+        for own in tests
     )
     return (
         f"Effectiveness of “{name}” ({TESTS[test].lower()}): on the whole liability it {whole}, "
@@ -48,20 +44,21 @@ def effectiveness(summary: Entry) -> str:
     )
 
 
-def summary_warnings(summary: Entry) -> list[str]:
+def summary_warnings(summary: Summary) -> list[str]:
     """What the figures themselves warn of."""
     found = []
     for name, entry in summary["strategies"].items():
         line = entry["lines"]["unexplained"]
         share = line["step_variance_share" if summary["paths"] == 1 else "variance_share"]
         measure = summary["lead"]["measure"]
-        hedged_away = entry[measure] < 1e-3 * max(other[measure] for other in summary["strategies"].values())
+        largest = max(figure(other, measure) for other in summary["strategies"].values())
+        hedged_away = figure(entry, measure) < 1e-3 * largest
         if share is not None and abs(share) > LARGE_UNEXPLAINED and not hedged_away:
             found.append(
                 f"{percent(share)} of the variance of “{name}” is unexplained, so its attribution is "
                 "incomplete. Its P&L comes from the cash ledger and does not depend on the attribution."
             )
-        if entry["std_error"] and entry["std_error"] > LOOSE_STD * entry["std"]:
+        if entry["std"] and entry["std_error"] and entry["std_error"] > LOOSE_STD * entry["std"]:
             found.append(
                 f"The standard deviation of “{name}” is known only to "
                 f"{percent(entry['std_error'] / entry['std'])}, and even that error may be understated. "
@@ -87,7 +84,7 @@ def percent(share: float) -> str:
     return number(share, ".2%" if 0.99 < share < 1 else ".1%" if 0 < abs(share) < 0.1 else ".0%")
 
 
-def _result(summary: Entry, name: str, entry: Entry) -> list[str]:
+def _result(summary: Summary, name: str, entry: StrategySummary) -> list[str]:
     unhedged, reduction = summary["liability"], entry["variance_reduction"]
     claim = "leaves the least risk:" if len(summary["strategies"]) > 1 else "leaves"
     headline = f"“{name}” {claim} a standard deviation of {amount(entry['std'])}"
@@ -105,7 +102,7 @@ def _result(summary: Entry, name: str, entry: Entry) -> list[str]:
     return [f"{headline}.", f"{costs}. {mean}."]
 
 
-def _path_result(summary: Entry, name: str, entry: Entry) -> list[str]:
+def _path_result(summary: Summary, name: str, entry: StrategySummary) -> list[str]:
     claim = "had the steadiest P&L on this path:" if len(summary["strategies"]) > 1 else "had"
     costs = f"after trading costs of {amount(entry['costs'])}" if entry["costs"] else "with no trading costs"
     return [
@@ -116,7 +113,7 @@ def _path_result(summary: Entry, name: str, entry: Entry) -> list[str]:
     ]
 
 
-def _lead(summary: Entry) -> str:
+def _lead(summary: Summary) -> str:
     lead, strategies = summary["lead"], summary["strategies"]
     second = lead["runner_up"]
     if second is None:
@@ -135,23 +132,23 @@ def _lead(summary: Entry) -> str:
     return f"{next_best} {verdict}{_tail_rival(lead)}"
 
 
-def _tail_rival(lead: Entry) -> str:
+def _tail_rival(lead: Lead) -> str:
     """A strategy with a wider spread may still have the smaller tail."""
-    excess = {name: margin for name, margin in lead["excess"].items() if (margin["cte95"] or 0) < 0}
+    excess = {name: gap for name, margin in lead["excess"].items() if (gap := margin["cte95"] or 0) < 0}
     if not excess:
         return ""
-    name = min(excess, key=lambda name: excess[name]["cte95"])
-    gap, error = -excess[name]["cte95"], excess[name]["cte95_error"]
+    name = min(excess, key=lambda name: excess[name])
+    gap, error = -excess[name], lead["excess"][name]["cte95_error"]
     qualifier = ", which is within sampling error" if error is not None and gap <= Z95 * error else ""
     return f" By CTE95, “{name}” does better, by {amount(gap)}{qualifier}."
 
 
-def _gimmel(entry: Entry) -> str:
+def _gimmel(entry: StrategySummary) -> str:
     line, what = entry["lines"]["gimmel"], "Gimmel, the extra gamma from dynamic lapse,"
     return f"{what} {_part(line)}." if is_active(line) else f"{what} is zero in this run."
 
 
-def _largest(entry: Entry) -> str:
+def _largest(entry: StrategySummary) -> str:
     shares = {label: part["variance_share"] or 0 for label, part in grouped_lines(entry).items()}
     label = max(shares, key=lambda label: shares[label])
     if label in CALLED_OUT or shares[label] <= 0:
@@ -160,7 +157,7 @@ def _largest(entry: Entry) -> str:
     return f"The largest share, {percent(shares[label])}, belongs to the line “{label}”{why}."
 
 
-def _largest_result(entry: Entry) -> str:
+def _largest_result(entry: StrategySummary) -> str:
     results = {label: part["mean"] for label, part in grouped_lines(entry).items()}
     label = max(results, key=lambda label: abs(results[label]))
     if label in CALLED_OUT or not results[label]:
@@ -168,14 +165,14 @@ def _largest_result(entry: Entry) -> str:
     return f"The largest line is “{label}”, with {_gain(results[label])}."
 
 
-def _lapse_basis(entry: Entry) -> str:
+def _lapse_basis(entry: StrategySummary) -> str:
     what = "Lapse basis risk, which no hedge removes,"
     if not is_active(entry["lapse_basis"]):
         return f"{what} is zero here, as no lapse shock or sampling noise arose. A real book has both."
     return f"{what} {_part(entry['lapse_basis'])}."
 
 
-def _part(line: Entry) -> str:
+def _part(line: Line) -> str:
     if line["std"] is None:
         # Along one path, lines that cancel have shares of the variance far outside 0 to 100%.
         return f"came to {_gain(line['mean'])}"
@@ -191,6 +188,6 @@ def _gain(value: float) -> str:
     return f"a {'loss' if value < 0 else 'gain'} of {amount(abs(value))}"
 
 
-def with_error(entry: Entry, key: str) -> str:
+def with_error(entry: ByKey, key: str) -> str:
     value, error = texts(measured(entry, key))
     return f"{value} ± {error}" if error else amount(entry[key])

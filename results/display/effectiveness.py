@@ -1,12 +1,20 @@
 """Effectiveness results as tables, for the terminal and the report alike."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 from results.display.tables import Cell, Column, Measured, Table, number
 from results.effectiveness.rules import TESTS
+from results.storage.summary_shapes import (
+    Assessment,
+    ByKey,
+    Effectiveness,
+    StrategyEffectiveness,
+    Unavailable,
+    figure,
+)
 
-Found = Mapping[str, Any]
+Part = TypeVar("Part")
 
 
 def item_label(item: str) -> str:
@@ -16,7 +24,7 @@ def item_label(item: str) -> str:
     return f"{factor}, {static or 'augmented'}"
 
 
-def run_tables(found: Found) -> list[Table]:
+def run_tables(found: Effectiveness | Unavailable) -> list[Table]:
     """The tables of `run_effectiveness`'s result; none if the run could not be tested."""
     if "strategies" not in found:
         return []
@@ -24,9 +32,9 @@ def run_tables(found: Found) -> list[Table]:
     return [*history, pass_rate_table(found), _failures(found), _coverage(found)]
 
 
-def pass_rate_table(found: Found) -> Table:
+def pass_rate_table(found: Effectiveness) -> Table:
     rows, reasons = [], []
-    for names, tests in _entries(found, "prospective"):
+    for names, tests in _entries(found, lambda strategy: strategy["prospective"]):
         rows.append([*names, *(_measured(tests[test], "pass_rate") for test in TESTS)])
         reasons += [tests[test] for test in TESTS]
     paths = f"{found['paths']:,} paths" if found["paths"] > 1 else "one path"
@@ -38,11 +46,12 @@ def pass_rate_table(found: Found) -> Table:
     )
 
 
-def _failures(found: Found) -> Table:
-    test, rows, reasons = found["rules"]["test"], [], []
-    for names, tests in _entries(found, "prospective"):
+def _failures(found: Effectiveness) -> Table:
+    test, rows = found["rules"]["test"], []
+    reasons: list[ByKey] = []
+    for names, tests in _entries(found, lambda strategy: strategy["prospective"]):
         own = tests[test]
-        years = own.get("median_years_to_failure")
+        years = None if "reason" in own else own["median_years_to_failure"]
         rows.append(
             [
                 *names,
@@ -68,9 +77,13 @@ def _failures(found: Found) -> Table:
     )
 
 
-def _coverage(found: Found) -> Table:
-    entries = list(_entries(found, "coverage"))
-    moving = [(names, ratios) for names, ratios in entries if ratios.get("r_squared") is not None]
+def _coverage(found: Effectiveness) -> Table:
+    entries = list(_entries(found, lambda strategy: strategy["coverage"]))
+    moving = [
+        (names, ratios)
+        for names, ratios in entries
+        if "r_squared" in ratios and ratios["r_squared"] is not None
+    ]
     columns = [Column("Median ratio", ".1%"), Column("Months in band", ".1%"), Column("R-squared", ".3f")]
     note = "The hedge's gain from a factor over the liability's rise from it."
     if len(moving) < len(entries):
@@ -83,9 +96,10 @@ def _coverage(found: Found) -> Table:
     )
 
 
-def _retrospective(found: Found) -> Table:
-    rows, reasons = [], []
-    for names, report in _entries(found, "retrospective"):
+def _retrospective(found: Effectiveness) -> Table:
+    rows: list[list[Cell]] = []
+    reasons: list[ByKey] = []
+    for names, report in _entries(found, lambda strategy: strategy["retrospective"]):
         if "regression" not in report:
             rows.append([*names, *[None] * 5])
             reasons.append(report)
@@ -109,14 +123,14 @@ def _retrospective(found: Found) -> Table:
     )
 
 
-def series_tables(report: Found, sides: tuple[str, str]) -> list[Table]:
+def series_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
     """The tables of `assess`'s result. `sides` head the hedge's and the liability's columns."""
     offset, total, line = report["dollar_offset"], report["cumulative_offset"], report["regression"]
     band = "{:g}-{:g}%".format(*(100 * end for end in report["band"]))
 
     def estimate(key: str) -> str:
-        low, high = (number(end, ".3f") for end in line[f"{key}_interval"])
-        return f"{number(line[key], '.3f')} ({low} to {high})"
+        low, high = (number(end, ".3f") for end in figure(line, f"{key}_interval"))
+        return f"{number(figure(line, key), '.3f')} ({low} to {high})"
 
     first = f"first fails: {offset['first_failure']}" if offset["failed"] else "pass"
     rows = [
@@ -142,7 +156,7 @@ def series_tables(report: Found, sides: tuple[str, str]) -> list[Table]:
     periods = Table(
         "By period",
         ["Period", *sides, Column("Offset", ".1%"), "Verdict", Column("To date", ".1%"), "Verdict"],
-        [list(period.values()) for period in report["by_period"]],
+        [[figure(period, key) for key in period] for period in report["by_period"]],
     )
     title = f"Effectiveness over {report['periods']} periods"
     return [
@@ -151,17 +165,19 @@ def series_tables(report: Found, sides: tuple[str, str]) -> list[Table]:
     ]
 
 
-def _entries(found: Found, part: str) -> Iterator[tuple[list[Cell], Found]]:
+def _entries(
+    found: Effectiveness, part: Callable[[StrategyEffectiveness], Mapping[str, Part]]
+) -> Iterator[tuple[list[Cell], Part]]:
     for name, strategy in found["strategies"].items():
-        for item, figures in strategy[part].items():
+        for item, figures in part(strategy).items():
             yield [name, item_label(item)], figures
 
 
-def _measured(figures: Found, key: str) -> Measured:
+def _measured(figures: ByKey, key: str) -> Measured:
     return Measured(figures.get(key), figures.get(f"{key}_error"))
 
 
-def _reasons(results: list[Found], note: str = "") -> str:
+def _reasons(results: Sequence[ByKey], note: str = "") -> str:
     """The note, and each distinct reason for a missing figure."""
     reasons = dict.fromkeys(result["reason"] for result in results if "reason" in result)
     return " ".join([note, *reasons]).strip()

@@ -1,13 +1,11 @@
 """Statutory figures as tables, for the terminal and the report alike. Each carries its simplifications."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
-from results.display.tables import Column, Measured, Table, number
-
-Found = Mapping[str, Any]
+from results.display.tables import Cell, Column, Measured, Table, number
+from results.storage.summary_shapes import ByKey, Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
     "share_qualifying": Column("Quarters that qualify", ".0%"),
@@ -33,13 +31,18 @@ _SCHEDULE = {
 }
 
 
-def summary_blocks(found: Found) -> list[Table | str]:
+def summary_blocks(found: StatutorySummary | None) -> list[Table | str]:
     """Each part of `statutory_summary`'s result as a table, or the reason why it has none."""
-    makers = {"reserve": reserve_table, "deferral": deferral_table}
-    return [part["reason"] if "reason" in part else makers[key](part) for key, part in found.items()]
+    blocks: list[Table | str] = []
+    if found and "reserve" in found:
+        reserve = found["reserve"]
+        blocks.append(reserve["reason"] if "reason" in reserve else reserve_table(reserve))
+    if found and "deferral" in found:
+        blocks.append(deferral_table(found["deferral"]))
+    return blocks
 
 
-def reserve_table(reserve: Found) -> Table:
+def reserve_table(reserve: Reserve) -> Table:
     columns = {
         "cte70_best_efforts": Column("CTE70 best efforts"),
         "cte70_adjusted": Column("CTE70 adjusted"),
@@ -52,7 +55,7 @@ def reserve_table(reserve: Found) -> Table:
     return _by_strategy(title, reserve, columns, [])
 
 
-def deferral_table(deferral: Found) -> Table:
+def deferral_table(deferral: Deferral) -> Table:
     reading = (
         "Averages over paths. The average balance ignores its sign. Not deferred: results that offset no "
         "reserve change and went to income because of a failed test, summed without sign. The standard "
@@ -76,9 +79,11 @@ def schedule_table(schedule: pl.DataFrame, strategy: str, path: int) -> Table:
     )
 
 
-def _by_strategy(title: str, part: Found, columns: Mapping[str, Column], notes: list[str]) -> Table:
-    strategies = part["strategies"]
-    rows = [
+def _by_strategy(
+    title: str, part: Reserve | Deferral, columns: Mapping[str, Column], notes: list[str]
+) -> Table:
+    strategies: Mapping[str, ByKey] = part["strategies"]
+    rows: list[list[Cell]] = [
         [name, *(Measured(own[key], own[f"{key}_error"]) for key in columns)]
         for name, own in strategies.items()
     ]

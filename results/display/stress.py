@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from results.display.tables import Cell, Column, Measured, Table, decimals
+from results.storage.manifest_shapes import Breach
 from results.storage.stress import Row, StoredStressTest, headline_measure, safest
 from results.storage.stress_columns import (
     ALREADY,
-    BREACH,
     CHANGES,
     MEASURES,
     NO_BREACH,
@@ -160,8 +160,8 @@ def _reverse_table(test: StoredStressTest, criterion: str, spec: str, note: str)
     return Table(title, ["Strategy", *columns], rows, note)
 
 
-def _breach(found: Row) -> Cell:
-    if found["status"] == BREACH:
+def _breach(found: Breach) -> Cell:
+    if found["factor"] is not None:
         return Measured(found["factor"] - 1, found["factor_error"])
     if found["status"] == NO_BREACH:
         return f"holds to {found['searched_to'] - 1:+.0%}"

@@ -6,7 +6,8 @@ from results.analysis.statistics import Z95
 from results.display.answer import amount
 from results.display.stress import cells_on, day_one
 from results.display.tables import Measured, texts
-from results.storage.stress import Row, StoredStressTest, headline_measure, safest
+from results.storage.manifest_shapes import Breach
+from results.storage.stress import StoredStressTest, headline_measure, safest
 from results.storage.stress_columns import ALREADY, BREACH, CHANGES, NO_BREACH, NON_MARKET, WRONG
 
 DAY_ONE_OPENINGS = {
@@ -70,31 +71,35 @@ def _worst(test: StoredStressTest, topic: str, strategy: str) -> str | None:
 def _reverse(test: StoredStressTest, strategy: str) -> Iterator[str]:
     found = [breach for breach in test.manifest["breaches"] if breach["strategy"] == strategy]
     for down, up in zip(found[::2], found[1::2], strict=True):
+        if (limit := down["limit"]) is None:
+            continue
         if down["status"] == ALREADY:
-            yield f"“{strategy}” {_failing(down)} with no lapse error at all."
+            yield f"“{strategy}” {_failing(down, limit)} with no lapse error at all."
         elif {down["status"], up["status"]} <= {BREACH, NO_BREACH}:
-            yield _crossings(strategy, down, up)
+            yield _crossings(strategy, down, up, limit)
 
 
-def _failing(breach: Row) -> str:
+def _failing(breach: Breach, limit: float) -> str:
     if breach["criterion"] == "cte95":
-        return f"exceeds a CTE95 of {amount(breach['limit'])}"
-    return f"falls short of passing the effectiveness test in {100 * breach['limit']:g}% of quarters"
+        return f"exceeds a CTE95 of {amount(limit)}"
+    return f"falls short of passing the effectiveness test in {100 * limit:g}% of quarters"
 
 
-def _holding(breach: Row) -> str:
+def _holding(breach: Breach, limit: float) -> str:
     if breach["criterion"] == "cte95":
-        return f"keeps its CTE95 within {amount(breach['limit'])}"
-    return f"passes the effectiveness test in at least {100 * breach['limit']:g}% of quarters"
+        return f"keeps its CTE95 within {amount(limit)}"
+    return f"passes the effectiveness test in at least {100 * limit:g}% of quarters"
 
 
-def _crossings(strategy: str, down: Row, up: Row) -> str:
+def _crossings(strategy: str, down: Breach, up: Breach, limit: float) -> str:
     sides = [(down, "below"), (up, "above")]
-    breached = [f"{abs(side['factor'] - 1):.0%} {word}" for side, word in sides if side["status"] == BREACH]
+    breached = [f"{abs(side['factor'] - 1):.0%} {word}" for side, word in sides if side["factor"] is not None]
     held = [
         f"{abs(side['searched_to'] - 1):.0%} {word}" for side, word in sides if side["status"] == NO_BREACH
     ]
     if not breached:
-        return f"“{strategy}” {_holding(down)} with lapses from {' to '.join(held)} the study's."
+        return f"“{strategy}” {_holding(down, limit)} with lapses from {' to '.join(held)} the study's."
     holding = f"; it holds as far as {held[0]}" if held else ""
-    return f"“{strategy}” {_failing(down)} once lapses are {' or '.join(breached)} the study's{holding}."
+    return (
+        f"“{strategy}” {_failing(down, limit)} once lapses are {' or '.join(breached)} the study's{holding}."
+    )

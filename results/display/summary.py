@@ -1,9 +1,8 @@
 """A run's summary as tables: the strategies, and each one's attribution."""
 
-from typing import Any
-
 from results.analysis.attribution import LABELS, is_active
 from results.display.tables import Column, Table, decimals, error_note, measured
+from results.storage.summary_shapes import ByKey, Summary, figure
 from results.wording import years
 
 MEASURES = {
@@ -22,7 +21,7 @@ PATH_MEASURES = {
 }
 
 
-def strategy_table(summary: dict[str, Any]) -> Table:
+def strategy_table(summary: Summary) -> Table:
     """Each strategy's risk and cost; the one with the least risk is stressed."""
     strategies = summary["strategies"]
     best = [list(strategies).index(summary["lead"]["strategy"])]
@@ -38,7 +37,7 @@ def strategy_table(summary: dict[str, Any]) -> Table:
             list(strategies.values()), MEASURES
         )
     rows = [[name, *(measured(entry, key) for key in measures)] for name, entry in strategies.items()]
-    spreads = [entry[summary["lead"]["measure"]] for entry in strategies.values()]
+    spreads = [figure(entry, summary["lead"]["measure"]) for entry in strategies.values()]
     places = min(decimals(min(spreads), 3), decimals(max(spreads), 6), 8)
     # Costs are small beside risk, and must not round to nothing.
     costs = max(entry["costs"] for entry in strategies.values())
@@ -50,10 +49,10 @@ def strategy_table(summary: dict[str, Any]) -> Table:
     return Table(title, ["Strategy", *columns], rows, note, strong=best)
 
 
-def attribution_table(summary: dict[str, Any], strategy: str) -> Table:
+def attribution_table(summary: Summary, strategy: str) -> Table:
     """What each line adds to a strategy's mean, variance and tail. Lines of all zeros are left out."""
     entry = summary["strategies"][strategy]
-    parts = {LABELS[line]: part for line, part in entry["lines"].items() if is_active(part)}
+    parts: dict[str, ByKey] = {LABELS[line]: part for line, part in entry["lines"].items() if is_active(part)}
     one_path = summary["paths"] == 1
     whole = 1.0 if entry["volatility" if one_path else "std"] else None
     parts["Total"] = {

@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from results.storage.summary_shapes import ByKey
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType
@@ -199,13 +201,13 @@ def _longest(shown: list[list[tuple[str, str]]], part: int) -> list[int]:
     return [max(len(cell[part]) for cell in column) for column in zip(*shown, strict=True)]
 
 
-def measured(entry: dict[str, Any], key: str) -> Cell:
+def measured(entry: ByKey, key: str) -> Cell:
     """A figure of the summary, with its error if it has one."""
     error = entry.get(f"{key}_error")
     return entry[key] if error is None else Measured(entry[key], error)
 
 
-def error_note(entries: Sequence[dict[str, Any]], keys: Iterable[str]) -> str:
+def error_note(entries: Sequence[ByKey], keys: Iterable[str]) -> str:
     """What ± means, and why figures or errors are missing."""
     cells = [(entry, key) for key in keys for entry in entries]
     reasons = dict.fromkeys(entry.get("reasons", {}).get(key) for entry, key in cells)

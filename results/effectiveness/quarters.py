@@ -1,7 +1,6 @@
 """Quarterly tests on many paths at once. Monthly arrays are (paths, months), from the first month."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,6 +9,7 @@ from results.analysis.statistics import Floats
 from results.effectiveness.offset import offset_test
 from results.effectiveness.regression import fit
 from results.effectiveness.rules import Rules, Verdicts
+from results.storage.summary_shapes import PassStatistics, Unavailable
 
 
 def quarter_ends(months: int) -> np.ndarray:
@@ -58,7 +58,9 @@ def pooled_ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[float, float | No
     return ratio, float(np.std(top - ratio * bottom, ddof=1) * math.sqrt(paths) / bottom.sum())
 
 
-def pass_statistics(verdicts: Verdicts, years: Floats, *, independent: bool = True) -> dict[str, Any]:
+def pass_statistics(
+    verdicts: Verdicts, years: Floats, *, independent: bool = True
+) -> PassStatistics | Unavailable:
     """How often a test passes, and how soon it first fails. `years` has each quarter's end.
 
     Errors are None for one path, and for paths that are not `independent`.

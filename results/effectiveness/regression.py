@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from results.analysis.statistics import ROUNDING, Floats
 from results.effectiveness.rules import Mask, Rules
+from results.storage.summary_shapes import RegressionLine
 
 CONFIDENCE = 0.95
 SHORT = 100
@@ -49,7 +49,7 @@ def default_lags(periods: int) -> int:
     return math.floor(4 * (periods / 100) ** (2 / 9))
 
 
-def regress(hedge: Floats, liability: Floats, lags: int) -> dict[str, Any]:
+def regress(hedge: Floats, liability: Floats, lags: int) -> RegressionLine:
     """The regression of one history, with 95% intervals. Neither series may be constant.
 
     Errors are Newey-West's, scaled by n / (n - 2), with Student's t on n - 2 degrees of freedom.

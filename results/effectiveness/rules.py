@@ -1,23 +1,25 @@
 """The thresholds of the effectiveness tests."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from results.analysis.statistics import ROUNDING, Floats
+from results.storage.summary_shapes import Risk, Test
 
 Mask = NDArray[np.bool_]
-Test = Literal["offset", "cumulative", "regression"]
-Risk = Literal["rho", "delta", "vega"]
 
 FEWEST_PERIODS = 6
 """A shorter series is not tested at all."""
 FEWEST_FOR_REGRESSION = 12
 """On a shorter series the regression gives no verdict."""
 
-TESTS = {"offset": "Offset in the quarter", "cumulative": "Offset to date", "regression": "Regression"}
+TESTS: dict[Test, str] = {
+    "offset": "Offset in the quarter",
+    "cumulative": "Offset to date",
+    "regression": "Regression",
+}
 
 
 @dataclass(frozen=True)

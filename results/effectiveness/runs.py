@@ -1,7 +1,7 @@
 """Effectiveness of each strategy of a run."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -21,11 +21,19 @@ from results.effectiveness.sample import (
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
 from results.storage.run import StoredRun
+from results.storage.summary_shapes import (
+    Coverage,
+    Effectiveness,
+    Retrospective,
+    StoredRules,
+    StrategyEffectiveness,
+    Unavailable,
+)
 
 
 def run_effectiveness(
     run: StoredRun, rules: Rules | None = None, *, path: int | None = None
-) -> dict[str, Any]:
+) -> Effectiveness | Unavailable:
     """The tests of each strategy as plain data, by default under the study's own rules.
 
     Under `strategies`, each has `prospective` (quarterly tests over the recorded paths) and `coverage`
@@ -48,7 +56,7 @@ def run_effectiveness(
 
     negligible, independent = negligible_amount(run, rules), independent_paths(run)
     return {
-        "rules": asdict(rules),
+        "rules": cast(StoredRules, asdict(rules)),
         "negligible": negligible,
         "paths": len(first.paths),
         "months": first.months,
@@ -62,18 +70,21 @@ def run_effectiveness(
 
 def _strategy(
     sample: Sample, rules: Rules, negligible: float, independent: bool, path: int | None
-) -> dict[str, Any]:
+) -> StrategyEffectiveness:
     years = sample.state("time")[0, 1:]
-    found: dict[str, Any] = {"prospective": {}, "coverage": {}}
+    found: StrategyEffectiveness = {"prospective": {}, "coverage": {}}
     for item in ("whole", rules.risk, f"{rules.risk}_static"):
         hedge, liability = sample.item(item, rules)
+        passes = {
+            test: pass_statistics(
+                quarterly_test(hedge, liability, negligible, rules, test), years, independent=independent
+            )
+            for test in TESTS
+        }
         found["prospective"][item] = {
-            **{
-                test: pass_statistics(
-                    quarterly_test(hedge, liability, negligible, rules, test), years, independent=independent
-                )
-                for test in TESTS
-            },
+            "offset": passes["offset"],
+            "cumulative": passes["cumulative"],
+            "regression": passes["regression"],
             **risk_reduction(by_quarter(hedge), by_quarter(liability)),
         }
         if path is not None:
@@ -87,7 +98,7 @@ def _strategy(
     return found
 
 
-def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> dict[str, Any]:
+def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> Coverage | Unavailable:
     """Monthly ratios of the hedge's gain from a factor to the liability's rise from it, over all paths."""
     hedge, liability = hedge.ravel(), liability.ravel()
     verdicts = offset_test(hedge, liability, negligible, rules)
@@ -96,23 +107,26 @@ def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) 
         return {"reason": "The liability hardly moves with this factor."}
     line = fit(hedge, liability)
     still = is_constant(hedge)
-    return {
+    found: Coverage = {
         "median_ratio": float(np.median(ratios)) + 0.0,
         "share_in_band": float(verdicts.passed.sum() / verdicts.tested.sum()),
         "slope": float(line.slope),
         "r_squared": None if still else float(line.correlation**2),
-        **({"reason": "The hedge does not move with this factor."} if still else {}),
     }
+    if still:
+        found["reason"] = "The hedge does not move with this factor."
+    return found
 
 
-def _history(hedge: Floats, liability: Floats, negligible: float, rules: Rules) -> dict[str, Any]:
+def _history(
+    hedge: Floats, liability: Floats, negligible: float, rules: Rules
+) -> Retrospective | Unavailable:
     try:
         report = assess(hedge, liability, rules, negligible=negligible)
     except ResultsError:
         still = "The hedge does not move" if is_constant(hedge) else "The hedged item hardly moves"
         return {"reason": f"{still}, so there is nothing to test."}
-    del report["by_period"]
-    return report
+    return cast(Retrospective, {key: value for key, value in report.items() if key != "by_period"})
 
 
 def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:

@@ -1,7 +1,6 @@
 """Every test on one history of changes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.regression import default_lags, fit, is_constant, regress
 from results.effectiveness.rules import FEWEST_FOR_REGRESSION, FEWEST_PERIODS, Rules, Verdicts
 from results.errors import ResultsError
+from results.storage.summary_shapes import Assessment, OffsetCounts, Period, Regression, RiskReduction
 
 NEGLIGIBLE_SHARE = 0.05
 """Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""
@@ -26,7 +26,7 @@ def assess(
     lags: int | None = None,
     labels: Sequence[str] | None = None,
     names: tuple[str, str] = ("the hedge", "the liability"),
-) -> dict[str, Any]:
+) -> Assessment:
     """Dollar offset, regression and risk reduction, as plain data.
 
     `hedge` is the hedge's gain and `liability` the liability's rise in each period, oldest first: a perfect
@@ -61,15 +61,22 @@ def assess(
             f"Give at least {FEWEST_PERIODS} that do."
         )
     to_date, verdicts_to_date = _offsets(gains.cumsum(), rises.cumsum(), negligible, rules)
-    columns = {
-        "period": labels,
-        "hedge": gains.tolist(),
-        "liability": rises.tolist(),
-        "ratio": ratios,
-        "verdict": verdicts.words(),
-        "cumulative_ratio": to_date,
-        "cumulative_verdict": verdicts_to_date.words(),
-    }
+    rows = zip(
+        labels, gains.tolist(), rises.tolist(), ratios, verdicts.words(), to_date, verdicts_to_date.words(),
+        strict=True,
+    )  # fmt: skip
+    by_period: list[Period] = [
+        {
+            "period": label,
+            "hedge": gain,
+            "liability": rise,
+            "ratio": ratio,
+            "verdict": verdict,
+            "cumulative_ratio": ratio_to_date,
+            "cumulative_verdict": verdict_to_date,
+        }
+        for label, gain, rise, ratio, verdict, ratio_to_date, verdict_to_date in rows
+    ]
     return {
         "periods": count,
         "band": [rules.low, rules.high],
@@ -84,15 +91,15 @@ def assess(
         },
         "regression": _regression(gains, rises, tested, lags, rules),
         **risk_reduction(gains, rises),
-        "by_period": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        "by_period": by_period,
     }
 
 
-def risk_reduction(hedge: Floats, liability: Floats) -> dict[str, Any]:
+def risk_reduction(hedge: Floats, liability: Floats) -> RiskReduction:
     """1 - risk with the hedge / risk without it, over all the periods given, by variance and by CTE95."""
     hedged, unhedged = (hedge - liability).ravel(), -liability.ravel()
     by_variance = variance_reduction(hedged, unhedged)
-    found: dict[str, Any] = {"variance_reduction": by_variance.value, "cte95_reduction": None}
+    found: RiskReduction = {"variance_reduction": by_variance.value, "cte95_reduction": None}
     before, after = cte(unhedged).value, cte(hedged).value
     if before is None or after is None:
         found["reason"] = f"CTE95 needs at least {FEWEST_FOR_CTE} periods."
@@ -142,7 +149,7 @@ def _offsets(
     return [float(ratio) if show else None for ratio, show in zip(ratios, shown, strict=True)], verdicts
 
 
-def _counts(verdicts: Verdicts, labels: Sequence[str]) -> dict[str, Any]:
+def _counts(verdicts: Verdicts, labels: Sequence[str]) -> OffsetCounts:
     passed, failed = int(verdicts.passed.sum()), int(verdicts.failed.sum())
     return {
         "passed": passed,
@@ -158,9 +165,13 @@ def _enough(tested: int, count: int, fewest: int) -> bool:
     return count >= fewest and tested >= min(fewest, count / 2)
 
 
-def _regression(hedge: Floats, liability: Floats, tested: int, lags: int, rules: Rules) -> dict[str, Any]:
-    found = {**regress(hedge, liability, lags), "lowest_r_squared": rules.r_squared}
+def _regression(hedge: Floats, liability: Floats, tested: int, lags: int, rules: Rules) -> Regression:
+    found: Regression = {
+        **regress(hedge, liability, lags),
+        "lowest_r_squared": rules.r_squared,
+        "verdict": "pass" if fit(hedge, liability).passes(rules) else "fail",
+    }
     if not _enough(tested, len(hedge), FEWEST_FOR_REGRESSION):
         reason = f"Too few periods for a verdict from the regression: it needs {FEWEST_FOR_REGRESSION}."
         return {**found, "verdict": "not tested", "reason": reason}
-    return {**found, "verdict": "pass" if fit(hedge, liability).passes(rules) else "fail"}
+    return found

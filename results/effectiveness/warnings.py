@@ -1,9 +1,8 @@
 """Signs that a user's series are not what the tests take them for."""
 
-from typing import Any
-
 from results.analysis.statistics import Floats
 from results.effectiveness.regression import fit
+from results.storage.summary_shapes import RegressionLine
 
 OPPOSED = -0.5
 """A correlation below this looks like a reversed sign, however few the periods."""
@@ -11,8 +10,8 @@ PERSISTENT = 0.7
 """Changes hardly ever follow the period before this closely; levels and running totals do."""
 
 
-def looks_reversed(regression: dict[str, Any]) -> bool:
-    return bool(regression["correlation"] < OPPOSED or regression["slope_interval"][1] < 0)
+def looks_reversed(regression: RegressionLine) -> bool:
+    return regression["correlation"] < OPPOSED or regression["slope_interval"][1] < 0
 
 
 def looks_like_levels(series: Floats) -> bool:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from results.display.summary import MEASURES, PATH_MEASURES
 from results.display.tables import number
 from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
-from results.summary.comparison import Comparison
+from results.storage.summary_shapes import ByKey, Comparison
 
 
 @styled
@@ -14,10 +14,12 @@ def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
     colours = strategy_colours(comparison["strategies"])
     figure, axes = new_figure(height=1.1 + 0.48 * len(colours))
     for row, (name, colour) in enumerate(colours.items()):
-        for side, shift, opacity in (("a", -0.2, 0.4), ("b", 0.2, 1.0)):
-            value = (comparison["strategies"][name][side] or {}).get(measure)
+        entry = comparison["strategies"][name]
+        for side, figures, shift, opacity in (("A", entry["a"], -0.2, 0.4), ("B", entry["b"], 0.2, 1.0)):
+            shown: ByKey = figures or {}
+            value = shown.get(measure)
             axes.barh(row + shift, value or 0, 0.38, color=colour, alpha=opacity)
-            label = f"{side.upper()}: {number(value, digits=3)}"
+            label = f"{side}: {number(value, digits=3)}"
             end = (max(value or 0, 0), row + shift)
             axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=8)
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])

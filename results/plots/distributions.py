@@ -32,7 +32,8 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     """A histogram of a strategy's P&L on a scale of its own; by default the one with the least risk."""
     strategy = chosen(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
-    marks = {name: -entry[name.lower()] for name in ("VaR95", "CTE95") if entry[name.lower()] is not None}
+    tail = {"VaR95": entry["var95"], "CTE95": entry["cte95"]}
+    marks = {name: -loss for name, loss in tail.items() if loss is not None}
     # A few extreme paths would squeeze the rest into one bar.
     low, high = np.quantile(pnl, [0.002, 0.998], method="nearest")
     low = min([low, *marks.values()])

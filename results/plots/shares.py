@@ -1,7 +1,5 @@
 """What each attribution line adds to the mean, variance and tail of each strategy."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -10,6 +8,7 @@ from results.display.tables import decimals, number
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
 from results.storage.run import StoredRun
+from results.storage.summary_shapes import ByKey
 
 ABREAST = 4
 MEASURES = {
@@ -53,7 +52,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     return figure
 
 
-def _bars(axes: Axes, parts: list[dict[str, Any]], key: str, colour: str) -> None:
+def _bars(axes: Axes, parts: list[ByKey], key: str, colour: str) -> None:
     values = [part[key] or 0.0 for part in parts]
     low, high = min(0, *values), max(0, *values)
     span = high - low or 1.0

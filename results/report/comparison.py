@@ -1,7 +1,5 @@
 """The page that sets two runs side by side."""
 
-from typing import Any
-
 from results.display.answer import with_error
 from results.display.comparison import SIGNS, change_tables, inputs_table
 from results.display.tables import Table, measured, texts
@@ -9,7 +7,7 @@ from results.plots.comparison import risk_change
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
 from results.storage.run import StoredRun
-from results.summary.comparison import Comparison
+from results.storage.summary_shapes import Change, Comparison, StrategyFigures, figure
 from results.wording import some_of
 
 NAMED_INPUTS = 4
@@ -22,7 +20,9 @@ def comparison_page(first: StoredRun, second: StoredRun, comparison: Comparison)
     warnings = comparison["warnings"] + [
         f"Run {side}: {warning}" for side, run in runs.items() for warning in run.manifest["warnings"]
     ]
-    which = [[side, run.location, describe(run), run.manifest["created"]] for side, run in runs.items()]
+    which = [
+        [side, run.location, describe(run.manifest), run.manifest["created"]] for side, run in runs.items()
+    ]
     opening: list[Block] = [Points(_findings(comparison), "answer")]
     if warnings:
         opening.append(Points(warnings, "warning"))
@@ -41,7 +41,8 @@ def comparison_page(first: StoredRun, second: StoredRun, comparison: Comparison)
 
 
 def _changed(comparison: Comparison, key: str) -> bool:
-    return any((entry["change"] or {}).get(key) is not None for entry in comparison["strategies"].values())
+    changes = (entry["change"] for entry in comparison["strategies"].values())
+    return any(change and change.get(key) is not None for change in changes)
 
 
 def _findings(comparison: Comparison) -> list[str]:
@@ -49,12 +50,15 @@ def _findings(comparison: Comparison) -> list[str]:
     inputs = (
         f"The runs differ in {some_of(keys, NAMED_INPUTS)}." if keys else "The runs have the same inputs."
     )
-    entries = comparison["strategies"].items()
-    return [inputs, *(_finding(name, entry) for name, entry in entries if entry["change"])]
+    return [inputs] + [
+        _finding(name, entry["a"], entry["b"], entry["change"])
+        for name, entry in comparison["strategies"].items()
+        if entry["a"] and entry["b"] and entry["change"]
+    ]
 
 
-def _finding(name: str, entry: dict[str, Any]) -> str:
-    change, clauses = entry["change"], []
+def _finding(name: str, a: StrategyFigures, b: StrategyFigures, change: Change) -> str:
+    clauses = []
     for key, label in (
         ("std", "standard deviation"),
         ("volatility", "annualised standard deviation"),
@@ -62,8 +66,8 @@ def _finding(name: str, entry: dict[str, Any]) -> str:
     ):
         if change.get(key) is None:
             continue
-        before, after = (texts(measured(entry[side], key))[0] for side in ("a", "b"))
-        if change[key] == 0:
+        before, after = (texts(measured(side, key))[0] for side in (a, b))
+        if figure(change, key) == 0:
             clauses.append(f"its {label} stays at {before}")
         else:
             size = with_error(change, key) + VERDICTS[change["significant"][key]]

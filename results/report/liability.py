@@ -4,6 +4,7 @@ from results import plots
 from results.display.tables import Table
 from results.report.page import Block, Chart, Section
 from results.storage.run import StoredRun
+from results.storage.summary_shapes import ByKey
 
 GREEKS = {
     "value": "Value",
@@ -31,7 +32,8 @@ def liability_section(run: StoredRun) -> Section:
 
 def _opening_table(run: StoredRun) -> Table:
     opening = run.manifest["opening"]
-    static, dynamic = opening["static"], opening["dynamic"]
+    static: ByKey = opening["static"]
+    dynamic: ByKey = opening["dynamic"]
     rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
     return Table(
         "The liability at time 0" + ", in the first window" * (run.summary["source"] == "rolling"),

@@ -1,12 +1,12 @@
 """The sections that say what a run assumed and where it came from."""
 
 from collections import defaultdict
-from typing import Any, Protocol
 
 from results.analysis.assumptions import flatten, written
 from results.analysis.samples import chosen, path_ledger
 from results.display.tables import Cell, Table
 from results.report.page import Block, Points, Section
+from results.storage.manifest_shapes import Manifest
 from results.storage.run import StoredRun
 from results.wording import years
 
@@ -19,15 +19,8 @@ SOURCES = {
 }
 
 
-class Stored(Protocol):
-    """A run or a stress test."""
-
-    manifest: dict[str, Any]
-
-
-def describe(run: Stored) -> str:
-    """The run in one line."""
-    manifest = run.manifest
+def describe(manifest: Manifest) -> str:
+    """A run or a stress test in one line."""
     paths, contract = manifest["paths"], manifest["study"].get("contract")
     source = SOURCES[manifest["source"]["kind"]].format(s="s" * (paths > 1))
     what = contract["type"].upper() if contract else "A book of policies"
@@ -47,14 +40,14 @@ def market_data_section(run: StoredRun) -> Section:
     return Section("Market data", [Points(source["notes"])] if source["kind"] != "simulated" else [])
 
 
-def assumptions_section(run: Stored) -> Section:
+def assumptions_section(manifest: Manifest) -> Section:
     """The resolved study."""
     sections = defaultdict(list)
-    for key, value in flatten(run.manifest["study"]):
+    for key, value in flatten(manifest["study"]):
         sections[".".join(key[:-1])].append(f"{key[-1]} = {written(value)}")
     rows = [[section, ", ".join(settings)] for section, settings in sections.items()]
-    source = run.manifest["source"]
-    blocks: list[Block] = source["notes"] if source["kind"] == "simulated" else []
+    source = manifest["source"]
+    blocks: list[Block] = [*source["notes"]] if source["kind"] == "simulated" else []
     note = "Defaults are filled in. Rates and shares are fractions of 1, and times are years."
     return Section("Assumptions", [*blocks, Table("The study", ["Section", "Settings"], rows, note)])
 

@@ -31,7 +31,9 @@ def write_report(run: StoredRun | Location, *, stress: Location | None = None) -
     """
     run = open_run(run)
     dates = f" · {period(run)}" if run.summary["source"] == "history" else ""
-    run.write(REPORT, render_page("Hedging backtest", report_sections(run, stress), describe(run) + dates))
+    run.write(
+        REPORT, render_page("Hedging backtest", report_sections(run, stress), describe(run.manifest) + dates)
+    )
 
 
 def report_sections(run: StoredRun, stress: Location | None = None) -> list[Section]:
@@ -51,7 +53,7 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         *stress_sections(run, stress),
         statutory_section(run),
         Section("Warnings", [Points(warnings, "warning") if warnings else "The run raised none."]),
-        assumptions_section(run),
+        assumptions_section(run.manifest),
         provenance_section(run),
         Section("Other strategies' lines", [attribution_table(run.summary, name) for name in _others(run)]),
     ]

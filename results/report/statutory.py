@@ -12,7 +12,7 @@ def statutory_section(run: StoredRun) -> Section:
     found = run.summary["statutory"] or {}
     blocks: list[Block] = [*summary_blocks(found)]
     if "deferral" in found:
-        schedule, figures = run.table(STATUTORY), found["deferral"]["strategies"]
+        schedule, figures = run.scan(STATUTORY).collect(), found["deferral"]["strategies"]
         shown = max(figures, key=lambda name: figures[name]["average_balance"])
         path = schedule["path"][0]
         spread = ": the mean, and the middle 80% of paths" if found["deferral"]["paths"] > 1 else ""

@@ -35,8 +35,8 @@ def stress_page(test: StoredStressTest) -> str:
         f"Run on {manifest['created']} with seed {manifest['seed']}, by {versions}. {MANIFEST} holds the "
         "study and its input files' hashes, and the table gives the keys that each cell changes."
     )
-    sections = [*_sections(test), assumptions_section(test), Section("Provenance", [origin])]
-    return render_page("Stress test", sections, f"{describe(test)} · {len(test.cells())} cells")
+    sections = [*_sections(test), assumptions_section(test.manifest), Section("Provenance", [origin])]
+    return render_page("Stress test", sections, f"{describe(test.manifest)} · {len(test.cells())} cells")
 
 
 def stress_sections(run: StoredRun, location: Location | None = None) -> list[Section]:

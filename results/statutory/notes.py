@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from results.effectiveness.rules import TESTS, Rules
+from results.storage.manifest_shapes import RunManifest
 from results.wording import years
 
 _AFTER_FAILURE = {
@@ -14,7 +15,7 @@ _AFTER_FAILURE = {
 }
 
 
-def reserve_notes(manifest: Mapping[str, Any]) -> list[str]:
+def reserve_notes(manifest: RunManifest) -> list[str]:
     notes = [
         "A projection in the style of VM-21; it claims no compliance. Reserve = CTE70 best efforts (with the "
         "hedge and its costs) + E x any excess of CTE70 adjusted (no hedge). E is your judgment; it is "

@@ -1,7 +1,5 @@
 """The statutory figures of a run's summary."""
 
-from typing import Any
-
 import polars as pl
 
 from results.analysis.samples import independent_paths
@@ -11,17 +9,25 @@ from results.statutory.notes import deferral_notes, reserve_notes
 from results.statutory.reserve import reserve_figures
 from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
+from results.storage.summary_shapes import (
+    Deferral,
+    DeferralFigures,
+    Reserve,
+    ReserveFigures,
+    StatutorySummary,
+    Unavailable,
+)
 
 NO_CREDIT = 1.0
 """E where the study gives none: a hedge lowers the reserve only once its owner has judged by how much."""
 
 
-def statutory_summary(run: StoredRun) -> dict[str, Any] | None:
+def statutory_summary(run: StoredRun) -> StatutorySummary | None:
     """The `reserve` at time 0 and, with `[statutory]`, the `deferral` figures; None if there is neither."""
     settings = run.manifest["study"].get("statutory")
     schedule = run.table(STATUTORY)
     scenarios = run.manifest["source"]["kind"] not in ("history", "rolling")
-    found = {}
+    found: StatutorySummary = {}
     if scenarios or settings:
         found["reserve"] = (
             _reserve(run, settings["error_factor"] if settings else NO_CREDIT)
@@ -33,7 +39,7 @@ def statutory_summary(run: StoredRun) -> dict[str, Any] | None:
     return found or None
 
 
-def _reserve(run: StoredRun, error_factor: float) -> dict[str, Any]:
+def _reserve(run: StoredRun, error_factor: float) -> Reserve | Unavailable:
     opening = run.manifest["opening"]
     surrender_value = opening["cash_surrender_value"]
     strategies = {}
@@ -44,7 +50,7 @@ def _reserve(run: StoredRun, error_factor: float) -> dict[str, Any]:
             return {"reason": f"Too few scenarios for a reserve: {paths.height}. Run at least {MIN_PATHS}."}
         hedged, unhedged = (column.to_numpy() for column in paths)
         figures = reserve_figures(hedged, unhedged, opening["account"], surrender_value, error_factor)
-        strategies[name] = record(figures, independent_paths(run))
+        strategies[name] = record(ReserveFigures, figures, independent_paths(run))
     return {
         "error_factor": error_factor,
         "cash_surrender_value": surrender_value,
@@ -53,7 +59,7 @@ def _reserve(run: StoredRun, error_factor: float) -> dict[str, Any]:
     }
 
 
-def _deferral(run: StoredRun, schedule: pl.DataFrame) -> dict[str, Any]:
+def _deferral(run: StoredRun, schedule: pl.DataFrame) -> Deferral:
     """Each figure is taken along a path up to the horizon, then averaged over paths."""
     balance = pl.col("deferred_balance")
     quarters = schedule.filter(pl.col("quarter") > 0, ~pl.col("run_off"))
@@ -72,11 +78,15 @@ def _deferral(run: StoredRun, schedule: pl.DataFrame) -> dict[str, Any]:
     for name in run.strategies:
         paths = by_path.filter(pl.col("strategy") == name).drop("strategy", "path")
         figures = {column.name: mean(column.to_numpy()) for column in paths}
-        strategies[name] = record(figures, independent_paths(run))
+        strategies[name] = record(DeferralFigures, figures, independent_paths(run))
     opening = schedule.row(0, named=True)
     return {
         "paths": schedule["path"].n_unique(),
-        "opening": {key: opening[key] for key in ("reserve", "reserve_error", "duration")},
+        "opening": {
+            "reserve": opening["reserve"],
+            "reserve_error": opening["reserve_error"],
+            "duration": opening["duration"],
+        },
         "strategies": strategies,
         "notes": deferral_notes(run.manifest["study"], run_rules(run)),
     }

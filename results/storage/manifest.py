@@ -3,17 +3,20 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import Folder
+from results.storage.manifest_shapes import Fingerprint, Manifest, StartedManifest, StressManifest
+
+Shape = TypeVar("Shape", bound=Manifest)
 
 _FAULTS_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class Format:
+class Format(Generic[Shape]):
     """A kind of stored folder: where its manifest is, what that must hold, and the words for its faults."""
 
     file: str
@@ -27,7 +30,7 @@ class Format:
     """The message for a manifest without some of `needed`."""
 
 
-RUN = Format(
+RUN = Format[StartedManifest](
     store.MANIFEST,
     store.FORMAT_VERSION,
     {"format_version": int, "status": str, "strategies": list, "files": dict},
@@ -36,7 +39,7 @@ RUN = Format(
     name="format",
     lacking="{location}/{file} is not the manifest of a run: it lacks {keys}. {give}",
 )
-STRESS = Format(
+STRESS = Format[StressManifest](
     "stress.json",
     1,
     {"format_version": int, "study": dict, "strategies": list, "paths": int}
@@ -48,7 +51,7 @@ STRESS = Format(
 )
 
 
-def read_manifest(folder: Folder, form: Format) -> dict[str, Any]:
+def read_manifest(folder: Folder, form: Format[Shape]) -> Shape:
     """A manifest in a format that this version reads. A run's may be of one that is incomplete."""
     location, give = folder.location, f"Give the folder that `gimmel {form.command} --out` wrote."
     if not folder.exists(form.file):
@@ -62,10 +65,10 @@ def read_manifest(folder: Folder, form: Format) -> dict[str, Any]:
         )
     if keys := ", ".join(key for key, kind in form.needed.items() if not isinstance(manifest.get(key), kind)):
         raise ResultsError(form.lacking.format(location=location, file=form.file, keys=keys, give=give))
-    return manifest
+    return cast(Shape, manifest)
 
 
-def check_files(folder: Folder, files: Mapping[str, store.Fingerprint]) -> None:
+def check_files(folder: Folder, files: Mapping[str, Fingerprint]) -> None:
     """Refuses a folder in which any of a manifest's `files` is not as it was written."""
     faults = [fault for name, written in files.items() if (fault := store.damage(folder, name, written))]
     if faults:

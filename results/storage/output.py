@@ -13,6 +13,7 @@ from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import UNFINISHED, Location, RemoteFolder, open_folder
 from results.storage.manifest import RUN, read_manifest
+from results.storage.manifest_shapes import Fingerprint
 
 RECORD = ".gimmel-output"
 """Who last wrote to the folder, and the names that Gimmel wrote there."""
@@ -36,7 +37,7 @@ class Output:
         if overwrite and resume:
             raise ResultsError("--overwrite starts again and --resume carries on. Give only one of them.")
         self.folder = open_folder(location)
-        self.files: dict[str, store.Fingerprint] = {}
+        self.files: dict[str, Fingerprint] = {}
         """What was written through this object."""
         self._names, self._overwrite, self._resume = list(names), overwrite, resume
         self._owner = uuid.uuid4().hex
@@ -54,7 +55,7 @@ class Output:
     def __exit__(self, *failure: object) -> None:
         self._held.close()
 
-    def write(self, name: str, data: bytes | str) -> store.Fingerprint:
+    def write(self, name: str, data: bytes | str) -> Fingerprint:
         with self.writing(name) as draft:
             draft.write_bytes(data.encode() if isinstance(data, str) else data)
         return self.files[name]

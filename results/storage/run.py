@@ -1,7 +1,7 @@
 """A stored run, and how to load one."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast, overload
 
 import polars as pl
 
@@ -9,6 +9,13 @@ from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import Folder, Location, open_folder
 from results.storage.manifest import RUN, check_files, read_manifest, reading
+from results.storage.manifest_shapes import RunManifest
+from results.storage.summary_shapes import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Frame: TypeAlias = "pl.DataFrame | pd.DataFrame"
 
 
 class StoredRun:
@@ -18,7 +25,7 @@ class StoredRun:
     path, then time.
     """
 
-    def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Folder, manifest: RunManifest) -> None:
         self._folder = folder
         self.location = folder.location
         """The folder's path or URL."""
@@ -31,23 +38,47 @@ class StoredRun:
         return list(self.manifest["strategies"])
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """The statistics in summary.json."""
-        return store.read_json(self._folder, store.SUMMARY)
+        return cast(Summary, store.read_json(self._folder, store.SUMMARY))
 
-    def paths(self, *, pandas: bool = False) -> Any:
+    @overload
+    def paths(self, *, pandas: Literal[False] = False) -> pl.DataFrame: ...
+    @overload
+    def paths(self, *, pandas: Literal[True]) -> "pd.DataFrame": ...
+    @overload
+    def paths(self, *, pandas: bool) -> Frame: ...
+    def paths(self, *, pandas: bool = False) -> Frame:
         """Totals: a row per strategy and path."""
         return _collect(self.scan("paths"), pandas)
 
-    def monthly(self, *, pandas: bool = False) -> Any:
+    @overload
+    def monthly(self, *, pandas: Literal[False] = False) -> pl.DataFrame: ...
+    @overload
+    def monthly(self, *, pandas: Literal[True]) -> "pd.DataFrame": ...
+    @overload
+    def monthly(self, *, pandas: bool) -> Frame: ...
+    def monthly(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, sampled path and month."""
         return _collect(self.scan("monthly"), pandas)
 
-    def ledger(self, *, pandas: bool = False) -> Any:
+    @overload
+    def ledger(self, *, pandas: Literal[False] = False) -> pl.DataFrame: ...
+    @overload
+    def ledger(self, *, pandas: Literal[True]) -> "pd.DataFrame": ...
+    @overload
+    def ledger(self, *, pandas: bool) -> Frame: ...
+    def ledger(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, recorded path and date."""
         return _collect(self.scan("ledger"), pandas)
 
-    def table(self, name: str, *, pandas: bool = False) -> Any:
+    @overload
+    def table(self, name: str, *, pandas: Literal[False] = False) -> pl.DataFrame | None: ...
+    @overload
+    def table(self, name: str, *, pandas: Literal[True]) -> "pd.DataFrame | None": ...
+    @overload
+    def table(self, name: str, *, pandas: bool) -> "Frame | None": ...
+    def table(self, name: str, *, pandas: bool = False) -> "Frame | None":
         """Any table by name, such as "gimmel_map"; None if the run does not have it."""
         return _collect(self.scan(name), pandas) if self._files(name) else None
 
@@ -84,7 +115,7 @@ def open_run(run: StoredRun | Location) -> StoredRun:
     return run if isinstance(run, StoredRun) else StoredRun(*read_run(run))
 
 
-def read_run(location: Location) -> tuple[Folder, dict[str, Any]]:
+def read_run(location: Location) -> tuple[Folder, RunManifest]:
     """The folder and manifest of a complete run whose tables match their checksums."""
     folder = open_folder(location)
     with reading(folder):
@@ -95,14 +126,14 @@ def read_run(location: Location) -> tuple[Folder, dict[str, Any]]:
                 "To finish it, repeat its `gimmel run` command with --resume."
             )
         check_files(folder, manifest["files"])
-    return folder, manifest
+    return folder, cast(RunManifest, manifest)
 
 
 def _table_of(file: str) -> str:
     return file.partition("/")[0].removesuffix(".parquet")
 
 
-def _collect(table: pl.LazyFrame, pandas: bool) -> Any:
+def _collect(table: pl.LazyFrame, pandas: bool) -> Frame:
     # One block of memory, so that sums do not depend on how the rows were split among files.
     frame = table.collect().rechunk()
     return frame.to_pandas() if pandas else frame

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from results.errors import ResultsError
 from results.storage.folder import Folder
+from results.storage.manifest_shapes import Fingerprint
 
 if TYPE_CHECKING:
     import polars as pl
@@ -22,9 +23,6 @@ STATUTORY = "statutory"
 """The table that a study with `[statutory]` adds."""
 
 RESTORE = "Restore the folder from a copy, or repeat the run."
-
-Fingerprint = dict[str, Any]
-"""A file's `bytes` and `sha256`. The manifest's `files` holds one for each Parquet file."""
 
 
 def to_json(content: Any) -> str:

@@ -1,14 +1,19 @@
 """A stress test's folder, and how to load one."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
 
 from results.errors import ResultsError
 from results.storage.folder import Folder, Location, open_folder
 from results.storage.manifest import STRESS, check_files, read_manifest, reading
+from results.storage.manifest_shapes import StressManifest
+from results.storage.run import Frame
 from results.storage.stress_columns import COLUMNS, MEASURES, UNSTRESSED
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT_VERSION = STRESS.version
 
@@ -21,7 +26,7 @@ Row = dict[str, Any]
 class StoredStressTest:
     """The files of one stress test."""
 
-    def __init__(self, folder: Folder, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Folder, manifest: StressManifest) -> None:
         self._table = pl.read_parquet(folder.fetch(TABLE), glob=False)
         self.location = folder.location
         """The folder's path or URL."""
@@ -33,7 +38,13 @@ class StoredStressTest:
         """Their names, in the study's order."""
         return list(self.manifest["strategies"])
 
-    def table(self, *, pandas: bool = False) -> Any:
+    @overload
+    def table(self, *, pandas: Literal[False] = False) -> pl.DataFrame: ...
+    @overload
+    def table(self, *, pandas: Literal[True]) -> "pd.DataFrame": ...
+    @overload
+    def table(self, *, pandas: bool) -> Frame: ...
+    def table(self, *, pandas: bool = False) -> Frame:
         """A row per cell, strategy and measure, as a Polars or a pandas frame."""
         return self._table.to_pandas() if pandas else self._table.clone()
 
@@ -72,7 +83,7 @@ def open_stress(location: Location) -> StoredStressTest:
     return StoredStressTest(*read_stress(location))
 
 
-def read_stress(location: Location) -> tuple[Folder, dict[str, Any]]:
+def read_stress(location: Location) -> tuple[Folder, StressManifest]:
     """The folder and manifest of a stress test whose table matches its checksum."""
     folder = open_folder(location)
     with reading(folder):

@@ -2,16 +2,22 @@
 
 import math
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 from results.analysis.assumptions import flatten
 from results.analysis.samples import independent_paths
 from results.analysis.statistics import Estimate, record
 from results.storage.folder import Location
 from results.storage.run import StoredRun, open_run
+from results.storage.summary_shapes import (
+    Change,
+    ComparedInput,
+    ComparedStrategy,
+    Comparison,
+    Headline,
+    StrategyFigures,
+)
 from results.summary.run import UNITS, headline
-
-Comparison = dict[str, Any]
 
 
 def compare(first: StoredRun | Location, second: StoredRun | Location) -> Comparison:
@@ -23,11 +29,14 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
     first, second = open_run(first), open_run(second)
     runs = {"a": first, "b": second}
     with_errors = all(map(independent_paths, runs.values()))
-    strategies = {}
+    strategies: dict[str, ComparedStrategy] = {}
     for name in dict.fromkeys(first.strategies + second.strategies):
-        entry = {side: _figures(run, name) for side, run in runs.items()}
-        both = all(entry.values())
-        strategies[name] = {**entry, "change": _change(first, second, name, with_errors) if both else None}
+        a, b = _figures(first, name), _figures(second, name)
+        strategies[name] = {
+            "a": a,
+            "b": b,
+            "change": _change(first, second, name, with_errors) if a and b else None,
+        }
     return {
         "units": UNITS,
         "runs": {side: run.location for side, run in runs.items()},
@@ -37,12 +46,16 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
     }
 
 
-def _figures(run: StoredRun, name: str) -> dict[str, Any] | None:
+def _figures(run: StoredRun, name: str) -> StrategyFigures | None:
     entry = run.summary["strategies"].get(name)
-    return entry and {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis")}
+    if entry is None:
+        return None
+    return cast(
+        StrategyFigures, {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis")}
+    )
 
 
-def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -> dict[str, Any]:
+def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -> Change:
     paths = max(run.manifest["paths"] for run in (first, second))
     before, after = (headline(run, name) for run in (first, second))
     changes = {key: after[key].among(paths) - before[key].among(paths) for key in before}
@@ -50,10 +63,10 @@ def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -
         one, other = (run.summary["strategies"][name] for run in (first, second))
         changes |= {key: Estimate(other[key] - one[key]) for key in ("volatility", "drawdown")}
     significant = {key: change.significant if with_errors else None for key, change in changes.items()}
-    return {**record(changes, with_errors), "significant": significant}
+    return {**record(Headline, changes, with_errors), "significant": significant}
 
 
-def _differing_inputs(first: StoredRun, second: StoredRun) -> dict[str, dict[str, Any]]:
+def _differing_inputs(first: StoredRun, second: StoredRun) -> dict[str, ComparedInput]:
     one, other = _inputs(first), _inputs(second)
     return {
         key: {"a": one.get(key), "b": other.get(key)} for key in one | other if one.get(key) != other.get(key)

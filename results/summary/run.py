@@ -3,7 +3,7 @@
 A figure `x` has its standard error in `x_error`. Where either is null, `reasons["x"]` says why.
 """
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -15,8 +15,16 @@ from results.effectiveness.runs import run_effectiveness
 from results.statutory.summary import statutory_summary
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
 from results.storage.run import StoredRun
-
-Summary = dict[str, Any]
+from results.storage.summary_shapes import (
+    Excess,
+    Headline,
+    Lead,
+    Line,
+    PnlRisk,
+    StrategySummary,
+    Summary,
+    figure,
+)
 
 UNITS = (
     "Money of time 0, for all policies together. Gains are positive; in var95, cte95, worst_loss, drawdown, "
@@ -27,13 +35,14 @@ UNITS = (
 def summarise(run: StoredRun) -> Summary:
     """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
     strategies = {name: _strategy(run, name) for name in run.strategies}
+    unhedged = risk(total(run, run.strategies[0], "liability_pnl"))
     return {
         "units": UNITS,
         "paths": run.manifest["paths"],
         "horizon": run.manifest["horizon"],
         "source": run.manifest["source"]["kind"],
         "strategies": strategies,
-        "liability": record(risk(total(run, run.strategies[0], "liability_pnl")), independent_paths(run)),
+        "liability": record(PnlRisk, unhedged, independent_paths(run)),
         "lead": _lead(run, strategies),
         "effectiveness": run_effectiveness(run),
         "statutory": statutory_summary(run),
@@ -62,26 +71,29 @@ def headline(run: StoredRun, name: str) -> dict[str, Estimate]:
     }
 
 
-def _strategy(run: StoredRun, name: str) -> Summary:
+def _strategy(run: StoredRun, name: str) -> StrategySummary:
     with_errors = independent_paths(run)
-    entry = record(headline(run, name), with_errors)
+    figures = record(Headline, headline(run, name), with_errors)
     columns = totals(run, name, ["pnl", *LINES])
     pnl = next(columns)[1]
     attribution = Attribution(pnl)
     lines, lapse_basis = {}, np.zeros_like(pnl)
     for line, values in columns:
-        lines[line] = record(attribution.of(values), with_errors)
+        lines[line] = record(Line, attribution.of(values), with_errors)
         if line in LAPSE_BASIS_LINES:
             lapse_basis += values
-    entry["worst_loss"] = 0.0 - float(pnl.min())
-    entry["lines"] = lines
-    entry["lapse_basis"] = record(attribution.of(lapse_basis), with_errors)
+    entry: StrategySummary = {
+        **figures,
+        "worst_loss": 0.0 - float(pnl.min()),
+        "lines": lines,
+        "lapse_basis": record(Line, attribution.of(lapse_basis), with_errors),
+    }
     if pnl.size == 1:
         _add_path_risk(entry, run, name)
     return entry
 
 
-def _add_path_risk(entry: Summary, run: StoredRun, name: str) -> None:
+def _add_path_risk(entry: StrategySummary, run: StoredRun, name: str) -> None:
     """One path has no distribution, so its risk is measured along it, from date to date.
 
     volatility = sqrt(sum(pnl^2) / years); a line's share of its square is sum(line x pnl) / sum(pnl^2).
@@ -102,16 +114,16 @@ def _add_path_risk(entry: Summary, run: StoredRun, name: str) -> None:
             part["reasons"]["step_variance_share"] = "the P&L does not vary"
 
 
-def _lead(run: StoredRun, strategies: dict[str, Summary]) -> Summary:
+def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
     """The strategy with the least risk, and by how much each other one exceeds it on the same paths."""
-    measure = "std" if run.manifest["paths"] > 1 else "volatility"
-    best, *others = sorted(strategies, key=lambda name: strategies[name][measure])
+    measure: Literal["std", "volatility"] = "std" if run.manifest["paths"] > 1 else "volatility"
+    best, *others = sorted(strategies, key=lambda name: figure(strategies[name], measure))
     least = risk(total(run, best))
-    margins = {}
+    margins: dict[str, Excess] = {}
     for name in others:
         excess = {key: estimate - least[key] for key, estimate in risk(total(run, name)).items()}
         significant = excess["std"].significant if independent_paths(run) else None
-        margins[name] = {**record(excess, independent_paths(run)), "significant": significant}
+        margins[name] = {**record(PnlRisk, excess, independent_paths(run)), "significant": significant}
     verdicts = [margin["significant"] for margin in margins.values()]
     return {
         "strategy": best,

@@ -1,0 +1,376 @@
+"""The shapes of summary.json, of effectiveness results and of a comparison. They are plain dictionaries.
+
+Amounts are in money of time 0, and shares are fractions of 1. Summaries already written must stay readable,
+so a new key is `NotRequired`. A shape is final where a key's presence tells it from another.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NotRequired, final
+
+from typing_extensions import TypedDict
+
+from results.storage.manifest_shapes import SourceKind
+
+Test = Literal["offset", "cumulative", "regression"]
+Risk = Literal["rho", "delta", "vega"]
+
+ByKey = Mapping[str, Any]
+"""Any of these shapes, for code that is told which key to read."""
+
+
+def figure(entry: ByKey, key: str) -> Any:
+    """A look-up by a key that is known only at run time."""
+    return entry[key]
+
+
+class Estimates(TypedDict):
+    """Figures `x` with standard errors `x_error`. Where either is None, `reasons["x"]` says why."""
+
+    reasons: NotRequired[dict[str, str]]
+
+
+@final
+class Unavailable(TypedDict):
+    """Stands in place of a part that cannot be given."""
+
+    reason: str
+
+
+class PnlRisk(Estimates):
+    """The mean (a gain), spread and tail (losses) of a P&L."""
+
+    mean: float
+    mean_error: float | None
+    std: float | None
+    std_error: float | None
+    var95: float | None
+    var95_error: float | None
+    cte95: float | None
+    cte95_error: float | None
+
+
+class Headline(PnlRisk):
+    """A strategy's risk, variance reduction, costs and gross Gimmel."""
+
+    variance_reduction: float | None
+    variance_reduction_error: float | None
+    costs: float
+    costs_error: float | None
+    gimmel_gross: float
+    gimmel_gross_error: float | None
+    volatility: NotRequired[float]
+    """From date to date, annualised. Only a run of one path has this and `drawdown`."""
+    drawdown: NotRequired[float]
+
+
+class Line(Estimates):
+    """An attribution line's part in a strategy's mean, variance and CTE95."""
+
+    mean: float
+    mean_error: float | None
+    std: float | None
+    std_error: float | None
+    tail: float | None
+    tail_error: float | None
+    mean_share: float | None
+    mean_share_error: float | None
+    variance_share: float | None
+    variance_share_error: float | None
+    tail_share: float | None
+    tail_share_error: float | None
+    step_variance_share: NotRequired[float | None]
+    """Of the variance from date to date, in a run of one path."""
+
+
+class StrategyFigures(Headline):
+    """A strategy without its attribution."""
+
+    worst_loss: float
+
+
+class StrategySummary(StrategyFigures):
+    """A strategy with its attribution, by the line's column name."""
+
+    lines: dict[str, Line]
+    lapse_basis: Line
+
+
+class Excess(PnlRisk):
+    """A strategy's risk less the best one's, on the same paths. `significant` is said of `std`."""
+
+    significant: bool | None
+
+
+class Lead(TypedDict):
+    """The strategy with the least risk."""
+
+    strategy: str
+    measure: Literal["std", "volatility"]
+    runner_up: str | None
+    significant: bool | None
+    excess: dict[str, Excess]
+
+
+class RegressionLine(TypedDict):
+    """The hedge's gain on the liability's rise, with Newey-West errors. An interval is [low, high]."""
+
+    slope: float
+    slope_error: float
+    slope_interval: list[float]
+    intercept: float
+    intercept_error: float
+    intercept_interval: list[float]
+    r_squared: float
+    r_squared_interval: list[float]
+    correlation: float
+    lags: int
+    confidence: float
+    caution: str | None
+
+
+class Regression(RegressionLine):
+    """The line as a test. A verdict is "pass", "fail" or "not tested"."""
+
+    lowest_r_squared: float
+    verdict: str
+    reason: NotRequired[str]
+
+
+class OffsetCounts(TypedDict):
+    """Periods by their verdict. `first_failure` is a period's label."""
+
+    passed: int
+    failed: int
+    not_tested: int
+    pass_rate: float | None
+    first_failure: str | None
+
+
+class CumulativeOffset(OffsetCounts):
+    """The offset to date: at the end, and counted over the periods."""
+
+    hedge: float
+    liability: float
+    ratio: float | None
+    verdict: str
+
+
+class RiskReduction(TypedDict):
+    """1 - risk with the hedge / risk without it."""
+
+    variance_reduction: float | None
+    cte95_reduction: float | None
+    reason: NotRequired[str]
+
+
+class Retrospective(RiskReduction):
+    """Every test on one history."""
+
+    periods: int
+    band: list[float]
+    negligible: float
+    dollar_offset: OffsetCounts
+    cumulative_offset: CumulativeOffset
+    regression: Regression
+
+
+class Period(TypedDict):
+    """One period's offset, and the offset to its end."""
+
+    period: str
+    hedge: float
+    liability: float
+    ratio: float | None
+    verdict: str
+    cumulative_ratio: float | None
+    cumulative_verdict: str
+
+
+class Assessment(Retrospective):
+    """What `assess` returns, in the units of its series."""
+
+    by_period: list[Period]
+
+
+@final
+class PassStatistics(TypedDict):
+    """One quarterly test over the recorded paths."""
+
+    pass_rate: float
+    pass_rate_error: float | None
+    quarters_tested: int
+    quarters_not_tested: int
+    paths_never_failing: float
+    paths_never_failing_error: float | None
+    median_years_to_failure: float | None
+
+
+class Prospective(RiskReduction):
+    """The quarterly tests of one hedged item."""
+
+    offset: PassStatistics | Unavailable
+    cumulative: PassStatistics | Unavailable
+    regression: PassStatistics | Unavailable
+
+
+class Coverage(TypedDict):
+    """Monthly ratios of the hedge's gain from a factor to the liability's rise from it."""
+
+    median_ratio: float
+    share_in_band: float
+    slope: float
+    r_squared: float | None
+    reason: NotRequired[str]
+
+
+class StrategyEffectiveness(TypedDict):
+    """Each part by hedged item, such as "whole", "rho" or "rho_static"."""
+
+    prospective: dict[str, Prospective]
+    coverage: dict[str, Coverage | Unavailable]
+    retrospective: NotRequired[dict[str, Retrospective | Unavailable]]
+
+
+class StoredRules(TypedDict):
+    """The fields of `Rules`."""
+
+    test: Test
+    risk: Risk
+    low: float
+    high: float
+    r_squared: float
+    window: int
+    negligible: float
+    cash_flows: bool
+
+
+@final
+class Effectiveness(TypedDict):
+    """A run's tests. `negligible` is an amount, and `path` is the one looked back on."""
+
+    rules: StoredRules
+    negligible: float
+    paths: int
+    months: int
+    path: int | None
+    notes: list[str]
+    strategies: dict[str, StrategyEffectiveness]
+
+
+class ReserveFigures(Estimates):
+    """A strategy's reserve and capital at time 0, above the cash surrender value."""
+
+    cte70_best_efforts: float
+    cte70_best_efforts_error: float | None
+    cte70_adjusted: float
+    cte70_adjusted_error: float | None
+    reserve: float
+    reserve_error: float | None
+    reserve_at_lowest_e: float
+    reserve_at_lowest_e_error: float | None
+    cte98_best_efforts: float | None
+    cte98_best_efforts_error: float | None
+    cte98_adjusted: float | None
+    cte98_adjusted_error: float | None
+
+
+@final
+class Reserve(TypedDict):
+    """The reserve in the style of VM-21."""
+
+    error_factor: float
+    cash_surrender_value: float
+    strategies: dict[str, ReserveFigures]
+    notes: list[str]
+
+
+class DeferralFigures(Estimates):
+    """A strategy's deferrals, averaged over paths, in money of each quarter's end."""
+
+    share_qualifying: float
+    share_qualifying_error: float | None
+    results_deferred: float
+    results_deferred_error: float | None
+    results_refused: float
+    results_refused_error: float | None
+    average_balance: float
+    average_balance_error: float | None
+    peak_asset: float
+    peak_asset_error: float | None
+    peak_liability: float
+    peak_liability_error: float | None
+    income_std_without_deferral: float
+    income_std_without_deferral_error: float | None
+    income_std_with_deferral: float
+    income_std_with_deferral_error: float | None
+
+
+class OpeningReserve(TypedDict):
+    """The schedule's quarter 0. `duration` is in years."""
+
+    reserve: float
+    reserve_error: float | None
+    duration: float | None
+
+
+class Deferral(TypedDict):
+    """Deferred hedge results in the style of SSAP No. 108."""
+
+    paths: int
+    opening: OpeningReserve
+    strategies: dict[str, DeferralFigures]
+    notes: list[str]
+
+
+class StatutorySummary(TypedDict, total=False):
+    """The statutory view."""
+
+    reserve: Reserve | Unavailable
+    deferral: Deferral
+
+
+class Summary(TypedDict):
+    """summary.json. `horizon` is in years, and `liability` is the P&L with no hedge."""
+
+    units: str
+    paths: int
+    horizon: float
+    source: SourceKind
+    strategies: dict[str, StrategySummary]
+    liability: PnlRisk
+    lead: Lead
+    effectiveness: Effectiveness | Unavailable
+    statutory: StatutorySummary | None
+
+
+class Change(Headline):
+    """Run b less run a. `significant` says of each figure whether that is beyond sampling error."""
+
+    volatility_error: NotRequired[float | None]
+    drawdown_error: NotRequired[float | None]
+    significant: dict[str, bool | None]
+
+
+class ComparedStrategy(TypedDict):
+    """None where a run lacks the strategy."""
+
+    a: StrategyFigures | None
+    b: StrategyFigures | None
+    change: Change | None
+
+
+class ComparedInput(TypedDict):
+    """A study key, version or hash in each run; None where it is not set."""
+
+    a: object
+    b: object
+
+
+class Comparison(TypedDict):
+    """What `compare` returns. `runs` has the locations of "a" and "b"."""
+
+    units: str
+    runs: dict[str, str]
+    inputs: dict[str, ComparedInput]
+    strategies: dict[str, ComparedStrategy]
+    warnings: list[str]
