@@ -38,10 +38,29 @@ class StressTest(StoredStressTest):
 
 
 def load(location: Run | Location) -> Run:
-    """Opens the run in a folder or at an fsspec URL, and checks every table against its checksum."""
+    """Opens a run, and checks every table against its checksum.
+
+    Args:
+        location: The folder, or fsspec URL, that `gimmel run --out` wrote. A run is returned as it is.
+
+    Example:
+        >>> import results
+        >>> run = results.load("run")
+        >>> round(run.summary["strategies"]["delta"]["cte95"], 2)
+        8.31
+    """
     return location if isinstance(location, Run) else Run(*read_run(location))
 
 
 def load_stress(location: Location) -> StressTest:
-    """Opens the stress test in a folder or at an fsspec URL, and checks its table against its checksum."""
+    """Opens a stress test, and checks its table against its checksum.
+
+    Args:
+        location: The folder, or fsspec URL, that `gimmel stress --out` wrote.
+
+    Example:
+        >>> import results
+        >>> results.load_stress("stress").strategies
+        ['delta', 'full']
+    """
     return StressTest(*read_stress(location))

@@ -43,10 +43,6 @@ class Strategy(ABC):
 
     Each chunk of paths gets its own copy, so a strategy may keep arrays between dates.
     It must treat each path by itself: a mean over paths would depend on the chunk size.
-
-    >>> class HalfDelta(Strategy):
-    ...     def target(self, view):
-    ...         return {"index": 0.5 * view.liability.delta}
     """
 
     instruments: tuple[str, ...] = ("index", "put", "bond")
@@ -54,4 +50,21 @@ class Strategy(ABC):
 
     @abstractmethod
     def target(self, view: View) -> Holdings:
-        """Units to hold after this date; an instrument left out is sold. Cash makes up the rest."""
+        """What to hold after this date. Cash makes up the rest.
+
+        Args:
+            view: The date's market, the Greeks of the liability and of each instrument, and the holdings.
+
+        Returns:
+            Units by instrument name, as one number or an array with an entry per path. Negative is short, and
+            an instrument left out is sold.
+
+        Example:
+            >>> import backtest
+            >>> from strategies import Strategy
+            >>> class HalfDelta(Strategy):
+            ...     def target(self, view):
+            ...         return {"index": 0.5 * view.liability.delta}
+            >>> backtest.run("demo.toml", "out", strategies={"half": HalfDelta()}, report=False).strategies
+            ['delta', 'full', 'half']
+        """

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+import pytest
 import typer
 
 import backtest
@@ -139,6 +140,24 @@ def test_the_manual_imports_only_public_names_and_names_them_all():
             found = getattr(__import__(module, fromlist=[name]), name)
             assert any(found is public for public in PUBLIC.values()), f"{module}.{name}"
     assert [name for name in PUBLIC if not re.search(rf"\b{name.rpartition('.')[2]}\b", MANUAL)] == []
+
+
+def functions():
+    """Each function or method that `public.txt` lists, with its name."""
+    owners = PUBLIC | {kind.__name__: kind for kind in HANDED_OUT}
+    for name in re.findall(r"^python (\S+?)\(", LISTING.read_text("utf-8"), re.MULTILINE):
+        owner, _, member = name.rpartition(".")
+        yield pytest.param(owners.get(name) or getattr(owners.get(owner), member, None), id=name)
+
+
+@pytest.mark.parametrize("function", list(functions()))
+def test_a_public_docstring_gives_each_argument_and_an_example(function):
+    text = inspect.cleandoc(function.__doc__ or "")
+    section = text.partition("\nArgs:\n")[2].partition("\n\n")[0]
+    arguments = [name for name in inspect.signature(function).parameters if name != "self"]
+    assert re.findall(r"^    \**(\w+): \S", section, re.MULTILINE) == arguments
+    assert "\nExample:\n    >>> " in text
+    assert "+SKIP" not in text
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`backtest.value`."""
 
 from html import escape
+from typing import Any
 
 from backtest.presentation.valuation_tables import tables
 from backtest.study.loading import StudySource, load_study
@@ -12,6 +13,16 @@ from results.display.tables import Table, as_text
 
 class Valuation(ValuationResult):
     """What `value` found. It shows as tables, in a terminal or a notebook."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain data, as `gimmel value --json` prints them, in the units of `value`.
+
+        Example:
+            >>> import backtest
+            >>> backtest.value("demo.toml").to_dict()["index"]
+            100.0
+        """
+        return super().to_dict()
 
     def tables(self) -> list[Table]:
         return tables(self)
@@ -39,8 +50,30 @@ def value(
 ) -> Valuation:
     """Values a study's policies without lapses, under static lapse and under dynamic lapse.
 
-    `time` (years), `index`, `variance` and `rate` default to the opening of a run. The three switches
-    each add some seconds; `paths` is for the chain rule.
+    The market defaults to the opening of a run. The three switches each add some seconds.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+        overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
+        time: Years from the study's start.
+        index: The index level, in points.
+        variance: Instantaneous variance: 0.04 is a volatility of 20%.
+        rate: The short rate: 0.03 is 3% a year.
+        chain_rule: Also work out Gimmel by the chain rule, by Monte Carlo.
+        paths: Monte Carlo paths for the chain rule.
+        fair_fee: Also solve for the yearly rider fee at which the liability is zero.
+        fair_withdrawal_rate: Also solve for the yearly withdrawal rate at which it is zero.
+
+    Returns:
+        The liability and its Greeks on each basis, for all policies together; positive is owed by the
+        insurer. Delta and gamma are per index point, vega per unit of variance, and rho per unit of the short
+        rate.
+
+    Example:
+        >>> import backtest
+        >>> valuation = backtest.value("demo.toml", index=90)
+        >>> valuation.dynamic["value"] > valuation.static["value"]
+        True
     """
     found = value_study(
         load_study(study, overrides), time, index, variance, rate,

@@ -34,7 +34,17 @@ _LAPSE_LINES: tuple[tuple[Basis, tuple[str, ...], tuple[str, ...]], ...] = (
 
 
 def gimmel_map(study: StudySource) -> Figure:
-    """Gimmel over moneyness and time, as a run's report shows it."""
+    """Gimmel over moneyness and time, as a run's report shows it.
+
+    Gimmel is dynamic less static gamma, per index point squared.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+
+    Example:
+        >>> import backtest
+        >>> figure = backtest.pictures.gimmel_map("demo.toml")
+    """
     unhedged = (StrategyEntry(name="unhedged", type="unhedged"),)
     plan = prepare([load_study(study).model_copy(update={"strategies": unhedged})])
     table = pl.DataFrame(opening.gimmel_map(plan))
@@ -43,7 +53,17 @@ def gimmel_map(study: StudySource) -> Figure:
 
 @styled
 def delta_hedged(study: StudySource) -> Figure:
-    """The gain on the delta-hedged liability if the index jumps, under static and under dynamic lapse."""
+    """The gain on the delta-hedged liability if the index jumps, under static and under dynamic lapse.
+
+    Jumps are of up to 30% either way, and the gain is for all policies together.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+
+    Example:
+        >>> import backtest
+        >>> figure = backtest.pictures.delta_hedged("demo.toml")
+    """
     loaded = load_study(study)
     cohorts = place(loaded)
     static, dynamic = (_moved(cohorts, loaded.lapse.on(basis)) for basis in ("static", "dynamic"))
@@ -86,6 +106,13 @@ def lapse_curve(study: StudySource) -> Figure:
     """The annual lapse rate against moneyness on up to three dates, at the opening variance and rate.
 
     For a book it shows the cohort with the largest benefit bases.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+
+    Example:
+        >>> import backtest
+        >>> figure = backtest.pictures.lapse_curve("demo.toml")
     """
     loaded = load_study(study)
     placed = max(place(loaded), key=lambda cohort: total_base([cohort]))

@@ -49,10 +49,25 @@ def replay(
     strategies: Strategies | None = None,
     pandas: bool = False,
 ) -> Frame:
-    """The ledger of one path, a row per strategy and date, checked against the run's totals.
+    """Computes the ledger of one path again from the seed, and checks it against the run's totals.
 
-    Give `strategies` again if the run had any from Python. If the input files have moved, give `study` and
-    the `overrides` that it was run with.
+    Args:
+        run: A run, or its folder or URL.
+        path: The path's number, from 0.
+        study: The run's study, if its input files have moved.
+        overrides: Those that `study` was run with.
+        strategies: The run's strategies from Python, if it had any.
+        pandas: Give a pandas frame in place of a Polars one.
+
+    Returns:
+        A row per strategy and date, with the columns of `Run.ledger`. Results are in money of time 0.
+
+    Example:
+        >>> import backtest
+        >>> run = backtest.run("demo.toml", "out", report=False)
+        >>> ledger = backtest.replay(run, run.manifest["worst_paths"]["delta"])
+        >>> ledger.filter(strategy="delta")["pnl"].sum() < 0
+        True
     """
     run = open_run(run)
     paths = run.manifest["paths"]

@@ -36,12 +36,31 @@ def run(
     resume: bool = False,
     progress: bool = False,
 ) -> Run:
-    """Backtests a study's strategies and stores the results in `out`, a folder or an fsspec URL.
+    """Backtests a study's strategies and stores the results.
 
-    `overrides` changes study keys, as in `load_study`. `strategies` adds your own, by name. `workers` is the
-    number of threads, by default one per core; `scheduler` is a Dask scheduler's address or a Client. Neither
-    they nor `chunk_size`, the paths in one task, change any figure. `overwrite` replaces earlier results, and
-    `resume` finishes an interrupted run.
+    Workers, the scheduler and the chunk size change no figure.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+        out: The folder, or fsspec URL, to write to.
+        overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
+        strategies: Your own `Strategy` objects by name, to run beside the study's.
+        workers: Threads; by default one per core.
+        scheduler: A Dask scheduler's address, or a Client, to run on a cluster.
+        chunk_size: Paths in one task; fewer need less memory.
+        report: Also write report.html.
+        overwrite: Replace earlier results in `out`.
+        resume: Finish the interrupted run in `out`.
+        progress: Show a progress bar.
+
+    Returns:
+        The stored run. Its P&L is in money of time 0, for all policies together, with gains positive.
+
+    Example:
+        >>> import backtest
+        >>> run = backtest.run("demo.toml", "out", {"simulation.paths": 200}, report=False)
+        >>> run.summary["lead"]["strategy"]
+        'full'
     """
     study = with_strategies(read_study(study, overrides), strategies)
     check_count("chunk_size", chunk_size, MAX_CHUNK)

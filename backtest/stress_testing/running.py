@@ -44,9 +44,31 @@ def stress(
     overwrite: bool = False,
     progress: bool = False,
 ) -> StressTest:
-    """Runs what the study's `[stress]` asks for, by default the standard set, and stores it in `out`.
+    """Runs what the study's `[stress]` asks for, by default the standard set, and stores the results.
 
-    The other arguments are those of `run`. Workers and chunks change no figure.
+    Workers, the scheduler and the chunk size change no figure.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+        out: The folder, or fsspec URL, to write to.
+        overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
+        strategies: Your own `Strategy` objects by name, to run beside the study's.
+        workers: Threads; by default one per core.
+        scheduler: A Dask scheduler's address, or a Client, to run on a cluster.
+        chunk_size: Paths in one task; fewer need less memory.
+        report: Also write report.html.
+        overwrite: Replace earlier results in `out`.
+        progress: Show a progress bar.
+
+    Returns:
+        The stored stress test. Its amounts are in money of time 0, for all policies together.
+
+    Example:
+        >>> import backtest
+        >>> sweep = {"stress.sweep": {"lapse.slope": [3, 9]}}
+        >>> test = backtest.stress("demo.toml", "out", sweep, report=False)
+        >>> test.table()["lapse.slope"].drop_nulls().unique().sort().to_list()
+        [3, 9]
     """
     study = _with_keys_for(read_study(study, overrides), strategies)
     check_count("chunk_size", chunk_size, MAX_CHUNK)

@@ -30,10 +30,24 @@ _COMMON_SLIPS = {
 
 
 def load_study(source: StudySource, overrides: Overrides = ()) -> Study:
-    """A checked study, from a TOML file, a run's `manifest.json`, a dictionary or another study.
+    """Reads a study and checks it.
 
-    `overrides` changes single keys: `{"lapse.slope": 3.0}`, or texts such as `"lapse.slope=3.0"`.
-    Files that a study names are relative to its own file.
+    Rates and shares in a study are decimals (0.04 is 4%), and times are years. Files that it names are
+    relative to its own file.
+
+    Args:
+        source: A TOML file, a run's `manifest.json`, a dictionary or another study.
+        overrides: Single keys to change: `{"lapse.slope": 3.0}`, or texts such as `"lapse.slope=3.0"`. A
+            value of None removes its key.
+
+    Returns:
+        The study, with defaults filled in.
+
+    Example:
+        >>> import backtest
+        >>> study = backtest.load_study("demo.toml", {"lapse.slope": 3.0})
+        >>> study.lapse.slope
+        3.0
     """
     changes = parse(overrides)
     if isinstance(source, Study) and not changes:

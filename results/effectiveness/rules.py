@@ -24,7 +24,25 @@ TESTS: dict[Test, str] = {
 
 @dataclass(frozen=True)
 class Rules:
-    """The keys of a study's `[effectiveness]` section, with the same defaults."""
+    """The keys of a study's `[effectiveness]` section, with the same defaults.
+
+    `assess` uses only `low`, `high` and `r_squared`. The others are for the tests of a run.
+
+    Args:
+        test: The test behind pass rates and deferrals: "offset" in the quarter, "cumulative" or "regression".
+        risk: The designated risk, tested beside the whole liability: "rho", "delta" or "vega".
+        low: The lowest offset ratio, and regression slope, that passes: 0.8 is 80%.
+        high: The highest that passes.
+        r_squared: The lowest R-squared that passes.
+        window: Months up to each quarter's end that its regression uses.
+        negligible: A share of the opening benefit base. A period with both changes within it is not tested.
+        cash_flows: Whether fees received and benefits paid are inside the hedged item.
+
+    Example:
+        >>> from results.effectiveness import Rules
+        >>> Rules(low=0.9, high=1.1).band
+        '90-110%'
+    """
 
     test: Test = "offset"
     risk: Risk = "rho"

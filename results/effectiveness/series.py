@@ -27,15 +27,26 @@ def assess(
     labels: Sequence[str] | None = None,
     names: tuple[str, str] = ("the hedge", "the liability"),
 ) -> Assessment:
-    """Dollar offset, regression and risk reduction, as plain data.
+    """Tests one history of changes by dollar offset, regression and risk reduction.
 
-    `hedge` is the hedge's gain and `liability` the liability's rise in each period, oldest first: a perfect
-    hedge makes them equal. `negligible` is an amount, by default 5% of the median absolute rise. `lags` are
-    Newey-West's. `labels` name the periods, and `names` the two series in messages.
+    Args:
+        hedge: The hedge's gain in each period, oldest first, in any unit of money.
+        liability: The liability's rise in each period, in the same unit. A perfect hedge makes them equal.
+        rules: The band and the lowest R-squared; by default 80-125% and 0.8.
+        negligible: An amount. A period with both changes within it is not tested. By default 5% of the median
+            absolute rise.
+        lags: Newey-West lags, in periods; by default from the length of the series.
+        labels: The periods' names; by default their numbers from 1.
+        names: What messages call the two series.
 
-    >>> report = assess([9, -4, 2, 7, -11, 3], [10, -5, 4, 7, -10, 3])
-    >>> report["dollar_offset"]["failed"], round(report["cumulative_offset"]["ratio"], 3)
-    (1, 0.667)
+    Returns:
+        Each test's figures and verdict, and the offsets `by_period`, as plain data. A ratio of 1 is 100%.
+
+    Example:
+        >>> from results.effectiveness import assess
+        >>> report = assess([9, -4, 2, 7, -11, 3], [10, -5, 4, 7, -10, 3])
+        >>> report["dollar_offset"]["failed"], round(report["cumulative_offset"]["ratio"], 3)
+        (1, 0.667)
     """
     rules = rules or Rules()
     gains, rises = _checked(hedge, liability, names)

@@ -29,7 +29,16 @@ BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
 
 @styled
 def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
-    """A histogram of a strategy's P&L on a scale of its own; by default the one with the least risk."""
+    """A histogram of a strategy's P&L in money of time 0, with its VaR95 and CTE95.
+
+    Args:
+        run: A run of more than one path.
+        strategy: Its name; by default the one with the least risk.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.distribution(results.load("run"), "delta")
+    """
     strategy = chosen(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
     tail = {"VaR95": entry["var95"], "CTE95": entry["cte95"]}
@@ -60,7 +69,15 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
 
 @styled
 def ranges(run: StoredRun) -> Figure:
-    """Every strategy's percentile ranges of P&L, on one scale."""
+    """The middle 50%, 90% and 98% of every strategy's P&L, on one scale in money of time 0.
+
+    Args:
+        run: A run of more than one path.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.ranges(results.load("run"))
+    """
     colours = strategy_colours(_many_paths(run).strategies)
     figure, axes = new_figure(height=max(3.2, 1 + 0.3 * len(colours)))
     for row, (name, colour) in enumerate(colours.items()):
@@ -81,7 +98,15 @@ def ranges(run: StoredRun) -> Figure:
 
 @styled
 def loss_tails(run: StoredRun) -> Figure:
-    """The chance of losing more than a given amount, on logarithmic scales."""
+    """The chance of losing more than a given amount in money of time 0, on logarithmic scales.
+
+    Args:
+        run: A run of more than one path.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.loss_tails(results.load("run"))
+    """
     paths = _many_paths(run).manifest["paths"]
     ranks = np.unique(np.geomspace(1, paths, 200).round().astype(int))
     figure, axes = new_figure(height=3.2)
@@ -104,7 +129,16 @@ def loss_tails(run: StoredRun) -> Figure:
 
 @styled
 def fan(run: StoredRun, strategy: str | None = None) -> Figure:
-    """Percentiles of a strategy's P&L to date, by month, over the sampled paths."""
+    """Percentiles of a strategy's P&L to date in money of time 0, by month, over the sampled paths.
+
+    Args:
+        run: A run that kept monthly results for more than one path.
+        strategy: Its name; by default the one with the least risk.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.fan(results.load("run"), "delta")
+    """
     strategy = chosen(run, strategy)
     if monthly_paths(_many_paths(run)) < 2:
         raise ResultsError(f"{run.location} kept too few monthly paths. Raise simulation.monthly_paths.")
@@ -130,7 +164,18 @@ def fan(run: StoredRun, strategy: str | None = None) -> Figure:
 
 @styled
 def windows(run: StoredRun) -> Figure:
-    """Each strategy's P&L against the day on which its rolling window of history starts."""
+    """Each strategy's P&L in money of time 0, against the day on which its window of history starts.
+
+    Args:
+        run: A run with `market.history.mode = "rolling"`.
+
+    Example:
+        >>> import backtest
+        >>> import results
+        >>> history = {"dataset": "arch", "mode": "rolling", "start": "2007-01-03", "end": "2008-12-31"}
+        >>> run = backtest.run("demo.toml", "out", {"market.history": history}, report=False)
+        >>> figure = results.plots.windows(run)
+    """
     if run.summary["source"] != "rolling" or not monthly_paths(run):
         raise ResultsError(f'{run.location} has no dated windows. Run with market.history.mode = "rolling".')
     starts = monthly_sample(run, run.strategies[0], ["date"], FAN_PATHS).filter(pl.col("month") == 0)

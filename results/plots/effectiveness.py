@@ -30,7 +30,17 @@ MOST_POINTS = 1500
 def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "whole") -> Figure:
     """The hedge's gain against the hedged item's loss, with the band and the regression line.
 
-    A point is a quarter of one path; on a single path it is a month.
+    A point is a quarter of one path; on a single path it is a month. Amounts are in money of time 0.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Its name; by default the one with the least risk.
+        item: The hedged item: "whole" for the liability, a risk such as "rho", or "rho_static" for that risk
+            on static lapse.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.offset_scatter(results.load("run"), "full", "rho")
     """
     rules, strategy = run_rules(run), chosen(run, strategy)
     hedge, loss = read_samples(run)[strategy].item(item, rules)
@@ -71,7 +81,17 @@ def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "who
 
 @styled
 def pass_rates(run: StoredRun, item: str = "whole") -> Figure:
-    """The share of tested paths that pass the study's test in each quarter."""
+    """The share of tested paths that pass the study's test in each quarter.
+
+    Args:
+        run: A run, from `results.load`.
+        item: The hedged item: "whole" for the liability, a risk such as "rho", or "rho_static" for that risk
+            on static lapse.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.pass_rates(results.load("run"), "rho")
+    """
     rules = run_rules(run)
     figure, axes = new_figure(height=3.3)
     for name, sample in read_samples(run).items():

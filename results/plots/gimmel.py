@@ -16,7 +16,15 @@ MONEYNESS, UNIT = "Account / benefit base", "Gimmel, per index point squared"
 
 
 def gimmel_map(run: StoredRun) -> Figure:
-    """Dynamic less static gamma, by account over benefit base and by time."""
+    """Dynamic less static gamma, per index point squared, by account over benefit base and by time.
+
+    Args:
+        run: A run, from `results.load`.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.gimmel_map(results.load("run"))
+    """
     return draw_map(run.scan(TABLE).collect())
 
 
@@ -44,7 +52,15 @@ def draw_map(table: pl.DataFrame) -> Figure:
 
 @styled
 def gimmel_profile(run: StoredRun) -> Figure:
-    """Gimmel against moneyness at the start and at two later times."""
+    """Gimmel, per index point squared, against moneyness at the start and at two later times.
+
+    Args:
+        run: A run, from `results.load`.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.gimmel_profile(results.load("run"))
+    """
     times, moneyness, gimmel = _grid(run.scan(TABLE).collect())
     figure, axes = new_figure(height=3.3)
     for row, dashes in zip(sorted({0, len(times) // 2, 4 * len(times) // 5}), DASHES, strict=False):

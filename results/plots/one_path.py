@@ -1,7 +1,4 @@
-"""One recorded path from date to date.
-
-`strategy` defaults to the one with the least risk, and `path` to that strategy's worst.
-"""
+"""One recorded path from date to date."""
 
 from typing import Any
 
@@ -35,7 +32,17 @@ LABEL_GAP = 0.06
 
 @styled
 def path_market(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """The index, its volatility and the short rate."""
+    """The index, and its volatility and the short rate in percent a year, along one path.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Whose worst path is the default; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_market(results.load("run"), path=0)
+    """
     ledger = _ledger(run, strategy, path)
     series = {
         "Total-return index": ledger["index"],
@@ -47,7 +54,17 @@ def path_market(run: StoredRun, strategy: str | None = None, path: int | None = 
 
 @styled
 def path_policies(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """Moneyness, lapses and the liability."""
+    """Moneyness, lapses in percent of policies, and the liability in money of the date, along one path.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Whose worst path is the default; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_policies(results.load("run"), path=0)
+    """
     ledger = _ledger(run, strategy, path)
     before = pl.col("in_force").shift()
     shown = ledger.select(
@@ -71,7 +88,17 @@ def path_policies(run: StoredRun, strategy: str | None = None, path: int | None 
 
 @styled
 def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """The units that a strategy holds of each instrument; short positions are negative."""
+    """The units that a strategy holds of each instrument; short positions are negative.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Its name; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_holdings(results.load("run"), "full")
+    """
     strategy = chosen(run, strategy)
     # The last date is the close-out.
     ledger = _ledger(run, strategy, path).head(-1)
@@ -87,7 +114,19 @@ def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None 
 
 @styled
 def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """A strategy's P&L to date, with Gimmel, lapse basis risk and the largest of its other lines."""
+    """A strategy's P&L to date, with Gimmel, lapse basis risk and the largest of its other lines.
+
+    Amounts are in money of time 0.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Its name; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_lines(results.load("run"), "delta")
+    """
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
     to_date = ledger.select(pl.col("pnl", *LINES).cum_sum())
@@ -113,7 +152,19 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
 
 @styled
 def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """The results to date of the liability and of a strategy's hedge, which should mirror each other."""
+    """The results to date of the liability and of a strategy's hedge, which should mirror each other.
+
+    Amounts are in money of time 0.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Its name; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_offset(results.load("run"), "delta")
+    """
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
     colour = strategy_colours(run.strategies)[strategy]
@@ -129,7 +180,17 @@ def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = 
 
 @styled
 def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """Every strategy's P&L to date on the one path."""
+    """Every strategy's P&L to date on one path, in money of time 0.
+
+    Args:
+        run: A run, from `results.load`.
+        strategy: Whose worst path is the default; by default the one with the least risk.
+        path: The number of a path in the ledger; by default the strategy's worst.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.path_pnl(results.load("run"), path=0)
+    """
     path = _path(run, strategy, path)
     figure, axes = new_figure(height=3.5)
     ledger = _ledger(run, strategy, path)

@@ -24,7 +24,17 @@ PATH_MEASURES = {
 
 @styled
 def attribution(run: StoredRun, measure: str = "variance") -> Figure:
-    """Bars by line and strategy for the "mean", "variance" or "tail". Each strategy has its own scale."""
+    """Bars by attribution line and strategy. Each strategy has its own scale.
+
+    Args:
+        run: A run, from `results.load`.
+        measure: "variance" for each line's share of it, or "mean" or "tail" for its part in the mean P&L or
+            the CTE95, in money of time 0. A run of one path has no tail.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.attribution(results.load("run"), "tail")
+    """
     measures = MEASURES if run.manifest["paths"] > 1 else PATH_MEASURES
     if measure not in measures:
         raise ResultsError(f'This run has no attribution of "{measure}". Use one of {", ".join(measures)}.')

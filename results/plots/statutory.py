@@ -25,7 +25,15 @@ from results.storage.store import STATUTORY
 
 @styled
 def deferred_balance(run: StoredRun) -> Figure:
-    """Each strategy's deferred balance over time: its mean, and the middle 80% of paths."""
+    """Each strategy's deferred balance in money of the date: its mean, and the middle 80% of paths.
+
+    Args:
+        run: A run of a study with `[statutory]`.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.deferred_balance(results.load("run"))
+    """
     balance = pl.col("deferred_balance")
     spread = (
         run.scan(STATUTORY)
@@ -48,7 +56,17 @@ def deferred_balance(run: StoredRun) -> Figure:
 
 @styled
 def statutory_income(run: StoredRun, strategy: str | None = None, path: int = 0) -> Figure:
-    """One path's statutory income to date, with and without deferral."""
+    """One path's statutory income to date, with and without deferral, in money of each quarter's end.
+
+    Args:
+        run: A run of a study with `[statutory]`.
+        strategy: Its name; by default the one with the least risk.
+        path: The number of a path in the table "statutory".
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.statutory_income(results.load("run"), "full", path=1)
+    """
     strategy = chosen(run, strategy)
     rows = run.scan(STATUTORY).filter(strategy=strategy, path=path).collect()
     if rows.is_empty():

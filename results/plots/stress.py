@@ -1,7 +1,4 @@
-"""Charts of a stress test. Each function returns a Matplotlib figure.
-
-`strategy` defaults to the one with the least unstressed risk, and `measure` to CTE95.
-"""
+"""Charts of a stress test. Each function returns a Matplotlib figure."""
 
 from collections.abc import Sequence
 from textwrap import fill
@@ -41,7 +38,20 @@ MARKERS = "os^Dv"
 
 @styled
 def tornado(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
-    """The change that each stress makes, largest first. A changed assumption has a pale bar of its own."""
+    """The change that each stress makes, largest first. A changed assumption has a pale bar of its own.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with lapse or market stresses, a sweep or scenarios.
+        strategy: Its name; by default the one with the least unstressed risk.
+        measure: One of the table's, such as "mean" or "std". By default "cte95", or "mean" with too few paths
+            for it.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.tornado(results.load_stress("stress"), "delta")
+    """
     strategy, measure = strategy or safest(test), measure or headline_measure(test)
     bars: dict[str, list[tuple[bool, Row]]] = {}
     for cell in _needed(test, *SINGLE_STRESSES):
@@ -73,7 +83,17 @@ def tornado(test: StoredStressTest, strategy: str | None = None, measure: str | 
 
 @styled
 def revaluation(test: StoredStressTest) -> Figure:
-    """The day-one gain or loss from each standard change of the assumption."""
+    """The day-one gain or loss from each standard change of the lapse assumption.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with the standard lapse stresses.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.revaluation(results.load_stress("stress"))
+    """
     _needed(test, "lapse")
     moves = {cell["stress"]: day_one(test, cell["cell"]) for cell in cells_on(test, CHANGES)}
     names = sorted(moves, key=lambda name: -abs(moves[name]))
@@ -86,13 +106,39 @@ def revaluation(test: StoredStressTest) -> Figure:
 
 @styled
 def matrix(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
-    """A heat map with assumed lapses down and actual lapses across."""
+    """A heat map with assumed lapses down and actual lapses across.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with the standard matrix.
+        strategy: Its name; by default the one with the least unstressed risk.
+        measure: One of the table's, such as "mean" or "std". By default "cte95", or "mean" with too few paths
+            for it.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.matrix(results.load_stress("stress"), "full", "mean")
+    """
     return _heat_map(test, _needed(test, "matrix"), ("assumed", "actual"), strategy, measure)
 
 
 @styled
 def sweep(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
-    """A heat map of a sweep in which two keys vary."""
+    """A heat map of a sweep in which two keys vary.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with such a sweep.
+        strategy: Its name; by default the one with the least unstressed risk.
+        measure: One of the table's, such as "mean" or "std". By default "cte95", or "mean" with too few paths
+            for it.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.sweep(results.load_stress("stress"), "delta", "costs")
+    """
     axes = swept_keys(test)
     if len(axes) != 2:
         raise ResultsError(
@@ -103,7 +149,19 @@ def sweep(test: StoredStressTest, strategy: str | None = None, measure: str | No
 
 @styled
 def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str = "std") -> Figure:
-    """Risk against mean costs, a line per band; against frequency where there are no costs."""
+    """Risk against mean costs, a line per band; against frequency where there are no costs.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with `stress.trade_off`.
+        strategy: Its name; by default the one with the least unstressed risk.
+        measure: The measure of risk, such as "std" or "cte95".
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.trade_off(results.load_stress("stress"), "delta")
+    """
     strategy, cells = strategy or safest(test), _needed(test, "trade_off")
     priced = any(test.figures(cell["cell"], strategy, "costs")["value"] for cell in cells)
     figure, axes = new_figure(height=3.4)
@@ -143,7 +201,19 @@ def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str 
 
 @styled
 def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
-    """The measure, "cte95" or "pass_rate", against the lapse error, with its limit and any failures."""
+    """A measure against the percentage error in lapse rates, with its limit and any breaches.
+
+    Amounts are in money of time 0.
+
+    Args:
+        test: A stress test with `stress.reverse`.
+        strategy: Its name; by default the one with the least unstressed risk.
+        measure: "cte95", or "pass_rate" for the share of quarters that pass the effectiveness test.
+
+    Example:
+        >>> import results
+        >>> figure = results.plots.reverse(results.load_stress("stress"), "full")
+    """
     strategy, cells = strategy or safest(test), _needed(test, "reverse")
     if measure not in CRITERIA:
         raise ResultsError(f'A reverse stress has no criterion "{measure}". Use {" or ".join(CRITERIA)}.')

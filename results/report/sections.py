@@ -27,7 +27,13 @@ from results.storage.store import REPORT
 def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
     """Builds report.html in the run's folder, from its files alone.
 
-    `stress` is a folder that `gimmel stress` wrote; by default `stress/` in the run's folder, if it is there.
+    Args:
+        run: A run, or its folder or URL.
+        stress: A folder that `gimmel stress` wrote; by default `stress/` in the run's folder, if it is there.
+
+    Example:
+        >>> import results
+        >>> results.write_report("run")
     """
     run = open_run(run)
     dates = f" · {period(run)}" if run.summary["source"] == "history" else ""

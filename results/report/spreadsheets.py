@@ -36,10 +36,22 @@ def export(
     stress: Location | None = None,
     overwrite: bool = False,
 ) -> list[str]:
-    """Writes every table of the report, unrounded, and returns the files written.
+    """Writes every table of the report, unrounded, with a list of contents that gives their units.
 
-    `out` is a workbook if it ends in .xlsx, and otherwise a folder of CSV files. `data` names stored tables
-    to add in full, such as "paths" or "ledger".
+    Args:
+        run: A run, or its folder or URL.
+        out: A workbook if it ends in .xlsx, and otherwise a folder for CSV files.
+        data: Stored tables to add in full, such as "paths" or "ledger".
+        stress: A folder that `gimmel stress` wrote; by default `stress/` in the run's folder, if it is there.
+        overwrite: Replace files that exist.
+
+    Returns:
+        The files written.
+
+    Example:
+        >>> import results
+        >>> results.export("run", "tables.xlsx", data=["paths"])
+        ['tables.xlsx']
     """
     from results.report.sections import report_sections  # Matplotlib is slow to import
 

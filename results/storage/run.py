@@ -49,7 +49,17 @@ class StoredRun:
     @overload
     def paths(self, *, pandas: bool) -> Frame: ...
     def paths(self, *, pandas: bool = False) -> Frame:
-        """Totals: a row per strategy and path."""
+        """Totals: a row per strategy and path, in money of time 0 with gains positive.
+
+        Args:
+            pandas: Give a pandas frame in place of a Polars one.
+
+        Example:
+            >>> import results
+            >>> totals = results.load("run").paths(pandas=True)
+            >>> totals.groupby("strategy")["pnl"].std().round(2).to_dict()
+            {'delta': 3.17, 'full': 0.3}
+        """
         return _collect(self.scan("paths"), pandas)
 
     @overload
@@ -59,7 +69,19 @@ class StoredRun:
     @overload
     def monthly(self, *, pandas: bool) -> Frame: ...
     def monthly(self, *, pandas: bool = False) -> Frame:
-        """A row per strategy, sampled path and month."""
+        """A row per strategy, sampled path and month. Month 0 holds the opening state.
+
+        Results are in money of time 0 with gains positive. Accounts and the liability are in money of the
+        date.
+
+        Args:
+            pandas: Give a pandas frame in place of a Polars one.
+
+        Example:
+            >>> import results
+            >>> results.load("run").monthly().filter(strategy="full", path=0).height
+            13
+        """
         return _collect(self.scan("monthly"), pandas)
 
     @overload
@@ -69,7 +91,20 @@ class StoredRun:
     @overload
     def ledger(self, *, pandas: bool) -> Frame: ...
     def ledger(self, *, pandas: bool = False) -> Frame:
-        """A row per strategy, recorded path and date."""
+        """A row per strategy, recorded path and date, with prices, holdings, Greeks and results.
+
+        Results are since the date before, in money of time 0 with gains positive. Prices, cash and the
+        liability are in money of the date, and holdings in units.
+
+        Args:
+            pandas: Give a pandas frame in place of a Polars one.
+
+        Example:
+            >>> import results
+            >>> ledger = results.load("run").ledger().filter(strategy="delta", path=0)
+            >>> round(ledger["index_held"][0], 1)
+            -0.4
+        """
         return _collect(self.scan("ledger"), pandas)
 
     @overload
@@ -79,11 +114,30 @@ class StoredRun:
     @overload
     def table(self, name: str, *, pandas: bool) -> "Frame | None": ...
     def table(self, name: str, *, pandas: bool = False) -> "Frame | None":
-        """Any table by name, such as "gimmel_map"; None if the run does not have it."""
+        """Any table by name; None if the run does not have it.
+
+        Args:
+            name: Its file's name without ".parquet", such as "gimmel_map" or "statutory".
+            pandas: Give a pandas frame in place of a Polars one.
+
+        Example:
+            >>> import results
+            >>> results.load("run").table("gimmel_map").columns
+            ['time', 'moneyness', 'gimmel']
+        """
         return _collect(self.scan(name), pandas) if self._files(name) else None
 
     def scan(self, name: str) -> pl.LazyFrame:
-        """A table that is read only as far as a query needs it: "paths", "monthly", "ledger" or another."""
+        """A table as a lazy Polars frame, which is read only as far as a query needs it.
+
+        Args:
+            name: "paths", "monthly", "ledger", or any other name that `table` takes.
+
+        Example:
+            >>> import results
+            >>> results.load("run").scan("paths").filter(strategy="full").select("pnl").collect().shape
+            (100, 1)
+        """
         files = [self._folder.fetch(file) for file in self._files(name)]
         if not files and name == "monthly":
             raise ResultsError(

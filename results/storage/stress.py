@@ -45,7 +45,19 @@ class StoredStressTest:
     @overload
     def table(self, *, pandas: bool) -> Frame: ...
     def table(self, *, pandas: bool = False) -> Frame:
-        """A row per cell, strategy and measure, as a Polars or a pandas frame."""
+        """A row per cell, strategy and measure, with its value and its change from the reference cell.
+
+        Amounts are in money of time 0, for all policies together.
+
+        Args:
+            pandas: Give a pandas frame in place of a Polars one.
+
+        Example:
+            >>> import results
+            >>> table = results.load_stress("stress").table()
+            >>> table.filter(cell="unstressed", measure="cte95")["strategy"].to_list()
+            ['delta', 'full']
+        """
         return self._table.to_pandas() if pandas else self._table.clone()
 
     def cells(self, *parts: str) -> list[Row]:

@@ -21,10 +21,29 @@ from results.summary.run import UNITS, headline
 
 
 def compare(first: StoredRun | Location, second: StoredRun | Location) -> Comparison:
-    """The differing inputs of runs `a` and `b`, and `b` less `a` for each strategy that both have.
+    """The inputs in which two runs differ, and what that does to each strategy.
 
     Paths are paired by number. That is right whether or not the runs share their random numbers: where they
     do, it narrows the error of a difference.
+
+    Args:
+        first: Run `a`, or its folder or URL.
+        second: Run `b`, likewise.
+
+    Returns:
+        The differing `inputs`, and under `strategies` the figures of `a` and `b` and their `change`, which is
+        `b` less `a`. Amounts are in money of time 0.
+
+    Example:
+        >>> import backtest
+        >>> import results
+        >>> before = backtest.run("demo.toml", "before", report=False)
+        >>> after = backtest.run("demo.toml", "after", {"hedge.costs.index": 0.001}, report=False)
+        >>> comparison = results.compare(before, after)
+        >>> comparison["inputs"]
+        {'hedge.costs.index': {'a': 0.0005, 'b': 0.001}}
+        >>> comparison["strategies"]["delta"]["change"]["significant"]["costs"]
+        True
     """
     first, second = open_run(first), open_run(second)
     runs = {"a": first, "b": second}
