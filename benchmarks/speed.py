@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from measuring import gimmel_run, median_seconds, process
 
-from backtest.base.threads import cores, in_threads
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.study.bundled import bundled_study
@@ -20,6 +19,7 @@ from backtest.study.loading import load_study
 from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from market_data.base.draws import Risk, normals, uniforms
+from market_data.base.threads import cores, in_threads
 
 PEERS = str(Path(__file__).with_name("peers.py"))
 PARTS = {
@@ -52,7 +52,7 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
     def look_up() -> None:
         for market in sampled:
             for surfaces in (case.booked, case.static):
-                surfaces.tables[0].look_up(
+                surfaces.by_regime[0][0].tables[0].look_up(
                     market.time, market.index[None], base, market.variance, market.rate
                 )
 
@@ -65,7 +65,7 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
 
         def estimate(at: Position = at) -> float:
             found = monte_carlo(
-                plan.pricer.model,
+                plan.pricer.fits[0],
                 cohort,
                 case.study.lapse,
                 at,

@@ -36,6 +36,10 @@ class View:
     """The most units of an option that `hedge.option_limit` allows."""
     model: HestonCIR
     """The parameters behind the Greeks."""
+    key_rates: tuple[float, ...] = ()
+    """The maturities, in years from now, of each exposure's `key_rate_rho`."""
+    volatility_tenors: tuple[float, ...] = ()
+    """Those of its `partial_vega`."""
 
 
 class Strategy(ABC):

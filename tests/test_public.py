@@ -31,7 +31,7 @@ HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Valuation, Validation)
 NOT_PROMISED = {
     "Calibration": ["panels", "sections", "title"],
     "Check": ["sampled"],
-    "Exposure": ["layout", "of", "overwrite", "rows"],
+    "Exposure": ["layout", "of", "overwrite", "rows", "with_term_greeks"],
     "Run": ["write"],
     "StressTest": ["cells", "figures"],
     "Validation": ["groups", "subject", "verdict"],

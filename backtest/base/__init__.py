@@ -1,1 +1,1 @@
-"""Threads, and code from a user's own files."""
+"""A user's own code: loading it from a file, and hashing it."""

@@ -9,9 +9,9 @@ from backtest.calibration.periods import PERIOD, read_periods
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.settings import within
-from market_data.calibration.columns import Reading, read_ratios
+from market_data.calibration.columns import Reading
 from market_data.files import read_table
-from market_data.files.table import InputTable
+from market_data.files.table import InputTable, read_ratios
 
 _POLICIES = ("policies", "in force", "policies in force", "policies exposed")
 _POLICY_YEARS = ("policy years", "exposure years")

@@ -10,13 +10,13 @@ from backtest.calibration.lapse import fit_lapse
 from backtest.study.messages import explain
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings
-from market_data.calibration.columns import HistoryTerms, flag
+from market_data.calibration.columns import CurveTerms, HistoryTerms, flag
 from market_data.calibration.curve import fit_curve
 from market_data.calibration.estimates import Calibration
 from market_data.calibration.history import fit_history
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
-from market_data.calibration.yields import CurveTerms, read_yields
+from market_data.world.one_curve import read_one_curve
 
 Hold = Mapping[str, float] | None
 Terms = TypeVar("Terms", bound=Settings)
@@ -85,7 +85,7 @@ def calibrate_curve(source: Any, *, hold: Hold = None, **terms: Any) -> Calibrat
         >>> round(fit.estimates["market.rate.theta"].value, 2)
         0.04
     """
-    return fit_curve(read_yields(source, _checked(CurveTerms, terms)), hold)
+    return fit_curve(read_one_curve(source, _checked(CurveTerms, terms)), hold)
 
 
 def calibrate_lapse(

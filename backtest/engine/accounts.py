@@ -10,6 +10,7 @@ from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
 from market_data.base.arrays import Floats, Ints
+from market_data.pricing.grid.surface import State, Surface
 from market_data.world.paths import MarketState
 
 
@@ -40,17 +41,26 @@ class Accounts:
 
     def per_policy(self, surfaces: Surfaces, cohort: int) -> tuple[Floats, int]:
         """Value and Greeks in the account, (points, rows, paths), and how many states were off the grid."""
-        key, market = (surfaces, cohort), self.market
-        if key not in self._looked_up:
-            self._looked_up[key] = surfaces.tables[cohort].look_up(
-                market.time,
-                self.account[cohort],
-                self.base[cohort],
-                surfaces.pricer.variance(market),
-                market.rate,
-                surfaces.rows,
-            )
+        if (key := (surfaces, cohort)) not in self._looked_up:
+            surface, state = self.state(surfaces, cohort, self.market)
+            self._looked_up[key] = surface.look_up(state, surfaces.rows)
         return self._looked_up[key]
+
+    def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[Surface, State]:
+        """A cohort's surface, and where its policies would stand on it in this market."""
+        pricer, account = surfaces.pricer, self.account[cohort]
+        if market.index is not self.market.index:
+            beta = self.cohorts[cohort].contract.fund.beta
+            account = account * fund_growth(beta, self.market, market)
+        state = State(
+            market.time,
+            account,
+            self.base[cohort],
+            pricer.variance(market),
+            market.rate,
+            pricer.fitted(market),
+        )
+        return surfaces.by_regime[market.regime][cohort], state
 
     def growth(self, step: int, after: MarketState) -> tuple[list[Floats], list[FundMove]]:
         """Each live cohort's growth up to the next market state, and where that departs from the booking."""
@@ -59,10 +69,17 @@ class Accounts:
         for number in self.live:
             booked, fund = self.cohorts[number].contract.fund, self._true_funds[number]
             growth = fund_growth(fund.beta, before, after)
-            if fund.tracking_error:
+            if before.fund is not None and after.fund is not None:
+                growth = after.fund / before.fund
+            elif fund.tracking_error:
                 years = after.time - before.time
                 growth = growth * tracking_growth(fund.tracking_error, years, self._seed, self._paths, step)
-            if fund.tracking_error or booked.tracking_error or fund.beta != booked.beta:
+            if (
+                after.fund is not None
+                or fund.tracking_error
+                or booked.tracking_error
+                or fund.beta != booked.beta
+            ):
                 cash = after.money / before.money
                 implied = fund_growth(booked.beta, before, after)
                 departures.append(FundMove(number, growth / cash - 1, implied / cash - 1))
@@ -71,7 +88,7 @@ class Accounts:
 
     def move(self, after: MarketState, growths: list[Floats]) -> None:
         for number, growth in zip(self.live, growths, strict=True):
-            self.account[number] *= growth
+            self.account[number] = self.account[number] * growth
         self.market = after
         self._looked_up.clear()
 

@@ -7,12 +7,15 @@ import numpy as np
 
 from market_data.base.arrays import Floats, Ints
 from market_data.base.compiled import kernel
-from market_data.pricing.exposure import ROWS, Exposure
-from market_data.pricing.models import HestonCIR
+from market_data.instruments.pricer import Pricer
+from market_data.pricing.exposure import GAMMA, ROWS, VANNA, Exposure
 from market_data.world.paths import MarketState
 
 FACTORS = 5
 """Lines in the order delta, vega, rho, gamma, cross."""
+
+LEVEL_TENOR = 10.0
+"""An observed curve is taken to move in parallel by as much as this zero rate. The rest is its shape."""
 
 Market = tuple[Floats, Floats, Floats, Floats]
 """Index, money, variance and rate."""
@@ -23,20 +26,42 @@ GROSS_GAMMA = 0
 """Nothing multiplies an exposure's value, so that row of the surprises holds 1/2 S^2 R^2."""
 
 
-def surprises(model: HestonCIR, before: MarketState, after: MarketState) -> Floats:
+def surprises(pricer: Pricer, before: MarketState, after: MarketState) -> Floats:
     """What each row of an `Exposure` earns in a step: the move less its risk-neutral mean, discounted."""
-    years, heston, cir = after.time - before.time, model.variance, model.rate
+    years, heston, cir = after.time - before.time, pricer.model.variance, pricer.model.rate
+    rate, noise, fitted = after.rate, cir.sigma**2 * years, pricer.fitted(before)
+    if pricer.observed_curve:
+        rate = cir.expected(before.rate, years) + parallel_move(pricer, before, after)
+        noise *= (cir.bond_terms(LEVEL_TENOR)[1] / LEVEL_TENOR) ** 2
     out = np.empty((ROWS, len(before.index)))
+    covariance = heston.rho * heston.sigma * years
     _surprises(
         (before.index, before.money, before.variance, before.rate),
-        (after.index, after.money, after.variance, after.rate),
+        (after.index, after.money, after.variance, rate),
         (heston.theta, math.exp(-heston.kappa * years), heston.sigma**2 * years),
-        (cir.theta, math.exp(-cir.kappa * years), cir.sigma**2 * years),
-        heston.rho * heston.sigma * years,
+        (cir.theta, math.exp(-cir.kappa * years), noise),
+        covariance,
         years,
         out,
     )
+    if fitted.scales:
+        scale, expected = (
+            fitted.mean_scale(before.time, after.time),
+            before.index / before.money * before.variance,
+        )
+        out[GAMMA] -= (scale - 1) * expected * before.index * years / 2
+        out[VANNA] -= (np.sqrt(scale) - 1) * expected * covariance
     return out
+
+
+def parallel_move(pricer: Pricer, before: MarketState, after: MarketState) -> Floats:
+    """The rise in an observed curve's level beyond what the curve before it implied."""
+    expected = pricer.model.rate.expected(before.rate, after.time - before.time)
+    implied, observed = (
+        pricer.fitted(market).discount(after.time, after.time + LEVEL_TENOR, rate)[0]
+        for market, rate in ((before, expected), (after, after.rate))
+    )
+    return np.asarray(np.log(implied / observed) / LEVEL_TENOR)
 
 
 def attribute(lines: Floats, exposure: Exposure, units: Floats, surprise: Floats) -> None:

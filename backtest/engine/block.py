@@ -1,6 +1,8 @@
 """The block of policies in force under one study: its liability, cash flows and attribution lines."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,17 +11,32 @@ from backtest.engine.attribution import FACTORS, GROSS_GAMMA, attribute
 from backtest.engine.decrements import Behaviour
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Case
+from backtest.engine.revaluation import CURVE, JUMP, REVALUED, VOLATILITY, MarketMove, TermStep
 from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse, period_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Floats, Ints
 from market_data.base.compiled import brief_kernel, kernel
-from market_data.pricing.exposure import DELTA, DELTA_RHO, GAMMA, RHO, ROWS, VALUE, VANNA, VEGA, Exposure
+from market_data.pricing.exposure import (
+    DELTA,
+    DELTA_RHO,
+    GAMMA,
+    RHO,
+    ROWS,
+    VALUE,
+    VANNA,
+    VEGA,
+    Exposure,
+    TermGreeks,
+)
+from market_data.pricing.grid.surface import TO_GAMMA
+from market_data.world.paths import MarketState
 
 TALLIES = (
     "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",
-    "income", "benefits", "lapses", "deaths",
+    "income", "benefits", "lapses", "deaths", *(f"liability_from_{line}" for line in REVALUED),
+    f"static_from_{CURVE}", f"static_from_{VOLATILITY}",
 )  # fmt: skip
 
 
@@ -49,8 +66,37 @@ class Block:
                 if surfaces is self.case.booked:
                     self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
                     self._counts["look_ups"] += self.in_force[number].size
-            self._exposures[surfaces] = Exposure(total, tuple(range(surfaces.rows)))
+            self._exposures[surfaces] = Exposure(total, tuple(range(surfaces.rows))).with_term_greeks(
+                self.term_greeks(surfaces)
+            )
         return self._exposures[surfaces]
+
+    def term_greeks(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[], TermGreeks]:
+        """What works out those of the policies as they stand now, on these paths or on all."""
+        accounts, tenors = self._accounts, surfaces.pricer.tenors
+        now = [(self.in_force[n], *accounts.state(surfaces, n, accounts.market)) for n in accounts.live]
+        paths = np.arange(len(self._short)) if paths is None else paths
+
+        def work_out() -> TermGreeks:
+            total = np.zeros((1 + len(tenors.key_rates) + len(tenors.volatilities), len(paths)))
+            for in_force, surface, state in now:
+                total += over_points(
+                    (in_force[:, paths] * surface.term_greeks(state.on(paths))).swapaxes(0, 1)
+                )
+            return TermGreeks.split(total, len(tenors.key_rates))
+
+        return work_out
+
+    def value_in(self, surfaces: Surfaces, market: MarketState) -> Floats:
+        """The liability if the market were this one."""
+        accounts = self._accounts
+        if market is accounts.market:
+            return self.exposure(surfaces).value
+        total = np.zeros_like(self._short)
+        for number in accounts.live:
+            surface, state = accounts.state(surfaces, number, market)
+            total += over_points(self.in_force[number] * surface.look_up(state, TO_GAMMA)[0][:, VALUE])
+        return total
 
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
         """The number in force or, given an amount per policy, its sum over them."""
@@ -60,15 +106,25 @@ class Block:
             total += over_points(in_force if amounts is None else in_force * amounts[number][:, paths])
         return total
 
-    def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
+    def accrue(self, move: MarketMove, funds: list[FundMove]) -> None:
         """Attributes a market step to the exposures at its start; call it before the accounts move."""
         booked, static = self.exposure(self.case.booked), self.exposure(self.case.static)
+        surprise = move.surprise
         attribute(self.results[:FACTORS], booked, self._short, surprise)
         attribute(self.results[FACTORS : 2 * FACTORS], static, self._short, surprise)
         _accrue_gross(self._tally["gimmel_gross"], booked.gamma, static.gamma, surprise[GROSS_GAMMA])
-        for move in funds:
-            self._accrue_fund_basis(move, surprise, years)
+        for fund in funds:
+            self._accrue_fund_basis(fund, surprise, move.years)
+        if move.jump:
+            gain = move.jump.gain(partial(self.value_in, self.case.booked), booked)
+            self._tally[f"liability_from_{JUMP}"] -= gain
         self._exposures.clear()
+
+    def revalue(self, terms: TermStep) -> None:
+        """Attributes a change in the term structures; call it after the date's contract events."""
+        for side, surfaces in (("liability", self.case.booked), ("static", self.case.static)):
+            for line, gain in terms.gains(partial(self.value_in, surfaces)):
+                self._tally[f"{side}_from_{line}"] -= gain
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         """Takes out the date's deaths and lapses. Returns income less benefits, in money of the date."""
@@ -106,7 +162,8 @@ class Block:
         accounts, decider = self._accounts, self.case.deciders.get(lapse)
         remaining = accounts.per_policy(decider, event.cohort)[0][:, VALUE] if decider else 0.0
         contract = accounts.cohorts[event.cohort].contract
-        return lapse.annual_rate(lapse_state(contract, event.date, outcome, base, accounts.market, remaining))
+        market, fitted = accounts.market, self.case.booked.pricer.fitted(accounts.market)
+        return lapse.annual_rate(lapse_state(contract, event.date, outcome, base, market, fitted, remaining))
 
     def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
         accounts = self._accounts

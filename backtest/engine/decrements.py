@@ -9,10 +9,7 @@ from backtest.engine.events import ContractEvent
 from backtest.liability.experience import Experience
 from backtest.liability.lapse import period_share
 from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.base.draws import Risk, binomials, normals, uniforms
-
-_MANY = 2.0**30
-"""A Poisson count is drawn as a binomial with this many trials."""
+from market_data.base.draws import Risk, binomials, normals, poissons, uniforms
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,10 +88,7 @@ class Behaviour:
             noise = shock.volatility * math.sqrt(1 - kept**2) * normals(draws[0])
             self._log_factor = kept * self._log_factor + noise
         if mass and mass.rate:
-            trials = np.full(len(self._paths), _MANY)
-            self._mass_lapses = self._mass_lapses + binomials(
-                draws[1], trials, np.asarray(mass.rate * years / _MANY)
-            )
+            self._mass_lapses = self._mass_lapses + poissons(draws[1], mass.rate * years)
         if mass and mass.at is not None:
             passed = self._dates > 1 and mass.at <= self._time + SAME_TIME
             self._mass_lapses = self._mass_lapses + (not passed and mass.at <= time + SAME_TIME)

@@ -28,6 +28,13 @@ class ContractEvent:
 
 
 @dataclass(frozen=True, slots=True)
+class Revaluation:
+    """What the step's change in the term structures did to the policies that remain is attributed."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
 class Roll:
     """An instrument is sold and replaced by one with this expiry."""
 
@@ -60,9 +67,9 @@ class Record:
     year_end: bool
 
 
-Event = MarketStep | ContractEvent | Roll | Rebalance | CloseOut | Record
+Event = MarketStep | ContractEvent | Revaluation | Roll | Rebalance | CloseOut | Record
 
-ORDER = (MarketStep, ContractEvent, Roll, Rebalance, CloseOut, Record)
+ORDER = (MarketStep, ContractEvent, Revaluation, Roll, Rebalance, CloseOut, Record)
 """The order of events within one date."""
 
 
@@ -72,6 +79,7 @@ def queue(plan: Plan) -> list[Event]:
     months, year_ends = timeline.months(), timeline.calendar(1) - {0}
     events: list[Event] = [CloseOut(timeline.last)]
     events += [MarketStep(step + 1) for step in range(timeline.last)]
+    events += [Revaluation(step + 1) for step in range(timeline.last) if plan.term_structures_move]
     events += [Rebalance(step) for step in range(timeline.last)]
     events += [Record(step, months.get(step), step in year_ends) for step in range(timeline.last + 1)]
     for number, cohort in enumerate(plan.cohorts):

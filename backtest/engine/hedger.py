@@ -47,7 +47,7 @@ class Hedger:
             step=self.plan.step,
             index=_read_only(market.index),
             variance=_read_only(pricer.variance(market)),
-            rate=_read_only(market.rate),
+            rate=_read_only(market.short_rate),
             liability=self._block.exposure(self.plan.surfaces),
             instruments={
                 name: instrument.exposure
@@ -58,6 +58,8 @@ class Hedger:
             held=dict(zip(instruments, _read_only(self.portfolio.held), strict=True)),
             option_limit=_read_only(option_limit),
             model=pricer.model,
+            key_rates=pricer.tenors.key_rates,
+            volatility_tenors=pricer.tenors.volatilities,
         )
 
     def _target(self, market: MarketState, option_limit: Floats) -> Floats:

@@ -10,9 +10,10 @@ from backtest.engine.accounts import Accounts, FundMove
 from backtest.engine.block import Block
 from backtest.engine.events import ContractEvent, Record
 from backtest.engine.hedger import Hedger
-from backtest.engine.plan import Case
-from backtest.engine.portfolio import CASH, Portfolio
-from backtest.engine.recorder import Columns, Recorder
+from backtest.engine.plan import Case, Plan
+from backtest.engine.portfolio import CASH, Gains, Portfolio
+from backtest.engine.recorder import Columns, Recorder, term_greek_columns
+from backtest.engine.revaluation import MarketMove, TermStep
 from backtest.liability.contracts import Outcome
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.instruments.base import Instrument
@@ -43,6 +44,7 @@ class Insurer:
 
     def __init__(
         self,
+        plan: Plan,
         case: Case,
         accounts: Accounts,
         instruments: Mapping[str, Instrument],
@@ -51,6 +53,8 @@ class Insurer:
     ) -> None:
         self._accounts, self._hedge = accounts, case.study.hedge
         self._counts: Counter[str] = Counter()
+        self._term_flows = list(columns.TERM_FLOWS) if plan.term_structures_move else []
+        self._term_greeks = term_greek_columns(plan)
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
         self._portfolios = [
@@ -76,10 +80,13 @@ class Insurer:
         self._unhedged_cash = self._opening.copy()
         self._deficiencies = np.full((len(case.strategies) + 1, len(paths)), -np.inf)
 
-    def accrue(self, surprise: Floats, funds: list[FundMove], years: float) -> None:
-        self._block.accrue(surprise, funds, years)
+    def accrue(self, move: MarketMove, funds: list[FundMove], gains: Gains) -> None:
+        self._block.accrue(move, funds)
         for portfolio in self._portfolios:
-            portfolio.accrue(surprise)
+            portfolio.accrue(move.surprise, gains)
+
+    def revalue(self, terms: TermStep) -> None:
+        self._block.revalue(terms)
 
     def collect(self) -> None:
         for portfolio in self._portfolios:
@@ -113,7 +120,7 @@ class Insurer:
         self._totals.snapshot(0)
 
     def record(self, event: Record) -> None:
-        self._ledger.snapshot(event.step)
+        self._ledger.snapshot(event.step, self._term_greeks)
         if event.month is not None:
             self._monthly.snapshot(event.month)
         if event.year_end:
@@ -123,9 +130,12 @@ class Insurer:
         totals = self._totals.table(list(columns.PATHS))
         totals["greatest_deficiency"] = self._deficiencies[:-1].ravel()
         totals["greatest_deficiency_unhedged"] = np.tile(self._deficiencies[-1], len(self._hedgers))
-        monthly = self._monthly.table(list(columns.MONTHLY), "month", opening_costs_later=True)
+        monthly = self._monthly.table(
+            [*columns.MONTHLY, *self._term_flows], "month", opening_costs_later=True
+        )
         holdings = [f"{name}_{column}" for name in self._traded for column in columns.INSTRUMENT]
-        return ChunkResult(totals, monthly, self._ledger.table([*columns.LEDGER, *holdings]), self._counts)
+        ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._term_greeks, *holdings])
+        return ChunkResult(totals, monthly, ledger, self._counts)
 
     def _note_deficiencies(self, still_owed: Floats | float) -> None:
         money = self._accounts.market.money

@@ -8,7 +8,9 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
+from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import GAMMA
+from market_data.pricing.grid.surface import State
 from results.storage.manifest_shapes import Opening, OpeningGreeks
 
 _GREEKS = ("value", "delta", "gamma", "vega", "rho")
@@ -27,7 +29,7 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         cast(OpeningGreeks, {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS})
         for surfaces in (chosen.static, chosen.booked)
     )
-    return {
+    found: Opening = {
         "policies": float(block.total()[0]),
         "account": float(block.total(accounts.account)[0]),
         "benefit_base": float(block.total(accounts.base)[0]),
@@ -36,6 +38,16 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         "dynamic": dynamic,
         "gimmel": dynamic["gamma"] - static["gamma"],
     }
+    if (tenors := plan.pricer.tenors) != Tenors():
+        booked = block.exposure(chosen.booked)
+        found["term_structures"] = {
+            "parallel_rho": float(booked.parallel_rho[0]),
+            "key_rates": list(tenors.key_rates),
+            "key_rate_rho": booked.key_rate_rho[:, 0].tolist(),
+            "volatility_tenors": list(tenors.volatilities),
+            "partial_vega": booked.partial_vega[:, 0].tolist(),
+        }
+    return found
 
 
 def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
@@ -47,7 +59,9 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
     moneyness = np.exp(np.linspace(np.log(0.5), np.log(2.0), 61))
     steps = np.unique(plan.timeline.nearest(np.linspace(0, plan.timeline.horizon, 41)[:-1]))
     times = plan.times[steps[steps < plan.timeline.last]]
-    variance, rate = (np.full(len(moneyness), level) for level in plan.facts.start)
+    first = next(plan.source.walk(plan.times, np.zeros(1, dtype=np.int64)))
+    variance, rate = (np.full(len(moneyness), level[0]) for level in (first.variance, first.rate))
+    fitted = plan.pricer.fitted(first).on(0)
     gimmel = np.zeros((len(times), len(moneyness)))
     for number, cohort in enumerate(plan.cohorts):
         size = (
@@ -56,8 +70,11 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
         )
         for row, time in enumerate(times.tolist()):
             for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
-                state = (moneyness[None], np.ones((1, len(moneyness))), variance, rate)
-                gimmel[row] += sign * size * surfaces.tables[number].look_up(time, *state)[0][0, GAMMA]
+                state = State(time, moneyness[None], np.ones((1, len(moneyness))), variance, rate, fitted)
+                surface = next(
+                    own[number] for own in surfaces.by_regime if time <= own[number].problem.horizon
+                )
+                gimmel[row] += sign * size * surface.look_up(state)[0][0, GAMMA]
     return {
         "time": np.repeat(times, len(moneyness)),
         "moneyness": np.tile(moneyness, len(times)),

@@ -2,22 +2,24 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from backtest.base.threads import Mapper, in_threads
 from backtest.engine import checks
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
 from backtest.inputs.paths import path_source
 from backtest.inputs.policies import cohorts_of
+from backtest.inputs.term_structures import term_structure_notes
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
 from backtest.valuation.resolution import resolution_of
-from market_data.base.arrays import Floats
-from market_data.instruments.base import Pricer
+from market_data.base.arrays import Floats, Ints
+from market_data.base.threads import Mapper, in_threads
+from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import INSTRUMENTS, Terms
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR, Variance
 from market_data.world.paths import PathSource, SourceFacts
 
@@ -67,6 +69,18 @@ class Plan:
         return self.timeline.times
 
     @property
+    def term_structures_move(self) -> bool:
+        """Whether the curve or the volatilities move otherwise than the model has them."""
+        return bool(self.facts.curve_reach or self.facts.volatility_tenors or len(self.pricer.fits) > 1)
+
+    def fits_at(self, times: Floats, paths: Ints) -> list[tuple[Floats, FittedModel]]:
+        """r and the fitted model on these paths, on the market date nearest to each time."""
+        steps = self.timeline.nearest(times).tolist()
+        walk = enumerate(self.source.walk(self.times[: max(steps) + 1], paths))
+        found = {step: (market.rate, self.pricer.fitted(market)) for step, market in walk if step in steps}
+        return [found[step] for step in steps]
+
+    @property
     def chunk_paths(self) -> int:
         """Enough paths to make Python's cost per event small, few enough to keep memory small."""
         points = sum(len(cohort.account) for cohort in self.cohorts)
@@ -91,7 +105,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     cohorts = cohorts_of(first)
     wanted = checks.wanted_horizon(first, cohorts)
     source = path_source(first, wanted)
-    facts = source.facts
+    facts = replace(source.facts, notes=(*source.facts.notes, *term_structure_notes(first.market)))
     timeline = Timeline.of(first, cohorts, facts, facts.covered(wanted))
     paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
     warnings = [

@@ -5,13 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from backtest.engine.attribution import FACTORS, attribute
+from backtest.engine.revaluation import REVALUED
 from backtest.study.hedge import Costs
 from market_data.base.arrays import Floats, Mask
 from market_data.base.compiled import brief_kernel
 from market_data.instruments.base import Instrument
 from market_data.world.paths import MarketState
 
-CASH, COSTS, OFF_MODEL = range(FACTORS, FACTORS + 3)
+CASH, COSTS = FACTORS, FACTORS + 1
+REVALUED_ROWS = {line: COSTS + 1 + place for place, line in enumerate(REVALUED)}
+
+Gains = Mapping[str, list[tuple[str, Floats]]]
+"""By instrument, what one unit gained in a step on each of the `REVALUED` lines."""
 
 
 class Portfolio:
@@ -20,8 +25,8 @@ class Portfolio:
     def __init__(self, instruments: Mapping[str, Instrument], costs: Costs, opening_cash: Floats) -> None:
         self.instruments = instruments
         self._cost_rates = [costs.of(name) for name in instruments]
-        self.results = np.zeros((FACTORS + 3, len(opening_cash)))
-        """Discounted and cumulative: the hedge's market lines, then `CASH`, `COSTS` and `OFF_MODEL`."""
+        self.results = np.zeros((FACTORS + 2 + len(REVALUED), len(opening_cash)))
+        """Discounted and cumulative: the hedge's market lines, then `CASH`, `COSTS` and `REVALUED_ROWS`."""
         self.results[CASH] = opening_cash
         self.held = np.zeros((len(instruments), len(opening_cash)))
         """Replaced, never changed in place: strategies and waiting orders may hold on to it."""
@@ -31,10 +36,12 @@ class Portfolio:
         self.rolled: Mask | None = None
         """Paths on which a holding was sold today because its contract was replaced."""
 
-    def accrue(self, surprise: Floats) -> None:
+    def accrue(self, surprise: Floats, gains: Gains) -> None:
         """Attributes a market step; call it before the instruments move."""
-        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
+        for units, (name, instrument) in zip(self.held, self.instruments.items(), strict=True):
             attribute(self.results[:FACTORS], instrument.exposure, units, surprise)
+            for line, gain in gains[name]:
+                self.results[REVALUED_ROWS[line]] += units * gain
         self.held_after_rolls, self.proceeds, self.rolled = self.held, self._no_proceeds, None
 
     def collect(self, market: MarketState) -> None:
@@ -43,8 +50,6 @@ class Portfolio:
             if instrument.payout is not None:
                 self.receive(self.held[row] * instrument.payout, market)
                 self._note_proceeds(row, self.held[row] * instrument.payout)
-            if instrument.off_model is not None:
-                self.results[OFF_MODEL] += self.held[row] * instrument.off_model
 
     def receive(self, amount: Floats, market: MarketState) -> None:
         self.results[CASH] += amount / market.money

@@ -8,7 +8,8 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.attribution import FACTORS
 from backtest.engine.block import TALLIES, Block
-from backtest.engine.portfolio import CASH, COSTS, OFF_MODEL, Portfolio
+from backtest.engine.plan import Plan
+from backtest.engine.portfolio import CASH, COSTS, REVALUED_ROWS, Portfolio
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.instruments.base import Instrument
@@ -16,6 +17,14 @@ from market_data.pricing.exposure import DELTA, GAMMA, RHO, VALUE, VEGA
 from results.storage.columns import LINES, MARKET_FACTORS
 
 Columns = dict[str, np.ndarray]
+
+
+def term_greek_columns(plan: Plan) -> list[str]:
+    """The ledger's columns for the liability's `TermGreeks`; none for a study without term structures."""
+    tenors = plan.pricer.tenors
+    names = [f"liability_key_rate_rho_{tenor:.4g}y" for tenor in tenors.key_rates]
+    names += [f"liability_partial_vega_{tenor:.4g}y" for tenor in tenors.volatilities]
+    return ["liability_parallel_rho", *names] if names else []
 
 
 class Recorder:
@@ -39,8 +48,8 @@ class Recorder:
         self._times: list[float] = []
         self._raw: defaultdict[object, list[np.ndarray]] = defaultdict(list)
 
-    def snapshot(self, label: int) -> None:
-        """`label` is the month or step that the snapshot's row gets."""
+    def snapshot(self, label: int, term_greeks: Sequence[str] = ()) -> None:
+        """`label` is the month or step that the snapshot's row gets, and `term_greeks` the names of those."""
         if not len(self._numbers):
             return
         block, accounts, market, kept = self._block, self._accounts, self._accounts.market, self._kept
@@ -49,7 +58,7 @@ class Recorder:
         arrays: dict[object, np.ndarray] = {
             "index": market.index,
             "variance": market.variance,
-            "rate": market.rate,
+            "rate": market.short_rate,
             "money": market.money,
             "booked": block.exposure(block.case.booked).rows[: GAMMA + 1],
             "static_gamma": block.exposure(block.case.static).gamma,
@@ -66,6 +75,10 @@ class Recorder:
             arrays["proceeds", number] = portfolio.proceeds
         for key, array in arrays.items():
             self._raw[key].append(array[..., kept].copy())
+        if term_greeks:
+            greeks = block.term_greeks(block.case.booked, np.arange(len(market.index))[kept])()
+            for name, greek in zip(term_greeks, np.vstack(greeks), strict=True):
+                self._raw[name].append(greek)
         for key, amounts in (
             ("in_force", None),
             ("account", accounts.account),
@@ -130,7 +143,12 @@ class Recorder:
         totals = dict(zip(TALLIES, raw["block"][2 * FACTORS :], strict=True))
         liability = raw["booked"][VALUE] / raw["money"]
         totals["pnl"] = hedge[CASH] + hedge_value / raw["money"] - liability
-        totals["costs"], totals["curve_basis"] = hedge[COSTS], hedge[OFF_MODEL]
+        totals["costs"] = hedge[COSTS]
+        for line, row in REVALUED_ROWS.items():
+            totals[f"hedge_from_{line}"], totals[line] = (
+                hedge[row],
+                hedge[row] + totals[f"liability_from_{line}"],
+            )
         totals["liability_pnl"] = self._opening[:, None] + totals["income"] - totals["benefits"] - liability
         totals["hedge_pnl"] = totals["pnl"] - totals["liability_pnl"] - totals["costs"]
         for row, factor in enumerate(MARKET_FACTORS):

@@ -1,16 +1,28 @@
 """The event loop: one chunk of paths, from the opening trade to the close-out."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from backtest.engine.accounts import Accounts
 from backtest.engine.attribution import surprises
-from backtest.engine.events import CloseOut, ContractEvent, MarketStep, Rebalance, Record, Roll, queue
+from backtest.engine.events import (
+    CloseOut,
+    ContractEvent,
+    MarketStep,
+    Rebalance,
+    Record,
+    Revaluation,
+    Roll,
+    queue,
+)
 from backtest.engine.insurer import ChunkResult, Insurer, Recording
 from backtest.engine.plan import Plan
+from backtest.engine.revaluation import JumpStep, MarketMove, TermStep
 from market_data.base.arrays import Ints, Mask
 from market_data.instruments.catalogue import instrument
+from market_data.world.shocks import term_shocks
 
 __all__ = ["ChunkResult", "Recording", "simulate"]
 
@@ -33,6 +45,8 @@ def simulate(
                 outcome, base = chunk.accounts.settle(event)
                 for insurer in chunk.insurers:
                     insurer.settle(event, outcome, base)
+            case Revaluation():
+                chunk.revalue()
             case Roll():
                 chunk.roll(event)
             case Rebalance():
@@ -52,27 +66,45 @@ class _Chunk:
     """What all studies of the plan share on these paths: the market, the instruments and the accounts."""
 
     def __init__(self, plan: Plan, paths: Ints, recording: Recording) -> None:
-        self._model = plan.pricer.model
+        self._pricer = plan.pricer
+        self._shocks = [shock.of_curve for shock in term_shocks(plan.cases[0].study.market.shocks)]
+        self._terms: TermStep | None = None
         self._markets = plan.source.walk(plan.times, paths)
         self.accounts = Accounts(plan, paths, next(self._markets))
         self.instruments = {
             name: instrument(name, terms, plan.pricer) for name, terms in plan.instruments.items()
         }
         self.insurers = [
-            Insurer(case, self.accounts, self.instruments, paths, recording) for case in plan.cases
+            Insurer(plan, case, self.accounts, self.instruments, paths, recording) for case in plan.cases
         ]
 
     def move(self, event: MarketStep) -> None:
         before, after = self.accounts.market, next(self._markets)
-        surprise = surprises(self._model, before, after)
+        pricer = self._pricer
+        surprise, self._terms = (
+            surprises(pricer, before, after),
+            TermStep.of(pricer, self._shocks, before, after),
+        )
+        move = MarketMove(
+            after.time - before.time, surprise, JumpStep.of(pricer, before, after, surprise), self._terms
+        )
+        gains = {
+            name: move.gains(partial(own.worth, before), own.exposure)
+            for name, own in self.instruments.items()
+        }
         growths, departures = self.accounts.growth(event.step, after)
         for insurer in self.insurers:
-            insurer.accrue(surprise, departures, after.time - before.time)
+            insurer.accrue(move, departures, gains)
         self.accounts.move(after, growths)
         for contract in self.instruments.values():
             contract.move(before, after)
         for insurer in self.insurers:
             insurer.collect()
+
+    def revalue(self) -> None:
+        if self._terms:
+            for insurer in self.insurers:
+                insurer.revalue(self._terms)
 
     def roll(self, event: Roll) -> None:
         self._sell(event.instrument, None)

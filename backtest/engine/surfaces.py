@@ -1,39 +1,53 @@
 """Gathering the surfaces that a plan needs, so that each is solved once and all in parallel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
-from backtest.base.threads import Mapper, single_threaded_blas
 from backtest.engine.timeline import Timeline
+from backtest.inputs.term_structures import fits, tenors_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.valuation.backward import liability_grid
+from backtest.valuation.claim import LiabilityClaim, liability_grid
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.surfaces import LiabilitySurface, PutSurface
+from backtest.valuation.surfaces import CachedProblem
 from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
-from market_data.instruments.base import Pricer
+from market_data.base.threads import Mapper, single_threaded_blas
+from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import PutTerms, Terms
-from market_data.pricing.exposure import GAMMA, ROWS
+from market_data.pricing.exposure import ROWS
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
+from market_data.pricing.grid.put import PutClaim
+from market_data.pricing.grid.surface import TO_GAMMA, Problem, Surface
 from market_data.pricing.grid.table import SplineTable
 from market_data.pricing.grid.tabulation import least_bytes
 from market_data.pricing.models import HestonCIR
 from market_data.world.paths import SourceFacts
+from market_data.world.shocks import term_shocks
 
 MAX_SURFACE_BYTES = 8e9
+_ON_OBSERVED_CURVES = 8
+"""About how many times as much is stored there: a few levels of the curve, each with its sensitivities."""
 
 
 @dataclass(eq=False)
 class Surfaces:
-    """The liability in one model and on one lapse basis: a table per cohort."""
+    """The liability in one model and on one lapse basis."""
 
     pricer: Pricer
-    tables: list[SplineTable] = field(default_factory=list)
-    rows: int = GAMMA + 1
+    by_regime: list[list[Surface]] = field(default_factory=list)
+    """In each, a surface per cohort."""
+    rows: int = TO_GAMMA
     """How much of an `Exposure` is read from it: all, or only up to gamma."""
+
+    @property
+    def size(self) -> int:
+        """In bytes: that of the tables that are solved, and the least that the others will take."""
+        return sum(_size(surface) for regime in self.by_regime for surface in regime)
 
 
 class SurfaceSolver:
@@ -47,42 +61,61 @@ class SurfaceSolver:
         timeline: Timeline,
         instruments: dict[str, Terms | None],
     ) -> None:
-        self._resolution, self._cohorts, self._facts, self._timeline = (
+        self._market, self._resolution, self._tenors = (
+            study.market,
             resolution_of(study),
-            cohorts,
-            facts,
-            timeline,
+            tenors_of(study, facts),
         )
+        self._cohorts, self._facts, self._timeline = cohorts, facts, timeline
         self._puts = {name: terms for name, terms in instruments.items() if isinstance(terms, PutTerms)}
         self._pricers: dict[tuple[HestonCIR, float | None], Pricer] = {}
         self._liabilities: dict[tuple[Pricer, Lapse], Surfaces] = {}
+        # A shock comes on a market date, and the regime before it is read on that date too.
+        shocks = [max(timeline.first_from(shock.at), 1) for shock in term_shocks(study.market.shocks)]
+        edges = [0.0, *timeline.times[shocks].tolist(), timeline.horizon]
+        self._regimes = list(pairwise(edges))
 
     def pricer(self, model: HestonCIR, constant_variance: float | None = None) -> Pricer:
-        return self._pricers.setdefault((model, constant_variance), Pricer(model, constant_variance))
+        if (key := (model, constant_variance)) not in self._pricers:
+            fitted = fits(self._market, model, with_scale=constant_variance is None)
+            observed = self._facts.curve_reach is not None
+            # Paths with curves of their own are read from surfaces on the model's.
+            self._pricers[key] = Pricer(
+                (FittedModel(model),) if observed else fitted, self._tenors, observed, constant_variance
+            )
+        return self._pricers[key]
 
     def liability(
         self, model: HestonCIR, lapse: Lapse, constant_variance: float | None = None, in_full: bool = True
     ) -> Surfaces:
         pricer = self.pricer(model, constant_variance)
-        surfaces = self._liabilities.setdefault((pricer, lapse), Surfaces(pricer))
+        if (key := (pricer, lapse)) not in self._liabilities:
+            by_regime = [
+                [self._liability_surface(pricer, fitted, end, cohort, lapse) for cohort in self._cohorts]
+                for fitted, (_, end) in zip(pricer.fits, self._regimes, strict=True)
+            ]
+            self._liabilities[key] = Surfaces(pricer, by_regime)
         if in_full:
-            surfaces.rows = ROWS
-        return surfaces
+            self._liabilities[key].rows = ROWS
+        return self._liabilities[key]
 
     def solve(self, mapper: Mapper) -> None:
-        liabilities = [
-            (surfaces, self._liability_surface(pricer, cohort, lapse))
-            for (pricer, lapse), surfaces in self._liabilities.items()
-            for cohort in self._cohorts
+        if (size := sum(surfaces.size for surfaces in self._liabilities.values())) > MAX_SURFACE_BYTES:
+            raise InputError(
+                f"The valuation surfaces need at least {size / 1e9:.0f} GB, and the limit is "
+                f"{MAX_SURFACE_BYTES / 1e9:g} GB. Shorten simulation.horizon, or lower "
+                "events_per_year, book.max_cohorts or the sizes under [valuation]."
+            )
+        wanted = [own for each in self._liabilities.values() for regime in each.by_regime for own in regime]
+        wanted += [
+            own
+            for each in self._pricers.values()
+            for name in self._puts
+            for own in self._put_surfaces(each, name)
         ]
-        self._check_size([surface for _, surface in liabilities])
-        puts = [(pricer, name) for pricer in self._pricers.values() for name in self._puts]
-        wanted = [surface for _, surface in liabilities] + [self._put_surface(*put) for put in puts]
-        tables = iter(mapper(_solved, wanted))
-        for surfaces, _ in liabilities:
-            surfaces.tables.append(next(tables))
-        for pricer, name in puts:
-            pricer.puts[name] = next(tables)
+        wanted = [surface for surface in wanted if not surface.own_curves]
+        for surface, table in zip(wanted, mapper(_solved, [own.problem for own in wanted]), strict=True):
+            surface.tables[0] = table
 
     def _ranges(self, pricer: Pricer) -> tuple[Range | None, Range]:
         return (
@@ -90,38 +123,56 @@ class SurfaceSolver:
             self._facts.rate_range,
         )
 
-    def _liability_surface(self, pricer: Pricer, cohort: Cohort, lapse: Lapse) -> LiabilitySurface:
-        contract, horizon = cohort.contract, self._timeline.horizon
-        grid = liability_grid(contract, pricer.model, self._resolution, *self._ranges(pricer))
-        shortest = self._timeline.least_time_to([date.time for date in contract.dates()])
-        return LiabilitySurface(grid, cohort, lapse, horizon, round(shortest, 10))
+    def _own_volatilities(self, pricer: Pricer) -> bool:
+        return bool(self._facts.volatility_tenors) and pricer.constant_variance is None
 
-    def _put_surface(self, pricer: Pricer, name: str) -> PutSurface:
+    def _liability_surface(
+        self, pricer: Pricer, fitted: FittedModel, until: float, cohort: Cohort, lapse: Lapse
+    ) -> Surface:
+        grid = liability_grid(cohort.contract, fitted, self._resolution, *self._ranges(pricer))
+        shortest = self._timeline.least_time_to([date.time for date in cohort.contract.dates()])
+        problem = CachedProblem(grid, LiabilityClaim(cohort, lapse), until, round(shortest, 10))
+        return Surface(
+            problem,
+            self._tenors,
+            own_curves=pricer.observed_curve,
+            own_volatilities=self._own_volatilities(pricer),
+        )
+
+    def _put_surfaces(self, pricer: Pricer, name: str) -> Iterator[Surface]:
+        """Fills in the pricer's. Puts whose lives meet the same variance scale share one."""
         times, rolls = self._timeline.times, self._timeline.rolls(self._puts[name])
-        longest = max(expiry - times[step] for step, expiry in rolls.items())
-        sold = [*list(rolls)[1:], self._timeline.last]
+        exact = max(expiry - times[step] for step, expiry in rolls.items())
+        longest, sold = math.ceil(exact * 1e9 - 0.01) / 1e9, [*list(rolls)[1:], self._timeline.last]
         # It is last priced when it is sold or, if it expires that day, on the date before.
-        left = [
+        shortest = min(
             min(years for years in expiry - times[step - 1 : step + 1] if years > SAME_TIME)
             for step, expiry in zip(sold, rolls.values(), strict=True)
-        ]
-        grid = Grid.covering(pricer.model, self._resolution, longest, (-4.5, 3.5), *self._ranges(pricer))
-        return PutSurface(grid, math.ceil(longest * 1e9 - 0.01) / 1e9, round(float(min(left)), 10))
-
-    def _check_size(self, surfaces: list[LiabilitySurface]) -> None:
-        size = 0.0
-        for surface in surfaces:
-            contract = surface.cohort.contract
-            periods = math.ceil(min(surface.horizon, contract.remaining_term) * contract.events_per_year)
-            size += periods * least_bytes(surface.grid, 1 / contract.events_per_year, surface.shortest)
-        if size > MAX_SURFACE_BYTES:
-            raise InputError(
-                f"The valuation surfaces need at least {size / 1e9:.0f} GB, and the limit is "
-                f"{MAX_SURFACE_BYTES / 1e9:g} GB. Shorten simulation.horizon, or lower "
-                "events_per_year, book.max_cohorts or the sizes under [valuation]."
-            )
+        )
+        shared: dict[FittedModel, Surface] = {}
+        for regime, (fitted, (start, end)) in enumerate(zip(pricer.fits, self._regimes, strict=True)):
+            for (bought, expiry), last in zip(rolls.items(), sold, strict=True):
+                if times[bought] > end or times[last] < start:
+                    continue
+                if (scale := fitted.scale_between(expiry - longest, expiry)) not in shared:
+                    grid = Grid.covering(scale, self._resolution, exact, (-4.5, 3.5), *self._ranges(pricer))
+                    problem = CachedProblem(grid, PutClaim(longest), longest, round(float(shortest), 10), 0.0)
+                    observed = self._own_volatilities(pricer)
+                    shared[scale] = Surface(problem, self._tenors, own_volatilities=observed, to_curve=False)
+                    yield shared[scale]
+                pricer.puts[name, regime, expiry] = shared[scale]
 
 
-def _solved(surface: LiabilitySurface | PutSurface) -> SplineTable:
+def _size(surface: Surface) -> int:
+    if surface.tables and not surface.own_curves:
+        return surface.tables[0].frames.nbytes
+    problem = surface.problem
+    ends, lengths = zip(*problem.claim.periods, strict=True)
+    periods = math.ceil(min(problem.horizon, ends[-1]) / lengths[-1])
+    size = periods * least_bytes(problem.grid, lengths[-1], problem.shortest)
+    return size * (_ON_OBSERVED_CURVES if surface.own_curves else 1)
+
+
+def _solved(problem: Problem) -> SplineTable:
     with single_threaded_blas():
-        return surface.table()
+        return problem.table()

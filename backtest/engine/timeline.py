@@ -60,6 +60,10 @@ class Timeline:
         """The number of the market date that is closest to each time."""
         return np.searchsorted((self.times[:-1] + self.times[1:]) / 2 + SAME_TIME, wanted)
 
+    def first_from(self, time: float) -> int:
+        """The number of the first market date at or after `time`, or else of the last."""
+        return min(int(np.searchsorted(self.times, time - SAME_TIME)), self.last)
+
     def calendar(self, per_year: int) -> frozenset[int]:
         """The dates before the horizon for this frequency; all of them if it is about the market's."""
         if per_year >= 250 and per_year > 0.97 * self.steps_per_year:

@@ -2,7 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from backtest.inputs.paths import path_source
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Fund
 from backtest.study.schema import Study
 
 if TYPE_CHECKING:
@@ -13,7 +15,13 @@ def cohorts_of(study: Study) -> tuple[Cohort, ...]:
     """The policies, grouped by the surface that they share."""
     if study.contract is None:
         return _book(study).cohorts
-    return (Cohort.of(study.contract, study.mortality),)
+    contract, history = study.contract, study.market.history
+    if history and history.funds and contract.fund == Fund():
+        facts = path_source(study, study.simulation.horizon or contract.remaining_term).facts
+        if facts.fund:
+            fund = Fund(beta=facts.fund[0], tracking_error=facts.fund[1])
+            contract = contract.model_copy(update={"fund": fund})
+    return (Cohort.of(contract, study.mortality),)
 
 
 def book_warnings(study: Study) -> tuple[str, ...]:

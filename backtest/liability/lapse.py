@@ -13,6 +13,7 @@ from backtest.liability.contracts import ContractDate
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings, Share, positive, within
+from market_data.pricing.fitted import FittedModel
 
 Basis = Literal["no_lapse", "static", "dynamic"]
 BASES: tuple[Basis, ...] = ("no_lapse", "static", "dynamic")
@@ -297,3 +298,8 @@ class Custom(Lapse):
 AnyLapse = Annotated[
     Static | Logistic | Academy | Banded | OptionValue | Optimal | Custom, Field(discriminator="model")
 ]
+
+
+def seen_shift(fitted: FittedModel, date: ContractDate) -> Floats | float:
+    """What a lapse model sees added to r: the mean of the curve's shift over the period just ended."""
+    return fitted.shift(date.time - date.period, date.time) / date.period

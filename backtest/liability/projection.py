@@ -8,9 +8,10 @@ import numpy as np
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, ContractDate, Outcome
-from backtest.liability.lapse import Lapse, LapseState
+from backtest.liability.lapse import Lapse, LapseState, seen_shift
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.draws import Risk, normals, uniforms
+from market_data.pricing.fitted import FittedModel
 from market_data.world.paths import MarketState
 
 Remaining = Callable[[Outcome, MarketState], Floats]
@@ -39,6 +40,7 @@ def lapse_state(
     outcome: Outcome,
     base: Floats,
     market: MarketState,
+    fitted: FittedModel,
     remaining: Floats | float = 0.0,
 ) -> LapseState:
     """What policies with `base` before the date know; `remaining` is their liability just after it."""
@@ -47,7 +49,7 @@ def lapse_state(
         contract.charge_years,
         outcome.positive_moneyness,
         market.variance,
-        market.rate,
+        market.rate + seen_shift(fitted, date),
         (outcome.claim + remaining) / base,
         outcome.surrender_charge / base,
     )
@@ -68,6 +70,7 @@ def tracking_growth(tracking_error: float, years: float, seed: int, paths: Ints,
 def project(
     cohort: Cohort,
     lapse: Lapse,
+    fitted: FittedModel,
     funds: Iterable[tuple[MarketState, Floats]],
     account: Floats,
     base: Floats,
@@ -92,7 +95,7 @@ def project(
         account, base = (np.ascontiguousarray(a) for a in np.broadcast_arrays(units * unit_price, base))
         outcome = contract.on_date(date, account, base)
         state = lapse_state(
-            contract, date, outcome, base, market, remaining(outcome, market) if remaining else 0.0
+            contract, date, outcome, base, market, fitted, remaining(outcome, market) if remaining else 0.0
         )
         share = lapse.share(state) * (outcome.moneyness > 0)
 

@@ -9,7 +9,6 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from backtest.base.threads import in_threads
 from backtest.engine import opening
 from backtest.engine.plan import prepare
 from backtest.liability.contracts import ContractDate
@@ -21,6 +20,7 @@ from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed, place, total_base
 from market_data.base.arrays import Floats
+from market_data.base.threads import in_threads
 from market_data.world.paths import MarketState
 from results.plots.gimmel import draw_map
 from results.plots.style import DASHES, GREY, PALETTE, amount_ticks, legend_below, new_figure, styled
@@ -148,5 +148,7 @@ def _rates(placed: Placed, lapse: Lapse, dates: list[ContractDate]) -> Iterator[
         before_fees = np.interp(_MONEYNESS, contract.on_date(date, ends, np.ones(2)).moneyness, ends)
         outcome = contract.on_date(date, before_fees * ones, ones)
         market = MarketState(date.time, *np.outer((at.index, at.variance, at.rate, 1.0), ones))
-        state = lapse_state(contract, date, outcome, ones, market, rule(outcome, market) if rule else 0.0)
+        state = lapse_state(
+            contract, date, outcome, ones, market, placed.fitted, rule(outcome, market) if rule else 0.0
+        )
         yield (lapse.annual_rate(state) * ones)[0]

@@ -7,6 +7,7 @@ from backtest.liability.lapse import BASES
 from backtest.valuation.result import ValuationResult
 from results.display.book import book_displays
 from results.display.tables import Cell, Column, Measured, Table
+from results.wording import years
 
 if TYPE_CHECKING:
     from backtest.valuation.monte_carlo.chain_rule import ChainRule
@@ -33,6 +34,7 @@ GREEKS = {
     "ultima": ("Ultima, in volatility", "d3L/dvol3"),
     "rho": ("Rho", "dL/dr"),
     "rho_per_bp": ("Rho per basis point", "dL/dr / 10,000"),
+    "parallel_rho": ("Parallel rho", "dL/dz"),
     "rate_convexity": ("Rate convexity", "d2L/dr2"),
     "theta": ("Theta", "dL/dt"),
     "charm": ("Charm", "d2L/dS dt"),
@@ -45,6 +47,7 @@ def tables(valuation: ValuationResult) -> list[Table]:
     chain = valuation.chain_rule
     return [
         _value_table(valuation),
+        _risk_table(valuation),
         _greeks_table(valuation),
         _gimmel_table(valuation),
         _hedge_table(valuation),
@@ -61,18 +64,40 @@ def _on_bases(valuation: ValuationResult, name: str) -> list[Cell]:
 def _value_table(valuation: ValuationResult) -> Table:
     return Table(
         f"The liability at year {valuation.time:g}: index {valuation.index:,.6g}, "
-        f"variance {valuation.variance:.4g}, short rate {valuation.rate:.2%}",
+        f"variance {valuation.variance:.4g}, {'rate factor r' if valuation.key_rates else 'short rate'} "
+        f"{valuation.rate:.2%}",
         ["Present value", *HEADINGS],
         [[label, *_on_bases(valuation, name)] for name, label in AMOUNTS.items()],
-        "For all policies. A positive value is owed by the insurer.",
+        " ".join(
+            ["For all policies. A positive value is owed by the insurer.", *_notes(valuation, "market")]
+        ),
         strong=[len(AMOUNTS) - 1],
     )
 
 
+def _risk_table(valuation: ValuationResult) -> Table:
+    def by_tenor(name: str, label: str, tenors: tuple[float, ...]) -> list[list[Cell]]:
+        columns = [getattr(valuation, basis)[name] for basis in BASES]
+        return [[f"  {label} {years(tenor)}", *cells] for tenor, *cells in zip(tenors, *columns, strict=True)]
+
+    rows: list[list[Cell]] = [
+        ["Dollar delta", *_on_bases(valuation, "dollar_delta")],
+        ["DV01", *_on_bases(valuation, "dv01")],
+        *by_tenor("key_rate_dv01", "at", valuation.key_rates),
+        ["Vega per point of today's volatility", *_on_bases(valuation, "vega_per_point")],
+        *by_tenor("partial_vega_per_point", "per point quoted for", valuation.volatility_tenors),
+    ]
+    note = (
+        "Dollar delta is delta times the index. DV01 is the rise in the liability when zero rates fall by "
+        "one basis point. Vega is its rise when a volatility rises by one point."
+    )
+    return Table("Market risk", ["Measure", *HEADINGS], rows, note)
+
+
 def _greeks_table(valuation: ValuationResult) -> Table:
     units = (
-        "L is the value, S the index in points, v the variance, vol its root, r the short rate (1 is 100%) "
-        "and t years. Under dynamic lapse these are the augmented Greeks."
+        "L is the value, S the index in points, v the variance, vol its root, r the short rate (1 is 100%), "
+        "z all zero rates together and t years. Under dynamic lapse these are the augmented Greeks."
     )
     rows = [[*label, *_on_bases(valuation, name)] for name, label in GREEKS.items()]
     note = " ".join([units, *_notes(valuation, "greeks", "lambda")])

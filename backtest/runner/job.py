@@ -8,6 +8,7 @@ import polars as pl
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import Plan
+from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.checkpoints import PARTS, Checkpoints
 from backtest.runner.chunks import full_ledger, run_chunk
 from backtest.runner.progress import Bar
@@ -30,6 +31,7 @@ FILES = (
     store.PATHS,
     "gimmel_map.parquet",
     "book_*.parquet",
+    f"{store.VALUATION_CHECK}.parquet",
     *PARTS,
 )
 
@@ -56,7 +58,11 @@ class Job:
             "horizon": plan.timeline.horizon,
             "monthly_paths": self._recording.monthly,
             "ledger_paths": self._recording.ledger,
-            "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
+            "source": {
+                "kind": plan.facts.kind,
+                "notes": list(plan.facts.notes),
+                "observed_curve": plan.pricer.observed_curve,
+            },
             "opening": opening(plan),
             "files": {},
         }
@@ -91,11 +97,16 @@ class Job:
         stored = Run(self._output.folder, manifest)
         self._checkpoints.join(self._names)
         self._save(manifest, {"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
+        if check := valuation_check(plan, workers.map):
+            self._save(manifest, {store.VALUATION_CHECK: check})
+            notes, warnings = check_findings(check)
+            manifest["source"]["notes"] += notes
+            manifest["warnings"] += warnings
         if self._study.book:
             self._save(manifest, book := book_tables(self._study, workers.map))
             manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
-            self._save(manifest, statutory_tables(self._study, stored, workers.map))
+            self._save(manifest, statutory_tables(self._study, stored, workers.map, plan.fits_at))
         self._output.write(store.SUMMARY, store.to_json(summarise(stored)))
         manifest["status"] = "complete"
         self._output.write(store.MANIFEST, store.to_json(manifest))

@@ -93,8 +93,10 @@ def _stored_study(run: StoredRun, strategies: Strategies) -> Study:
 
 
 def _check_totals(run: StoredRun, path: int, ledger: pl.DataFrame) -> None:
-    stored = run.scan("paths").filter(path=path).select("strategy", *TOTALS).collect().sort("strategy")
-    again = ledger.group_by("strategy").agg(pl.col(*TOTALS).sum()).sort("strategy")
+    stored = run.scan("paths").filter(path=path).collect().sort("strategy")
+    totals = [name for name in TOTALS if name in stored.columns]  # an earlier format has fewer lines
+    stored = stored.select("strategy", *totals)
+    again = ledger.group_by("strategy").agg(pl.col(*totals).sum()).sort("strategy")
     opening = run.manifest["opening"]
     slack = TOLERANCE * max(opening["account"], opening["benefit_base"])
     if not again["strategy"].equals(stored["strategy"]) or not np.allclose(

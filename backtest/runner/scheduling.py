@@ -3,9 +3,9 @@
 from contextlib import closing
 from typing import Any
 
-from backtest.base.threads import cores
 from backtest.runner.workers import Threads, Workers
 from market_data.base.errors import InputError
+from market_data.base.threads import cores
 
 MAX_WORKERS = 1024
 

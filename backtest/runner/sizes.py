@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from backtest.engine.simulation import Recording
 from backtest.study.schema import Simulation, Study
 from market_data.base.errors import InputError
-from market_data.instruments.terms import INSTRUMENTS
-from results.storage.columns import INSTRUMENT, LEDGER, MONTHLY, PATHS
 
 MB = 10**6
 
@@ -27,6 +25,10 @@ CHUNK_RECORDS = 100 * MB
 """A chunk is cut short where its recorded rows would pass this."""
 
 _LEDGER_SHARE = 0.38
+_TOTALS_WIDTH, _MONTHLY_WIDTH, _LEDGER_WIDTH = 22, 46, 79
+"""Columns that a row is taken to have. They are fixed, so that a new column changes no run's
+sample of paths.
+"""
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,10 @@ class Sizes:
 
     @classmethod
     def of(cls, strategies: int, steps: int, horizon: float) -> "Sizes":
-        ledger_columns = len(LEDGER) + len(INSTRUMENTS) * len(INSTRUMENT)
         return cls(
-            totals=8 * strategies * len(PATHS),
-            monthly=8 * strategies * len(MONTHLY) * (math.ceil(12 * horizon) + 1),
-            ledger=8 * strategies * ledger_columns * (steps + 1),
+            totals=8 * strategies * _TOTALS_WIDTH,
+            monthly=8 * strategies * _MONTHLY_WIDTH * (math.ceil(12 * horizon) + 1),
+            ledger=8 * strategies * _LEDGER_WIDTH * (steps + 1),
             strategies=strategies,
         )
 

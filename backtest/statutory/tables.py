@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from backtest.base.threads import Mapper, in_threads
 from backtest.statutory import nested
 from backtest.statutory.reserve_file import FROM_RATES, read_reserves
 from backtest.study.schema import Study
 from backtest.study.statutory import Statutory
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
+from market_data.base.threads import Mapper, in_threads
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
 from results.statutory import schedule
@@ -19,7 +19,9 @@ from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
 
-def statutory_tables(study: Study, run: StoredRun, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
+def statutory_tables(
+    study: Study, run: StoredRun, mapper: Mapper = in_threads, fits_at: nested.FitsAt | None = None
+) -> dict[str, pl.DataFrame]:
     """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
     settings, rules = study.statutory or Statutory(), study.effectiveness.rules
     own_reserves, by_rates = settings.reserve_file is not None, settings.hedged_risk == "rho"
@@ -31,13 +33,15 @@ def statutory_tables(study: Study, run: StoredRun, mapper: Mapper = in_threads) 
     given = check_statutory(study, len(states.paths), range(states.months + 1))
     if given is None:
         projection = nested.NestedProjection(study, settings.inner_paths)
-        reserves = projection.along(states, by_rates=by_rates, mapper=mapper)
+        reserves = projection.along(states, by_rates=by_rates, mapper=mapper, fits_at=fits_at)
     else:
         paths, columns = given
         samples = {name: sample.only(paths) for name, sample in samples.items()}
         if "duration" not in columns:
             projection = nested.NestedProjection(study, settings.inner_paths)
-            columns["duration"] = projection.along(states.only(paths), by_rates=False, mapper=mapper).duration
+            columns["duration"] = projection.along(
+                states.only(paths), by_rates=False, mapper=mapper, fits_at=fits_at
+            ).duration
         reserves = schedule.Reserves(columns["reserve"], columns["duration"], columns.get(FROM_RATES))
     keys, negligible = dict(settings), negligible_amount(run, rules)
     parts = [schedule.schedule(name, own, reserves, keys, rules, negligible) for name, own in samples.items()]

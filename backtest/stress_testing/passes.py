@@ -94,7 +94,7 @@ class Passes:
         self.count += 1
         self._bar.stage(f"Pass {self.count}: valuing")
         plan = prepare([job.study for job in jobs], self._pool.map)
-        self._room = int(SURFACE_BYTES // sum(table.frames.nbytes for table in plan.cases[0].booked.tables))
+        self._room = int(SURFACE_BYTES // plan.cases[0].booked.size)
         self.warnings |= dict.fromkeys(plan.warnings)
 
         def cases(wanted: set[Cell]) -> list[int]:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from backtest.engine.plan import Plan
+from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.progress import progress_bar
 from backtest.runner.provenance import provenance
 from backtest.runner.scheduling import check_count, open_workers
@@ -86,12 +87,15 @@ def stress(
         with open_workers(workers, scheduler) as pool:
             passes = Passes(pool, bar, scratch, tested_paths(plan) if tested else 0, chunk_size)
             outcomes = passes.run(cells, tested)
+            of_valuation, inexact = check_findings(valuation_check(plan, pool.map))
             if settings.reverse and rungs:
                 climbed = {cell: outcomes[cell] for cell in rungs}
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
         bar.stage("Summarising")
-        manifest["notes"] = list(dict.fromkeys([*notes, *warnings.notes(cells, outcomes, plan)]))
-        manifest["warnings"] = [*passes.warnings, *warnings.warnings(cells, outcomes, plan)]
+        manifest["notes"] = list(
+            dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
+        )
+        manifest["warnings"] = [*passes.warnings, *inexact, *warnings.warnings(cells, outcomes, plan)]
         manifest["files"] = {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))}
         # The manifest comes last, so that an interrupted test never looks complete.
         output.write(MANIFEST, to_json(manifest))

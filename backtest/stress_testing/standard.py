@@ -13,6 +13,7 @@ from market_data.base.errors import InputError
 from results.storage.stress_columns import AS_STUDY, BOTH, CHANGES, MARKET, NON_MARKET, WRONG
 
 NOISE_HALF_LIFE = 2.0
+_LONG_TENORS = (5, 10, 20, 30, 100)
 
 
 def nobody_lapses(lapse: Lapse) -> str | None:
@@ -137,11 +138,20 @@ class StandardSet:
             yield self._shock(
                 f"variance {stress.variance_spike:+g} {_when(at)}", at, variance=stress.variance_spike
             )
-            yield self._shock(
-                f"short rate {1e4 * stress.rate_shift:+g} bp {_when(at)}", at, rate=stress.rate_shift
-            )
+            yield from self._term_structures(at)
         if stress.market_at is None:
             yield from self._crashes(self._horizon / 2)
+
+    def _term_structures(self, at: float) -> Iterator[Cell]:
+        stress, half = self._stress, self._stress.twist / 2
+        parallel = {"tenors": [1], "changes": [stress.rate_shift]}
+        yield self._shock(f"yield curve {1e4 * stress.rate_shift:+g} bp {_when(at)}", at, curve=parallel)
+        for word, sign in (("steeper", 1), ("flatter", -1)):
+            twist = {"tenors": [2, 30], "changes": [-sign * half, sign * half]}
+            yield self._shock(f"yield curve {1e4 * stress.twist:g} bp {word} {_when(at)}", at, curve=twist)
+        rise = {"tenors": [1, *_LONG_TENORS], "changes": [0.0] + [stress.long_volatility] * len(_LONG_TENORS)}
+        name = f"long-dated volatility {100 * stress.long_volatility:+g} points {_when(at)}"
+        yield self._shock(name, at, volatility=rise)
 
     def _crashes(self, at: float) -> Iterator[Cell]:
         crash = self._shock(
@@ -156,7 +166,7 @@ class StandardSet:
         keys = {**crash.keys, "experience.lapse_change": {"factor": self._stress.dry_up, "at": at}}
         yield Cell.of(self._study, name, "market", keys, question=MARKET)
 
-    def _shock(self, name: str, at: float, **moves: float) -> Cell:
+    def _shock(self, name: str, at: float, **moves: Any) -> Cell:
         shocks: list[dict[str, Any]] = [*map(dict, self._study.market.shocks), {"at": at, **moves}]
         return Cell.of(self._study, name, "market", {"market.shocks": shocks}, question=MARKET)
 

@@ -18,6 +18,7 @@ from market_data.instruments.terms import (
     VarianceSwapTerms,
 )
 from market_data.pricing.models import HestonCIR
+from market_data.world.tenors import TenorList
 from strategies import Strategy
 from strategies.built_in import BUILT_IN
 from strategies.rules import TradingRules
@@ -59,6 +60,8 @@ class Hedge(Settings):
     """A variance swap, for second-order hedges."""
     future: FutureTerms = FutureTerms()
     """The index future."""
+    key_rates: TenorList | None = None
+    """Key-rate maturities; by default those of `market.curve`, or 1, 2, 5, 10, 20, 30 on observed curves."""
     option_limit: Annotated[float, positive(1e6)] = 10.0
     """Most units of an option that built-in strategies hold, times the index, over the bases in force."""
     costs: Costs = Costs()
@@ -95,7 +98,7 @@ class StrategyEntry(TradingRules):
     rebalances_per_year: Frequency | None = None
     """Its own calendar, on the study's market dates."""
     model: HestonCIR | Literal["black_scholes"] | None = None
-    """The model behind its Greeks: "black_scholes", or `variance` and `rate` keys that differ."""
+    """The model behind its Greeks: "black_scholes", or what differs in `variance`, `rate` or `jumps`."""
     volatility: Annotated[float, positive(1)] | None = None
     """The constant volatility of "black_scholes"; by default the root of the long-run variance."""
 

@@ -111,3 +111,8 @@ def _files(node: Any) -> Iterator[Path]:
         children = dict(node).values() if isinstance(node, BaseModel | dict) else node
         for child in children:
             yield from _files(child)
+
+
+def file_versions(settings: BaseModel | None) -> tuple[tuple[int, int], ...]:
+    """What changes when a file that these settings name is saved again."""
+    return tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in sorted(set(_files(settings))))

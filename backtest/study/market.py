@@ -9,6 +9,7 @@ from market_data.pricing.models import HestonCIR
 from market_data.world.history.settings import History
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.shocks import MarketShock
+from market_data.world.today import Curve, Volatility
 
 
 class Market(HestonCIR):
@@ -18,6 +19,10 @@ class Market(HestonCIR):
     """The index at time 0."""
     equity_premium: Annotated[float, within(-0.2, 0.3)] = 0.0
     """Expected yearly excess return on simulated paths."""
+    curve: Curve | None = None
+    """Today's yield curve, which the model's bonds are made to match; left out, the model's own."""
+    volatility: Volatility | None = None
+    """Today's term structure of volatility, which the model is made to match; left out, its own."""
     real_world: HestonCIR | None = None
     """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones."""
     shocks: tuple[MarketShock, ...] = ()
@@ -29,7 +34,7 @@ class Market(HestonCIR):
 
     @property
     def pricing(self) -> HestonCIR:
-        return HestonCIR(variance=self.variance, rate=self.rate)
+        return HestonCIR(variance=self.variance, rate=self.rate, jumps=self.jumps)
 
     @model_validator(mode="before")
     @classmethod
@@ -45,6 +50,14 @@ class Market(HestonCIR):
         for key in ("real_world", "shocks"):
             if getattr(self, key) and (self.history or self.scenarios):
                 raise ValueError(f"{key} applies to simulated paths only. Remove it, or the observed paths")
+        history = self.history
+        for key, observed in (("curve", "curve"), ("volatility", "vix")):
+            if getattr(self, key) and history and not (getattr(history, observed) or getattr(history, key)):
+                raise ValueError(
+                    f"{key} is today's, and a replay needs each day's. Give history.{observed}, or remove it"
+                )
+        if self.scenarios and self.volatility:
+            raise ValueError("volatility applies to simulated paths only. Remove it, or the scenarios")
         world = self.real_world or self
         if (world.variance.initial, world.rate.initial) != (self.variance.initial, self.rate.initial):
             raise ValueError("real_world starts from today's variance and rate. Remove its initial keys")
@@ -56,7 +69,7 @@ class Market(HestonCIR):
 def fill_model(given: dict[str, Any], market: dict[str, Any]) -> dict[str, Any]:
     """A partly given Heston-CIR model, completed from the market's own parameters."""
     filled = dict(given)
-    for process in ("variance", "rate"):
+    for process in ("variance", "rate", "jumps"):
         own, default = given.get(process, {}), market.get(process)
         if isinstance(own, dict) and isinstance(default, dict):
             filled[process] = {**default, **own}

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import PrivateAttr, model_validator
 
 from backtest.liability.contracts import AnyContract
-from backtest.liability.experience import Experience
+from backtest.liability.experience import Experience, TrueFund
 from backtest.liability.lapse import NO_LAPSE, AnyLapse
 from backtest.liability.mortality import AnyMortality, BySex
 from backtest.study.book import Book
@@ -110,6 +110,15 @@ class Study(Settings):
         for name, uses in Counter(entry.name for entry in self.strategies).items():
             if uses > 1:
                 raise ValueError(f'strategies: the name "{name}" is used {uses} times. Rename all but one')
+        if self.market.history and self.market.history.funds:
+            if contract is None:
+                raise ValueError(
+                    "market.history.funds is one contract's fund. Remove it, or give a [contract]"
+                )
+            if self.experience.fund != TrueFund():
+                raise ValueError(
+                    "market.history.funds says how the fund really moves. Remove experience.fund"
+                )
         if contract is None:
             return self
         if self.mortality is None and (contract.needs_mortality or contract.death_benefit):

@@ -114,7 +114,11 @@ class Stress(Settings):
     variance_spike: Annotated[float, positive(1)] = 0.12
     """Added to variance: 0.12 takes a volatility of 20% to 40%."""
     rate_shift: Annotated[float, within(-0.2, 0.2)] = -0.01
-    """Added to the short rate."""
+    """Added to the whole yield curve."""
+    twist: Annotated[float, positive(0.1)] = 0.01
+    """How much the 30-year zero rate moves against the 2-year one, half at each, to steepen or flatten it."""
+    long_volatility: Annotated[float, within(-0.5, 0.5)] = 0.05
+    """Added to variance-swap volatilities of five years and more; those up to a year stay."""
     market_at: Annotated[tuple[Years, ...], Field(min_length=1)] | None = None
     """Times of the market stresses in years; by default at once, and the crashes also at half the horizon."""
 

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
-from backtest.valuation.greeks import Greeks, Position, greeks_at, starting_at
+from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
 from backtest.valuation.placement import Placed, moved_accounts, place
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
+from market_data.base.threads import in_threads
 from market_data.files import read_table
 from market_data.files.table import InputTable
+from market_data.pricing.fitted import FittedModel
 
 MAX_ROWS = 5000
 _AMOUNTS = ("account", "benefit_base", "policies")
@@ -45,7 +46,14 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     needed = {*bases, *(BASES[1:] if "gimmel" in theirs else ())}
     greeks = _greeks(study, cohorts, positions, sorted(needed))
     ours = [
-        _row(study, {own: greeks[own][row] for own in needed}, basis, positions[0][row], theirs.keys())
+        _row(
+            study,
+            cohorts[0].fitted,
+            {own: greeks[own][row] for own in needed},
+            basis,
+            positions[0][row],
+            theirs.keys(),
+        )
         for row, basis in enumerate(bases)
     ]
     largest = {name: max(abs(row[name]) for row in ours) for name in theirs}
@@ -129,15 +137,19 @@ def _greeks(
 
 
 def _row(
-    study: Study, greeks: dict[Basis, Greeks], basis: Basis, at: Position, names: Collection[str]
+    study: Study,
+    fitted: FittedModel,
+    greeks: dict[Basis, Greeks],
+    basis: Basis,
+    at: Position,
+    names: Collection[str],
 ) -> dict[str, float]:
     own = greeks[basis]
     figures = asdict(own)
     if "gimmel" in names:
         figures["gimmel"] = greeks["dynamic"].gamma - greeks["static"].gamma
     if _RATIOS.keys() & names:
-        model = starting_at(study.market.pricing, at.variance, at.rate)
-        ratios = hedge_ratios(study.hedge, model, at.index, own.value, own.delta, own.vega, own.rho)
+        ratios = hedge_ratios(study.hedge, fitted, at, figures)
         if ratios is None:
             raise InputError(
                 f"The put has no vega at variance {at.variance:g}, so there are no hedge ratios. "

@@ -8,14 +8,14 @@ import numpy as np
 
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, accuracy
 from backtest.validation.sample_policy import SamplePolicy
-from backtest.valuation.backward import solve_backwards
+from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import spectra_at
 from backtest.valuation.monte_carlo.chain_rule import chain_rule
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.surfaces import LiabilitySurface
+from backtest.valuation.surfaces import CachedProblem
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.exposure import Exposure
 
@@ -46,7 +46,7 @@ def against_monte_carlo(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     remaining = decision_rule(sample.grid, cohort, study.lapse.on("dynamic"))
     for state, figures in zip(sample.states, sample.figures, strict=True):
         found = monte_carlo(
-            study.market.pricing,
+            sample.opening.fitted,
             cohort,
             study.lapse,
             state.position,
@@ -82,7 +82,7 @@ def against_chain_rule(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     study, facts, figures = sample.study, sample.source.facts, sample.figures[0]
     ranges = (facts.variance_range, facts.rate_range)
     placed = Placed(
-        sample.cohort, sample.states[0].position, study.market.pricing, resolution_of(study), ranges
+        sample.cohort, sample.states[0].position, sample.opening.fitted, resolution_of(study), ranges
     )
     # Other paths than the Monte Carlo check's, so that this is fresh evidence.
     found = chain_rule([placed], study.lapse.on("dynamic"), paths, study.simulation.seed ^ 1)
@@ -102,12 +102,13 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
     grid, cohort, timeline = sample.grid, sample.cohort, sample.timeline
     lapse, contract = sample.study.lapse.on("dynamic"), cohort.contract
     shortest = timeline.least_time_to([date.time for date in contract.dates()])
-    table = LiabilitySurface(grid, cohort, lapse, timeline.horizon, round(shortest, 10)).table()
+    claim = LiabilityClaim(cohort, lapse)
+    table = CachedProblem(grid, claim, timeline.horizon, round(shortest, 10)).table()
 
     running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
     # Golden-ratio steps spread the dates evenly over the run and over the parts of a contract period.
     times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
-    spectra = spectra_at(grid, solve_backwards(grid, cohort, lapse), times)
+    spectra = spectra_at(grid, claim, times)
     moneyness = np.geomspace(0.5, 2.0, 64)
     paths = np.arange(min(len(moneyness), sample.source.facts.paths or len(moneyness)))
     errors: dict[str, list[float]] = {name: [] for name in MAIN}

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backtest.base.threads import in_threads
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.liability.experience import Experience
@@ -15,8 +14,10 @@ from backtest.study.market import Market
 from backtest.study.schema import Simulation, Study
 from backtest.validation.checks import ERRORS, Check
 from backtest.validation.sample_policy import SamplePolicy
+from backtest.valuation.greeks import starting_at
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import Floats, Ints
+from market_data.base.threads import in_threads
 from market_data.pricing.options import european
 from market_data.world.simulation import SimulatedPaths
 
@@ -29,19 +30,24 @@ METHOD = (
 )
 
 
-def market_martingales(study: Study, horizon: float, paths: int) -> Iterator[Check]:
-    model, spot, years = study.market.pricing, study.market.spot, min(horizon, YEARS)
-    source = SimulatedPaths(model, spot, 0.0, study.simulation.seed)
+def market_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
+    study, opening, years = sample.study, sample.opening, min(sample.timeline.horizon, YEARS)
+    fitted, spot = opening.fitted, study.market.spot
+    model = (
+        starting_at(fitted.model, opening.variance, opening.rate)
+        if fitted.curves or fitted.scales
+        else fitted.model
+    )
+    source = SimulatedPaths(model, spot, 0.0, study.simulation.seed, fits=(fitted,))
 
     def discounted(chunk: Ints) -> Floats:
         (end,) = deque(source.walk(np.linspace(0, years, math.ceil(52 * years) + 1), chunk), maxlen=1)
         return np.stack([end.index, np.ones(len(chunk)), np.maximum(spot - end.index, 0.0)]) / end.money
 
-    level, duration = model.rate.bond_terms(years)
     prices = {
         "index": (spot, spot),
-        "bond": (math.exp(level - duration * model.rate.initial), 1.0),
-        "put at the spot": (float(european(model, spot, spot, years).value[0]), spot),
+        "bond": (float(fitted.discount(0.0, years, model.rate.initial)[0]), 1.0),
+        "put at the spot": (float(european(model, spot, spot, years, fitted=fitted).value[0]), spot),
     }
     payoffs = np.hstack(in_threads(discounted, _chunks(paths, 5000)))
     for (name, (price, size)), payoff in zip(prices.items(), payoffs, strict=True):
@@ -53,7 +59,7 @@ def engine_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     horizon = min(sample.timeline.horizon, contract.remaining_term, YEARS)
     neutral = study.model_copy(
         update={
-            "market": Market(variance=study.market.variance, rate=study.market.rate, spot=study.market.spot),
+            "market": _risk_neutral(study.market),
             "book": None,
             "contract": contract,
             "mortality": sample.cohort.mortality,
@@ -67,6 +73,12 @@ def engine_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     )
     for name, totals in path_totals(neutral).items():
         yield _mean(sample.case(name), "mean P&L", 0.0, totals["pnl"], 1e-4 * contract.benefit_base)
+
+
+def _risk_neutral(market: Market) -> Market:
+    """Simulated paths of the pricing model, on today's term structures."""
+    paths = {"equity_premium": 0.0, "real_world": None, "shocks": (), "history": None, "scenarios": None}
+    return market.model_copy(update=paths)
 
 
 def path_totals(study: Study) -> dict[str, dict[str, Floats]]:

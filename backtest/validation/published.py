@@ -6,7 +6,6 @@ from decimal import Decimal
 from os import PathLike
 from typing import Any
 
-from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
@@ -16,6 +15,7 @@ from backtest.validation.martingales import path_totals
 from backtest.valuation.convergence import GIMMEL, settle
 from backtest.valuation.fair import fair
 from backtest.valuation.placement import place
+from market_data.base.threads import in_threads
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 from results.analysis import statistics
@@ -56,6 +56,10 @@ _HESTON: tuple[tuple[str, tuple[float, ...], float, float, float, Any, dict[int,
 )
 """The variance process, years, rate, dividend yield, kind, and prices by strike."""
 
+_BATES_JUMPS = {"rate": 0.3, "mean": -0.15, "volatility": 0.12}
+_BATES = {(1, 80): 1.90904, (10, 100): 12.94421}
+"""Puts by years and strike."""
+
 _BACKTEST = {
     "unhedged": ("6.1", "12.8", "35", "12.5"),
     "delta": ("0.0", "3.37", "9.0", "3.57"),
@@ -77,7 +81,22 @@ def heston_prices() -> Group:
             Check(f"{source}, {years}-year", f"{kind} at {strike}", price, float(ours), 1e-5)
             for (strike, price), ours in zip(prices.items(), found, strict=True)
         ]
-    return Group("Heston prices", "Published prices against the Fourier formula, with a spot of 100.", checks)
+    bates = HestonCIR.model_validate({**_market((0.04, 1.5, 0.04, 0.4, -0.7), 0.03), "jumps": _BATES_JUMPS})
+    checks += [
+        Check(
+            f"Bates, {years}-year",
+            f"put at {strike}",
+            price,
+            float(european(bates, 100.0, strike, years).value[0]),
+            1e-5,
+        )
+        for (years, strike), price in _BATES.items()
+    ]
+    return Group(
+        "Heston prices",
+        "Published prices, and QuantLib's with jumps, against the Fourier formula. The spot is 100.",
+        checks,
+    )
 
 
 def liability_values(grid: Keys) -> Group:

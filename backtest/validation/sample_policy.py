@@ -6,17 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.base.threads import in_threads
 from backtest.engine.checks import wanted_horizon
 from backtest.engine.timeline import Timeline
-from backtest.inputs.paths import path_source
+from backtest.inputs.paths import OpeningMarket, opening_market, path_source
+from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import MAIN, accuracy
-from backtest.valuation.backward import liability_grid
+from backtest.valuation.claim import liability_grid
 from backtest.valuation.greeks import Position, greeks_at
 from backtest.valuation.resolution import resolution_of
+from market_data.base.threads import in_threads
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.models import SquareRootProcess
 from market_data.world.paths import PathSource
@@ -43,11 +44,15 @@ class SamplePolicy:
     timeline: Timeline
 
     @cached_property
+    def opening(self) -> OpeningMarket:
+        return opening_market(self.study, wanted_horizon(self.study, cohorts_of(self.study)))
+
+    @cached_property
     def grid(self) -> Grid:
         facts, study = self.source.facts, self.study
         return liability_grid(
             self.cohort.contract,
-            study.market.pricing,
+            self.opening.fitted,
             resolution_of(study),
             facts.variance_range,
             facts.rate_range,
@@ -58,7 +63,7 @@ class SamplePolicy:
         """The opening state; a fall and a rise, each in mid-period; and an empty account."""
         contract, market = self.cohort.contract, self.study.market
         point = (self.cohort.account, self.cohort.benefit_base, self.cohort.policies)
-        opening = Position(0.0, market.spot, *self.source.facts.start, *point)
+        opening = Position(0.0, market.spot, self.opening.variance, self.opening.rate, *point)
         dates = contract.dates()
         moving: Sequence[Basis] = BASES[1:] if self.is_dynamic else ("static",)
 

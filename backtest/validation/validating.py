@@ -5,7 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from backtest.base.threads import single_threaded_blas
 from backtest.inputs.policies import cohorts_of
 from backtest.inputs.warnings import study_warnings
 from backtest.study.loading import StudySource, load_study
@@ -17,6 +16,7 @@ from backtest.validation.checks import Check, Group, ValidationResult
 from backtest.validation.sample_policy import SamplePolicy, sample_policies
 from backtest.valuation.monte_carlo.funds import steps_per_year
 from market_data.base.errors import InputError
+from market_data.base.threads import single_threaded_blas
 
 PATHS, LEAST_PATHS = 40_000, 2000
 _PATH_STEPS = 2e7
@@ -108,7 +108,7 @@ def _of_study(subject: str, study: Study, asked: int | None) -> ValidationResult
         return [found for sample in chosen for found in check(sample, *arguments)]
 
     means = [
-        *martingales.market_martingales(study, chosen[0].timeline.horizon, paths),
+        *martingales.market_martingales(chosen[0], paths),
         *each(martingales.engine_martingales, max(paths // 10, 1000)),
     ]
     groups = [

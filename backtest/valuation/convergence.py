@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
-from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
+from market_data.base.threads import in_threads
 from market_data.pricing.grid.resolution import Resolution
 
 AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02

@@ -6,10 +6,10 @@ from functools import cache
 from itertools import pairwise
 from typing import Literal
 
-from backtest.base.threads import in_threads
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.placement import Placed, total_base
 from market_data.base.errors import InputError
+from market_data.base.threads import in_threads
 
 Term = Literal["rider_fee", "withdrawal_rate"]
 

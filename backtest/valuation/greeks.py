@@ -10,10 +10,12 @@ from numpy.polynomial import chebyshev
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract
 from backtest.liability.lapse import Lapse
-from backtest.valuation.backward import Period, liability_grid, solve_backwards
+from backtest.valuation.claim import LiabilityClaim, liability_grid
 from market_data.base.arrays import SAME_TIME, Complexes, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis
+from market_data.pricing.grid.claims import Claim, solve_backwards
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
@@ -85,18 +87,19 @@ def starting_at(model: HestonCIR, variance: float, rate: float) -> HestonCIR:
     return HestonCIR(
         variance=model.variance.model_copy(update={"initial": variance}),
         rate=model.rate.model_copy(update={"initial": rate}),
+        jumps=model.jumps,
     )
 
 
 def greeks_grid(
     contract: Contract,
-    model: HestonCIR,
+    fitted: FittedModel,
     resolution: Resolution,
     variances: Range | None = None,
     rates: Range | None = None,
 ) -> Grid:
     """A run's grid with the further nodes that higher derivatives need, unless their number is given."""
-    grid = liability_grid(contract, model, resolution, variances, rates)
+    grid = liability_grid(contract, fitted, resolution, variances, rates)
     return replace(
         grid,
         variance=replace(grid.variance, size=resolution.variance_nodes or min(2 * grid.variance.size, 64)),
@@ -106,23 +109,21 @@ def greeks_grid(
 
 def greeks_at(grid: Grid, cohort: Cohort, lapse: Lapse, positions: Sequence[Position]) -> list[Greeks]:
     """Each position's Greeks for all its policies, from one solve."""
-    spectra = spectra_at(
-        grid, solve_backwards(grid, cohort, lapse), [position.time for position in positions]
-    )
+    spectra = spectra_at(grid, LiabilityClaim(cohort, lapse), [position.time for position in positions])
     return [read_greeks(grid, spectra[position.time], position)[0] for position in positions]
 
 
-def spectra_at(grid: Grid, periods: Iterable[Period], times: Iterable[float]) -> dict[float, Complexes]:
+def spectra_at(grid: Grid, claim: Claim, times: Iterable[float]) -> dict[float, Complexes]:
     """The liability at each time. It is zero from the last contract date on."""
     waiting, spectra = sorted(set(times)), {}
-    for period in periods:
-        date = period.date
-        while waiting and waiting[-1] > date.time - date.period - SAME_TIME:
+    for period in solve_backwards(grid, claim):
+        while waiting and waiting[-1] > period.end - period.length - SAME_TIME:
             time = waiting.pop()
-            years = date.time - time
+            years = period.end - time
             # A whole period's step is the one that the solve has already worked out.
-            step = date.period if abs(years - date.period) < SAME_TIME else years
-            spectra[time] = grid.earlier(period.spectrum, step) if years > SAME_TIME else 0 * period.spectrum
+            step = period.length if abs(years - period.length) < SAME_TIME else years
+            ended = years <= SAME_TIME
+            spectra[time] = 0 * period.spectrum if ended else grid.earlier(period.spectrum, step, period.end)
         if not waiting:
             return spectra
     raise InputError(f"Time {waiting[0]:g} lies before the study's start. Give years from 0.")
@@ -155,7 +156,7 @@ def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> tuple[Greeks, 
         "rate_convexity": rate_convexity,
     }
     greeks, errors = ({name: _limit(sums)[part] for name, sums in series.items()} for part in (0, 1))
-    slope = grid.time_slope(spectrum)
+    slope = grid.time_slope(spectrum, at.time)
     for names, claim in ((IN_INDEX, spectrum), (IN_TIME, slope)):
         for order, name in enumerate(names):
             greeks[name], errors[name] = read(grid, claim, at, order), 0.0

@@ -1,13 +1,15 @@
 """The holdings that match a liability's delta, vega and rho."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from backtest.study.hedge import Hedge
+from backtest.valuation.greeks import Position, starting_at
 from market_data.pricing.exposure import DELTA, RHO, VEGA, Exposure
-from market_data.pricing.models import HestonCIR
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.options import european
 from strategies.replication import matching_delta_and_rho, matching_vega
 
@@ -25,16 +27,26 @@ class HedgeRatios:
 
 
 def hedge_ratios(
-    hedge: Hedge, model: HestonCIR, index: float, value: float, delta: float, vega: float, rho: float
+    hedge: Hedge, fitted: FittedModel, at: Position, greeks: Mapping[str, float], parallel: bool = False
 ) -> HedgeRatios | None:
-    """What the `augmented` strategy would buy; None if the put has no vega."""
-    put = european(model, index, hedge.put.moneyness * index, hedge.put.tenor)
+    """What the `augmented` strategy would buy; None if the put has no vega.
+
+    With `parallel`, the bonds match `parallel_rho` in place of `rho`, as they do on an observed curve.
+    """
+    index, value, model = at.index, greeks["value"], starting_at(fitted.model, at.variance, at.rate)
+    put = european(model, index, hedge.put.moneyness * index, hedge.put.tenor, fitted=fitted, time=at.time)
     if put.vega[0] < 1e-8 * index:
         return None
     level, duration = model.rate.bond_terms(hedge.bond.tenor)
-    price = np.array([math.exp(level - duration * model.rate.initial)])
+    price = np.array(
+        [math.exp(level - duration * at.rate - fitted.shift(at.time, at.time + hedge.bond.tenor))]
+    )
+    if parallel:
+        duration, rho = hedge.bond.tenor, hedge.put.tenor * (index * put.delta - put.value)
+        put = Exposure.of(put.value, {DELTA: put.delta, VEGA: put.vega, RHO: rho})
     bond, equity = Exposure.of(price, {RHO: -duration * price}), Exposure.of(np.array([index]), {DELTA: 1.0})
-    liability = Exposure.of(np.array([value]), {DELTA: delta, VEGA: vega, RHO: rho})
+    rows = {DELTA: "delta", VEGA: "vega", RHO: "parallel_rho" if parallel else "rho"}
+    liability = Exposure.of(np.array([value]), {row: greeks[name] for row, name in rows.items()})
     puts = matching_vega(liability, put)
     shares, bonds = matching_delta_and_rho(liability, [(puts, put)], equity, bond)
     cash = value - shares * index - puts * put.value - bonds * price

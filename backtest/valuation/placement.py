@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from backtest.inputs.paths import path_source
+from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.valuation.backward import Part, liability_grid, solve_backwards
+from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
 from backtest.valuation.greeks import Position, greeks_grid, read, spectra_at, starting_at
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Complexes, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
@@ -24,21 +25,25 @@ class Placed:
 
     cohort: Cohort
     position: Position
-    model: HestonCIR
-    """It starts from the position's variance and rate, so that the grids lie round them."""
+    fitted: FittedModel
+    """Its model starts from the position's variance and rate, so that the grids lie round them."""
     resolution: Resolution
     ranges: tuple[Range, ...]
     """The variances and rates of observed paths, which the grids cover too."""
 
     @property
+    def model(self) -> HestonCIR:
+        return self.fitted.model
+
+    @property
     def grid(self) -> Grid:
         """Fine enough for every Greek."""
-        return greeks_grid(self.cohort.contract, self.model, self.resolution, *self.ranges)
+        return greeks_grid(self.cohort.contract, self.fitted, self.resolution, *self.ranges)
 
     @property
     def plain_grid(self) -> Grid:
         """Fine enough for all but higher derivatives in variance, and twice as fast."""
-        plain = liability_grid(self.cohort.contract, self.model, self.resolution, *self.ranges)
+        plain = liability_grid(self.cohort.contract, self.fitted, self.resolution, *self.ranges)
         return replace(plain, rate=self.grid.rate)
 
     def with_step(self, step: float) -> "Placed":
@@ -47,7 +52,7 @@ class Placed:
     def spectrum(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Complexes:
         """The liability, or one part of it, at the position's time."""
         time = self.position.time
-        return spectra_at(grid, solve_backwards(grid, self.cohort, lapse, part), [time])[time]
+        return spectra_at(grid, LiabilityClaim(self.cohort, lapse, part), [time])[time]
 
     def value(self, lapse: Lapse, part: Part | None = None) -> float:
         grid = self.plain_grid
@@ -69,10 +74,9 @@ def place(
     term = max(cohort.contract.remaining_term for cohort in cohorts)
     if not 0 <= time < term - SAME_TIME:
         raise InputError(f"time {time:g} is outside the contract. Give years from 0 to below {term:g}.")
-    start, ranges = (market.variance.initial, market.rate.initial), []
-    if market.history or market.scenarios:
-        facts = path_source(study, study.simulation.horizon or term).facts
-        start, ranges = facts.start, [facts.variance_range, facts.rate_range]
+    opening = opening_market(study, study.simulation.horizon or term)
+    start, facts = (opening.variance, opening.rate), opening.facts
+    ranges = [facts.variance_range, facts.rate_range] if facts else []
     index = market.spot if index is None else index
     variance = (
         start[0] if variance is None else _within("variance", variance, 1, "0.04 for a volatility of 20%")
@@ -82,12 +86,13 @@ def place(
         raise InputError(f"index {index:g} is out of range. Give a level such as the spot, {market.spot:g}.")
     if max(variance, market.variance.kappa * market.variance.theta) == 0:
         raise InputError("variance 0 would stay 0 for ever in this model. Give a variance above 0.")
-    model = starting_at(market.pricing, variance, rate)
+    # The fit stays that of the opening, so another variance or rate moves the term structures with it.
+    fitted = replace(opening.fitted, model=starting_at(market.pricing, variance, rate))
 
     def placed(cohort: Cohort) -> Placed:
         account = moved_accounts(cohort, index / market.spot - 1)
         position = Position(time, index, variance, rate, account, cohort.benefit_base, cohort.policies)
-        return Placed(cohort, position, model, resolution, tuple(ranges))
+        return Placed(cohort, position, fitted, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
 

@@ -3,7 +3,8 @@
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.lapse import OptionValue
 from backtest.study.schema import Study
-from backtest.valuation.backward import liability_grid
+from backtest.valuation.claim import liability_grid
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.resolution import Resolution
 
 _FEW_COHORTS = 10
@@ -31,7 +32,7 @@ def book_resolution(study: Study) -> Resolution:
     longest = max(
         (cohort.contract for cohort in cohorts), key=lambda contract: contract.term - contract.years_in_force
     )
-    usual = liability_grid(longest, study.market.pricing, given)
+    usual = liability_grid(longest, FittedModel(study.market.pricing), given)
     return Resolution(
         moneyness_step=_STEP if given.moneyness_step == Resolution().moneyness_step else given.moneyness_step,
         variance_nodes=given.variance_nodes or round(_SHARE_OF_NODES * usual.variance.size),

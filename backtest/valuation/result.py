@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
     from backtest.valuation.monte_carlo.chain_rule import ChainRule
 
-Figures = dict[str, float | None]
+Figures = dict[str, Any]
+"""Numbers, None where one is left out, and lists by tenor."""
 ByBasis = dict[Basis, float | None]
 
 
@@ -38,6 +39,10 @@ class ValuationResult:
     """None unless asked for, as are the next two."""
     fair_fee: ByBasis | None
     fair_withdrawal_rate: ByBasis | None
+    key_rates: tuple[float, ...] = ()
+    """The tenors of `key_rate_rho` and `key_rate_dv01`, in years."""
+    volatility_tenors: tuple[float, ...] = ()
+    """Those of `partial_vega` and `partial_vega_per_point`."""
     book: "dict[str, pl.DataFrame]" = field(default_factory=dict)
     """For a book at its opening, the `book_*` tables that a run stores."""
     notes: dict[str, str] = field(default_factory=dict)

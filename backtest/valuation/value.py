@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from backtest.base.threads import in_threads
+from backtest.inputs.paths import opening_market
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
 from backtest.study.schema import Study
-from backtest.valuation.backward import Part
+from backtest.valuation.claim import Part
 from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
 from backtest.valuation.fair import fair_terms
 from backtest.valuation.greeks import read
@@ -15,8 +15,11 @@ from backtest.valuation.hedge_ratios import hedge_ratios
 from backtest.valuation.placement import Placed, place, total_base
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.result import Figures, ValuationResult
+from backtest.valuation.term_greeks import term_greeks
 from backtest.valuation.warnings import notes, warnings
 from market_data.base.errors import InputError
+from market_data.base.threads import in_threads
+from market_data.pricing.exposure import TermGreeks
 
 if TYPE_CHECKING:
     import polars as pl
@@ -54,15 +57,15 @@ def value_study(
     fair_rate = fair_terms(plain, study.lapse, "withdrawal_rate") if fair_withdrawal_rate else None
     fee = fair_terms(plain, study.lapse, "rider_fee") if fair_fee else None
     income = _income(plain, study.lapse)
+    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    opening = opening_market(study, study.simulation.horizon or term)
+    in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], opening.tenors)
     figures = {basis: _figures(settled, basis, income[basis]) for basis in BASES}
+    for own, greeks in zip(figures.values(), in_terms, strict=True):
+        own |= _term_figures(greeks) | {"dollar_delta": own["delta"] * at.index}
+    parallel = bool(opening.facts and opening.facts.curve_reach)
     ratios = {
-        basis: hedge_ratios(
-            study.hedge,
-            cohorts[0].model,
-            at.index,
-            *(settled.figures[basis, name] for name in ("value", "delta", "vega", "rho")),
-        )
-        for basis in BASES
+        basis: hedge_ratios(study.hedge, cohorts[0].fitted, at, figures[basis], parallel) for basis in BASES
     }
     found = ValuationResult(
         at.time,
@@ -78,6 +81,8 @@ def value_study(
         chain_rule=chain,
         fair_fee=fee,
         fair_withdrawal_rate=fair_rate,
+        key_rates=opening.tenors.key_rates,
+        volatility_tenors=opening.tenors.volatilities,
         book=_book(study) if study.book and (time, index, variance, rate) == (0, None, None, None) else {},
     )
     return replace(
@@ -95,6 +100,16 @@ def _figures(settled: Settled, basis: Basis, income: dict[Part, float]) -> Figur
     is_zero = abs(liability) < 1e-4 * total_base(settled.cohorts)
     figures["lambda"] = None if is_zero else greeks["delta"] * settled.cohorts[0].position.index / liability
     return figures
+
+
+def _term_figures(greeks: TermGreeks) -> Figures:
+    # Adding 0.0 turns a negative zero into zero.
+    return {
+        **{name: figure.tolist() for name, figure in greeks._asdict().items()},
+        "dv01": float(-greeks.parallel_rho / 10_000 + 0.0),
+        "key_rate_dv01": (-greeks.key_rate_rho / 10_000 + 0.0).tolist(),
+        "partial_vega_per_point": (greeks.partial_vega / 100).tolist(),
+    }
 
 
 def _income(cohorts: Sequence[Placed], lapse: Lapse) -> dict[Basis, dict[Part, float]]:

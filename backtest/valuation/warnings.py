@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from backtest.inputs.term_structures import term_structure_notes
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.lapse import BASES
 from backtest.study.schema import Study
@@ -13,7 +14,9 @@ from backtest.valuation.result import ValuationResult
 
 
 def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[tuple[str, str]]:
-    """Why figures are left out, by their subject."""
+    """Where the market is from, and why figures are left out, by their subject."""
+    if sources := term_structure_notes(study.market):
+        yield "market", " ".join(sources)
     if names := _unsettled(settled, main=False):
         reason = f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}"
         yield "greeks", f"{reason}: {names}. {_advice(study, settled)}"

@@ -1,1 +1,1 @@
-"""Errors, settings, array types, compiled kernels and random draws."""
+"""Errors, settings, array types, compiled kernels, threads and random draws."""

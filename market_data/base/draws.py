@@ -21,6 +21,7 @@ class Risk(IntEnum):
     FUND = 1
     LAPSE_SHOCK = 2
     SAMPLING = 3
+    JUMP = 4
 
 
 def uniforms(seed: int, risk: Risk, paths: Ints, step: int, part: int = 0) -> Floats:
@@ -43,6 +44,11 @@ def binomials(uniform: Floats, trials: Floats, chance: Floats) -> Floats:
     out = np.empty(trials.shape)
     _binomial_quantiles(flat[0], normals(flat[0]), flat[1], flat[2], out.reshape(-1))
     return out
+
+
+def poissons(uniform: Floats, mean: float) -> Floats:
+    """Poisson quantiles, drawn as binomials with very many trials."""
+    return binomials(uniform, np.full(len(uniform), 2.0**30), np.asarray(mean / 2.0**30))
 
 
 @inlined

@@ -8,8 +8,9 @@ from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.calibration.estimates import Calibration, Panel, Parameter, Trace
 from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Fit, Unknown, Values, fit
-from market_data.calibration.yields import Quoting, YieldCurve
 from market_data.pricing.models import Rate
+from market_data.world.one_curve import YieldCurve
+from market_data.world.yields import Quoting
 
 USUAL_KAPPA = 0.3
 BASIS_POINT = 1e-4

@@ -12,25 +12,30 @@ from market_data.calibration.least_squares import AT_LIMIT, UNIDENTIFIED
 from market_data.calibration.replicas import TOO_SLOW
 from market_data.calibration.returns import fit_returns, mean_variance
 from market_data.calibration.reversion import fit_reversion
-from market_data.calibration.yields import curve_as_of
-from market_data.pricing.models import Rate, Variance
+from market_data.pricing.models import HestonCIR, Rate, Variance
 from market_data.world.history.quality import DataQuality
-from market_data.world.history.record import Record, read_record
-from market_data.world.history.settings import History
-from market_data.world.variance import LOWEST_VARIANCE, VIX_YEARS, implied_variance
+from market_data.world.history.record import Record, read_history_curves, read_record
+from market_data.world.history.settings import VIX_YEARS, History
+from market_data.world.one_curve import curve_on
+from market_data.world.variance import LOWEST_VARIANCE, implied_variance
 
 Section = dict[str, Parameter]
 
 _LEAST_YEARS = 2
 _SHORT_YEARS = 10
 _NEAR_ZERO = 0.0025
-_AS_QUOTED = Variance(initial=0.04, kappa=0, theta=0, sigma=0)
+_AS_QUOTED = HestonCIR(
+    variance=Variance(initial=0.04, kappa=0, theta=0, sigma=0),
+    rate=Rate(initial=0, kappa=0, theta=0, sigma=0),
+)
 """Under this model a record's variance is the VIX squared."""
 
 
 def fit_history(history: History) -> Calibration:
     """`[market]` as of the history's last day."""
     quality = DataQuality()
+    if history.volatility or history.funds:
+        raise InputError("A calibration uses neither volatility nor funds. Remove them.")
     record = read_record(history, _AS_QUOTED, np.inf, quality)
     step = _step(record)
     period = f"Fitted to {len(record.days):,} closes from {record.days[0]} to {record.days[-1]}."
@@ -87,7 +92,9 @@ def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
     log_index = np.append(0, np.log(growth).cumsum())
     fitted = fit_reversion(record.variance, log_index, step, (50, 1, 3), VIX_YEARS)
     model = Variance.model_validate({"initial": 0.0} | {key: one.value for key, one in fitted.items()})
-    today = float(np.clip(implied_variance(np.sqrt(record.variance[-1:]), model)[0], LOWEST_VARIANCE, 1))
+    today = float(
+        np.clip(implied_variance(np.sqrt(record.variance[-1:]), VIX_YEARS, model)[0], LOWEST_VARIANCE, 1)
+    )
     realised = mean_variance((growth - growth.mean()) ** 2 / step, (fitted["theta"].error or 0) / model.theta)
     pricing = {
         "initial": Parameter(today, None, f"from the VIX of {record.days[-1]}"),
@@ -137,14 +144,14 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
             f"The bill yield is under {_NEAR_ZERO:.2%} on {stuck:.0%} of the days. CIR does not linger at "
             "zero, so those years pull the rate's kappa and theta down."
         )
-    if not history.curve:
+    if (curves := read_history_curves(history)) is None:
         warnings.append(
             "Without a curve the rate's parameters are real-world, yet they price too. Bond prices will "
             "not match the market's. Add a curve for the risk-neutral kappa and theta."
         )
         return Calibration("", {"market.rate": {"initial": today, **world, **sigma}}, [], warnings, panels)
 
-    curve = curve_as_of(history, record.days[-1].item())
+    curve = curve_on(curves, record.days[-1].item())
     known = sigma
     if len(curve.yields) < 4:
         known = sigma | {"initial": today, "kappa": Parameter(USUAL_KAPPA, None, UNIDENTIFIED)}

@@ -10,18 +10,11 @@ from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
 from market_data.base.settings import positive, within
 from market_data.calibration.black import implied_volatility, time_value
-from market_data.calibration.columns import (
-    HIGHEST_RATE,
-    LOWEST_RATE,
-    MATURITY,
-    Reading,
-    flag,
-    read_maturities,
-    read_ratios,
-)
+from market_data.calibration.columns import Reading, flag
 from market_data.files import read_table
-from market_data.files.table import InputTable
-from market_data.world.history.settings import Day
+from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Day
+from market_data.files.table import InputTable, read_ratios
+from market_data.world.one_curve import MATURITY, read_maturities
 
 _STRIKE = ("strike", "strike price", "k")
 _TERM = (*MATURITY, "days to expiry", "dte", "t", "expiry", "expiration", "expiration date", "expiry date")

@@ -222,3 +222,11 @@ class InputTable:
                 '{ file = "...", decimal = "," }'
             )
         return mark
+
+
+def read_ratios(table: InputTable, column: str, ceiling: float, optional: bool = False) -> Floats:
+    """Decimals, of a quantity whose size shows its unit: mostly above `ceiling` it is in percent."""
+    try:
+        return table.rates(column, ceiling=ceiling, optional=optional)
+    except AmbiguityError:
+        return table.rates(column, unit="decimal", optional=optional)

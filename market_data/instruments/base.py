@@ -1,31 +1,15 @@
 """What every hedge instrument offers the engine."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from copy import copy
+from functools import partial
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Mask
-from market_data.pricing.exposure import Exposure
-from market_data.pricing.grid.table import SplineTable
-from market_data.pricing.models import HestonCIR
+from market_data.instruments.pricer import Pricer
+from market_data.pricing.exposure import Exposure, TermGreeks
 from market_data.world.paths import MarketState
-
-
-@dataclass(eq=False)
-class Pricer:
-    """A model as it is used to price instruments: the market's own, or a hedger's."""
-
-    model: HestonCIR
-    constant_variance: float | None = None
-    """Stands in for the market's variance, for a hedger who believes in Black-Scholes."""
-    puts: dict[str, SplineTable] = field(default_factory=dict)
-    """The surface of each put that is traded, by instrument name."""
-
-    def variance(self, market: MarketState) -> Floats:
-        if self.constant_variance is None:
-            return market.variance
-        return np.full_like(market.variance, self.constant_variance)
 
 
 class Instrument(ABC):
@@ -35,8 +19,6 @@ class Instrument(ABC):
     """Price and Greeks of one unit."""
     payout: Floats | None = None
     """Cash that one unit received in the last move."""
-    off_model: Floats | None = None
-    """Of one unit's discounted gain in the last move, the part that the model's prices do not show."""
 
     def __init__(self, pricer: Pricer) -> None:
         self.pricer = pricer
@@ -50,9 +32,31 @@ class Instrument(ABC):
     def move(self, before: MarketState, after: MarketState) -> None:
         self.exposure = self.seen_by(self.pricer, after)
 
-    @abstractmethod
     def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
         """Value and Greeks of one unit in this pricer's model."""
+        exposure = self.priced(pricer, market)
+        # The contract may be replaced before these are read, and must not keep its old exposures alive.
+        terms = copy(self)
+        vars(terms).pop("exposure", None)
+        return exposure.with_term_greeks(
+            partial(terms._term_greeks, pricer, market, exposure.rows, exposure.layout)
+        )
+
+    @abstractmethod
+    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
+        """Value and Greeks in the index, v and r."""
+
+    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
+        """Maturities, each with the value's derivative in the zero rate times the years to it."""
+        return []
+
+    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats | float:
+        """Shape (tenors, paths)."""
+        return 0.0
+
+    def worth(self, before: MarketState, market: MarketState) -> Floats:
+        """One unit's value and payout if the market were to move from `before` to `market`."""
+        return self.priced(self.pricer, market).value
 
     def traded_value(self, market: MarketState) -> Floats:
         """What the transaction cost of one unit is a share of."""
@@ -64,3 +68,15 @@ class Instrument(ABC):
 
     def restrike(self, market: MarketState, stale: Mask) -> None:
         raise NotImplementedError
+
+    def _term_greeks(
+        self, pricer: Pricer, market: MarketState, rows: Floats, layout: tuple[int, ...]
+    ) -> TermGreeks:
+        bumps = pricer.tenors.rate_bumps()
+        found = np.zeros((len(bumps) + len(pricer.tenors.volatilities), len(market.index)))
+        for maturity, exposure in self.curve_exposures(market, Exposure(rows, layout)):
+            years = np.array([max(maturity - market.time, 0.0)])
+            found[: len(bumps)] += np.vstack([years * bump.at(years) for bump in bumps]) * exposure
+        if pricer.tenors.volatilities:
+            found[len(bumps) :] = self.partial_vegas(pricer, market)
+        return TermGreeks.split(found, len(pricer.tenors.key_rates))

@@ -1,8 +1,9 @@
 """From an instrument's terms to the instrument."""
 
-from market_data.instruments.base import Instrument, Pricer
+from market_data.instruments.base import Instrument
 from market_data.instruments.convex import Put, VarianceSwap
 from market_data.instruments.linear import Bond, Future, Index
+from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import BondTerms, FutureTerms, PutTerms, Terms, VarianceSwapTerms
 
 _BY_TERMS: dict[type, type[Instrument]] = {

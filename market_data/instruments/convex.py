@@ -2,12 +2,23 @@
 
 import numpy as np
 
-from market_data.base.arrays import SAME_TIME, Floats, Mask
-from market_data.instruments.base import Instrument, Pricer
-from market_data.instruments.linear import discount
+from market_data.base.arrays import SAME_TIME, Floats, Ints, Mask
+from market_data.instruments.base import Instrument
+from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import PutTerms
-from market_data.pricing.exposure import GAMMA, RATE_CONVEXITY, RHO, VEGA, VEGA_RHO, Exposure
-from market_data.pricing.grid.put import put_exposure
+from market_data.pricing.exposure import (
+    DELTA,
+    DELTA_RHO,
+    GAMMA,
+    RATE_CONVEXITY,
+    RHO,
+    VALUE,
+    VANNA,
+    VEGA,
+    VEGA_RHO,
+    Exposure,
+)
+from market_data.pricing.grid.surface import State, Surface
 from market_data.world.paths import MarketState
 
 
@@ -23,8 +34,8 @@ class Put(Instrument):
         super().renew(market, expiry)
         self._least_vega = self._terms.restrike_below * self.exposure.vega
 
-    def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
-        return self._priced(pricer, market, slice(None))
+    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
+        return self._priced(pricer, market)
 
     def stale(self, market: MarketState) -> Mask | None:
         if not self._terms.restrike_below or self.expiry < market.time + SAME_TIME:
@@ -42,10 +53,40 @@ class Put(Instrument):
     def traded_value(self, market: MarketState) -> Floats:
         return np.maximum(self.exposure.value, 0.0)
 
-    def _priced(self, pricer: Pricer, market: MarketState, paths: slice | np.ndarray) -> Exposure:
-        state = (self._strike, market.index, pricer.variance(market), market.rate)
-        return put_exposure(
-            pricer.puts[self._name], self.expiry - market.time, *(array[paths] for array in state)
+    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
+        return [(self.expiry, market.index * exposure.delta - exposure.value)]
+
+    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats | float:
+        if self.expiry < market.time + SAME_TIME:
+            return 0.0
+        surface, state = self._state(pricer, market)
+        return surface.term_greeks(state)[1 + len(pricer.tenors.key_rates) :, 0]
+
+    def _priced(self, pricer: Pricer, market: MarketState, paths: Ints | None = None) -> Exposure:
+        years = self.expiry - market.time
+        if years < SAME_TIME:
+            payoff = np.maximum(self._strike - market.index, 0.0)
+            return Exposure.of(payoff, {DELTA: np.where(self._strike > market.index, -1.0, 0.0)})
+        surface, state = self._state(pricer, market)
+        state = state if paths is None else state.on(paths)
+        rows, index = surface.look_up(state)[0][0], state.account[0]
+        if pricer.observed_curve:
+            rows[RHO] = years * (index * rows[DELTA] - rows[VALUE])
+            rows[RATE_CONVEXITY] = years * (years * index**2 * rows[GAMMA] - rows[RHO])
+            rows[DELTA_RHO] = years * index * rows[GAMMA]
+            rows[VEGA_RHO] = years * (index * rows[VANNA] - rows[VEGA])
+        return Exposure(rows)
+
+    def _state(self, pricer: Pricer, market: MarketState) -> tuple[Surface, State]:
+        """The shift that fits a curve does no more than discount the strike, so no surface depends on it."""
+        surface, fitted = pricer.puts[self._name, market.regime, self.expiry], pricer.fitted(market)
+        time = surface.problem.horizon - (self.expiry - market.time)
+        strike = (
+            self._strike * np.exp(-fitted.shift(market.time, self.expiry)) if fitted.curves else self._strike
+        )
+        scale = fitted.scale_from(market.time - time)
+        return surface, State(
+            time, market.index[None], strike[None], pricer.variance(market), market.rate, scale
         )
 
 
@@ -63,22 +104,45 @@ class VarianceSwap(Instrument):
         super().renew(market, expiry)
 
     def move(self, before: MarketState, after: MarketState) -> None:
-        excess = after.index / before.index * before.money / after.money - 1
-        self._realised_less_strike += 2 * (excess - np.log1p(excess))
+        self._realised_less_strike = self._realised_less_strike + _realised(before, after)
         super().move(before, after)
 
-    def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
-        years = max(self.expiry - market.time, 0.0)
-        bond, duration = discount(pricer.model.rate, years, market.rate)
-        weight = self._notional * bond
+    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
+        bond, duration = pricer.discount(market, self.expiry)
+        weight, time, memory = self._notional * bond, market.time, pricer.model.variance.memory
         value = weight * (self._realised_less_strike + self._still_to_come(pricer, market))
-        vega = weight * pricer.model.variance.memory(years)
+        spans = pricer.fitted(market).scale_spans(time, max(self.expiry, time))
+        vega = weight * sum(
+            scale * (memory(end - time) - memory(start - time)) for start, end, scale in spans
+        )
         in_rate = {RHO: -duration * value, RATE_CONVEXITY: duration**2 * value, VEGA_RHO: -duration * vega}
         return Exposure.of(value, {VEGA: vega, GAMMA: 2 * weight / market.index**2, **in_rate})
+
+    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
+        return [(self.expiry, -exposure.value)]
+
+    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats:
+        fitted, variance = pricer.fitted(market), pricer.variance(market)
+        weight = self._notional * pricer.discount(market, self.expiry)[0]
+        bumps = fitted.volatility_bumps(pricer.tenors.volatilities, market.time, variance)
+        return np.array(
+            [weight * fitted.variance_in(bump, market.time, self.expiry, variance) for bump in bumps]
+        )
+
+    def worth(self, before: MarketState, market: MarketState) -> Floats:
+        weight = self._notional * self.pricer.discount(market, self.expiry)[0]
+        return super().worth(before, market) + weight * _realised(before, market)
 
     def traded_value(self, market: MarketState) -> Floats:
         return self._notional * self._still_to_come(self.pricer, market)
 
     def _still_to_come(self, pricer: Pricer, market: MarketState) -> Floats:
-        heston, years = pricer.model.variance, max(self.expiry - market.time, 0.0)
-        return heston.theta * years + (pricer.variance(market) - heston.theta) * heston.memory(years)
+        end, jumps = max(self.expiry, market.time), pricer.model.jumps
+        from_jumps = 2 * jumps.rate * (jumps.mean_return - jumps.mean) * (end - market.time) if jumps else 0.0
+        diffusion = pricer.fitted(market).diffusion_to_come(market.time, end, pricer.variance(market))
+        return diffusion + from_jumps + np.zeros_like(market.index)
+
+
+def _realised(before: MarketState, after: MarketState) -> Floats:
+    excess = after.index / before.index * before.money / after.money - 1
+    return np.asarray(2 * (excess - np.log1p(excess)))

@@ -1,7 +1,8 @@
 """A value with its first and second derivatives in the market's three factors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ def _zeros(paths: int) -> Floats:
     return zeros
 
 
+class TermGreeks(NamedTuple):
+    """Exposures to the yield curve and to quoted volatilities, with r and v held."""
+
+    parallel_rho: Floats
+    key_rate_rho: Floats
+    partial_vega: Floats
+
+    @classmethod
+    def split(cls, rows: Floats, key_rates: int) -> "TermGreeks":
+        return cls(rows[0], rows[1 : 1 + key_rates], rows[1 + key_rates :])
+
+
 class _Row:
     def __init__(self, row: int) -> None:
         self._row = row
@@ -31,7 +44,7 @@ class _Row:
 class Exposure:
     """Arrays over paths. S is the index in points, v the variance and r the short rate."""
 
-    __slots__ = ("_own", "layout", "rows")
+    __slots__ = ("_own", "_term_greeks", "layout", "rows")
 
     value = _Row(VALUE)
     delta = _Row(DELTA)
@@ -39,7 +52,7 @@ class Exposure:
     vega = _Row(VEGA)
     """d/dv"""
     rho = _Row(RHO)
-    """d/dr"""
+    """d/dr; where the curve is observed, r stands for a parallel shift in this and the Greeks below."""
     gamma = _Row(GAMMA)
     """d2/dS2"""
     vanna = _Row(VANNA)
@@ -56,10 +69,40 @@ class Exposure:
     def __init__(self, rows: Floats, layout: tuple[int, ...] = tuple(range(ROWS))) -> None:
         """`layout` says what each row holds, from `VALUE` on; whatever it leaves out is zero."""
         self.layout = layout
+        self._term_greeks: Callable[[], TermGreeks] | TermGreeks | None = None
         self._own = rows
         # Strategies share these arrays, so none may write to them.
         self.rows = rows.view()
         self.rows.flags.writeable = False
+
+    @property
+    def parallel_rho(self) -> Floats:
+        """Per unit of all zero rates together."""
+        return self._worked_out().parallel_rho
+
+    @property
+    def key_rate_rho(self) -> Floats:
+        """Per unit of the zero rate at each key rate: shape (key rates, paths)."""
+        return self._worked_out().key_rate_rho
+
+    @property
+    def partial_vega(self) -> Floats:
+        """Per unit of the variance-swap volatility at each tenor: shape (tenors, paths)."""
+        return self._worked_out().partial_vega
+
+    def with_term_greeks(self, work_out: Callable[[], TermGreeks]) -> "Exposure":
+        """Itself, with a way to the three Greeks above. They take time, so they wait until they are read."""
+        self._term_greeks = work_out
+        return self
+
+    def _worked_out(self) -> TermGreeks:
+        if self._term_greeks is None:
+            raise AttributeError("this exposure has no Greeks in the term structures")
+        if callable(self._term_greeks):
+            self._term_greeks = self._term_greeks()
+            for array in self._term_greeks:
+                array.flags.writeable = False
+        return self._term_greeks
 
     @classmethod
     def of(cls, value: Floats, greeks: Mapping[int, Floats | float]) -> "Exposure":

@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Annotated
 
-from market_data.base.arrays import Floats
+import numpy as np
+
+from market_data.base.arrays import Complexes, Floats
 from market_data.base.settings import Settings, within
 
 
@@ -29,6 +31,10 @@ class SquareRootProcess(Settings):
         """The mean after `years`, starting from `level`."""
         decay = math.exp(-self.kappa * years)
         return decay * level + self.theta * (1 - decay)
+
+    def integral(self, level: Floats | float, start: float, end: float) -> Floats | float:
+        """The mean integral from `start` to `end` years ahead, starting from `level`."""
+        return self.theta * (end - start) + (level - self.theta) * (self.memory(end) - self.memory(start))
 
     def reach(self, years: float = 10.0, jumps: Sequence[float] = ()) -> tuple[float, float]:
         """Levels that a path stays between, but for about one date in a million."""
@@ -79,6 +85,38 @@ class Rate(SquareRootProcess):
         )
 
 
+class Jumps(Settings):
+    """At Poisson times the index is multiplied by exp(J), J normal. The drift makes up for their mean."""
+
+    rate: Annotated[float, within(0, 10)]
+    """Jumps a year."""
+    mean: Annotated[float, within(-1, 1)]
+    """The mean of J: -0.15 is a fall of about 14%."""
+    volatility: Annotated[float, within(0, 0.5)]
+    """The standard deviation of J."""
+
+    @property
+    def mean_return(self) -> float:
+        """Of the index in one jump."""
+        return math.expm1(self.mean + self.volatility**2 / 2)
+
+    @property
+    def variance(self) -> float:
+        """What jumps add to a year's realised variance."""
+        return self.rate * (self.mean**2 + self.volatility**2)
+
+    def growth_rate(self, powers: Complexes, beta: float = 1.0) -> Complexes:
+        """What jumps add to the yearly growth in the mean of each power of a fund with this beta."""
+        if beta == 1:
+            means = np.exp(powers * self.mean + (powers * self.volatility) ** 2 / 2)
+        else:
+            normal = np.linspace(-7, 7, 2001)
+            chance = np.exp(-(normal**2) / 2)
+            fund = np.maximum(1 + beta * np.expm1(self.mean + self.volatility * normal), 1e-300)
+            means = np.exp(powers[..., None] * np.log(fund)) @ (chance / chance.sum())
+        return np.asarray(self.rate * (means - 1 - powers * beta * self.mean_return))
+
+
 class HestonCIR(Settings):
     """A total-return index with Heston variance, discounted at a CIR short rate."""
 
@@ -86,3 +124,9 @@ class HestonCIR(Settings):
     """The variance process."""
     rate: Rate
     """The short-rate process."""
+    jumps: Jumps | None = None
+    """Sudden moves of the index; left out, there are none."""
+
+    @property
+    def jump_variance(self) -> float:
+        return self.jumps.variance if self.jumps else 0.0

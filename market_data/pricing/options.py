@@ -1,4 +1,4 @@
-"""European options in the Heston-CIR model, by Fourier inversion. Nothing here is shared with the grid."""
+"""European options in the market model, by Fourier inversion. Nothing here is shared with the grid."""
 
 import math
 from typing import Literal
@@ -11,6 +11,7 @@ from scipy.special import expm1, log1p, spherical_jn
 from market_data.base.arrays import Complexes, Floats
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import DELTA, GAMMA, RATE_CONVEXITY, RHO, ROWS, VALUE, Exposure
+from market_data.pricing.fitted import FittedModel, Span
 from market_data.pricing.models import HestonCIR, SquareRootProcess
 
 _DEGREES = np.arange(20)
@@ -26,11 +27,13 @@ def european(
     years: float,
     kind: Literal["put", "call"] = "put",
     dividend_yield: float = 0.0,
+    fitted: FittedModel | None = None,
+    time: float = 0.0,
 ) -> Exposure:
     """Prices and Greeks at the model's initial variance and rate, one entry per strike.
 
     A put is K Z - E[min(S_T, K) / C_T] and a call is S exp(-q T) less the same term, which Lewis's formula
-    gives to about 1e-13 of the strike.
+    gives to about 1e-13 of the strike. `fitted` lends its curve and its scale, from `time` on.
 
     >>> model = HestonCIR(
     ...     variance=dict(initial=0.04, kappa=1.5, theta=0.04, sigma=0.4, rho=-0.7),
@@ -44,7 +47,10 @@ def european(
     if strike.ndim > 1 or kind not in ("put", "call") or not np.all((amounts > 0) & np.isfinite(amounts)):
         raise InputError('An option is a "put" or a "call". Give it a spot, strikes and years above 0.')
     carry = math.exp(-dividend_yield * years)
-    rows = -strike * _capped_index(model, np.log(spot * carry / strike), years, spot)
+    fitted = fitted or FittedModel(model)
+    strike = strike * np.exp(-fitted.shift(time, time + years))
+    scales = fitted.scale_spans(time, time + years) if fitted.scales else [Span(0.0, years, 1.0)]
+    rows = -strike * _capped_index(model, scales, np.log(spot * carry / strike), years, spot)
     level, slope = (part.real for part in _riccati(model.rate, np.array([-1.0 + 0j]), 0.0, years))
     cash = strike * np.exp(level + slope * model.rate.initial)
     if kind == "put":
@@ -57,20 +63,22 @@ def european(
     return Exposure(rows)
 
 
-def _capped_index(model: HestonCIR, log_moneyness: Floats, years: float, spot: float) -> Floats:
+def _capped_index(
+    model: HestonCIR, scales: list[Span], log_moneyness: Floats, years: float, spot: float
+) -> Floats:
     """E[min(S_T / K, 1) / C_T] and its derivatives, in the rows of an `Exposure`.
 
     Filon's rule on panels that double in width: the oscillation is integrated exactly, so one set of
     nodes serves every strike, from a day to a century.
     """
-    at_edges = _log_transform(model, 0.5 + 1j * _EDGES, years)[0]
+    at_edges = _log_transform(model, scales, 0.5 + 1j * _EDGES, years)[0]
     panels = min(int(np.count_nonzero(at_edges.real > at_edges[0].real - 38)), len(_EDGES) - 1)
     half = np.diff(_EDGES)[:panels, None] / 2
     middle = _EDGES[:panels, None] + half
     turn = np.diff(at_edges.imag)[:panels, None] / 2
 
     z = 0.5 + 1j * (middle + half * _NODES)
-    exponent, v, r = _log_transform(model, z, years)
+    exponent, v, r = _log_transform(model, scales, z, years)
     s = z / spot
     factors = np.stack([np.ones_like(z), s, v, r, s * (z - 1) / spot, s * v, v * v, r * r, s * r, v * r])
     smooth = factors * (np.exp(exponent - 1j * turn * _NODES) / (z - z * z))
@@ -81,10 +89,20 @@ def _capped_index(model: HestonCIR, log_moneyness: Floats, years: float, spot: f
     return np.asarray(((smooth @ _TO_LEGENDRE).reshape(ROWS, -1) @ waves.reshape(len(x), -1).T).real / np.pi)
 
 
-def _log_transform(model: HestonCIR, z: Complexes, years: float) -> tuple[Complexes, Complexes, Complexes]:
+def _log_transform(
+    model: HestonCIR, scales: list[Span], z: Complexes, years: float
+) -> tuple[Complexes, Complexes, Complexes]:
     """ln E[(S_T / S)^z / C_T], and its slopes in today's variance and rate."""
     heston, rate = model.variance, model.rate
-    level_v, slope_v = _riccati(heston, (z * z - z) / 2, heston.rho * heston.sigma * z, years)
+    level_v = years * model.jumps.growth_rate(z) if model.jumps else np.zeros_like(z)
+    slope_v = np.zeros_like(z)
+    for start, end, scale in reversed(scales):
+        # What is added to the slope reached so far obeys the same kind of equation, from 0.
+        tilt = heston.rho * heston.sigma * math.sqrt(scale) * z
+        load = (z * z - z) / 2 * scale + slope_v * (heston.sigma**2 * slope_v / 2 + tilt - heston.kappa)
+        level, slope = _riccati(heston, load, tilt + heston.sigma**2 * slope_v, end - start)
+        level_v = level_v + level + heston.kappa * heston.theta * slope_v * (end - start)
+        slope_v = slope_v + slope
     level_r, slope_r = _riccati(rate, z - 1, 0.0, years)
     return level_v + level_r + slope_v * heston.initial + slope_r * rate.initial, slope_v, slope_r
 

@@ -1,8 +1,26 @@
 """A sudden move of the market, for stress tests."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple, Self
+
+from pydantic import model_validator
 
 from market_data.base.settings import Settings, within
+from market_data.world.tenors import TenorList, check_paired
+
+
+class TermChange(Settings):
+    """A change in a term structure."""
+
+    tenors: TenorList
+    """Maturities in years from the shock."""
+    changes: tuple[Annotated[float, within(-0.5, 0.5)], ...]
+    """What is added at each: 0.01 is 100 basis points, or one volatility point."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_paired(self.tenors, "changes", self.changes)
+        return self
 
 
 class MarketShock(Settings):
@@ -15,4 +33,26 @@ class MarketShock(Settings):
     variance: Annotated[float, within(-1, 1)] = 0.0
     """Added to variance, which stays at or above 0."""
     rate: Annotated[float, within(-0.2, 0.2)] = 0.0
-    """Added to the short rate, which stays at or above 0."""
+    """Added to r, which stays at or above 0 and then reverts. For a lasting move in yields, use `curve`."""
+    curve: TermChange | None = None
+    """Added to the zero rates: linear between its tenors, and flat outside them."""
+    volatility: TermChange | None = None
+    """Added to the variance-swap volatilities that are expected for the date, with v held."""
+
+
+class TermShock(NamedTuple):
+    at: float
+    of_curve: bool
+    change: TermChange
+
+
+def term_shocks(shocks: Sequence[MarketShock]) -> list[TermShock]:
+    """The changes of curve and of volatilities, in their order. Each starts a regime with a fit
+    of its own.
+    """
+    return [
+        TermShock(shock.at, of_curve, change)
+        for shock in sorted(shocks, key=lambda shock: shock.at)
+        for of_curve, change in ((True, shock.curve), (False, shock.volatility))
+        if change
+    ]

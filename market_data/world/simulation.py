@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.compiled import inlined, kernel
 from market_data.base.draws import Risk, normals, uniforms
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR, SquareRootProcess
+from market_data.world.jumps import jump_growth
 from market_data.world.paths import MarketState, SourceFacts
-from market_data.world.shocks import MarketShock
+from market_data.world.shocks import MarketShock, term_shocks
 
 _SWITCH = 1.5
 """Above this ratio of variance to squared mean, the next level is drawn with a mass at zero."""
@@ -33,6 +35,8 @@ class SimulatedPaths:
     equity_premium: float
     seed: int
     shocks: tuple[MarketShock, ...] = ()
+    fits: tuple[FittedModel, ...] = ()
+    """The curve and the scale in each regime, if there are any."""
 
     @property
     def facts(self) -> SourceFacts:
@@ -54,43 +58,57 @@ class SimulatedPaths:
         opening = start or (self.model.variance.initial, self.model.rate.initial)
         variance, rate = (np.full(size, level, dtype=np.float64) for level in opening)
         state = MarketState(float(times[0]), np.full(size, float(self.spot)), variance, rate, np.ones(size))
-        yield state
+        yield self._with_short_rate(state)
         longest = 1 / max(12, 4 * self.model.variance.kappa, 4 * self.model.rate.kappa)
         for step, (begin, end) in enumerate(pairwise(times.tolist())):
             parts = max(1, math.ceil((end - begin) / longest - 1e-6))
             for part in range(parts):
                 draws = uniforms(self.seed, Risk.MARKET, paths, step, part)
-                state = self._advance(state, end, (end - begin) / parts, draws)
+                years = (end - begin) / parts
+                state = self._advance(state, end, years, draws, begin + part * years)
+            if self.model.jumps:
+                jump, drift = jump_growth(self.model.jumps, end - begin, self.seed, paths, step)
+                state = replace(state, index=state.index * jump * drift, jump=jump)
             for shock in self.shocks:
                 if (step == 0 or begin + SAME_TIME < shock.at) and shock.at <= end + SAME_TIME:
                     state = _shocked(state, shock)
-            yield state
+            yield self._with_short_rate(state)
 
-    def _advance(self, state: MarketState, time: float, years: float, uniform: Floats) -> MarketState:
-        heston = self.model.variance
+    def _with_short_rate(self, state: MarketState) -> MarketState:
+        return replace(state, shift=self.fits[state.regime].shift_at(state.time)) if self.fits else state
+
+    def _advance(
+        self, state: MarketState, time: float, years: float, uniform: Floats, start: float
+    ) -> MarketState:
+        heston, fitted = self.model.variance, self.fits[state.regime] if self.fits else None
+        level = float(fitted.mean_scale(start, start + years)) if fitted else 1.0
         normal = normals(uniform[:3])
         # A variance without noise carries no correlation, and dividing by its sigma would lose all digits.
         rho = heston.rho if heston.sigma > 1e-6 else 0.0
-        loading = rho and rho / heston.sigma * (1 + heston.kappa * years / 2) - rho * rho * years / 4
+        tied = rho * math.sqrt(level)
+        loading = tied and tied / heston.sigma * (1 + heston.kappa * years / 2) - tied * tied * years / 4
 
         variance, rate, scale = np.empty((3, len(state.index)))
         growth = np.empty((2, len(state.index)))
         _step_rate(state.rate, uniform[2], normal[2], _moments(self.model.rate, years), rate, growth[1])
         _step_variance(
             state.variance, uniform[0], normal[0], normal[1], _moments(heston, years), loading, rho,
-            variance, growth[0], scale,
+            level, variance, growth[0], scale,
         )  # fmt: skip
+        if fitted:
+            growth[1] += fitted.shift(start, start + years)
         excess, interest = np.exp(growth, out=growth)
         index, money = np.empty((2, len(state.index)))
         premium = math.exp(self.equity_premium * years)
         _grow(state.index, state.money, excess, scale, interest, premium, index, money)
-        return MarketState(time, index, variance, rate, money)
+        return MarketState(time, index, variance, rate, money, regime=state.regime)
 
 
 def _shocked(state: MarketState, shock: MarketShock) -> MarketState:
     variance = np.maximum(state.variance + shock.variance, 0.0)
     rate = np.maximum(state.rate + shock.rate, 0.0)
-    return MarketState(state.time, state.index * (1 + shock.equity), variance, rate, state.money)
+    regime = state.regime + len(term_shocks([shock]))
+    return replace(state, index=state.index * (1 + shock.equity), variance=variance, rate=rate, regime=regime)
 
 
 def _moments(process: SquareRootProcess, years: float) -> Moments:
@@ -161,7 +179,7 @@ def _step_rate(
 @kernel
 def _step_variance(
     variance: Floats, uniform: Floats, normal: Floats, index_normal: Floats, moments: Moments,
-    loading: float, rho: float, after: Floats, log_return: Floats, scale: Floats,
+    loading: float, rho: float, level: float, after: Floats, log_return: Floats, scale: Floats,
 ) -> None:  # fmt: skip
     """The excess return is scale x exp(log_return), with both set so that its mean is exactly 1."""
     for i in range(len(variance)):
@@ -178,7 +196,7 @@ def _step_variance(
         log_return[i] = 0.0
         scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
     for i in range(len(variance)):
-        own = (1 - rho * rho) * _integral(variance[i], after[i], moments)
+        own = (1 - rho * rho) * _integral(variance[i], after[i], moments) * level
         log_return[i] += loading * after[i] + math.sqrt(own) * index_normal[i] - own / 2
 
 

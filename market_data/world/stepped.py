@@ -28,9 +28,9 @@ class SteppedPaths(ABC):
         interest = np.zeros(len(paths))
         for time in map(float, times):
             while coming is not None and coming.time <= time + SAME_TIME:
-                interest += now.rate * (coming.time - now.time)
+                interest += now.short_rate * (coming.time - now.time)
                 now, coming = coming, next(steps, None)
-            yield replace(now, time=time, money=np.exp(interest + now.rate * (time - now.time)))
+            yield replace(now, time=time, money=np.exp(interest + now.short_rate * (time - now.time)))
 
 
 NO_MONEY = np.empty(0)
@@ -46,3 +46,8 @@ def until(times: Floats, horizon: float) -> Floats:
 
 def spread(values: Floats) -> tuple[float, float]:
     return float(values.min()), float(values.max())
+
+
+def split_short_rate(short_rate: Floats) -> tuple[Floats, Floats]:
+    """r, which is never negative, and what the short rate is below it."""
+    return np.maximum(short_rate, 0), np.minimum(short_rate, 0)

@@ -4,23 +4,19 @@ import numpy as np
 from scipy.special import exprel
 
 from market_data.base.arrays import Floats
+from market_data.pricing.fitted import Each
 from market_data.pricing.models import Variance
 
 LOWEST_VARIANCE = 1e-4
 """A volatility of 1%."""
 
-VIX_YEARS = 30 / 365
 
-Each = Floats | float
-"""A parameter: one for all paths, or one for each."""
+def implied_variance(volatility: Floats, years: float, model: Variance, jumps: float = 0.0) -> Floats:
+    """The v at which the model's mean variance over `years` is `volatility` squared. It can be negative.
 
-
-def implied_variance(volatility: Floats, model: Variance) -> Floats:
-    """The v at which the model's mean variance over 30 days is `volatility` squared. It can be negative.
-
-    volatility^2 = theta + (v - theta) (1 - exp(-kappa T)) / (kappa T)
+    volatility^2 = theta + (v - theta) (1 - exp(-kappa T)) / (kappa T) + the jumps' variance
     """
-    return model.theta + (volatility**2 - model.theta) * VIX_YEARS / model.memory(VIX_YEARS)
+    return model.theta + (volatility**2 - jumps - model.theta) * years / model.memory(years)
 
 
 def filtered_variance(

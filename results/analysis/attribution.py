@@ -25,6 +25,8 @@ LABELS = {
     "mortality": "Mortality",
     "fund_basis": "Fund basis",
     "curve_basis": "Curve basis",
+    "volatility_basis": "Volatility basis",
+    "jump": "Jumps",
     "costs": "Costs",
     "unexplained": "Unexplained",
 }

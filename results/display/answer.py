@@ -20,6 +20,7 @@ def answer(summary: Summary) -> list[str]:
     sentences = [
         *opening(summary, name, entry),
         _lead(summary),
+        _modelled_long_rates(summary),
         _gimmel(entry),
         _lapse_basis(entry),
         _largest_result(entry) if summary["paths"] == 1 else _largest(entry),
@@ -130,6 +131,16 @@ def _lead(summary: Summary) -> str:
         close = ", ".join(f"“{name}”" for name, excess in lead["excess"].items() if not excess["significant"])
         verdict = f"The lead over {close} is within sampling error, so this run does not separate them."
     return f"{next_best} {verdict}{_tail_rival(lead)}"
+
+
+def _modelled_long_rates(summary: Summary) -> str:
+    if summary["source"] == "simulated" or summary.get("observed_curve"):
+        return ""
+    key = "the scenarios' yields" if summary["source"] == "scenarios" else "market.history.curve"
+    return (
+        "Long rates are modelled from the short rate here, not observed, which makes this ranking of rate "
+        f"hedges unreliable. Give {key} to value on each date's yield curve."
+    )
 
 
 def _tail_rival(lead: Lead) -> str:

@@ -61,7 +61,7 @@ def run_effectiveness(
         "paths": len(first.paths),
         "months": first.months,
         "path": path,
-        "notes": _notes(rules, negligible, independent),
+        "notes": _notes(rules, negligible, independent, "hedge_from_curve_basis" in first.columns),
         "strategies": {
             name: _strategy(sample, rules, negligible, independent, path) for name, sample in samples.items()
         },
@@ -129,7 +129,7 @@ def _history(
     return cast(Retrospective, {key: value for key, value in report.items() if key != "by_period"})
 
 
-def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:
+def _notes(rules: Rules, negligible: float, independent: bool, whole_curve: bool) -> list[str]:
     whole = (
         "its change in value, plus benefits paid, less fees received"
         if rules.cash_flows
@@ -147,6 +147,8 @@ def _notes(rules: Rules, negligible: float, independent: bool) -> list[str]:
         f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of "
         "the opening benefit base) is not tested: it neither passes nor fails.",
     ]
+    if whole_curve:
+        notes.append("The rho and vega items include what changes in the term structures' shapes did.")
     if not independent:
         notes.append("The paths overlap in time, so no sampling errors are given.")
     return notes

@@ -11,9 +11,11 @@ from results.analysis.statistics import Floats
 from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.rules import Rules
 from results.errors import ResultsError
+from results.storage.columns import TERM_FLOWS
 from results.storage.run import StoredRun
 
 FACTORS = ("delta", "rho", "vega")
+_BASIS_LINES = {"rho": "curve_basis", "vega": "volatility_basis"}
 NOISE = 1e-9
 MOST_PATHS = 5000
 """Keeps memory flat when a large run records every path."""
@@ -61,14 +63,22 @@ class Sample:
             raise ResultsError(
                 f'There is no hedged item "{name}". Use "whole", or one like "rho" or "rho_static".'
             )
-        return self.flow(f"hedge_from_{factor}"), -self.flow(f"{static or 'liability'}_from_{factor}")
+        return self._result("hedge", factor), -self._result(static or "liability", factor)
+
+    def _result(self, side: str, factor: str) -> Floats:
+        """The whole result from a risk, with what the shape of its term structure did."""
+        own, basis = self.flow(f"{side}_from_{factor}"), f"{side}_from_{_BASIS_LINES.get(factor)}"
+        return own + self.flow(basis) if basis in self.columns else own
 
 
 def read_samples(run: StoredRun, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
     """The first `paths` recorded paths of each strategy, with the results that tests use and `columns`."""
-    names = list(dict.fromkeys(["month", "time", *RESULTS, *columns]))
     if not monthly_paths(run):
         raise ResultsError("The run has no monthly results. Run it with simulation.monthly_paths above 0.")
+    stored = run.scan("monthly").collect_schema()
+    names = list(
+        dict.fromkeys(["month", "time", *RESULTS, *(own for own in TERM_FLOWS if own in stored), *columns])
+    )
     frame = run.scan("monthly").filter(pl.col("path") < paths).select("strategy", "path", *names).collect()
     if frame["month"].n_unique() != 1 + frame.select(pl.col("month").max()).item():
         raise ResultsError(

@@ -129,7 +129,7 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
     """
     strategy = chosen(run, strategy)
     ledger = _ledger(run, strategy, path)
-    to_date = ledger.select(pl.col("pnl", *LINES).cum_sum())
+    to_date = ledger.select(pl.col("pnl", *(line for line in LINES if line in ledger.columns)).cum_sum())
     reach = to_date.select(pl.exclude("pnl", "gimmel", *LAPSE_BASIS_LINES).abs().max()).row(0, named=True)
     others = sorted((line for line in reach if reach[line]), key=lambda line: -reach[line])
     drawn: list[tuple[str, Any, dict[str, Any]]] = [

@@ -1,10 +1,13 @@
 """The report's section on the liability: its opening Greeks, Gimmel, and a book's own tables."""
 
+from collections.abc import Sequence
+
 from results import plots
-from results.display.tables import Table
+from results.display.tables import Cell, Table
 from results.report.page import Block, Chart, Section
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import ByKey
+from results.wording import years
 
 GREEKS = {
     "value": "Value",
@@ -17,7 +20,7 @@ GREEKS = {
 
 def liability_section(run: StoredRun) -> Section:
     """What dynamic lapse does to the liability."""
-    blocks: list[Block] = [_opening_table(run)]
+    blocks: list[Block] = [_opening_table(run), *_risk_table(run)]
     gimmel = run.table("gimmel_map")
     if gimmel is not None and (gimmel["gimmel"] != 0).any():
         blocks += [
@@ -35,6 +38,8 @@ def _opening_table(run: StoredRun) -> Table:
     static: ByKey = opening["static"]
     dynamic: ByKey = opening["dynamic"]
     rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
+    if run.summary.get("observed_curve"):
+        rows[-1][0] = "Rho, per unit of a parallel shift"
     return Table(
         "The liability at time 0" + ", in the first window" * (run.summary["source"] == "rolling"),
         ["Figure", "Static lapse", "Dynamic lapse", "Difference"],
@@ -43,3 +48,22 @@ def _opening_table(run: StoredRun) -> Table:
         "Gimmel is the difference in gamma.",
         strong=[list(GREEKS).index("gamma")],
     )
+
+
+def _risk_table(run: StoredRun) -> list[Table]:
+    opening = run.manifest["opening"]
+    if (found := opening.get("term_structures")) is None:
+        return []
+    rates = zip(found["key_rates"], found["key_rate_rho"], strict=True)
+    vegas = zip(found["volatility_tenors"], found["partial_vega"], strict=True)
+    rows: list[Sequence[Cell]] = [
+        ["Dollar delta", opening["dynamic"]["delta"] * run.manifest["study"]["market"]["spot"]],
+        ["DV01", -found["parallel_rho"] / 10_000],
+        *((f"DV01 at {years(tenor)}", -rho / 10_000) for tenor, rho in rates),
+        *((f"Vega per point quoted for {years(tenor)}", vega / 100) for tenor, vega in vegas),
+    ]
+    note = (
+        "On dynamic lapse. DV01 is the rise in the liability when zero rates fall by one basis point, and "
+        "vega its rise when a variance-swap volatility rises by one point."
+    )
+    return [Table("Market risk at time 0", ["Measure", "Amount"], rows, note)]

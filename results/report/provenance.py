@@ -4,10 +4,12 @@ from collections import defaultdict
 
 from results.analysis.assumptions import flatten, written
 from results.analysis.samples import chosen, path_ledger
-from results.display.tables import Cell, Table
+from results.display.tables import Cell, Column, Table
 from results.report.page import Block, Points, Section
+from results.storage.columns import CHECK
 from results.storage.manifest_shapes import Manifest
 from results.storage.run import StoredRun
+from results.storage.store import VALUATION_CHECK
 from results.wording import years
 
 SOURCES = {
@@ -36,8 +38,25 @@ def period(run: StoredRun) -> str:
 
 def market_data_section(run: StoredRun) -> Section:
     """Which prices are observed and which are modelled. A simulated run says so under its assumptions."""
-    source = run.manifest["source"]
-    return Section("Market data", [Points(source["notes"])] if source["kind"] != "simulated" else [])
+    source, check = run.manifest["source"], run.table(VALUATION_CHECK)
+    blocks: list[Block] = [Points(source["notes"])] if source["kind"] != "simulated" else []
+    if check is not None:
+        headings: list[Column | str] = [
+            "What",
+            "Path",
+            Column("Year", ".2f"),
+            *(Column(name, ".3f") for name in ("Booked", "Afresh", "Error")),
+        ]
+        blocks.append(
+            Table(
+                "The valuation on each date's market, against solving afresh",
+                [*headings, Column("Error in delta", ".1%"), Column("Error in parallel rho", ".1%")],
+                check.select(*CHECK).rows(),
+                "Values are per 100 of benefit base, or of the index for a put. The states are spread over "
+                "the run, with those of the most bent curve and the steepest volatilities among them.",
+            )
+        )
+    return Section("Market data", blocks)
 
 
 def assumptions_section(manifest: Manifest) -> Section:

@@ -8,7 +8,7 @@ MARKET_FACTORS = ("delta", "vega", "rho", "gamma", "cross")
 LINES = {
     "delta": "Net index exposure times the index's excess return.",
     "vega": "Net variance exposure times the surprise in variance.",
-    "rho": "Net rate exposure times the surprise in the short rate.",
+    "rho": "Net rate exposure times the surprise in the short rate, or in an observed curve's level.",
     "gamma": "Hedge gamma less static liability gamma, on squared return less its expectation.",
     "gimmel": "The extra gamma from dynamic lapse, on squared return less its expectation.",
     "cross": "Vanna, vomma, rate convexity and the other second-order terms, net of expectation.",
@@ -17,7 +17,9 @@ LINES = {
     "lapse_sampling": "Binomial noise in lapses, likewise.",
     "mortality": "Actual less assumed deaths, times the value each releases.",
     "fund_basis": "The fund's return less what its booked exposure to the index implies.",
-    "curve_basis": "The bond's result at observed yields less its result at model prices.",
+    "curve_basis": "What a change in the yield curve does beyond `rho`: its shape, or a shock to it.",
+    "volatility_basis": "What a change in quoted volatilities does beyond `vega`.",
+    "jump": "Revaluation across jumps, less its expectation and what the other lines hold.",
     "costs": "Transaction costs; never positive.",
     "unexplained": "P&L less all other lines.",
 }
@@ -43,13 +45,24 @@ FLOWS = {
     },
 }
 
+TERM_FLOWS = {
+    f"{side}_from_{line}": f"{whose} part of `{line}`."
+    for line in ("curve_basis", "volatility_basis")
+    for side, whose in (
+        ("hedge", "The hedge's"),
+        ("liability", "The liability's"),
+        ("static", "Memo: static lapse's"),
+    )
+}
+"""Further columns of `monthly/` and `ledger/`, where the term structures are observed or shocked."""
+
 KEYS = {"strategy": "The strategy's name.", "path": "The path's number, from 0."}
 
 STATE = {
     "time": "Years since the start.",
     "date": "The calendar day; only in runs on history.",
     "index": "Total-return index.",
-    "variance": "Instantaneous variance.",
+    "variance": "The variance v, before any scale that fits quoted volatilities.",
     "rate": "Short rate.",
     "money": "Money-market account; multiply a result by it for money of that date.",
     "in_force": "Policies in force, after the date's events.",
@@ -87,7 +100,7 @@ LEDGER = {
     "liability_delta": "Per point of the index.",
     "liability_gamma": "Per point of the index, squared.",
     "liability_vega": "Per unit of variance.",
-    "liability_rho": "Per unit of the short rate.",
+    "liability_rho": "Per unit of the short rate; where the curve is observed, of a parallel shift.",
     "liability_gimmel": "Dynamic less static gamma.",
     "lapses": "Policies that lapsed on the date.",
     "deaths": "Policies that died on the date.",
@@ -96,3 +109,15 @@ LEDGER = {
     **FLOWS,
 }
 """`ledger/`: a row per strategy, recorded path and date, with the results since the date before."""
+
+CHECK = {
+    "what": "The liability, a cohort of a book, or a put.",
+    "path": KEYS["path"],
+    "time": STATE["time"],
+    "booked": "The run's value, per 100 of benefit base, or of the index for a put.",
+    "afresh": "The value when solved afresh on that date's curve and volatilities.",
+    "error": "Booked less afresh.",
+    "delta_error": "The error in delta, as a share of it.",
+    "rho_error": "The error in parallel rho, as a share of it.",
+}
+"""`valuation_check.parquet`: a row per sampled state."""

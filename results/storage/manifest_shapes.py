@@ -23,6 +23,8 @@ class Source(TypedDict):
 
     kind: SourceKind
     notes: list[str]
+    observed_curve: NotRequired[bool]
+    """Whether the liability was valued on each date's yield curve."""
 
 
 class Provenance(TypedDict):
@@ -58,6 +60,16 @@ class OpeningGreeks(TypedDict):
     rho: float
 
 
+class TermExposures(TypedDict):
+    """The booked liability, per unit of the zero rates and of the quoted volatilities at these tenors."""
+
+    parallel_rho: float
+    key_rates: list[float]
+    key_rate_rho: list[float]
+    volatility_tenors: list[float]
+    partial_vega: list[float]
+
+
 class Opening(TypedDict):
     """All policies at time 0, on the first path."""
 
@@ -68,6 +80,7 @@ class Opening(TypedDict):
     static: OpeningGreeks
     dynamic: OpeningGreeks
     gimmel: float
+    term_structures: NotRequired[TermExposures]
 
 
 class StartedManifest(Manifest):

@@ -13,12 +13,14 @@ from results.storage.manifest_shapes import Fingerprint
 if TYPE_CHECKING:
     import polars as pl
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 PATHS = "paths.parquet"
 REPORT = "report.html"
+VALUATION_CHECK = "valuation_check"
+"""The table that a run on observed term structures adds."""
 STATUTORY = "statutory"
 """The table that a study with `[statutory]` adds."""
 

@@ -336,6 +336,7 @@ class Summary(TypedDict):
     paths: int
     horizon: float
     source: SourceKind
+    observed_curve: NotRequired[bool]
     strategies: dict[str, StrategySummary]
     liability: PnlRisk
     lead: Lead

@@ -41,6 +41,7 @@ def summarise(run: StoredRun) -> Summary:
         "paths": run.manifest["paths"],
         "horizon": run.manifest["horizon"],
         "source": run.manifest["source"]["kind"],
+        "observed_curve": run.manifest["source"].get("observed_curve", False),
         "strategies": strategies,
         "liability": record(PnlRisk, unhedged, independent_paths(run)),
         "lead": _lead(run, strategies),

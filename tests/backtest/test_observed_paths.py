@@ -59,18 +59,6 @@ def test_rolling_five_year_backtests_start_in_every_month(backtest, history):
     assert window == pytest.approx(single.paths().filter(strategy="unhedged")["pnl"].item(), abs=0.01)
 
 
-def test_an_observed_curve_marks_the_bond_and_shows_in_its_own_line(backtest, history, shared):
-    history |= {"start": "2008-08-29", "end": "2008-12-31"}
-    modelled = backtest({"market.history": history, "contract.term": 2})[0].paths()
-    marked, _ = backtest(
-        {"market.history": history | {"curve": shared("data/DGS10.csv")}, "contract.term": 2}
-    )
-    assert marked.ledger()["bond_price"][0] == pytest.approx((1 + 0.0383 / 2) ** -20)
-    basis = by_strategy(marked.paths(), pl.col("curve_basis").sum())
-    assert basis["delta"] == 0 < basis["delta-rho"]
-    assert np.allclose(marked.paths()["unexplained"], modelled["unexplained"], atol=0.01)
-
-
 def test_simulated_paths_saved_as_a_long_table_give_the_same_results(backtest):
     keys = {"simulation.paths": 20, "contract.term": 2, "hedge.rebalances_per_year": 12}
     # A table's cash accrues at each step's opening rate, which is exact only if the rate is constant.

@@ -16,7 +16,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import RIDERS
 from backtest.liability.mortality import BySex, Mortality
 from backtest.study.book import Book
-from backtest.study.loading import input_files
+from backtest.study.loading import file_versions
 from backtest.study.schema import Study
 from market_data.base.arrays import Ints
 from market_data.base.errors import InputError
@@ -40,8 +40,7 @@ class GroupedBook:
 
 
 def grouped(study: Study) -> GroupedBook:
-    versions = tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in input_files(study))
-    book = _grouped(study.book, study.mortality, versions)
+    book = _grouped(study.book, study.mortality, file_versions(study))
     if study.lapse.shock_lapse is not None and not any(c.contract.charge_years for c in book.cohorts):
         raise InputError(
             "lapse.shock_lapse applies when surrender charges end, and the book has none. "
@@ -59,7 +58,7 @@ def read_in_force(book: Book) -> InForce:
 
 
 @lru_cache(maxsize=2)
-def _grouped(book: Book, mortality: Mortality | None, file_versions: Any) -> GroupedBook:
+def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedBook:
     found = read_in_force(book)
     policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
     _check_lives(found.name, policies, mortality)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.base.threads import single_threaded_blas
 from backtest.liability.lapse import Lapse
 from backtest.valuation.greeks import Position, read
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
+from market_data.base.threads import single_threaded_blas
 
 FIGURES = ("benefits", "benefits_delta", "value", "delta", "gimmel")
 """On the dynamic basis. `value` is the benefits less fees and surrender charges."""

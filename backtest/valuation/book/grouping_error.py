@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from backtest.base.threads import Mapper
 from backtest.inputs.book.averaging import exact_cohort, model_points, rebased
 from backtest.inputs.book.grouping import amounts
 from backtest.inputs.book.loading import GroupedBook
@@ -15,6 +14,7 @@ from backtest.valuation.book.figures import FIGURES, CohortValuation
 from backtest.valuation.greeks import Position
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
+from market_data.base.threads import Mapper
 
 _FINE_POINTS = 60
 _NEGLIGIBLE = 1e-12

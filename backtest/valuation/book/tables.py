@@ -4,7 +4,6 @@ from typing import Any
 
 import polars as pl
 
-from backtest.base.threads import Mapper, in_threads
 from backtest.inputs.book.loading import GroupedBook, grouped
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import FIGURES, CohortValuation
@@ -12,6 +11,7 @@ from backtest.valuation.book.grouping_error import GroupingCheck
 from backtest.valuation.book.limits import grouping_notes
 from backtest.valuation.placement import place
 from market_data.base.arrays import Floats
+from market_data.base.threads import Mapper, in_threads
 
 _AMOUNTS = ("policies", "account", "benefit_base")
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.base.threads import in_threads
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
 from backtest.valuation.decisions import decision_rule
@@ -19,6 +18,7 @@ from backtest.valuation.monte_carlo.funds import FundPaths
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
+from market_data.base.threads import in_threads
 
 SPLIT = ("delta", "vega", "rho")
 PATHS, MAX_PATHS = 20_000, 10_000_000
@@ -90,10 +90,10 @@ class _Walker:
 
     def __init__(self, placed: Placed, lapse: Lapse, seed: int) -> None:
         contract, at = placed.cohort.contract, placed.position
-        self._cohort, self._at, self._lapse = placed.cohort, at, lapse
+        self._cohort, self._at, self._lapse, self._fitted = placed.cohort, at, lapse, placed.fitted
         self.dates = [date for date in contract.dates() if date.time > at.time + SAME_TIME]
         self._dying = placed.cohort.death_shares()[-len(self.dates) :]
-        self._funds = FundPaths(placed.model, contract, at.time, self.dates, seed)
+        self._funds = FundPaths(placed.fitted, contract, at.time, self.dates, seed)
         self._stencil = Stencil.round(
             at, contract.fund.beta, Bumps.suiting(placed.model, contract, at), SPLIT
         )
@@ -141,7 +141,9 @@ class _Walker:
         at, funds = self._at, self._funds.walk(variance, rate, paths)
         account = np.outer(factors, at.account).reshape(-1, 1)
         base = np.tile(at.benefit_base, len(factors))[:, None]
-        projection = project(self._cohort, self._lapse, funds, account, base, np.ones(1), self._remaining)
+        projection = project(
+            self._cohort, self._lapse, self._fitted, funds, account, base, np.ones(1), self._remaining
+        )
         out = np.empty((5, len(self.dates), len(account), len(paths)))
         for date, flows in enumerate(projection):
             one = flows.outcome

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.base.threads import in_threads
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.lapse import BASES, Basis, Lapse
@@ -18,7 +17,8 @@ from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil
 from backtest.valuation.monte_carlo.funds import FundPaths
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
-from market_data.pricing.models import HestonCIR
+from market_data.base.threads import in_threads
+from market_data.pricing.fitted import FittedModel
 from market_data.world.paths import MarketState
 
 PARTS = ("benefits", "fees", "surrender_charges")
@@ -42,7 +42,7 @@ class Estimates:
 
 
 def monte_carlo(
-    model: HestonCIR,
+    fitted: FittedModel,
     cohort: Cohort,
     lapse: Lapse,
     at: Position,
@@ -62,9 +62,9 @@ def monte_carlo(
     dates = [date for date in cohort.contract.dates() if date.time > at.time + SAME_TIME]
     if not dates or paths < 2:
         raise InputError("Monte Carlo needs two paths or more, and a time before the last contract date.")
-    bumps = bumps or Bumps.suiting(model, cohort.contract, at)
+    bumps = bumps or Bumps.suiting(fitted.model, cohort.contract, at)
     stencil = Stencil.round(at, cohort.contract.fund.beta, bumps, greeks)
-    funds = FundPaths(model, cohort.contract, at.time, dates, seed)
+    funds = FundPaths(fitted, cohort.contract, at.time, dates, seed)
     lapses = list(dict.fromkeys(lapse.on(basis) for basis in bases))
     strike = _break_even(cohort.contract, dates, at)
     exact = np.concatenate([funds.put_prices(*market, strike) for market in stencil.markets])
@@ -72,7 +72,9 @@ def monte_carlo(
 
     def moments(chunk: Ints) -> Floats:
         valued = [
-            _present_values(cohort, lapses, at, funds.walk(variance, rate, chunk), factors, strike, remaining)
+            _present_values(
+                cohort, lapses, fitted, at, funds.walk(variance, rate, chunk), factors, strike, remaining
+            )
             for variance, rate, factors in stencil.markets
         ]
         parts, puts = (np.concatenate(side, axis=-2) for side in zip(*valued, strict=True))
@@ -117,6 +119,7 @@ def _break_even(contract: Contract, dates: list[ContractDate], at: Position) -> 
 def _present_values(
     cohort: Cohort,
     lapses: list[Lapse],
+    fitted: FittedModel,
     at: Position,
     funds: Iterator[tuple[MarketState, Floats]],
     factors: Floats,
@@ -127,7 +130,9 @@ def _present_values(
     account = np.outer(factors, at.account).reshape(-1, 1)
     base, policies = (np.tile(amount, len(factors))[:, None] for amount in (at.benefit_base, at.policies))
     projections = [
-        project(cohort, lapse, walk, account, base, policies, remaining if lapse.decides_on() else None)
+        project(
+            cohort, lapse, fitted, walk, account, base, policies, remaining if lapse.decides_on() else None
+        )
         for lapse, walk in zip(lapses, tee(funds, len(lapses)), strict=True)
     ]
     totals: Floats = np.zeros(0)

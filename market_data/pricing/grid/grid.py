@@ -2,11 +2,12 @@
 
 A claim on a fund is worth G f(t, m, v, r), with m the account over the base G. As r is independent of
 the index and its variance, each power m^z moves under one small matrix in v and one in r. A Fourier
-series in ln m supplies the powers z = 1/2 + iu.
+series in ln m supplies the powers z = 1/2 + iu. Jumps, and the shift that fits a curve, each multiply a
+power by a number.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from threading import Lock
 
@@ -15,6 +16,7 @@ from scipy.linalg import expm
 
 from market_data.base.arrays import Complexes, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
@@ -36,11 +38,13 @@ class Grid:
     rate: FactorAxis
     beta: float = 1.0
     tracking_error: float = 0.0
+    fit: FittedModel | None = field(default=None, compare=False)
+    """The curve and the scale. Grids that differ only in these share their propagators."""
 
     @classmethod
     def covering(
         cls,
-        model: HestonCIR,
+        fitted: FittedModel,
         resolution: Resolution,
         years: float,
         log_moneyness: Range,
@@ -50,6 +54,7 @@ class Grid:
         tracking_error: float = 0.0,
     ) -> "Grid":
         """A grid for all that the model reaches in `years`, and for the given ranges besides."""
+        model = fitted.model
         low, high = _span(model.variance.reach(max(years, 10)), variances, least=0.0)
         variance = FactorAxis(low, high, 1.5 * max(model.variance.usual, 0.005), -0.4, 0)
         size = resolution.variance_nodes or min(max(12, round(5.4 * variance.width)), 48)
@@ -63,7 +68,11 @@ class Grid:
         for_kinks = 5 + 2.2 * _sharpness(model, beta, tracking_error) * (high - low)
         rate = replace(rate, size=resolution.rate_nodes or min(round(max(8, for_bonds, for_kinks)), 32))
         moneyness = MoneynessAxis(*log_moneyness, resolution.moneyness_step)
-        return cls(model, moneyness, variance, rate, beta, tracking_error)
+        return cls(model, moneyness, variance, rate, beta, tracking_error, fitted)
+
+    @property
+    def fitted(self) -> FittedModel:
+        return self.fit or FittedModel(self.model)
 
     @property
     def typical_variance(self) -> float:
@@ -102,16 +111,31 @@ class Grid:
         out[1:] += _line(m, spectrum[CONSTANT:WAVES].real)
         return out
 
-    def earlier(self, spectrum: Complexes, years: float) -> Complexes:
-        """The same claim `years` before, with no contract date in between."""
-        with _lock_of(self):
-            in_variance, in_rate = _propagators(self, years)
-        return in_variance @ spectrum @ in_rate
+    def earlier(self, spectrum: Complexes, years: float, end: float) -> Complexes:
+        """The claim that is `spectrum` at time `end`, `years` before, with no contract date in between."""
+        fitted = self.fitted
+        spans = fitted.scale_spans(end - years, end)
+        for start, stop, scale in reversed(spans):
+            with _lock_of(self):
+                length = years if len(spans) == 1 else round(stop - start, 12)
+                in_variance, in_rate = _propagators(self, length, float(scale))
+            spectrum = in_variance @ spectrum @ in_rate
+        if fitted.curves:
+            spectrum = spectrum * np.exp(self.per_shift * fitted.shift(end - years, end))
+        return spectrum
 
-    def time_slope(self, spectrum: Complexes) -> Complexes:
-        """The claim's derivative in calendar time, from the pricing equation."""
-        in_variance, in_rate = _generators(self)
-        return -(in_variance @ spectrum + spectrum @ in_rate)
+    @cached_property
+    def per_shift(self) -> Complexes:
+        """A higher rate raises the account's drift and the discounting: times this, it changes a spectrum."""
+        return (self.powers - 1)[:, None, None]
+
+    def time_slope(self, spectrum: Complexes, time: float) -> Complexes:
+        """The claim's derivative in calendar time just after `time`, from the pricing equation."""
+        fitted = self.fitted
+        in_variance, in_rate = _generators(self, float(fitted.mean_scale(time, time + 1e-6)))
+        return -(
+            in_variance @ spectrum + spectrum @ in_rate + self.per_shift * fitted.shift_at(time) * spectrum
+        )
 
     def derivative(
         self, spectrum: Complexes, m: Floats, v: Floats, r: Floats, orders: tuple[int, int, int] = (0, 0, 0)
@@ -152,6 +176,18 @@ class Grid:
                 )
 
 
+def coarse(grid: Grid) -> Grid:
+    """The grid for sensitivities to the term structures, in which a few tenths of a percent will do."""
+    return replace(
+        grid,
+        moneyness=replace(grid.moneyness, step=max(grid.moneyness.step, 0.025)),
+        variance=replace(
+            grid.variance, size=min(grid.variance.size, max(8, round(0.6 * grid.variance.size)))
+        ),
+        rate=replace(grid.rate, size=min(grid.rate.size, max(5, round(0.6 * grid.rate.size)))),
+    )
+
+
 def _span(reach: Range, extra: Range | None, least: float) -> Range:
     """An interval round both ranges, with room for a process without noise, and rounded to be shared."""
     low, high = min(*reach, *(extra or ())), max(*reach, *(extra or ()))
@@ -180,12 +216,14 @@ def _line(m: Floats, line: Floats) -> Floats:
     return np.tensordot(np.stack([np.ones_like(m), m], axis=1), line, axes=1)
 
 
-def _generators(grid: Grid) -> Operators:
+def _generators(grid: Grid, scale: float) -> Operators:
     """Per power of m: the operator in variance (acts from the left) and in the rate (from the right)."""
     heston, z = grid.model.variance, grid.powers[:, None, None]
-    motion, covariance = grid.variance.generator(heston, grid.beta * heston.rho * heston.sigma)
-    fund_variance = np.diag(grid.beta**2 * grid.variance.nodes + grid.tracking_error**2)
+    motion, covariance = grid.variance.generator(heston, grid.beta * heston.rho * heston.sigma * scale**0.5)
+    fund_variance = np.diag(grid.beta**2 * scale * grid.variance.nodes + grid.tracking_error**2)
     in_variance = motion + z * covariance + (z * z - z) / 2 * fund_variance
+    if jumps := grid.model.jumps:
+        in_variance += jumps.growth_rate(z, grid.beta) * np.eye(grid.variance.size)
     in_rate = grid.rate.generator(grid.model.rate)[0].T + (z - 1) * np.diag(grid.rate.nodes)
     return in_variance, in_rate
 
@@ -196,13 +234,13 @@ def _lock_of(grid: Grid) -> Lock:
     return Lock()
 
 
-@lru_cache(maxsize=40)
-def _propagators(grid: Grid, years: float) -> Operators:
+@lru_cache(maxsize=64)
+def _propagators(grid: Grid, years: float, scale: float) -> Operators:
     # Halving down to a fixed size and squaring back gives the tables' shorter steps for nothing.
     if years > 1 / 400:
-        in_variance, in_rate = _propagators(grid, years / 2)
+        in_variance, in_rate = _propagators(grid, years / 2, scale)
         return _squared(in_variance), _squared(in_rate)
-    in_variance, in_rate = _generators(grid)
+    in_variance, in_rate = _generators(grid, scale)
     return expm(years * in_variance), expm(years * in_rate)
 
 

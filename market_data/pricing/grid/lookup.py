@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.compiled import inlined, kernel
@@ -109,8 +110,9 @@ def _basis(spline: Spline, cell: int, inside: float, level: float) -> tuple[Four
 
 @kernel
 def look_up(
-    frames: Floats, first_frame: int, weights: Floats, in_moneyness: Spline, in_variance: Spline,
-    in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats, out: Floats,
+    frames: NDArray[np.floating], first_frame: int, weights: Floats, in_moneyness: Spline,
+    in_variance: Spline, in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats,
+    out: Floats,
 ) -> int:  # fmt: skip
     """Fills `out` (points, 10 or 5, paths) in the order of `Exposure`, the account in the index's place.
 
@@ -163,7 +165,13 @@ def look_up(
 
 @kernel
 def _blend(
-    frames: Floats, first_frame: int, weights: Floats, cells: Ints, plane: int, done: Mask, surface: Floats
+    frames: NDArray[np.floating],
+    first_frame: int,
+    weights: Floats,
+    cells: Ints,
+    plane: int,
+    done: Mask,
+    surface: Floats,
 ) -> None:
     """Interpolates in time only the rows that these cells, and an empty account, read."""
     needed = np.zeros(len(done) + 4, np.bool_)
@@ -180,3 +188,40 @@ def _blend(
                 source, weight = frames[first_frame + k, row * plane : (row + 1) * plane], weights[k]
                 for j in range(plane):
                     target[j] += weight * source[j]
+
+
+@kernel
+def look_up_sums(
+    frames: NDArray[np.float32], per_column: int, first_frame: int, weights: Floats, in_moneyness: Spline,
+    in_variance: Spline, in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats,
+    loads: Floats, out: Floats,
+) -> None:  # fmt: skip
+    """Fills `out` (sums, points, rows, paths) with sums of several surfaces, `per_column` frames each.
+
+    `loads` has shape (sums, surfaces, paths).
+    """
+    one: Any = np.empty(out.shape[1:])
+    out[:] = 0.0
+    for column in range(loads.shape[1]):
+        if not loads[:, column].any():
+            continue
+        at = column * per_column + first_frame
+        look_up(frames, at, weights, in_moneyness, in_variance, in_rate, account, base, variance, rate, one)
+        for total in range(len(out)):
+            load = loads[total, column]
+            for point in range(out.shape[1]):
+                for row in range(out.shape[2]):
+                    target, source = out[total, point, row], one[point, row]
+                    for i in range(len(rate)):
+                        target[i] += load[i] * source[i]
+
+
+@kernel
+def product(matrix: Floats, columns: Floats) -> Floats:
+    """`matrix @ columns`, summed in an order that does not depend on the number of columns."""
+    out = np.zeros((len(matrix), columns.shape[1]))
+    for row in range(len(matrix)):
+        for inner in range(len(columns)):
+            for i in range(columns.shape[1]):
+                out[row, i] += matrix[row, inner] * columns[inner, i]
+    return out

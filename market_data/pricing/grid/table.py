@@ -44,14 +44,14 @@ class SplineTable:
         if time > self.expiry - SAME_TIME:
             return np.zeros(shape), 0
         period = bisect_right(self.ends, time + SAME_TIME)
-        first, weights = _stencil(self.roots[period], math.sqrt(round(self.ends[period] - time, 12)))
+        first, weights = time_weights(self.roots[period], math.sqrt(round(self.ends[period] - time, 12)))
         out = np.empty(shape)
         first += self.first_frames[period]
         return out, look_up(self.frames, first, weights, *self.splines, account, base, variance, rate, out)
 
 
 @lru_cache(maxsize=4096)
-def _stencil(nodes: tuple[float, ...], at: float) -> tuple[int, Floats]:
+def time_weights(nodes: tuple[float, ...], at: float) -> tuple[int, Floats]:
     """The first of up to four nodes round `at`, and their Lagrange weights."""
     above = bisect_left(nodes, at - SAME_TIME)
     if above < len(nodes) and nodes[above] < at + SAME_TIME:

@@ -1,13 +1,16 @@
-"""Turning a claim's spectra into a `SplineTable`."""
+"""Turning a claim's spectra into splines that paths can read."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from market_data.base.arrays import SAME_TIME, Complexes, Floats, Ints
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
+from market_data.pricing.grid.claims import Claim, Period, solve_backwards
 from market_data.pricing.grid.grid import EMPTY, Grid
 from market_data.pricing.grid.splines import Spline, fitting, spline_on
 from market_data.pricing.grid.table import SplineTable
@@ -16,62 +19,96 @@ MAX_BYTES = 4e9
 """The most that one table may hold."""
 
 
-class Tabulator:
-    """Collects a claim's periods, last first.
+@dataclass(frozen=True)
+class Stretch:
+    """Part of a period in which the market's term structures do not jump, and where its frames lie."""
 
-    `shortest` is the least time left that will be read. Gaps between frames that are longer than
+    end: float
+    length: float
+    shares: list[float]
+    """Each frame's time left, as a share of the length; rising to 1."""
+
+    @property
+    def roots(self) -> tuple[float, ...]:
+        return tuple(math.sqrt(self.length * left) for left in self.shares)
+
+
+class Framer:
+    """Chooses the times at which a claim is stored, and fits its splines there.
+
+    `shortest` is the least time left to a date that will be read. Gaps between frames that are longer than
     `long_gap` years get another in the middle.
     """
 
-    def __init__(self, grid: Grid, shortest: float, long_gap: float = 0.2) -> None:
+    def __init__(self, grid: Grid, shortest: float, long_gap: float) -> None:
         self._grid, self._shortest, self._long_gap = grid, shortest, long_gap
         knots = _moneyness_knots(grid.moneyness)
-        self._nodes = _with_end_midpoints(knots).astype(np.int64)
+        self.nodes = _with_end_midpoints(knots).astype(np.int64)
+        """The moneyness nodes that the splines pass through."""
         m = np.exp(grid.moneyness.nodes)
         in_moneyness = spline_on(m[knots])
-        self._fit_moneyness = fitting(in_moneyness, m[self._nodes])
+        self._fit_moneyness = fitting(in_moneyness, m[self.nodes])
         in_variance, fit_variance = _factor_spline(grid.variance)
         in_rate, fit_rate = _factor_spline(grid.rate)
         self._fit_factors = np.kron(fit_variance, fit_rate).T.copy()
-        self._splines = (in_moneyness, in_variance, in_rate)
-        self._periods: list[tuple[float, list[float], list[Floats]]] = []
+        self.splines = (in_moneyness, in_variance, in_rate)
 
-    def add(self, end: float, length: float, values: Floats, spectrum: Complexes, start: Floats) -> None:
-        """A period that ends at `end` in `values` and their `spectrum`; `start` has its first values."""
-        grid = self._grid
-        times = _ladder(length, self._shortest, _smooth_for(grid, values), self._long_gap)
-        frames = []
-        for done, left in pairwise([0.0, *times[:-1]]):
-            if left == 0:
-                frames.append(self._frame(np.concatenate([spectrum[[EMPTY]].real, values[self._nodes]])))
-            else:
-                spectrum = grid.earlier(spectrum, length * (left - done))
-                frames.append(self._frame(grid.values(spectrum, self._nodes)))
-        rows = np.concatenate([[0], 1 + self._nodes - grid.moneyness.core.start])
-        frames.append(self._frame(start[rows]))
-        self._periods.append((end, [math.sqrt(length * left) for left in times], frames))
-        if sum(len(frames) for _, _, frames in self._periods) * frames[0].nbytes > MAX_BYTES:
-            raise InputError(
-                f"A valuation surface needs more than {MAX_BYTES / 1e9:g} GB. Shorten simulation.horizon, "
-                "or lower contract.events_per_year or the sizes under [valuation]."
-            )
+    def stretches(self, end: float, length: float, values: Floats) -> Iterator[Stretch]:
+        """Those of a period that ends in `values`, last first."""
+        smooth_for = _smooth_for(self._grid, values)
+        edges = [end, *reversed(self._grid.fitted.breaks(max(end - length, 0.0), end)), end - length]
+        for stop, start in pairwise(edges):
+            years = length if len(edges) == 2 else round(stop - start, 12)
+            shortest = self._shortest if stop == end else 0.0
+            # Further from the date, diffusion has already blurred the claim.
+            shares = _ladder(years, shortest, max(smooth_for, (end - stop) / 4), self._long_gap)
+            yield Stretch(stop, years, shares)
 
-    def table(self, expiry: float) -> SplineTable:
-        periods, self._periods = self._periods[::-1], []
-        starts = (0, *accumulate(len(frames) for _, _, frames in periods))
-        stack = np.empty((starts[-1], periods[0][2][0].size))
-        for start, (_, _, frames) in zip(starts, periods, strict=False):
-            # Freed as it is copied, so that a large table is never in memory twice.
-            np.stack(frames, out=stack[start : start + len(frames)])
-            frames.clear()
-        ends = tuple(end for end, _, _ in periods)
-        return SplineTable(
-            self._splines, ends, tuple(tuple(roots) for _, roots, _ in periods), starts, stack, expiry
-        )
-
-    def _frame(self, values: Floats) -> Floats:
+    def frame(self, values: Floats) -> Floats:
+        """The spline through values for an empty account (row 0) and at `nodes`."""
         flat = values.reshape(len(values), -1)
         return (np.concatenate([flat[:1], self._fit_moneyness @ flat[1:]]) @ self._fit_factors).ravel()
+
+
+def tabulate(grid: Grid, claim: Claim, horizon: float, shortest: float, long_gap: float) -> SplineTable:
+    """The claim up to `horizon`. The last two arguments are `Framer`'s."""
+    framer = Framer(grid, shortest, long_gap)
+    stored: list[tuple[Stretch, list[Floats]]] = []
+    for period in solve_backwards(grid, claim):
+        if period.end - period.length < horizon + SAME_TIME:
+            stored += _frames(grid, framer, period)
+            if sum(frame.nbytes for _, frames in stored for frame in frames) > MAX_BYTES:
+                raise InputError(
+                    f"A valuation surface needs more than {MAX_BYTES / 1e9:g} GB. Shorten "
+                    "simulation.horizon, or lower contract.events_per_year or the sizes under [valuation]."
+                )
+    stored.reverse()
+    starts = (0, *accumulate(len(frames) for _, frames in stored))
+    stack = np.empty((starts[-1], stored[0][1][0].size))
+    for start, (_, frames) in zip(starts, stored, strict=False):
+        # Freed as it is copied, so that a large table is never in memory twice.
+        np.stack(frames, out=stack[start : start + len(frames)])
+        frames.clear()
+    ends, roots = zip(*((stretch.end, stretch.roots) for stretch, _ in stored), strict=True)
+    return SplineTable(framer.splines, ends, roots, starts, stack, claim.periods[-1][0])
+
+
+def _frames(grid: Grid, framer: Framer, period: Period) -> Iterator[tuple[Stretch, list[Floats]]]:
+    spectrum, stretches = period.spectrum, list(framer.stretches(period.end, period.length, period.values))
+    for stretch in stretches:
+        frames = []
+        for done, left in pairwise([0.0, *stretch.shares]):
+            if left == 0 and stretch is stretches[0]:
+                values = np.concatenate([spectrum[[EMPTY]].real, period.values[framer.nodes]])
+            elif left == 1 and stretch is stretches[-1]:
+                values = period.start[np.concatenate([[0], 1 + framer.nodes - grid.moneyness.core.start])]
+            else:
+                if left > done:
+                    years = stretch.length * (left - done)
+                    spectrum = grid.earlier(spectrum, years, stretch.end - stretch.length * done)
+                values = grid.values(spectrum, framer.nodes)
+            frames.append(framer.frame(values))
+        yield stretch, frames
 
 
 def least_bytes(grid: Grid, length: float, shortest: float) -> int:

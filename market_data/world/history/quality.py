@@ -6,10 +6,9 @@ import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.files.table import Days
-from market_data.world.history.files import Series
+from market_data.world.series import Series
 from market_data.world.variance import LOWEST_VARIANCE
 
-_WEEK = 7
 _UNCHANGED_DAYS = 5
 _SUSPECT_MOVE = 0.25
 
@@ -34,11 +33,11 @@ class DataQuality:
         age = (days - series.days[series.rows_as_of(days)]).astype(int)
         if age.any():
             self.notes.append(
-                f"No value in {series.label} on {_count(days[age > 0])}; the latest earlier one was used."
+                f"No value in {series.label} on {on_days(days[age > 0])}; the latest earlier one was used."
             )
-        if (age > usual_gap(series)).any():
+        if (age > series.usual_gap).any():
             self.warnings.append(
-                f"{series.label} is stale on {_count(days[age > usual_gap(series)])}: "
+                f"{series.label} is stale on {on_days(days[age > series.usual_gap])}: "
                 f"the value used is up to {age.max()} days old."
             )
         if len(series.days) > 2 and (series.days.astype("datetime64[M]") == series.days).all():
@@ -57,44 +56,56 @@ class DataQuality:
             self.warnings.append(f"{series.label} looks stale: {runs.max()} equal values from {since} on.")
 
     def on_index(self, series: Series, days: Days, closes: Floats) -> None:
-        gaps, moves = np.diff(days).astype(int), closes[1:] / closes[:-1] - 1
-        if gaps.max() > usual_gap(series):
+        gaps = np.diff(days).astype(int)
+        if gaps.max() > series.usual_gap:
             self.warnings.append(
-                f"{series.label} has gaps before {_count(days[1:][gaps > usual_gap(series)])}, of up to "
+                f"{series.label} has gaps before {on_days(days[1:][gaps > series.usual_gap])}, of up to "
                 f"{gaps.max()} days. Nothing is traded in a gap."
             )
-        if (suspect := np.abs(moves) > _SUSPECT_MOVE).any():
+        self.on_moves(series, days, closes)
+
+    def on_early_end(self, curve: Series, everything: list[Series]) -> None:
+        others = min(series.days[-1] for series in everything if series is not curve)
+        if others > curve.days[-1] + curve.usual_gap:
             self.warnings.append(
-                f"{series.label} moves by more than {_SUSPECT_MOVE:.0%} on {_count(days[1:][suspect])}. "
+                f"{curve.label} ends on {curve.days[-1]}, so the history stops there, though the other files "
+                f"run to {others}. Give a longer curve, or set the end."
+            )
+
+    def on_moves(self, series: Series, days: Days, closes: Floats) -> None:
+        if (suspect := np.abs(closes[1:] / closes[:-1] - 1) > _SUSPECT_MOVE).any():
+            self.warnings.append(
+                f"{series.label} moves by more than {_SUSPECT_MOVE:.0%} on {on_days(days[1:][suspect])}. "
                 "Check for a split or a typing error."
             )
 
-    def on_yields(self, days: Days, yields: Floats) -> None:
+    def on_yields(self, days: Days, yields: Floats, with_curve: bool) -> None:
+        if with_curve:
+            if (yields < 0).any():
+                self.notes.append(
+                    f"The short rate is negative on {on_days(days[yields < 0])}, down to {yields.min():.2%}. "
+                    "Cash earns it, and prices follow the curve."
+                )
+            return
         if (yields == 0).any():
             self.notes.append(
-                f"The yield is zero on {_count(days[yields == 0])}. CIR takes a zero rate as it is."
+                f"The yield is zero on {on_days(days[yields == 0])}. CIR takes a zero rate as it is."
             )
         if (yields < 0).any():
             self.warnings.append(
-                f"The yield is negative on {_count(days[yields < 0])}, down to {yields.min():.2%}. CIR has "
-                "no negative rates, so prices and cash use 0 there."
+                f"The yield is negative on {on_days(days[yields < 0])}, down to {yields.min():.2%}. CIR has "
+                "no negative rates, so prices and cash use 0 there. Give a curve to keep them."
             )
 
     def on_variance(self, days: Days, variance: Floats) -> None:
         if (floored := variance <= LOWEST_VARIANCE).any():
             self.warnings.append(
-                f"Variance is held at its floor of {LOWEST_VARIANCE:g} on {_count(days[floored])}: the "
+                f"Variance is held at its floor of {LOWEST_VARIANCE:g} on {on_days(days[floored])}: the "
                 "market was calmer than market.variance allows. A lower kappa, theta or sigma may fit better."
             )
 
 
-def usual_gap(series: Series) -> int:
-    """The most days between two values that holidays and the series' own frequency explain."""
-    gaps = np.diff(series.days).astype(int)
-    return max(_WEEK, int(np.median(gaps)) + 4) if len(gaps) else _WEEK
-
-
-def _count(days: Days) -> str:
+def on_days(days: Days) -> str:
     if len(days) == 1:
         return f"1 trading day ({days[0]})"
     return f"{len(days):,} trading days (first {days[0]}, last {days[-1]})"

@@ -4,17 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files.table import Days
-from market_data.pricing.models import Variance
-from market_data.world.history import files
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.models import HestonCIR, Variance
 from market_data.world.history.clock import trading_times
-from market_data.world.history.curve import BILL_YEARS, zero_at, zeros_from_par
-from market_data.world.history.files import Series
-from market_data.world.history.quality import DataQuality, usual_gap
-from market_data.world.history.settings import History
-from market_data.world.variance import LOWEST_VARIANCE, filtered_variance, implied_variance
+from market_data.world.history.funds import estimate_fund, estimation_period, mix_prices
+from market_data.world.history.quality import DataQuality
+from market_data.world.history.settings import VIX_YEARS, History
+from market_data.world.history.term_structures import curves_on, variance_on
+from market_data.world.paths import Quotes
+from market_data.world.series import (
+    Curves,
+    Named,
+    Series,
+    read_arch,
+    read_curves,
+    read_prices,
+    read_rate,
+    read_volatility,
+)
+from market_data.world.variance import filtered_variance
+from market_data.world.yields import BILL_YEARS
 
 DEFAULT_DIVIDEND_YIELD = 0.02
 _WARM_UP = np.timedelta64(730, "D")
@@ -29,51 +41,131 @@ class Record:
     index: Floats
     """Total return, from 1."""
     variance: Floats
-    rate: Floats
-    zeros: Floats | None
-    """Zero yields at the curve's TENORS."""
+    short_rate: Floats
+    """Negative only where there is a curve."""
+    curves: ZeroCurve | None = None
+    """With a day in each path's place."""
+    curve_reach: float | None = None
+    volatility_tenors: tuple[float, ...] = ()
+    volatilities: Floats | None = None
+    """Shape (tenors, days), where there are several."""
+    fund: Floats | None = None
+    fund_estimate: tuple[float, float] | None = None
+
+    @property
+    def rate(self) -> Floats:
+        return np.maximum(self.short_rate, 0)
+
+    def quotes(self, rows: Ints) -> Quotes | None:
+        """The term structures on these days."""
+        if self.curves is None and self.volatilities is None:
+            return None
+        volatilities = None if self.volatilities is None else self.volatilities[:, rows]
+        return Quotes(self.curves and self.curves.on(rows), self.volatility_tenors, volatilities)
 
 
-def read_record(history: History, model: Variance, years: float, quality: DataQuality) -> Record:
+def read_record(history: History, model: HestonCIR, years: float, quality: DataQuality) -> Record:
     """The history from start to end, or for `years` if that is less."""
     rate: Series | None
     if history.dataset:
-        (equity, rate), with_dividends = files.read_arch(), False
+        (equity, rate), with_dividends = read_arch(), False
     else:
-        equity, with_dividends = files.read_equity(history)
-        rate = files.read_rate(history) if history.rate else None
-    vix = files.read_vix(history) if history.vix else None
-    curve, tenors = files.read_curve(history) if history.curve else (None, np.empty(0))
-    others = [series for series in (vix, rate, curve) if series]
+        equity, with_dividends = read_prices(_named(history, "equity"), history)
+        rate = read_rate(_named(history, "rate"), history) if history.rate else None
+    indices, curves, funds = (
+        _volatility_indices(history),
+        read_history_curves(history),
+        _funds(history, quality),
+    )
+    others = [series for series in (*indices.values(), rate, curves and curves.series, *funds) if series]
 
-    first, last = _period(history, equity, others)
+    first, last = _period(history, equity, others, funds)
     times = trading_times(equity.days[first:], equity.days[last], equity.name)
+    if curves and history.end is None and times[-1] < years - SAME_TIME:
+        quality.on_early_end(curves.series, [equity, *others])
     times = times[: np.searchsorted(times, years - SAME_TIME) + 1]
     days, closes = equity.days[first : first + len(times)], equity.values[first : first + len(times)]
 
     quality.pricing.append(
         f"Observed, at each close from {days[0]} to {days[-1]}: "
         f"{', '.join(series.label for series in (equity, *others))}. Modelled with the study's Heston-CIR "
-        f"parameters: the liability{'' if curve else ', the hedge bond'} and every option price."
+        f"parameters: the liability{'' if curves else ', the hedge bond'} and every option price."
     )
     index = closes / closes[0] * np.exp(_dividend_yield(history, with_dividends, quality) * times)
-    variance = _from_vix(vix, days, model, quality) if vix else _from_returns(equity, days, model, quality)
-    zeros = _zeros(curve, tenors, days, quality) if curve else None
-    yields = rate.values[rate.rows_as_of(days)] if rate else _short_end(history, zeros, tenors)
+    variance, quotes = variance_on(indices, days, model, quality) if indices else (None, None)
+    if variance is None:
+        variance = _from_returns(equity, days, model.variance, quality)
+    bills = rate.values[rate.rows_as_of(days)] if rate else None
+    zeros, reach = curves_on(curves, days, bills, quality) if curves else (None, None)
+    yields = _short_end(history, curves, zeros) if bills is None else bills
     for series in (equity, *others):
         quality.on_file(series, days)
     quality.on_index(equity, days, closes)
+    for series in funds:
+        quality.on_moves(series, days, series.values[series.rows_as_of(days)])
     quality.on_frozen(equity, days)
     quality.on_variance(days, variance)
-    quality.on_yields(days, yields)
-    return Record(days, times, index, variance, np.maximum(yields, 0), zeros)
+    quality.on_yields(days, yields, with_curve=curves is not None)
+    several = len(indices) > 1
+    estimate = estimate_fund(history, equity, funds, days[0], quality) if estimation_period(history) else None
+    return Record(
+        days,
+        times,
+        index,
+        variance,
+        yields if curves else np.maximum(yields, 0),
+        zeros,
+        reach,
+        tuple(indices) if several else (),
+        quotes if several else None,
+        mix_prices(history, funds, days) if funds else None,
+        estimate,
+    )
 
 
-def _period(history: History, equity: Series, others: list[Series]) -> tuple[int, int]:
+def read_history_curves(history: History) -> Curves | None:
+    named = Named(history.curve, "curve")
+    return read_curves(named, history, history.curve_quoting, history.curve_tenor) if history.curve else None
+
+
+def _named(history: History, key: str) -> Named:
+    return Named(getattr(history, key), key, getattr(history, f"{key}_column"), f"{key}_column")
+
+
+def _volatility_indices(history: History) -> dict[float, Series]:
+    """By rising tenor."""
+    named = {VIX_YEARS: _named(history, "vix")} if history.vix else {}
+    named |= {
+        own.tenor: Named(own.file, "volatility", own.column, "volatility.column")
+        for own in history.volatility
+    }
+    return {tenor: read_volatility(named[tenor], history) for tenor in sorted(named)}
+
+
+def _funds(history: History, quality: DataQuality) -> list[Series]:
+    found = [
+        read_prices(Named(own.file, "fund", own.column, "funds.column"), history) for own in history.funds
+    ]
+    if found:
+        mix = ", ".join(
+            f"{own.weight:.0%} {series.label}" for own, (series, _) in zip(history.funds, found, strict=True)
+        )
+        quality.pricing.append(f"The account follows {mix}. The funds' own fees are inside their prices.")
+    quality.warnings += [
+        f"{series.label} does not show that it includes distributions, and none are added. Without them the "
+        "fund lags the index, which shows as fund_basis."
+        for series, with_dividends in found
+        if not with_dividends
+    ]
+    return [series for series, _ in found]
+
+
+def _period(history: History, equity: Series, others: list[Series], funds: list[Series]) -> tuple[int, int]:
     """The rows of `equity` on which the replay begins and ends."""
     everything = [equity, *others]
     latest = max(everything, key=lambda series: series.days[0])
-    start = np.datetime64(history.start or latest.days[0], "D")
+    estimated = max(series.days[0] for series in (equity, *funds)) + estimation_period(history)
+    start = np.datetime64(history.start or max(latest.days[0], estimated), "D")
     end = np.datetime64(history.end or min(series.days[-1] for series in everything), "D")
     if start < latest.days[0] - 4:  # a start on a holiday or weekend just before a file begins is fine
         raise InputError(
@@ -81,7 +173,7 @@ def _period(history: History, equity: Series, others: list[Series]) -> tuple[int
             "Start later, or give a longer file"
         )
     for series in everything:
-        if end > series.days[-1] + usual_gap(series):
+        if end > series.days[-1] + series.usual_gap:
             raise InputError(
                 f"{series.name} ends on {series.days[-1]}, before {history.key('end')}, {end}. "
                 "End sooner, or give a longer file"
@@ -117,15 +209,6 @@ def _dividend_yield(history: History, with_dividends: bool, quality: DataQuality
     return DEFAULT_DIVIDEND_YIELD
 
 
-def _from_vix(vix: Series, days: Days, model: Variance, quality: DataQuality) -> Floats:
-    quality.pricing.append(
-        "Variance is the level at which the model's 30-day volatility equals the volatility index. "
-        "Implied volatilities of other terms and strikes are the model's."
-    )
-    quality.on_frozen(vix, days)
-    return np.maximum(implied_variance(vix.values[vix.rows_as_of(days)], model), LOWEST_VARIANCE)
-
-
 def _from_returns(equity: Series, days: Days, model: Variance, quality: DataQuality) -> Floats:
     used = (equity.days >= days[0] - _WARM_UP) & (equity.days <= days[-1])
     known = equity.days[used]
@@ -138,31 +221,9 @@ def _from_returns(equity: Series, days: Days, model: Variance, quality: DataQual
     return filtered_variance(returns, years, **dict(model))[-len(days) :, 0]
 
 
-def _zeros(curve: Series, tenors: Floats, days: Days, quality: DataQuality) -> Floats:
-    par = curve.values[curve.rows_as_of(days)]
-    zeros = zeros_from_par(tenors, par)
-    if (broken := np.isnan(zeros).any(axis=1)).any():
-        raise InputError(
-            f"{curve.name}: no bond prices fit the par yields of {days[broken][0]}. Correct them"
-        )
-    shape = (
-        "zero yields bootstrapped from the par yields" if len(tenors) > 1 else "a flat curve at the one yield"
-    )
-    quality.pricing.append(
-        f"The hedge bond is marked to {shape} of {curve.label}. The liability still follows the short rate "
-        "alone, so the bond's other moves are offset by nothing and show as curve_basis."
-    )
-    if (missing := np.isnan(par).any(axis=0)).any():
-        quality.pricing.append(
-            f"Maturities of {', '.join(f'{tenor:.3g}' for tenor in tenors[missing])} years are not quoted on "
-            "every day. The curve is linear between a day's quotes and flat beyond them."
-        )
-    return zeros
-
-
-def _short_end(history: History, zeros: Floats | None, tenors: Floats) -> Floats:
-    if zeros is None or tenors[0] > 1:
+def _short_end(history: History, curves: Curves | None, zeros: ZeroCurve | None) -> Floats:
+    if curves is None or zeros is None or curves.tenors[0] > 1:
         raise InputError(
             f"{history.key('rate')} is missing, and the curve has no yield of a year or less. Give it"
         )
-    return zero_at(zeros, BILL_YEARS, np.arange(len(zeros)))
+    return zeros.at(np.array([BILL_YEARS]))[0]

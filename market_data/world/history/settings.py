@@ -1,26 +1,33 @@
 """The study's `[market.history]` section."""
 
-from datetime import date
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from market_data.base.settings import Settings, positive, within
-from market_data.files import RateUnit, TableSource
+from market_data.files import TableSource
+from market_data.files.conventions import Conventions, Day
+from market_data.world.today import VolatilityIndex, check_indices
+from market_data.world.yields import Quoting
+
+VIX_YEARS = 30 / 365
 
 
-def _day(value: Any) -> date:
-    try:
-        return date.fromisoformat(str(value).strip()[:10])
-    except ValueError:
-        raise ValueError(f"{value} is not a date. Write the year first, as in 2007-10-09") from None
+class FundPrices(Settings):
+    """A fund that the policyholders' accounts hold."""
+
+    file: TableSource
+    """Its daily prices, with distributions reinvested."""
+    weight: Annotated[float, positive(1)] = 1.0
+    """Its share of the account, restored at every close."""
+    column: str | None = None
+    """The column to read; by default the adjusted close, the close or the only one."""
 
 
-Day = Annotated[date, BeforeValidator(_day)]
-
-
-class History(Settings):
+class History(Conventions):
     """Market history to replay."""
+
+    section: ClassVar[str] = "market.history"
 
     equity: TableSource | None = None
     """Daily closes of the index."""
@@ -29,7 +36,13 @@ class History(Settings):
     rate: TableSource | None = None
     """Three-month bill yields; left out, the short end of `curve`."""
     curve: TableSource | None = None
-    """Par yields at one or more maturities, to which the hedge bond is marked."""
+    """Yields at one or more maturities, on which the liability and all instruments are valued."""
+    volatility: tuple[VolatilityIndex, ...] = ()
+    """Volatility indices of other maturities, beside `vix`."""
+    funds: tuple[FundPrices, ...] = ()
+    """The funds that the account follows, in place of the index."""
+    fund_estimation_years: Annotated[float, within(1, 30)] | Literal[0] = 3.0
+    """Years before `start` that give their beta and tracking error; 0 books `contract.fund`."""
     dataset: Literal["arch"] | None = None
     """With "arch", the S&P 500 and bill returns of 1999-2018 come from that package, not from files."""
     start: Day | None = None
@@ -50,18 +63,12 @@ class History(Settings):
     """The column of `rate` to read; by default the three-month yield or the only one."""
     curve_tenor: Annotated[float, positive(100)] | None = None
     """Years to maturity of a `curve` with one yield, where its header does not say."""
-    rate_unit: RateUnit | None = None
-    """Whether 5% is written 5 or 0.05 in `rate` and `curve`, where a file leaves it open."""
-    day_first: bool | None = None
-    """Whether 01/02/2008 is 1 February, where a file leaves it open."""
-
-    def key(self, name: str, section: str = "market.history.") -> str:
-        """A setting as its user wrote it, for messages."""
-        return section + name
+    curve_quoting: Quoting | None = None
+    """Par yields, or zero yields so compounded; by default par, unless columns are named as zero rates."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        equity, rate = self.key("equity", section=""), self.key("rate", section="")
+        equity, rate = self.key("equity", in_full=False), self.key("rate", in_full=False)
         if self.dataset and (self.equity or self.rate):
             raise ValueError(f"dataset supplies the index and the rate. Remove it, or {equity} and {rate}")
         if not self.dataset and not self.equity:
@@ -70,4 +77,7 @@ class History(Settings):
             raise ValueError(f"{rate} is missing. Give a file of three-month bill yields, or a curve")
         if self.start and self.end and self.start >= self.end:
             raise ValueError(f"start, {self.start}, is not before end, {self.end}. Change one of them")
+        check_indices(self.volatility, (VIX_YEARS,) if self.vix else ())
+        if self.funds and abs((total := sum(fund.weight for fund in self.funds)) - 1) > 1e-6:
+            raise ValueError(f"the weights of funds add up to {total:g}. Make them add up to 1")
         return self

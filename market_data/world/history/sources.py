@@ -7,7 +7,7 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
-from market_data.pricing.models import HestonCIR
+from market_data.pricing.fitted import FittedModel
 from market_data.world.history.bootstrap import Bootstrap
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.record import Record, read_record
@@ -20,17 +20,16 @@ _FEWEST_BLOCKS = 12
 
 
 def history_source(
-    history: History, pricing: HestonCIR, spot: float, horizon: float, seed: int
+    history: History, today: FittedModel, spot: float, horizon: float, seed: int
 ) -> PathSource:
+    """`today` is the pricing model, on the curve that bootstrapped paths start from."""
     quality = DataQuality()
-    record = read_record(
-        history, pricing.variance, horizon if history.mode == "single" else math.inf, quality
-    )
+    record = read_record(history, today.model, horizon if history.mode == "single" else math.inf, quality)
     if history.mode == "single":
         return _single(record, spot, horizon, quality)
     if history.mode == "rolling":
         return _rolling(record, spot, horizon, quality)
-    return _bootstrap(record, spot, horizon, quality, pricing, history.block_months, seed)
+    return _bootstrap(record, spot, horizon, quality, today, history.block_months, seed)
 
 
 def _single(record: Record, spot: float, horizon: float, quality: DataQuality) -> Windows:
@@ -65,7 +64,7 @@ def _bootstrap(
     spot: float,
     horizon: float,
     quality: DataQuality,
-    pricing: HestonCIR,
+    today: FittedModel,
     months: int,
     seed: int,
 ) -> Bootstrap:
@@ -82,7 +81,9 @@ def _bootstrap(
         "rate, and the gap left closes over the block. Sampling errors are of the resampling, not of the "
         "history itself."
     )
-    variance, rate = pricing.variance.initial, pricing.rate.initial
+    if record.curves:
+        quality.pricing.append("Every path opens on market.curve or, without one, on the model's own curve.")
+    variance, rate = today.model.variance.initial, today.model.rate.initial
     facts = SourceFacts(
         "bootstrap",
         spread(np.append(record.variance, variance)),
@@ -92,8 +93,11 @@ def _bootstrap(
         None,
         quality.for_replay,
         tuple(quality.warnings),
+        record.curve_reach,
+        record.volatility_tenors,
+        record.fund_estimate,
     )
-    return Bootstrap(facts, record, spot, rows, months * STEPS_PER_MONTH, seed)
+    return Bootstrap(facts, record, spot, rows, months * STEPS_PER_MONTH, seed, today)
 
 
 def _common_times(horizon: float) -> Floats:
@@ -112,4 +116,15 @@ def _replay_facts(
     start = float(record.variance[0]), float(record.rate[0])
     notes = (*quality.for_replay, "The opening variance and rate are the history's, not the study's.")
     ranges = spread(record.variance), spread(record.rate)
-    return SourceFacts(kind, *ranges, start, times, paths, notes, tuple(quality.warnings))
+    return SourceFacts(
+        kind,
+        *ranges,
+        start,
+        times,
+        paths,
+        notes,
+        tuple(quality.warnings),
+        record.curve_reach,
+        record.volatility_tenors,
+        record.fund_estimate,
+    )

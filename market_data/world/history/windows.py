@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from market_data.base.arrays import Floats, Ints
-from market_data.world.history.curve import zero_at
 from market_data.world.history.record import Record
 from market_data.world.paths import MarketState, SourceFacts
-from market_data.world.stepped import NO_MONEY, SteppedPaths
+from market_data.world.stepped import NO_MONEY, SteppedPaths, split_short_rate
 
 STEPS_PER_MONTH = 21
 """Paths that cover different months share this grid, since months differ in their trading days."""
@@ -31,12 +29,15 @@ class Windows(SteppedPaths):
         opening = record.index[self.rows[starts]]
         for step, time in enumerate(self.times):
             rows = self.rows[starts + step]
+            rate, shift = split_short_rate(record.short_rate[rows])
             yield MarketState(
                 time,
                 self.spot * (record.index[rows] / opening),
                 record.variance[rows],
-                record.rate[rows],
+                rate,
                 NO_MONEY,
                 record.days[rows],
-                None if record.zeros is None else partial(zero_at, record.zeros, rows=rows),
+                shift,
+                record.quotes(rows),
+                fund=None if record.fund is None else record.fund[rows] / record.fund[self.rows[starts]],
             )

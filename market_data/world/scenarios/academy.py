@@ -1,59 +1,109 @@
 """The layout of the American Academy of Actuaries' generator: a row per scenario, a column per date."""
 
+from pathlib import Path
+
 import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.files import TableSource, read_table
-from market_data.world.scenarios.scenario_set import ScenarioSet
+from market_data.files.table import InputTable
+from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
 from market_data.world.scenarios.settings import Scenarios
+from market_data.world.yields import tenor_of
 
 _KEY = "market.scenarios.values"
 _HIGHEST_RATE = 0.3
 
 
 def read_academy(settings: Scenarios) -> ScenarioSet:
-    assert settings.equity and settings.money
-    (equity_name, equity), (money_name, money) = _read_logs(settings.equity), _read_logs(settings.money)
-    if equity.shape != money.shape:
-        raise InputError(
-            f"{equity_name} has {equity.shape[1]} scenarios of {len(equity)} periods, but {money_name} has "
-            f"{money.shape[1]} of {len(money)}. Give two files from the same run of the generator"
-        )
+    assert settings.equity
+    name, equity = _read_logs(settings.equity)
     shown = _form_shown(equity)
     form = settings.values or shown
+    money = _read_logs(settings.money) if settings.money and not settings.yields else None
+    if money:
+        _check_same_run(name, equity, *money)
     if form is None:
         raise InputError(
-            f"{equity_name}: the values could be wealth since the start or each period's factor. "
+            f"{name}: the values could be wealth since the start or each period's factor. "
             f'Set {_KEY} to "cumulative" or "periodic"'
         )
-    _check_money(money_name, money, form, settings)
+    yields = None if money else _read_yields(settings, name, equity)
+    if money:
+        rate, of_rate = _from_money(*money, form, settings)
+    elif yields:
+        rate = yields.short_rates("market.scenarios.yields")
+        of_rate = "The short rate is the curve's three-month yield, and cash earns it. No money fund is used."
     if form == "cumulative":
-        equity, money = np.diff(equity, axis=0, prepend=0), np.diff(money, axis=0, prepend=0)
-    yields = money * settings.steps_per_year
-    rate = _short_rate(yields, settings.rate_smoothing / 12 * settings.steps_per_year)
-    notes = (
+        equity = np.diff(equity, axis=0, prepend=0)
+    of_index = (
         f"The index is the equity fund of a scenario file, read as {form} values, "
-        f"{settings.steps_per_year} a year. Paths are its rows, in order.",
-        f"The short rate averages the money fund's past returns over about {settings.rate_smoothing:g} "
-        f"months, starting on every path from the median first return, {rate[0, 0]:.2%} a year. Cash earns "
-        f"this rate: {np.maximum(rate[:-1], 0).mean():.2%} a year on average, against the fund's "
-        f"{yields.mean():.2%}. The fund loses money in {(yields < 0).mean():.1%} of its periods.",
+        f"{settings.steps_per_year} a year. Paths are its rows, in order."
     )
     warnings = (f'{_KEY} is "{form}", but the equity file looks {shown}.',) if shown and shown != form else ()
     index = np.exp(np.vstack([np.zeros(equity.shape[1]), equity.cumsum(axis=0)]))
-    return ScenarioSet(np.arange(len(index)) / settings.steps_per_year, index, rate, None, notes, warnings)
+    times = np.arange(len(index)) / settings.steps_per_year
+    return ScenarioSet(times, index, rate, None, (of_index, of_rate), warnings, yields)
+
+
+def _check_same_run(name: str, periods: Floats, other_name: str, other: Floats) -> None:
+    if periods.shape != other.shape:
+        raise InputError(
+            f"{name} has {periods.shape[1]} scenarios of {len(periods)} periods, but {other_name} has "
+            f"{other.shape[1]} of {len(other)}. Give two files from the same run of the generator"
+        )
+
+
+def _from_money(name: str, logs: Floats, form: str, settings: Scenarios) -> tuple[Floats, str]:
+    """The short rate, and a note on it."""
+    _check_money(name, logs, form, settings)
+    earned = (np.diff(logs, axis=0, prepend=0) if form == "cumulative" else logs) * settings.steps_per_year
+    rate = _short_rate(earned, settings.rate_smoothing / 12 * settings.steps_per_year)
+    return rate, (
+        f"The short rate averages the money fund's past returns over about {settings.rate_smoothing:g} "
+        f"months, starting on every path from the median first return, {rate[0, 0]:.2%} a year. Cash earns "
+        f"this rate: {np.maximum(rate[:-1], 0).mean():.2%} a year on average, against the fund's "
+        f"{earned.mean():.2%}. The fund loses money in {(earned < 0).mean():.1%} of its periods."
+    )
+
+
+def _read_yields(settings: Scenarios, equity_name: str, equity: Floats) -> Yields:
+    found: dict[float, Floats] = {}
+    for entry in settings.yields:
+        table, values = _read_values(entry.file)
+        tenor = entry.tenor or tenor_of(Path(table.name).stem)
+        if tenor is None or tenor in found:
+            fault = "its name gives no maturity" if tenor is None else f"{tenor:g} years is given twice"
+            raise InputError(f'{table.name}: {fault}. List each once, as {{ file = "...", tenor = 10 }}')
+        _check_same_run(equity_name, equity, f"{table.name}, after a column for time 0,", values[1:])
+        found[tenor] = values
+    quotes = np.stack([found[tenor] for tenor in sorted(found)], axis=1)
+    if (
+        settings.rate_unit or ("percent" if np.median(np.abs(quotes[:, -1])) > _HIGHEST_RATE else "")
+    ) == "percent":
+        quotes /= 100
+    if quotes.min() < -0.1 or quotes.max() > 0.5:
+        raise InputError(
+            f"market.scenarios.yields run from {quotes.min():.1%} to {quotes.max():.1%}, outside -10% to "
+            "50%. Check that the files hold yields, and check market.scenarios.rate_unit"
+        )
+    return Yields(np.array(sorted(found)), quotes, settings.curve_quoting or "par")
+
+
+def _read_values(source: TableSource, above_zero: bool = False) -> tuple[InputTable, Floats]:
+    """The table and its numbers, (dates, scenarios), less any scenario numbers."""
+    table = read_table(source, header=False)
+    values = np.array([table.numbers(column) for column in table.columns])
+    for column, cells in zip(table.columns, values, strict=True) if above_zero else ():
+        table.flag(cells <= 0, column, "is not above zero. Give wealth or factors like 1.01, with no header")
+    table.check()
+    return table, values[1:] if len(table) > 1 and (np.diff(values[0]) == 1).all() else values
 
 
 def _read_logs(source: TableSource) -> tuple[str, Floats]:
     """The file's name and its logarithms, (periods, scenarios), less any scenario numbers and time 0."""
-    table = read_table(source, header=False)
-    values = np.array([table.numbers(column) for column in table.columns])
-    for column, cells in zip(table.columns, values, strict=True):
-        table.flag(cells <= 0, column, "is not above zero. Give wealth or factors like 1.01, with no header")
-    table.check()
-    if len(table) > 1 and (np.diff(values[0]) == 1).all():
-        values = values[1:]
+    table, values = _read_values(source, above_zero=True)
     if len(values) and (values[0] == values[0, 0]).all() and values[0, 0] in (1, 100, 1000):
         values = values[1:] / values[0]
     elif len(values) > 1 and len(table) > 2 and (opening := np.median(values[0])) == 1:

@@ -6,9 +6,11 @@ from numpy.typing import NDArray
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
-from market_data.files.table import AmbiguityError, InputTable
-from market_data.world.scenarios.scenario_set import ScenarioSet
+from market_data.files.table import InputTable
+from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
 from market_data.world.scenarios.settings import Scenarios
+from market_data.world.series import plainly_percent
+from market_data.world.yields import yield_columns
 
 _SCENARIO = ("scenario", "scenario id", "path", "trial")
 _TIME = ("time", "t", "month", "months", "year", "years")
@@ -21,12 +23,20 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
     names, times, index = table.text(*_SCENARIO), table.numbers(*_TIME), table.numbers(*_INDEX)
     table.flag(times < 0, table.require(*_TIME), "is negative")
     table.flag(index <= 0, table.require(*_INDEX), "is not above zero")
-    rate, variance = _rate(table, settings), _variance(table)
+    named = (column for column in table.columns if not column.replace(".", "").isdigit())
+    columns, quoting = yield_columns(named, settings.curve_quoting)
+    quotes = np.array([_rate(table, settings, column, list(columns.values())) for column in columns.values()])
+    short = None if columns and not table.find(*_RATE) else table.require(*_RATE)
+    given, variance = None if short is None else _rate(table, settings, short, [short]), _variance(table)
     rows, grid, ordered = _arrange(table, names, times)
+    yields = Yields(np.array(list(columns)), quotes[:, rows].swapaxes(0, 1), quoting) if columns else None
+    from_curve = yields.short_rates(table.name) if yields else None
+    rate = from_curve if given is None else given[rows]
+    assert rate is not None
     return ScenarioSet(
         _in_years(table, grid, settings),
         index[rows] / index[rows[0]],
-        rate[rows],
+        rate,
         None if variance is None else variance[rows],
         (
             f"The index{', short rate and variance' if variance is not None else ' and short rate'} come "
@@ -35,16 +45,16 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
             "the others follow in rising order. The index is taken to include dividends.",
             *table.notes,
         ),
+        yields=yields,
     )
 
 
-def _rate(table: InputTable, settings: Scenarios) -> Floats:
-    try:
-        rate = table.rates(*_RATE, unit=settings.rate_unit, ceiling=0.3)
-    except AmbiguityError:  # this layout is the product's own, and its rates are decimals
-        rate = table.rates(*_RATE, unit="decimal")
+def _rate(table: InputTable, settings: Scenarios, column: str, sharing_its_unit: list[str]) -> Floats:
+    # This layout is the product's own, and its rates are decimals unless they are plainly percent.
+    percent = any(plainly_percent(table, other) for other in sharing_its_unit)
+    rate = table.rates(column, unit=settings.rate_unit or ("percent" if percent else "decimal"))
     problem = "is not a rate from -10% to 50%. Check market.scenarios.rate_unit"
-    table.flag((rate < -0.1) | (rate > 0.5), table.require(*_RATE), problem)
+    table.flag((rate < -0.1) | (rate > 0.5), column, problem)
     return rate
 
 

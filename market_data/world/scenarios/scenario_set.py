@@ -2,7 +2,46 @@
 
 from dataclasses import dataclass
 
-from market_data.base.arrays import Floats
+import numpy as np
+
+from market_data.base.arrays import Floats, Ints
+from market_data.base.errors import InputError
+from market_data.pricing.curves import ZeroCurve
+from market_data.world.yields import BILL_YEARS, QUOTED_AS, Quoting, zero_curve
+
+
+@dataclass(frozen=True)
+class Yields:
+    """Each scenario's curve on each date."""
+
+    tenors: Floats
+    quotes: Floats
+    """Shape (times, tenors, scenarios)."""
+    quoting: Quoting
+
+    def curve(self, step: int, paths: Ints | slice = slice(None)) -> ZeroCurve:
+        return zero_curve(self.tenors, self.quotes[step][:, paths], self.quoting)
+
+    def short_rates(self, name: str) -> Floats:
+        """The three-month zero rates, (times, scenarios). It refuses yields that no bond prices fit."""
+        rates = []
+        for step in range(len(self.quotes)):
+            curve = self.curve(step)
+            if (broken := np.isnan(curve.rates).any(axis=0)).any():
+                raise InputError(
+                    f"{name}: no bond prices fit the par yields of path {broken.argmax()} on date {step}, "
+                    "both counted from 0. Correct them, or check market.scenarios.curve_quoting"
+                )
+            rates.append(curve.at(np.array([BILL_YEARS]))[0])
+        return np.array(rates)
+
+    @property
+    def note(self) -> str:
+        return (
+            "The liability and all instruments are valued on each date's curve, from "
+            f"{QUOTED_AS[self.quoting]} at {', '.join(f'{tenor:.3g}' for tenor in self.tenors)} years. Rho "
+            "is that of a parallel shift."
+        )
 
 
 @dataclass(frozen=True)
@@ -17,3 +56,4 @@ class ScenarioSet:
     variance: Floats | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    yields: Yields | None = None

@@ -1,11 +1,28 @@
 """The study's `[market.scenarios]` section."""
 
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
 from market_data.base.settings import Settings, within
 from market_data.files import RateUnit, TableSource
+from market_data.world.tenors import Tenor
+from market_data.world.yields import Quoting
+
+
+class YieldFile(Settings):
+    """One maturity's yields in the Academy's layout, with a column for time 0."""
+
+    file: TableSource
+    """Such as UST_10y.csv."""
+    tenor: Tenor | None = None
+    """The maturity in years, where the file's name does not give it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_alone(cls, keys: Any) -> Any:
+        return {"file": keys} if isinstance(keys, str | Path) else keys
 
 
 class Scenarios(Settings):
@@ -15,6 +32,8 @@ class Scenarios(Settings):
     """The equity fund: no header, a row per scenario and a column per date."""
     money: TableSource | None = None
     """The money-market fund, in the same layout; the short rate is inferred from it."""
+    yields: tuple[YieldFile, ...] = ()
+    """The generator's `UST` files. They give each date's curve, and the short rate in place of `money`."""
     values: Literal["cumulative", "periodic"] | None = None
     """Whether those files hold wealth since the start or each period's factor, where they leave it open."""
     steps_per_year: Annotated[int, within(1, 365)] = 12
@@ -22,16 +41,19 @@ class Scenarios(Settings):
     rate_smoothing: Annotated[float, within(0, 24)] = 3.0
     """Months over which the money fund's past returns are averaged into the short rate; 0 takes the last."""
     table: TableSource | None = None
-    """A row per scenario and time, with columns scenario, time, index, rate and optionally variance."""
+    """A row per scenario and time, with the index, the short rate or yields, and perhaps variance."""
     time_unit: Literal["years", "months"] | None = None
     """The unit of the table's times, where the table leaves it open."""
     rate_unit: RateUnit | None = None
     """Whether a rate of 5% is written 5 or 0.05 in the table; by default 0.05, unless most are above 0.3."""
 
+    curve_quoting: Quoting | None = None
+    """Par yields, or zero yields so compounded; by default par, unless columns are named as zero rates."""
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.table and (self.equity or self.money):
-            raise ValueError("table is given beside equity or money. Keep one layout")
-        if not self.table and not (self.equity and self.money):
-            raise ValueError("files are missing. Give both equity and money, or a long table")
+        if self.table and (self.equity or self.money or self.yields):
+            raise ValueError("table is given beside equity, money or yields. Keep one layout")
+        if not self.table and not (self.equity and (self.money or self.yields)):
+            raise ValueError("files are missing. Give both equity and money (or yields), or a long table")
         return self

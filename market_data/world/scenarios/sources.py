@@ -7,11 +7,12 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.models import HestonCIR
-from market_data.world.paths import MarketState, SourceFacts
+from market_data.world.paths import MarketState, Quotes, SourceFacts
 from market_data.world.scenarios.academy import read_academy
 from market_data.world.scenarios.long_table import read_long_table
+from market_data.world.scenarios.scenario_set import Yields
 from market_data.world.scenarios.settings import Scenarios
-from market_data.world.stepped import NO_MONEY, SteppedPaths, spread, until
+from market_data.world.stepped import NO_MONEY, SteppedPaths, split_short_rate, spread, until
 from market_data.world.variance import filtered_variance
 
 
@@ -24,10 +25,14 @@ class ScenarioPaths(SteppedPaths):
     index: Floats
     variance: Floats
     rate: Floats
+    yields: Yields | None
 
     def _steps(self, paths: Ints) -> Iterator[MarketState]:
-        for time, index, variance, rate in zip(self.times, self.index, self.variance, self.rate, strict=True):
-            yield MarketState(time, index[paths], variance[paths], rate[paths], NO_MONEY)
+        for step, time in enumerate(self.times):
+            rate, shift = split_short_rate(self.rate[step, paths])
+            quotes = Quotes(self.yields.curve(step, paths)) if self.yields else None
+            index, variance = self.index[step, paths], self.variance[step, paths]
+            yield MarketState(time, index, variance, rate, NO_MONEY, None, shift, quotes)
 
 
 def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizon: float) -> ScenarioPaths:
@@ -49,20 +54,23 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
         )
     else:
         variance = given.variance[used]
-    if (rate < 0).any():
+    if given.yields:
+        notes.append(given.yields.note)
+    elif (rate < 0).any():
         warnings.append(
             f"The short rate is negative on {(rate < 0).mean():.1%} of the scenarios' dates, down to "
             f"{rate.min():.2%}. CIR has no negative rates, so prices and cash use 0 there."
         )
-    rate = np.maximum(rate, 0)
+    factor = np.maximum(rate, 0)
     facts = SourceFacts(
         "scenarios",
         spread(variance),
-        spread(rate),
-        (float(variance[0, 0]), float(rate[0, 0])),
+        spread(factor),
+        (float(variance[0, 0]), float(factor[0, 0])),
         until(given.times, horizon),
         index.shape[1],
         tuple(notes),
         tuple(warnings),
+        float(given.yields.tenors[-1]) if given.yields else None,
     )
-    return ScenarioPaths(facts, times, spot * index, variance, rate)
+    return ScenarioPaths(facts, times, spot * index, variance, rate if given.yields else factor, given.yields)

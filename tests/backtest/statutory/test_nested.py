@@ -3,7 +3,9 @@ import pytest
 from pytest import approx
 from scipy.stats import norm
 
+import backtest
 from backtest.statutory.nested import NEEDS, NestedProjection, State
+from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from results.effectiveness.sample import Sample
 
@@ -87,3 +89,25 @@ def test_lapses_that_weigh_the_guarantee_read_its_value():
     deep = state(0.0, 30.0)
     staying = projection(contract, lapse={"base": 0.1}).at(deep)
     assert projection(contract, lapse=lapse).at(deep) == approx(staying)
+
+
+@pytest.mark.parametrize("lapse", [{}, {"lapse.model": "optimal"}])
+def test_the_reserve_follows_the_curve(tmp_path, lapse):
+    """A flat curve is the same market as a constant rate."""
+    keys = {
+        "contract.term": 2,
+        "simulation.paths": 2,
+        "simulation.horizon": 0.5,
+        "market.real_world": None,
+    } | lapse
+    keys |= {"statutory": {"paths": 2, "inner_paths": 200}, "strategies": [{"name": "a", "type": "delta"}]}
+    keys |= {"valuation": {"moneyness_step": 0.05, "variance_nodes": 8, "rate_nodes": 4}}
+
+    def reserves(name, rate, **more):
+        constant = {"market.rate": {"initial": rate, "kappa": 0, "theta": rate, "sigma": 0}}
+        found = backtest.run(bundled_study("gmab"), tmp_path / name, keys | constant | more, report=False)
+        return found.table("statutory")["reserve"].drop_nulls().to_numpy()
+
+    on_curve = reserves("curve", 0.04, **{"market.curve": {"tenors": [30], "zero_rates": [0.01]}})
+    assert on_curve == pytest.approx(reserves("constant", 0.01), 1e-4)
+    assert on_curve != pytest.approx(reserves("other", 0.04), 0.05)

@@ -88,9 +88,13 @@ def test_optimal_lapse_is_the_largest_day_one_loss(standard):
 
 def test_market_shocks_hurt_the_unhedged_guarantee_on_the_same_draws(standard):
     shocks = standard.table().filter(part="market", strategy="none", measure="mean")
-    assert shocks.height == 6
+    assert shocks.height == 9
     assert shocks["common_draws"].all()
-    assert (shocks["change"] < -3 * shocks["change_error"]).all()
+    # A steeper curve discounts the guarantee more.
+    helps = shocks["cell"].str.contains("steeper").to_numpy()
+    assert (
+        np.where(helps, 1, -1) * shocks["change"].to_numpy() > 3 * shocks["change_error"].to_numpy()
+    ).all()
     changes = dict(shocks.select("cell", "change").rows())
     assert changes["crash -30% at once, lapses dry up"] < changes["crash -30% at once"]
 

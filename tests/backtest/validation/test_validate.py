@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from backtest.api.validate import Validation, validate
-from backtest.base.threads import single_threaded_blas
 from backtest.cli import main
 from backtest.inputs.policies import cohorts_of
 from backtest.study.bundled import bundled_study
@@ -16,6 +15,7 @@ from backtest.validation.checks import Check, Group
 from backtest.validation.sample_policy import sample_policies
 from backtest.valuation import greeks
 from market_data.base.errors import InputError
+from market_data.base.threads import single_threaded_blas
 from market_data.pricing.exposure import GAMMA
 from market_data.pricing.grid import grid
 from market_data.pricing.grid.table import SplineTable
@@ -55,7 +55,7 @@ def planted(monkeypatch):
 def test_the_published_cases_pass_and_say_what_was_not_run():
     found = validate(paths=2000)
     assert found.failures == []
-    assert [len(group.checks) for group in found.groups] == [8, 32, 18, 2, 23]
+    assert [len(group.checks) for group in found.groups] == [10, 32, 18, 2, 23]
     assert "Not run: the two lifetime fair fees" in found.notes[0]
 
 
@@ -114,8 +114,12 @@ def test_wrong_tables_fail(planted):
 
 def test_paths_that_drift_fail_the_martingale_tests(planted):
     sound = martingales.SimulatedPaths
-    planted(martingales, "SimulatedPaths", lambda model, spot, _, seed: sound(model, spot, 0.01, seed))
-    assert "index" in failed(martingales.market_martingales(sample().study, 2.0, 10_000))
+    planted(
+        martingales,
+        "SimulatedPaths",
+        lambda model, spot, _, seed, **keys: sound(model, spot, 0.01, seed, **keys),
+    )
+    assert "index" in failed(martingales.market_martingales(sample(), 10_000))
 
 
 def test_a_book_is_checked_on_a_few_different_cohorts():

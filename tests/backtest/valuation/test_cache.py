@@ -4,16 +4,17 @@ import pytest
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
 from backtest.liability.contracts import GMAB
-from backtest.valuation import cache, surfaces
+from backtest.valuation import cache
+from market_data.pricing.grid import tabulation
 
 
 @pytest.fixture
 def solves(tmp_path, monkeypatch):
     """The solves that were really made, with an empty cache."""
-    made, solve_backwards = [], surfaces.solve_backwards
+    made, solve_backwards = [], tabulation.solve_backwards
     monkeypatch.setenv("GIMMEL_CACHE", str(tmp_path))
     monkeypatch.setattr(
-        surfaces, "solve_backwards", lambda *inputs: made.append(inputs) or solve_backwards(*inputs)
+        tabulation, "solve_backwards", lambda *inputs: made.append(inputs) or solve_backwards(*inputs)
     )
     return made
 
@@ -26,7 +27,7 @@ def frames(small_study):
             "strategies": [{"name": "a", "type": "delta"}],
             "lapse__model": "static",
         }
-        return prepare([small_study(**tiny | changes)]).cases[0].booked.tables[0].frames
+        return prepare([small_study(**tiny | changes)]).cases[0].booked.by_regime[0][0].tables[0].frames
 
     return solve
 

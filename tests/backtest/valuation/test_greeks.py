@@ -64,7 +64,13 @@ def test_every_greek_is_black_scholes_own(time, index, volatility, rate):
     state = {"time": time, "index": index, "variance": volatility**2, "rate": rate}
     found = value(bundled_study("two-year"), PLAIN_PUT, **state).no_lapse
     exact = black_scholes_put(index, 105.0, volatility, rate, 2 - time)
-    assert set(found) - set(exact) == {"benefits", "fees", "surrender_charges"}
+    exact |= {
+        "parallel_rho": exact["rho"],
+        "dv01": -exact["rho"] / 1e4,
+        "dollar_delta": index * exact["delta"],
+    }
+    by_tenor = {"key_rate_rho", "key_rate_dv01", "partial_vega", "partial_vega_per_point"}
+    assert set(found) - set(exact) - by_tenor == {"benefits", "fees", "surrender_charges"}
     assert {name: found[name] for name in exact} == approx(exact, rel=1e-3)
 
 

@@ -3,19 +3,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from backtest.base.threads import single_threaded_blas
 from backtest.inputs.policies import cohorts_of
+from backtest.inputs.term_structures import fits
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.validation.checks import MAIN, Check, accuracy
-from backtest.valuation.backward import liability_grid, solve_backwards
+from backtest.valuation.claim import LiabilityClaim, liability_grid
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import Position, greeks_at, read
 from backtest.valuation.monte_carlo import estimates as module
 from backtest.valuation.monte_carlo.estimates import PARTS, monte_carlo
 from backtest.valuation.resolution import resolution_of
 from market_data.base.errors import InputError
+from market_data.base.threads import single_threaded_blas
+from market_data.pricing.grid.claims import solve_backwards
 
 RIDERS = ("gmab", "gmdb", "gmwb", "glwb")
 LAPSES = {
@@ -79,12 +81,12 @@ def position(study, account=100.0, time=0.0):
 
 
 def on_grid(study, positions):
-    grid = liability_grid(study.contract, study.market.pricing, resolution_of(study))
+    grid = liability_grid(study.contract, fits(study.market)[0], resolution_of(study))
     return grid, greeks_at(grid, cohorts_of(study)[0], study.lapse, positions)
 
 
 def simulated(study, at, paths, seed=1, **options):
-    return monte_carlo(study.market.pricing, cohorts_of(study)[0], study.lapse, at, paths, seed, **options)
+    return monte_carlo(fits(study.market)[0], cohorts_of(study)[0], study.lapse, at, paths, seed, **options)
 
 
 def disagreements(study, positions, paths):
@@ -117,12 +119,14 @@ def test_monte_carlo_exposes_too_few_nodes_for_a_jump_along_the_rate():
 @pytest.mark.parametrize("rider", RIDERS)
 def test_optimal_lapse_is_never_below_another_model(rider):
     study = random_study(rider, "optimal")
-    grid = liability_grid(study.contract, study.market.pricing, resolution_of(study))
+    grid = liability_grid(study.contract, fits(study.market)[0], resolution_of(study))
     states = [position(study, account) for account in (0, 30, 80, 100, 130, 250)]
 
     def on_several_dates(model):
-        periods = solve_backwards(grid, cohorts_of(study)[0], random_study(rider, model).lapse)
-        spectra = [grid.earlier(period.spectrum, period.date.period) for period in periods]
+        periods = solve_backwards(
+            grid, LiabilityClaim(cohorts_of(study)[0], random_study(rider, model).lapse)
+        )
+        spectra = [grid.earlier(period.spectrum, period.length, period.end) for period in periods]
         return [read(grid, spectrum, at) for spectrum in spectra[::-3] for at in states]
 
     values = {model: on_several_dates(model) for model in LAPSES}

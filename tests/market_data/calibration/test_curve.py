@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from market_data.base.errors import InputError
+from market_data.calibration.columns import CurveTerms
 from market_data.calibration.curve import fit_curve, model_yields
-from market_data.calibration.yields import CurveTerms, YieldCurve, read_yields
-from market_data.world.history.curve import TENORS, zeros_from_par
+from market_data.world.one_curve import YieldCurve, read_one_curve
+from market_data.world.yields import zero_curve
 
 MATURITIES = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30])
 
@@ -26,7 +27,7 @@ def fitted(yields, **hold):
 
 def read(tmp_path, text, **options):
     (tmp_path / "curve.csv").write_text(text)
-    return read_yields(tmp_path / "curve.csv", CurveTerms(**options))
+    return read_one_curve(tmp_path / "curve.csv", CurveTerms(**options))
 
 
 @settings(max_examples=5)
@@ -62,8 +63,9 @@ def test_a_flat_curve_does_not_identify_kappa():
 
 
 def test_par_yields_bootstrap_to_the_zero_yields(truth):
-    par, zeros = (model_yields(dict(truth.rate), TENORS, quoting) for quoting in ("par", "continuous"))
-    assert zeros_from_par(TENORS, par[None])[0] == pytest.approx(zeros, abs=1e-12)
+    halves = np.arange(1, 61) / 2
+    par, zeros = (model_yields(dict(truth.rate), halves, quoting) for quoting in ("par", "continuous"))
+    assert zero_curve(halves, par[:, None], "par").at(halves)[:, 0] == pytest.approx(zeros, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +109,7 @@ def test_bad_curves_are_refused(tmp_path, text, options, message):
 
 
 def test_the_treasury_curve_of_a_weekend_is_fridays(shared):
-    curve = read_yields(shared("data/yield-curve-rates-1990-2024.csv"), CurveTerms(date="2006-07-01"))
+    curve = read_one_curve(shared("data/yield-curve-rates-1990-2024.csv"), CurveTerms(date="2006-07-01"))
     assert curve.name.endswith("2006-06-30")
     # Left free, kappa would chase this curve's one-month bill up to its limit of 20.
     assert fit_curve(curve).estimates["market.rate.kappa"].value == 0.3

@@ -9,10 +9,12 @@ from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 from market_data.base.errors import InputError
-from market_data.instruments.linear import discount
+from market_data.pricing.exposure import Exposure
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.put import put_exposure, put_table
+from market_data.pricing.grid.put import PutClaim
 from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.grid.tabulation import tabulate
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 from market_data.world.simulation import SimulatedPaths
@@ -150,7 +152,7 @@ def test_greeks_are_the_slopes_of_the_price(kind):
 def test_prices_allow_no_arbitrage(variance, rate, years):
     market, strikes = model(variance, rate), np.linspace(10, 400, 40)
     puts, calls = (european(market, 100, strikes, years, kind).value for kind in ("put", "call"))
-    bond = discount(market.rate, years, market.rate.initial)[0]
+    bond = FittedModel(market).discount(0, years, market.rate.initial)[0]
     assert puts - calls == pytest.approx(strikes * bond - 100, abs=1e-8)
     assert np.diff(puts).min() > -1e-8
     assert np.diff(puts, 2).min() > -1e-7
@@ -161,12 +163,14 @@ def test_prices_allow_no_arbitrage(variance, rate, years):
 def test_the_bond_agrees_with_monte_carlo(rate):
     market = model(rate=rate)
     *_, end = SimulatedPaths(market, 100.0, 0.0, seed=2).walk(np.array([0.0, 10.0]), np.arange(40_000))
-    bond = discount(market.rate, 10, market.rate.initial)[0]
+    bond = FittedModel(market).discount(0, 10, market.rate.initial)[0]
     assert np.mean(1 / end.money) == pytest.approx(bond, abs=4 * np.std(1 / end.money) / 200)
 
 
 def test_the_engines_put_surface_agrees():
-    table = put_table(Grid.covering(model(), Resolution(), 1.0, (-4.5, 3.5)), 1.0, 0.02)
+    table = tabulate(
+        Grid.covering(FittedModel(model()), Resolution(), 1.0, (-4.5, 3.5)), PutClaim(1.0), 1.0, 0.02, 0.0
+    )
     strikes, ones = np.linspace(60, 140, 17), np.ones(17)
     for years, variance, rate in [
         (1.0, 0.04, 0.03),
@@ -175,7 +179,9 @@ def test_the_engines_put_surface_agrees():
         (0.1, 0.05, 0.03),
     ]:
         exact = european(model((variance, *VARIANCE[1:]), (rate, *RATE[1:])), 100, strikes, years)
-        found = put_exposure(table, years, strikes, 100 * ones, variance * ones, rate * ones)
+        found = Exposure(
+            table.look_up(1 - years, 100 * ones[None], strikes[None], variance * ones, rate * ones)[0][0]
+        )
         errors = np.abs(found.rows - exact.rows).max(axis=1) / np.abs(exact.rows).max(axis=1)
         assert np.abs(found.value / strikes - exact.value / strikes).max() < 1e-4
         assert errors[1:4].max() < 0.005

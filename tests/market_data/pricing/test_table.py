@@ -3,10 +3,12 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from market_data.pricing.exposure import DELTA, GAMMA, VALUE
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.put import put_table
+from market_data.pricing.grid.put import PutClaim
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.splines import fitting, spline_on
+from market_data.pricing.grid.tabulation import tabulate
 from market_data.pricing.models import HestonCIR
 
 MODEL = HestonCIR(
@@ -17,7 +19,13 @@ MODEL = HestonCIR(
 
 @pytest.fixture(scope="module")
 def table():
-    return put_table(Grid.covering(MODEL, Resolution(moneyness_step=0.02), 1.0, (-4.5, 3.5)), 1.0, 0.5)
+    return tabulate(
+        Grid.covering(FittedModel(MODEL), Resolution(moneyness_step=0.02), 1.0, (-4.5, 3.5)),
+        PutClaim(1.0),
+        1.0,
+        0.5,
+        0.0,
+    )
 
 
 def read(table, accounts, variance=0.04):

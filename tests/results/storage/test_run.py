@@ -57,7 +57,7 @@ def test_a_damaged_or_missing_part_is_named(folder, harm, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format 2.*Upgrade"),
+        ({"format_version": 99}, "format 99.*Upgrade"),
         ({"status": "incomplete"}, "incomplete.*--resume"),
         ({"files": None}, "not the manifest of a run"),
     ],

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR
 from market_data.world.history.settings import History
 from market_data.world.history.sources import history_source
@@ -39,7 +40,7 @@ def replay(model, market):
     def build(frame=market, horizon=10.0, seed=1, pricing=model, **keys):
         files = {"equity": "Close", "vix": "VIX", "rate": "3 Mo"}
         files = {key: frame.select("Date", column) for key, column in files.items()}
-        return history_source(History(**files | keys), pricing, 100.0, horizon, seed)
+        return history_source(History(**files | keys), FittedModel(pricing), 100.0, horizon, seed)
 
     return build
 
@@ -52,8 +53,8 @@ def walked():
         states = list(source.walk(source.facts.times if times is None else times, np.array(paths)))
         fields = ["index", "variance", "rate", "money"] + ["date"] * (states[0].date is not None)
         arrays = {field: np.array([getattr(state, field) for state in states]) for field in fields}
-        if states[0].zero_yield:
-            arrays["yield"] = np.array([state.zero_yield(10) for state in states])
+        if states[0].quotes and states[0].quotes.curve:
+            arrays["yield"] = np.array([state.quotes.curve.at(np.array([10.0]))[0] for state in states])
         return arrays
 
     return walk

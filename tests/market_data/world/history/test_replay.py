@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 
 from market_data.base.errors import InputError
+from market_data.pricing.fitted import FittedModel
 from market_data.world.history.clock import trading_times
-from market_data.world.history.curve import TENORS, bill_zero, zeros_from_par
 from market_data.world.history.settings import History
 from market_data.world.history.sources import history_source
 from market_data.world.variance import filtered_variance, implied_variance
+from market_data.world.yields import bill_zero, zero_curve
 
 
 def changed(frame, column, value, first, last=None):
@@ -165,13 +166,14 @@ def test_the_bootstrap_keeps_the_history_s_returns_and_does_not_jump(replay, wal
     assert drawn["rate"][1000:].mean() == pytest.approx(history["rate"].mean(), rel=0.03)
     assert (drawn["variance"][0] == 0.04).all()
     for field in ("rate", "yield"):
-        largest, drawn_largest = (np.abs(np.diff(path[field], axis=0)).max() for path in (history, drawn))
-        assert drawn_largest < 1.5 * largest
+        # The first block also closes the gap from the study's own curve.
+        moves = [np.abs(np.diff(levels, axis=0)).max() for levels in (history[field], drawn[field][21:])]
+        assert moves[1] < 1.5 * moves[0]
 
 
 @given(st.floats(0.1, 0.9))
 def test_implied_variance_reprices_the_vix(model, vix):
-    start, term = implied_variance(np.array(vix), model.variance), 30 / 365
+    start, term = implied_variance(np.array(vix), 30 / 365, model.variance), 30 / 365
     assert quad(lambda t: 0.04 + (start - 0.04) * np.exp(-1.5 * t), 0, term)[0] / term == pytest.approx(
         vix**2
     )
@@ -194,7 +196,8 @@ def test_the_filter_tracks_a_simulated_variance(model):
 @given(st.floats(0, 0.08), st.floats(0, 0.02))
 def test_zero_yields_price_par_bonds_at_par(short, slope):
     tenors, par = np.array([0.5, 2, 5, 10]), short + slope * np.array([0, 0.3, np.nan, 1])
-    discounts = np.exp(-zeros_from_par(tenors, par[None])[0] * TENORS)[2:]
+    halves = np.arange(1, 21) / 2
+    discounts = np.exp(-zero_curve(tenors, par[:, None], "par").at(halves)[:, 0] * halves)
     for coupons, rate in ((1, par[0]), (4, par[1]), (20, par[3])):
         assert rate / 2 * discounts[:coupons].sum() + discounts[coupons - 1] == pytest.approx(1)
 
@@ -202,13 +205,14 @@ def test_zero_yields_price_par_bonds_at_par(short, slope):
 def test_a_discount_rate_and_a_single_yield(replay, walked, market):
     assert np.exp(-bill_zero(np.array(0.04), 90 / 365, discount=True) * 90 / 365) == pytest.approx(0.99)
     source = replay(curve=market.select("Date", DGS10=6.0), horizon=0.1)
-    assert_allclose(walked(source)["yield"], 2 * np.log(1.03))
+    curve, halves = next(source.walk(source.facts.times, np.array([0]))).quotes.curve, np.arange(1, 21) / 2
+    discounts = np.exp(-curve.at(halves)[:, 0] * halves)
+    assert 0.03 * discounts.sum() + discounts[-1] == pytest.approx(1)
+    assert curve.at(np.array([0.25]))[0] == pytest.approx(market["3 Mo"][0] / 100, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("curve", "zero"), [("yield-curve-rates-1990-2024.csv", 0.0425), ("DGS10.csv", 0.0385)]
-)
-def test_downloaded_files_as_they_come(shared, model, walked, curve, zero):
+@pytest.mark.parametrize("curve", ["yield-curve-rates-1990-2024.csv", "DGS10.csv"])
+def test_downloaded_files_as_they_come(shared, model, walked, curve):
     files = {
         "equity": "yahoo_GSPC_1927_2020.csv",
         "vix": "VIX_History.csv",
@@ -216,19 +220,21 @@ def test_downloaded_files_as_they_come(shared, model, walked, curve, zero):
         "curve": curve,
     }
     history = History(**{key: shared(f"data/{name}") for key, name in files.items()}, start="2008-10-10")
-    path = walked(history_source(history, model, 100.0, 1 / 12, 1))
+    path = walked(history_source(history, FittedModel(model), 100.0, 1 / 12, 1))
     # The files' rows for 10 October 2008: index 899.22, VIX 69.95, bills 0.25%, ten years 3.89%.
     assert path["index"][1, 0] == pytest.approx(100 * 1003.35 / 899.22, rel=1e-4)
     assert path["variance"][0, 0] == pytest.approx(0.04 + (0.6995**2 - 0.04) / 0.9408, rel=1e-4)
     assert path["rate"][0, 0] == pytest.approx(0.0025, rel=1e-3)
-    assert path["yield"][0, 0] == pytest.approx(zero, abs=0.0025 if "curve" in curve else 1e-4)
+    assert path["yield"][0, 0] == pytest.approx(0.0425, abs=0.0025)
     assert str(path["date"][-1, 0]) == "2008-11-10"
 
 
 def test_the_arch_package_supplies_2008(model, walked):
     pytest.importorskip("arch.data")
     path = walked(
-        history_source(History(dataset="arch", start="2007-12-31", dividend_yield=0.0), model, 100.0, 1.0, 1)
+        history_source(
+            History(dataset="arch", start="2007-12-31", dividend_yield=0.0), FittedModel(model), 100.0, 1.0, 1
+        )
     )
     assert path["index"][-1, 0] == pytest.approx(100 * 903.25 / 1468.36)
     assert path["money"][-1, 0] == pytest.approx(1.016, abs=5e-4)

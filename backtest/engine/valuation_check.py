@@ -1,0 +1,163 @@
+"""The error of valuing on each date's curve and volatilities, measured by solving afresh at some states."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from backtest.engine.accounts import Accounts
+from backtest.engine.events import ContractEvent, MarketStep, Record, queue
+from backtest.engine.plan import Plan
+from backtest.valuation.greeks import spectra_at, starting_at
+from market_data.base.arrays import Floats
+from market_data.base.threads import Mapper, single_threaded_blas
+from market_data.instruments.catalogue import instrument
+from market_data.instruments.terms import PutTerms
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.exposure import DELTA, VALUE
+from market_data.pricing.grid.surface import Problem, State
+from market_data.pricing.options import european
+from market_data.world.paths import MarketState
+
+LIMIT = 0.15
+"""Per 100 of benefit base, or of the index."""
+_PATHS, _SPREAD_STATES, _COHORTS = 24, 6, 3
+_BUMP = 1e-6
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    """One cohort on one path and date, with the value, delta and parallel rho that the run reads there."""
+
+    name: str
+    path: int
+    problem: Problem
+    state: State
+    policies: Floats
+    booked: Floats
+
+
+def valuation_check(plan: Plan, mapper: Mapper) -> list[Row]:
+    """Rows of `results.storage.columns.CHECK`; none unless the term structures are observed."""
+    if not (plan.facts.curve_reach or plan.facts.volatility_tenors):
+        return []
+    paths = np.unique(np.linspace(0, plan.paths - 1, _PATHS).astype(np.int64))
+    chosen = _chosen_states(plan, paths)
+    markets = plan.source.walk(plan.times, paths)
+    accounts = Accounts(plan, paths, next(markets))
+    samples: list[_Sampled] = []
+    puts: list[Row] = []
+    for event in queue(plan):
+        if isinstance(event, MarketStep):
+            after = next(markets)
+            accounts.move(after, accounts.growth(event.step, after)[0])
+        elif isinstance(event, ContractEvent):
+            accounts.settle(event)
+        elif isinstance(event, Record):
+            for place in sorted(place for step, place in chosen if step == event.step):
+                samples += _liabilities(plan, accounts, place, int(paths[place]))
+                puts += _puts(plan, accounts.market, event.step, place, int(paths[place]))
+    return [*mapper(_afresh, samples), *puts]
+
+
+def check_findings(rows: list[Row]) -> tuple[list[str], list[str]]:
+    """A note on the largest error, and a warning if that is large."""
+    if not rows:
+        return [], []
+    worst = max(rows, key=lambda row: abs(row["error"]))
+    found = (
+        f"Values on each date's market are approximate. Against solving afresh at {len(rows)} states, the "
+        f"largest error is {abs(worst['error']):.3f} per 100 ({worst['what']}, year {worst['time']:.2f} of "
+        f"path {worst['path']})."
+    )
+    warning = f"{found} That is above {LIMIT}: P&L from date to date carries errors of this size."
+    return [found], [warning] * (abs(worst["error"]) > LIMIT)
+
+
+def _chosen_states(plan: Plan, paths: np.ndarray) -> set[tuple[int, int]]:
+    """Steps and places among `paths`: some spread evenly, and those where the approximation is
+    most strained.
+    """
+    strains = []
+    for market in plan.source.walk(plan.times[:-1], paths):
+        fitted, time = plan.pricer.fitted(market), market.time
+        tenors = np.array([3.0, 12.0, 25.0])
+        near, matched, far = fitted.shifts(time, time + tenors) / tenors[:, None] + 0 * market.rate
+        scale = fitted.mean_scale(time, time + 1 / 12)
+        strains.append([np.abs(near - matched) + np.abs(far - matched), np.abs(scale - 1) * market.variance])
+    chosen = set()
+    for strain in np.swapaxes(strains, 0, 1):
+        step, place = np.unravel_index(strain.argmax(), strain.shape)
+        chosen.add((int(step), int(place)))
+    for number in range(_SPREAD_STATES):
+        # Golden-ratio steps spread the dates over the run and over the parts of a contract period.
+        chosen.add(
+            (int((number + 1) * 0.618034 % 1 * plan.timeline.last), number * len(paths) // _SPREAD_STATES)
+        )
+    return chosen
+
+
+def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Iterator[_Sampled]:
+    cohorts = plan.cohorts
+    for number in sorted(accounts.live, key=lambda n: -cohorts[n].policies @ cohorts[n].benefit_base)[
+        :_COHORTS
+    ]:
+        surface, state = accounts.state(plan.cases[0].booked, number, accounts.market)
+        state, policies = state.on(np.array([place])), cohorts[number].policies
+        value, delta = surface.look_up(state)[0][:, [VALUE, DELTA], 0].T
+        booked = (
+            np.array([value, delta * state.account[:, 0], surface.term_greeks(state)[0, :, 0]]) @ policies
+        )
+        name = cohorts[number].name if plan.cases[0].study.book else "liability"
+        yield _Sampled(
+            name, path, surface.problem, state._replace(fitted=state.fitted.on(0)), policies, booked
+        )
+
+
+@single_threaded_blas()
+def _afresh(sample: _Sampled) -> Row:
+    state, problem = sample.state, sample.problem
+    moneyness, base = state.account[:, 0] / state.base[:, 0], sample.policies * state.base[:, 0]
+    point = (moneyness, state.variance + 0 * moneyness, state.rate + 0 * moneyness)
+    found = []
+    for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(_BUMP))):
+        grid = replace(problem.grid, fit=fitted)
+        spectrum = spectra_at(grid, problem.claim, [state.time])[state.time]
+        found.append(
+            [base * moneyness**order @ grid.derivative(spectrum, *point, (order, 0, 0)) for order in (0, 1)]
+        )
+    afresh = np.array([*found[0], (found[1][0] - found[0][0]) / _BUMP])
+    return _row(sample.name, sample.path, state.time, sample.booked, afresh, base.sum())
+
+
+def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> Iterator[Row]:
+    """Puts struck on the date. They are approximate only in the volatilities."""
+    for name, terms in plan.instruments.items() if plan.facts.volatility_tenors else ():
+        if isinstance(terms, PutTerms):
+            expiry = [own for bought, own in plan.timeline.rolls(terms).items() if bought <= step][-1]
+            put, index, years = (
+                instrument(name, terms, plan.pricer),
+                market.index[place],
+                expiry - market.time,
+            )
+            put.renew(market, expiry)
+            fitted = plan.pricer.fitted(market).on(place)
+            model = starting_at(fitted.model, market.variance[place], market.rate[place])
+            exact = european(model, index, terms.moneyness * index, years, fitted=fitted, time=market.time)
+            booked, afresh = (
+                np.array([value, index * delta, years * (index * delta - value)])
+                for value, delta in (put.exposure.rows[:2, place], exact.rows[:2, 0])
+            )
+            yield _row(name, path, market.time, booked, afresh, index)
+
+
+def _row(what: str, path: int, time: float, booked: Floats, afresh: Floats, size: float) -> Row:
+    # A Greek near zero is judged against 1% of the amount.
+    shares = (booked - afresh) / np.maximum(np.abs(afresh), 0.01 * size)
+    values = {"booked": booked[0], "afresh": afresh[0], "error": booked[0] - afresh[0]}
+    figures = {name: 100 * value / size for name, value in values.items()}
+    figures |= {"delta_error": shares[1], "rho_error": shares[2]}
+    return {"what": what, "path": path, "time": time} | {name: float(own) for name, own in figures.items()}

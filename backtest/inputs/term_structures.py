@@ -1,0 +1,142 @@
+"""Today's yield curve and volatilities, read and checked, and the models that are fitted to them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from backtest.study.loading import file_versions
+from backtest.study.market import Market
+from backtest.study.schema import Study
+from market_data.base.errors import InputError
+from market_data.pricing.curves import Tenors, ZeroCurve
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.models import HestonCIR
+from market_data.world.paths import SourceFacts
+from market_data.world.shocks import term_shocks
+from market_data.world.today import Curve, Volatility
+from market_data.world.yields import QUOTED_AS, zero_curve
+
+USUAL_KEY_RATES = (1.0, 2.0, 5.0, 10.0, 20.0, 30.0)
+_FAR_APART = 0.04
+"""Between the curve's short end and the model's rate, this suggests a slip in units."""
+
+
+@dataclass(frozen=True)
+class Quoted:
+    """One of today's term structures."""
+
+    tenors: tuple[float, ...]
+    levels: tuple[float, ...]
+    """Zero rates, or volatilities."""
+    quoted_tenors: tuple[float, ...]
+    """Par yields give zero rates for many more tenors than are quoted."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def fits(market: Market, model: HestonCIR | None = None, with_scale: bool = True) -> tuple[FittedModel, ...]:
+    """The pricing model, or a hedger's, on today's term structures and then after each shock to them."""
+    fitted, variance = FittedModel(model or market.pricing), market.variance.initial
+    if curve := _curve(market):
+        fitted = fitted.on_curve(ZeroCurve(curve.tenors, curve.levels), 0.0, market.rate.initial)
+    if with_scale and (volatility := _volatility(market)):
+        fitted = fitted.on_volatilities(volatility.tenors, volatility.levels, 0.0, variance)
+        _check_forward_variance(fitted, "market.volatility", 0.0)
+    found = [fitted]
+    for at, of_curve, change in term_shocks(market.shocks):
+        if of_curve:
+            fitted = fitted.shifted(at, ZeroCurve(change.tenors, change.changes))
+        elif with_scale:
+            expected = float(market.variance.expected(np.array(variance), at))
+            quotes = fitted.volatilities(change.tenors, at, expected)
+            if min(np.array(quotes) + change.changes) <= 0:
+                raise InputError("market.shocks: a volatility falls to 0 or below. Give a smaller change.")
+            fitted = fitted.with_volatilities_raised(change.tenors, change.changes, at, expected)
+            _check_forward_variance(fitted, "market.shocks", at)
+        found.append(fitted)
+    return tuple(found)
+
+
+def tenors_of(study: Study, facts: SourceFacts | None) -> Tenors:
+    """Where key-rate rhos and partial vegas are measured. `facts` are those of observed paths."""
+    curve, volatility = _curve(study.market), _volatility(study.market)
+    usual = USUAL_KEY_RATES if facts and facts.curve_reach else ()
+    key_rates = study.hedge.key_rates or (curve.quoted_tenors if curve else usual)
+    return Tenors(key_rates, volatility.tenors if volatility else facts.volatility_tenors if facts else ())
+
+
+def term_structure_notes(market: Market) -> tuple[str, ...]:
+    return tuple(note for quoted in (_curve(market), _volatility(market)) if quoted for note in quoted.notes)
+
+
+def term_structure_warnings(market: Market, facts: SourceFacts | None, years: float) -> Iterator[str]:
+    """`years` is the longest that any policy has to run."""
+    curve = _curve(market)
+    reach = facts.curve_reach if facts and facts.curve_reach else curve.quoted_tenors[-1] if curve else None
+    if reach is not None and reach < min(years, 30) - 1e-6:
+        when = " on some dates" if facts and facts.curve_reach else ""
+        yield (
+            f"The yield curve is quoted only to {reach:.3g} years{when}, and is taken as flat beyond. The "
+            f"policies run for {years:.3g} years, so their value and long rho rest on that. Give longer "
+            "yields."
+        )
+    if market.history and market.volatility:
+        yield "market.volatility is not used: a replay takes each day's volatilities from its history."
+    if curve and facts and facts.kind not in ("simulated", "bootstrap"):
+        yield "market.curve gives only its tenors here: the paths bring their own curves."
+    elif curve:
+        yield from curve.warnings
+        if abs((short := curve.levels[0]) - market.rate.initial) > _FAR_APART:
+            yield (
+                f"The curve starts at {short:.2%}, and market.rate.initial is {market.rate.initial:.2%}. "
+                "Check that both are decimals: 0.002 is 0.2%."
+            )
+
+
+def _check_forward_variance(fitted: FittedModel, key: str, at: float) -> None:
+    scale, span = fitted.lowest_scale()
+    if scale < 0:
+        jumps = ", once the jumps' variance is taken off" if fitted.model.jumps else ""
+        raise InputError(
+            f"{key}: the volatilities imply a negative forward variance from {span.start - at:.3g} to "
+            f"{span.end - at:.3g} years{jumps}. Volatility squared times tenor must rise with the tenor."
+        )
+
+
+def _curve(market: Market) -> Quoted | None:
+    return _read_curve(market.curve, file_versions(market.curve)) if market.curve else None
+
+
+def _volatility(market: Market) -> Quoted | None:
+    keys = None if market.history else market.volatility
+    return _read_volatility(keys, file_versions(keys)) if keys else None
+
+
+@lru_cache(maxsize=8)
+def _read_curve(keys: Curve, versions: Any) -> Quoted:
+    if keys.tenors and keys.zero_rates:
+        return Quoted(keys.tenors, keys.zero_rates, keys.tenors)
+    from market_data.world.one_curve import read_one_curve  # Polars is slow to import
+
+    read = read_one_curve(keys.file, keys)
+    curve = zero_curve(read.maturities, read.yields[:, None], read.quoting).on(0)
+    if np.isnan(curve.rates).any():
+        raise InputError(f"{read.name}: no bond prices fit these par yields. Correct them, or set quoting.")
+    note = f"The yield curve is from the {QUOTED_AS[read.quoting]} of {read.name}."
+    return Quoted(
+        curve.tenors, tuple(curve.rates), tuple(read.maturities.tolist()), (note, *read.notes), read.warnings
+    )
+
+
+@lru_cache(maxsize=8)
+def _read_volatility(keys: Volatility, versions: Any) -> Quoted:
+    if keys.tenors and keys.vols:
+        return Quoted(keys.tenors, keys.vols, keys.tenors)
+    from market_data.world.one_curve import read_one_volatility_curve  # Polars is slow to import
+
+    name, *columns = read_one_volatility_curve(keys)
+    tenors, quotes = (tuple(np.asarray(column).tolist()) for column in columns)
+    return Quoted(tenors, quotes, tenors, (f"The variance-swap volatilities are those of {name}.",))

@@ -1,0 +1,60 @@
+"""Zero curves, and the key rates by which a change in one is measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from market_data.base.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ZeroCurve:
+    """Continuously compounded zero rates, linear between the tenors and flat outside them."""
+
+    tenors: tuple[float, ...]
+    rates: tuple[float, ...] | Floats
+    """One curve, or one for each path: shape (tenors, paths)."""
+
+    @classmethod
+    def flat(cls, rate: float) -> "ZeroCurve":
+        return cls((1.0,), (rate,))
+
+    def at(self, years: Floats) -> Floats:
+        """The zero rates for these maturities: shape (maturities, paths), with one path if all share it."""
+        rates = np.reshape(self.rates, (len(self.tenors), -1))
+        place = np.interp(years, self.tenors, np.arange(len(rates)))
+        left = place.astype(np.int64)
+        right = np.minimum(left + 1, len(rates) - 1)
+        return np.asarray(rates[left] + (place - left)[:, None] * (rates[right] - rates[left]))
+
+    def on(self, paths: Ints | int) -> "ZeroCurve":
+        """The curves of these paths, or the one curve of one path."""
+        if isinstance(self.rates, tuple):
+            return self
+        rates = self.rates[:, paths]
+        return ZeroCurve(self.tenors, rates if rates.ndim == 2 else tuple(rates.tolist()))
+
+    def kinks(self, least: float) -> list[float]:
+        """The tenors of one curve at which the forward rate jumps by more than `least`."""
+        slopes = np.r_[0.0, np.diff(self.rates) / np.diff(self.tenors), 0.0]
+        jumps = np.abs(np.diff(slopes)) * self.tenors
+        return [tenor for tenor, jump in zip(self.tenors, jumps, strict=True) if jump > least]
+
+
+@dataclass(frozen=True)
+class Tenors:
+    """The maturities, in years from each date, at which exposures to the two term structures are measured."""
+
+    key_rates: tuple[float, ...] = ()
+    volatilities: tuple[float, ...] = ()
+
+    def rate_bumps(self) -> list[ZeroCurve]:
+        """A unit rise in the whole curve, then in each key rate."""
+        units = np.eye(len(self.key_rates)).tolist()
+        return [ZeroCurve.flat(1.0), *(ZeroCurve(self.key_rates, tuple(unit)) for unit in units)]
+
+
+def hats(knots: Sequence[float] | Floats, points: Floats) -> Floats:
+    """The weight of each knot in linear interpolation at each point: shape (points, knots)."""
+    return np.stack([np.interp(points, knots, unit) for unit in np.eye(len(knots))], axis=1)

@@ -1,0 +1,138 @@
+"""A claim's sensitivity to any small change in the yield curve or in the variance scale, at every state.
+
+A change in the curve is given by its integral up to a few knots, and is linear between them. A change in the
+scale is a level and a slope in each of a few buckets of time. Knots and buckets are dense near the date and
+sparse far from it. Each has a surface of its own, here called a column.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.pricing.curves import hats
+from market_data.pricing.fitted import Each, Span
+from market_data.pricing.grid.lookup import look_up_sums, product
+from market_data.pricing.grid.splines import Spline
+from market_data.pricing.grid.table import time_weights
+from market_data.pricing.models import SquareRootProcess
+
+ROOT_STEP = 0.5
+"""The last two columns hold what first order misses when the scale's root is this much lower, and higher."""
+
+_GAUSS = tuple(zip(*(part.tolist() for part in np.polynomial.legendre.leggauss(4)), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What a period's columns stand for: the knots, then two for each bucket, then those of `ROOT_STEP`."""
+
+    knots: tuple[float, ...]
+    sizes: Floats
+    """The usual size of each knot's column, near the money."""
+    maturities: Floats
+    """The times for which the claim reads the curve, from the period's start on."""
+    buckets: tuple[tuple[float, float], ...]
+    """The first is the period itself."""
+    beyond_first_order: bool
+
+    @property
+    def count(self) -> int:
+        return len(self.knots) + 2 * len(self.buckets) + 2 * self.beyond_first_order
+
+    @cached_property
+    def _fit(self) -> Floats:
+        # Least squares errs only by the product of two small misfits: the change's and the sensitivity's.
+        return np.asarray(np.linalg.pinv(hats(self.knots, self.maturities)), np.float64)
+
+    def of_curve(self, integrals: Floats) -> Floats:
+        """The loads (columns, paths) of a change in the curve with these integrals up to `maturities`."""
+        loads = np.zeros((self.count, integrals.shape[1]))
+        if self.knots:
+            loads[: len(self.knots)] = product(self._fit, np.ascontiguousarray(integrals))
+        return loads
+
+    def of_scale(
+        self, change: Sequence[Span], process: SquareRootProcess, time: float, variance: Floats, large: bool
+    ) -> Floats:
+        """The loads of a change in the scale. If it is `large`, they go beyond first order in this period."""
+        loads = np.zeros((self.count, len(variance)))
+        for place, (start, end) in enumerate(self.buckets):
+            start = max(start, time)
+            parts = [(max(a, start), min(b, end), size) for a, b, size in change if a < end and b > start]
+            if not parts:
+                continue
+            # Least squares, with each moment of time weighted by the variance expected then.
+            whole, first, second = _moments(process, variance, start - time, end - time, end - time)
+            moments = [(_moments(process, variance, a - time, b - time, end - time), s) for a, b, s in parts]
+            level, tilt = (sum((size * own[k] for own, size in moments), 0.0) for k in (0, 1))
+            slope = (tilt - level * first / whole) / (second - first * first / whole)
+            column = len(self.knots) + 2 * place
+            loads[column], loads[column + 1] = (level - slope * first) / whole, slope
+            if place == 0 and large:
+                x = np.clip(np.sqrt(np.maximum(1 + level / whole, 0.0)) - 1, -1.0, 1.0) / ROOT_STEP
+                loads[-2], loads[-1] = x * x * (1 - x) / 2, x * x * (1 + x) / 2
+        return loads
+
+
+def _moments(
+    process: SquareRootProcess, level: Floats, start: float, end: float, centre: float
+) -> list[Each]:
+    """The mean integrals from `start` to `end` years ahead of the process times 1, u and u^2, u from
+    `centre`.
+    """
+    half = (end - start) / 2
+    settled, fading = np.zeros(3), np.zeros(3)
+    for node, weight in _GAUSS:
+        years = start + half * (1 + node)
+        powers, kept = weight * half * (years - centre) ** np.arange(3), math.exp(-process.kappa * years)
+        settled += powers * (process.theta * (1 - kept) + 1e-12)
+        fading += powers * kept
+    return [settled[power] + fading[power] * level for power in range(3)]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredStretch:
+    """As in a `SplineTable`, with all the frames of one column before those of the next."""
+
+    end: float
+    roots: tuple[float, ...]
+    frames: NDArray[np.float32]
+    columns: Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """The columns of one claim, by rising time."""
+
+    splines: tuple[Spline, Spline, Spline]
+    stretches: tuple[StoredStretch, ...]
+
+    def columns(self, time: float) -> Columns:
+        return self._stretch(time).columns
+
+    def look_up(
+        self,
+        time: float,
+        account: Floats,
+        base: Floats,
+        variance: Floats,
+        rate: Floats,
+        loads: Floats,
+        rows: int,
+    ) -> Floats:
+        """For each set of `loads` (sets, columns, paths), the change in what `SplineTable.look_up` gives."""
+        stretch = self._stretch(time)
+        first, weights = time_weights(stretch.roots, math.sqrt(round(stretch.end - time, 12)))
+        out = np.empty((len(loads), len(account), rows, len(rate)))
+        state = (account, base, variance, rate)
+        look_up_sums(stretch.frames, len(stretch.roots), first, weights, *self.splines, *state, loads, out)
+        return out
+
+    def _stretch(self, time: float) -> StoredStretch:
+        return self.stretches[bisect_right(self.stretches, time + SAME_TIME, key=lambda own: own.end)]

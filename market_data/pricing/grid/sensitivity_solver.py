@@ -1,0 +1,201 @@
+"""Solves a claim's `Sensitivities`. Each column obeys the claim's own equation, with a source term."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from market_data.base.arrays import SAME_TIME, Complexes, Floats
+from market_data.pricing.fitted import FittedModel, Span
+from market_data.pricing.grid.claims import Claim, Settlement, nothing_after
+from market_data.pricing.grid.grid import Grid, coarse
+from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
+from market_data.pricing.grid.tabulation import Framer
+
+_NUDGE = 1e-7
+_LONGEST_STEP = 0.126
+"""A slope in the scale is taken as a staircase, with steps of at most this many years."""
+_ALWAYS = (Span(-math.inf, math.inf, 1.0),)
+
+
+@dataclass(frozen=True)
+class _Nudged(FittedModel):
+    """A fit whose integral of phi is slightly higher at one knot."""
+
+    knots: tuple[float, ...] = ()
+    knot: float = 0.0
+
+    def shifts(self, start: float, ends: Floats) -> Floats:
+        hat = np.interp(np.append(ends, start), self.knots, np.equal(self.knots, self.knot).astype(float))
+        return super().shifts(start, ends) + _NUDGE * (hat[:-1] - hat[-1])[:, None]
+
+    def shift(self, start: float, end: float) -> float:
+        return float(self.shifts(start, np.array([end]))[0, 0])
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which sensitivities are solved."""
+
+    to_curve: bool
+    longest_volatility: float
+    """Those to the scale reach this many years from each date."""
+    beyond_first_order: bool
+    """Whether large changes from a scale of 1 must be met."""
+
+
+def solve_sensitivities(
+    grid: Grid, claim: Claim, horizon: float, shortest: float, wanted: Wanted
+) -> Sensitivities:
+    """Up to `horizon`, to be read no closer than `shortest` to a date."""
+    solver = _Solver(coarse(grid), claim, horizon, shortest, wanted)
+    stretches = list(solver.stretches())
+    return Sensitivities(solver.framer.splines, tuple(reversed(stretches)))
+
+
+class _Solver:
+    """A column's values are an array over the claim's layers, as `Settlement` takes them."""
+
+    def __init__(self, grid: Grid, claim: Claim, horizon: float, shortest: float, wanted: Wanted) -> None:
+        self._grid, self._claim, self._horizon, self._wanted = grid, claim, horizon, wanted
+        self._longest = wanted.longest_volatility
+        self.framer = Framer(grid, shortest, 0.2)
+        first, length = claim.periods[0]
+        self._times = np.array([first - length, *(end for end, _ in claim.periods), *claim.later_maturities])
+        self._last = len(claim.periods)
+        self._after = np.array(nothing_after(grid, claim))
+        self._knots = {at: 0 * self._after for at in range(self._last, len(self._times)) if wanted.to_curve}
+        """By place in `_times`, rising."""
+        self._buckets: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        """The columns of a level, and of a slope about the bucket's end."""
+
+    def stretches(self) -> Iterator[StoredStretch]:
+        grid, zero = self._grid, 0 * self._after
+        for number, settle in zip(range(self._last, 0, -1), self._claim.settlements(grid), strict=True):
+            end, length = self._claim.periods[number - 1]
+            if self._knots:
+                self._knots = {number - 1: zero} | self._knots
+            if self._longest and end - length < self._horizon + self._longest + SAME_TIME:
+                self._buckets = {(number - 1, number): (zero, zero)} | self._buckets
+            self._thin_out(number)
+            values, spectra = self._settled(settle)
+            if self._knots:
+                spectra[2] += grid.per_shift * spectra[0]
+            columns = Columns(
+                tuple(self._times[list(self._knots)].tolist()),
+                np.array([self._size(column[0]) for column in spectra[1 : 1 + len(self._knots)]]),
+                self._times[number - 1 :],
+                tuple((float(self._times[a]), float(self._times[b])) for a, b in self._buckets),
+                self._wanted.beyond_first_order,
+            )
+            if end - length < self._horizon + SAME_TIME:
+                spectra = yield from self._stored(spectra, values, end, length, columns)
+            else:
+                spectra = self._earlier(spectra, length, end, end)
+            if self._knots:
+                spectra[1] -= grid.per_shift * spectra[0]
+            self._after, *found = (
+                np.array([grid.values(layer, grid.moneyness.core) for layer in column]) for column in spectra
+            )
+            self._knots = dict(zip(self._knots, found, strict=False))
+            pairs = found[len(self._knots) :]
+            self._buckets = dict(zip(self._buckets, zip(pairs[::2], pairs[1::2], strict=True), strict=True))
+
+    def _settled(self, settle: Settlement) -> tuple[Floats, Complexes]:
+        """The claim's values before a date, and the spectra of the claim and then of each column."""
+        grid, fitted = self._grid, self._grid.fitted
+        knots = tuple(self._times[list(self._knots)].tolist())
+        before = settle(list(self._after), fitted)
+
+        def column(after: Floats, market: FittedModel) -> list[Complexes]:
+            nudged = settle(list(self._after + _NUDGE * after), market)
+            return [
+                grid.spectrum(*((new - old) / _NUDGE for new, old in zip(*layer, strict=True)))
+                for layer in zip(nudged, before, strict=True)
+            ]
+
+        spectra = [[grid.spectrum(*layer) for layer in before]]
+        for knot, after in zip(knots, self._knots.values(), strict=True):
+            spectra.append(column(after, _Nudged(**vars(fitted), knots=knots, knot=knot)))
+        spectra += [column(after, fitted) for pair in self._buckets.values() for after in pair]
+        return before[0][0], np.array(spectra)
+
+    def _size(self, spectrum: Complexes) -> float:
+        grid = self._grid
+        near = np.flatnonzero(np.abs(grid.moneyness.nodes + 0.2) < 0.4)
+        middle = grid.values(spectrum, near)[1:, grid.variance.size // 2, grid.rate.size // 4]
+        return float(np.abs(middle).mean()) + 1e-12
+
+    def _earlier(self, spectra: Complexes, years: float, end: float, period_end: float) -> Complexes:
+        """As `Grid.earlier`, adding the sources of the period's own bucket."""
+        grid, level = self._grid, 1 + len(self._knots)
+        if not self._buckets:
+            return grid.earlier(spectra, years, end)
+        nudged = replace(grid, fit=grid.fitted.scaled(_ALWAYS, _NUDGE))
+        steps = 2 ** max(math.ceil(math.log2(years / _LONGEST_STEP)), 0)
+        own, sources = spectra[0], np.zeros((2, *spectra.shape[1:]), np.complex128)
+        for step in range(steps):
+            span = years / steps, end - years * step / steps
+            higher, own = nudged.earlier(own, *span), grid.earlier(own, *span)
+            middle = span[1] - span[0] / 2 - period_end
+            sources = grid.earlier(sources, *span) + np.multiply.outer((1, middle), (higher - own) / _NUDGE)
+        spectra = grid.earlier(spectra, years, end)
+        spectra[level : level + 2] += sources
+        return spectra
+
+    def _stored(
+        self, spectra: Complexes, values: Floats, end: float, length: float, columns: Columns
+    ) -> Generator[StoredStretch, None, Complexes]:
+        """Yields the period's frames, and returns the spectra at its start."""
+        grid, framer = self._grid, self.framer
+        changes = [(1 + sign * ROOT_STEP) ** 2 - 1 for sign in (-1, 1) if columns.beyond_first_order]
+        grids = [replace(grid, fit=grid.fitted.scaled(_ALWAYS, change)) for change in changes]
+        scaled = [spectra[0, 0]] * len(changes)
+        for stretch in framer.stretches(end, length, values):
+            frames = []
+            for done, left in pairwise([0.0, *stretch.shares]):
+                if left > done:
+                    span = stretch.length * (left - done), stretch.end - stretch.length * done
+                    spectra = self._earlier(spectra, *span, end)
+                    scaled = [own.earlier(each, *span) for own, each in zip(grids, scaled, strict=True)]
+                missed = [
+                    each - spectra[0, 0] - change * spectra[1 + len(self._knots), 0]
+                    for change, each in zip(changes, scaled, strict=True)
+                ]
+                frames.append(
+                    [framer.frame(grid.values(s, framer.nodes)) for s in (*spectra[1:, 0], *missed)]
+                )
+            stack = np.array(frames, np.float32).transpose(1, 0, 2).reshape(-1, len(frames[0][0]))
+            yield StoredStretch(stretch.end, stretch.roots, np.ascontiguousarray(stack), columns)
+        return spectra
+
+    def _thin_out(self, number: int) -> None:
+        """Merges knots and buckets that have come to lie far beyond the period with this number."""
+        times, now = self._times, self._times[number]
+        for at in list(self._knots)[2:-1]:
+            if not self._is_kept(at, now):
+                places = list(self._knots)
+                low, high = places[places.index(at) - 1], places[places.index(at) + 1]
+                share, column = (times[at] - times[low]) / (times[high] - times[low]), self._knots.pop(at)
+                self._knots[low] = self._knots[low] + (1 - share) * column
+                self._knots[high] = self._knots[high] + share * column
+        merged: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        for (start, end), (level, slope) in self._buckets.items():
+            if times[start] > now + self._longest - SAME_TIME:
+                break
+            if len(merged) > 1 and not self._is_kept(start, now):
+                (start, middle), (near_level, near_slope) = merged.popitem()
+                slope = slope + near_slope + (times[middle] - times[end]) * near_level
+                level = level + near_level
+            merged[start, end] = level, slope
+        self._buckets = merged
+
+    def _is_kept(self, at: int, now: float) -> bool:
+        # The last date, with its maturity benefit, weighs far more than those beside it.
+        if abs(at - self._last) <= 1:
+            return True
+        distance, gap = self._times[at] - now, self._times[at] - self._times[at - 1]
+        spacing = min(distance / 2, max(4.0, distance / 4))
+        return at % 2 ** max(math.floor(math.log2(spacing / gap) + 1e-6), 0) == 0

@@ -1,0 +1,222 @@
+"""A claim as paths read it: on the term structures that it was solved on, or on each path's own."""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.threads import single_threaded_blas
+from market_data.pricing.curves import Tenors, ZeroCurve
+from market_data.pricing.exposure import DELTA, DELTA_RHO, RATE_CONVEXITY, RHO, ROWS, VALUE, VEGA, VEGA_RHO
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.claims import Claim
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.lookup import product
+from market_data.pricing.grid.sensitivities import Columns, Sensitivities
+from market_data.pricing.grid.sensitivity_solver import Wanted, solve_sensitivities
+from market_data.pricing.grid.table import SplineTable
+from market_data.pricing.grid.tabulation import tabulate
+
+T = TypeVar("T")
+
+LEVEL_STEP = 0.015
+"""On observed curves a claim is solved for constant shifts of the rate that are multiples of this."""
+TO_GAMMA = 5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A claim on a grid, up to `horizon`, read no closer than `shortest` to a date."""
+
+    grid: Grid
+    claim: Claim
+    horizon: float
+    shortest: float
+    long_gap: float = 0.2
+
+    def table(self) -> SplineTable:
+        return tabulate(self.grid, self.claim, self.horizon, self.shortest, self.long_gap)
+
+
+class State(NamedTuple):
+    """`account` and `base` have shape (points, paths); `variance` and `rate` (paths,)."""
+
+    time: float
+    account: Floats
+    base: Floats
+    variance: Floats
+    rate: Floats
+    fitted: FittedModel
+
+    def on(self, paths: Ints) -> "State":
+        account, base, variance, rate = (np.ascontiguousarray(each[..., paths]) for each in self[1:5])
+        return State(self.time, account, base, variance, rate, self.fitted.on(paths))
+
+
+class _Level(NamedTuple):
+    """The paths whose level lies next to a solved one: how far off in steps, and 1 if above or
+    -1 if below.
+    """
+
+    number: int
+    paths: Ints
+    distance: Floats
+    side: Floats
+
+
+class Surface:
+    """Solves what it needs when it is first read, so no value depends on the markets that come later.
+
+    With `own_curves`, each path's curve is met by interpolating between constant shifts, and to first order
+    in what is left; rho is then parallel rho. With `own_volatilities`, each path's scale is met likewise.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tenors: Tenors,
+        *,
+        own_curves: bool = False,
+        own_volatilities: bool = False,
+        to_curve: bool = True,
+    ) -> None:
+        self.problem, self.tenors = problem, tenors
+        self.own_curves, self._own_volatilities, self._to_curve = own_curves, own_volatilities, to_curve
+        self.tables: dict[int, SplineTable] = {}
+        """By level. A plan fills in the only one that a surface without `own_curves` has."""
+        self._sensitivities: dict[int, Sensitivities] = {}
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
+        """As `SplineTable.look_up`."""
+        if not (self.own_curves or self._own_volatilities):
+            return self._table(0).look_up(*state[:5], rows)
+        out, off_grid = np.zeros((len(state.account), rows, len(state.rate))), 0
+        if self._has_ended(state):
+            return out, 0
+        if not self.own_curves:
+            sensitivities = self._sensitivity(0)
+            loads = self._scale_loads(sensitivities.columns(state.time), state)
+            out, off_grid = self._table(0).look_up(*state[:5], rows)
+            return out + sensitivities.look_up(*state[:5], loads[None], rows)[0], off_grid
+        level = self._level(state)
+        columns = self._sensitivity(0).columns(state.time)
+        years = (columns.maturities - state.time)[:, None]
+        # Exact for fixed cash flows, and so right in most of the second order.
+        rest = columns.of_curve(-np.expm1(-_beyond_level(state, columns, level)))
+        if self._own_volatilities:
+            rest += self._scale_loads(columns, state)
+        loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
+        for near in _levels(level):
+            own, own_loads = state.on(near.paths)[:5], np.ascontiguousarray(loads[..., near.paths])
+            value, off = self._table(near.number).look_up(*own, rows)
+            slope, change = self._sensitivity(near.number).look_up(*own, own_loads, rows)
+            out[..., near.paths] += _hermite(near, value, slope, change)
+            off_grid += off
+        return out, off_grid // 2
+
+    def term_greeks(self, state: State) -> Floats:
+        """Parallel rho, each key-rate rho and each partial vega: shape (Greeks, points, paths)."""
+        bumps = self.tenors.rate_bumps()
+        out = np.zeros((len(bumps) + len(self.tenors.volatilities), *state.account.shape))
+        if self._has_ended(state):
+            return out
+        level = self._level(state) if self.own_curves else np.zeros(len(state.rate))
+        for near in _levels(level):
+            if (near.distance == 1).all():
+                continue
+            own, sensitivities = state.on(near.paths), self._sensitivity(near.number)
+            columns = sensitivities.columns(state.time)
+            years = columns.maturities - state.time
+            rest = np.exp(-_beyond_level(own, columns, level[near.paths])) if self.own_curves else 1.0
+            loads = [columns.of_curve(years[:, None] * bump.at(years) * rest) for bump in bumps]
+            loads += [
+                columns.of_scale(bump, own.fitted.model.variance, own.time, own.variance, large=False)
+                for bump in own.fitted.volatility_bumps(self.tenors.volatilities, own.time, own.variance)
+            ]
+            weighted = np.stack([load * (1 - near.distance) for load in loads])
+            out[..., near.paths] += sensitivities.look_up(*own[:5], weighted, TO_GAMMA)[:, :, VALUE]
+        if self.own_curves:
+            # Parallel rho is known better than its parts, so they share the difference.
+            parallel, parts = self.look_up(state, TO_GAMMA)[0][:, RHO], out[1 : len(bumps)]
+            parts += (parallel - out[0]) * np.abs(parts) / (sum(np.abs(parts)) + 1e-300)
+            out[0] = parallel
+        return out
+
+    def _has_ended(self, state: State) -> bool:
+        return state.time > self.problem.claim.periods[-1][0] - SAME_TIME
+
+    def _level(self, state: State) -> Floats:
+        """The constant shift that comes closest to each path's, where the claim is most exposed
+        to the curve.
+        """
+        columns = self._sensitivity(0).columns(state.time)
+        maturities = np.array(columns.knots[1:])
+        weights = columns.sizes[1:] * (maturities - state.time)
+        weights /= weights @ (maturities - state.time)
+        return product(weights[None], state.fitted.shifts(state.time, maturities))[0] + np.zeros(
+            len(state.rate)
+        )
+
+    def _scale_loads(self, columns: Columns, state: State) -> Floats:
+        fitted = state.fitted
+        return columns.of_scale(fitted.scales, fitted.model.variance, state.time, state.variance, large=True)
+
+    def _table(self, level: int) -> SplineTable:
+        return self._solved(self.tables, level, lambda problem: problem.table())
+
+    def _sensitivity(self, level: int) -> Sensitivities:
+        wanted = Wanted(self._to_curve, max(self.tenors.volatilities, default=0.0), self._own_volatilities)
+        return self._solved(
+            self._sensitivities,
+            level,
+            lambda p: solve_sensitivities(p.grid, p.claim, p.horizon, p.shortest, wanted),
+        )
+
+    def _solved(self, known: dict[int, T], level: int, solve: Callable[[Problem], T]) -> T:
+        if level not in known:
+            with self._lock, single_threaded_blas():
+                if level not in known:
+                    problem, grid = self.problem, self.problem.grid
+                    if level:
+                        fitted = grid.fitted.shifted(0.0, ZeroCurve.flat(level * LEVEL_STEP))
+                        problem = replace(problem, grid=replace(grid, fit=fitted))
+                    known[level] = solve(problem)
+        return known[level]
+
+
+def _beyond_level(state: State, columns: Columns, level: Floats) -> Floats:
+    """The integrals of the part of each path's shift that its level does not match."""
+    years = (columns.maturities - state.time)[:, None]
+    return np.asarray(state.fitted.shifts(state.time, columns.maturities) - years * level)
+
+
+def _levels(level: Floats) -> Iterator[_Level]:
+    position = level / LEVEL_STEP
+    below = np.floor(position)
+    for number in range(int(below.min()), int(below.max()) + 2):
+        if len(paths := np.flatnonzero((below == number) | (below == number - 1))):
+            yield _Level(number, paths, np.abs(position[paths] - number), 2.0 * (below[paths] == number) - 1)
+
+
+def _hermite(near: _Level, value: Floats, slope: Floats, change: Floats) -> Floats:
+    """One solved level's share: cubic in the level for `value` with its `slope`, and linear for `change`."""
+    a, step = near.distance, near.side * LEVEL_STEP
+    out = (1 - a) * ((1 - a) * (1 + 2 * a) * value + a * (1 - a) * step * slope + change)
+    first = ((6 * a * (a - 1) * value - change) / step + (1 - a) * (1 - 3 * a) * slope)[:, : VEGA + 1]
+    out[:, RHO] = first[:, VALUE]
+    if out.shape[1] == ROWS:
+        out[:, DELTA_RHO], out[:, VEGA_RHO] = first[:, DELTA], first[:, VEGA]
+        out[:, RATE_CONVEXITY] = (
+            (12 * a - 6) * value[:, VALUE] / step + (6 * a - 4) * slope[:, VALUE]
+        ) / step
+    return np.asarray(out)

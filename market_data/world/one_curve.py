@@ -1,0 +1,118 @@
+"""One day's yields or volatilities, from a file of many days or from a table with a row per maturity."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from market_data.base.arrays import Floats
+from market_data.base.errors import InputError
+from market_data.files import read_table
+from market_data.files.table import InputTable, name_keys
+from market_data.world.series import (
+    Curves,
+    Named,
+    read_curves,
+    read_volatilities,
+    read_volatility,
+    volatilities,
+)
+from market_data.world.today import OneDay, Volatility
+from market_data.world.yields import QUOTED_AS, Quoting, tenor_of
+
+MATURITY = ("maturity", "tenor", "term", "years", "years to maturity", "time to maturity", "months", "days")
+_VOLATILITY = ("volatility", "vol", "vols", "implied volatility", "variance swap volatility")
+_ZERO = ("zero", "zero yield", "zero rate", "spot rate", "spot yield", "spot")
+_PAR = ("par", "par yield", "par rate")
+_YIELD = (*_PAR, *_ZERO, "yield", "rate")
+
+
+@dataclass(frozen=True)
+class YieldCurve:
+    """Yields as decimals, by rising maturity in years."""
+
+    name: str
+    maturities: Floats
+    yields: Floats
+    quoting: Quoting
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def read_one_curve(source: Any, terms: OneDay) -> YieldCurve:
+    """The curve in `source`; where that has a row per date, that of one day."""
+    table = _table(source, _YIELD, terms.key("date") if terms.date else None)
+    if table is None:
+        return curve_on(read_curves(Named(source, "curve"), terms, terms.quoting), terms.date)
+    column = table.find(*_YIELD) or table.require("yield")
+    maturities, yields = _by_maturity(table, terms.rates(table, column))
+    quoting, warnings = terms.quoting, []
+    if quoting is None:
+        quoting = "continuous" if column == table.find(*_ZERO) else "par"
+        warning = (
+            f'Column "{column}" is taken to hold {QUOTED_AS[quoting]}. '
+            f"Set {terms.key('quoting')} to par, continuous or annual."
+        )
+        warnings = [warning] * (column != table.find(*_PAR))
+    return YieldCurve(table.name, maturities, yields, quoting, (*table.notes,), (*warnings,))
+
+
+def curve_on(curves: Curves, day: date | None, what: str = "curve") -> YieldCurve:
+    """The latest row on or before `day`."""
+    series = curves.series
+    row = series.row_on(day, what)
+    quoted, name = ~np.isnan(series.values[row]), f"{series.label} on {series.days[row]}"
+    return YieldCurve(name, curves.tenors[quoted], series.values[row, quoted], curves.quoting, series.notes)
+
+
+def read_one_volatility_curve(terms: Volatility) -> tuple[str, Floats, Floats]:
+    """Where the quotes are from, their rising maturities, and the volatilities as decimals."""
+    if terms.indices:
+        indices = sorted(terms.indices, key=lambda index: index.tenor)
+        named = (Named(index.file, "volatility", index.column, "indices.column") for index in indices)
+        found = [read_volatility(each, terms) for each in named]
+        day = terms.date or min(series.days[-1] for series in found).item()
+        quotes = np.array([series.values[series.row_on(day, "close")] for series in found])
+        name = f"{', '.join(series.label for series in found)} on {day}"
+        return name, np.array([index.tenor for index in indices]), quotes
+    table = _table(terms.file, _VOLATILITY, terms.key("date") if terms.date else None)
+    if table is None:
+        one = curve_on(read_volatilities(Named(terms.file, "volatility"), terms), terms.date, "volatilities")
+        return one.name, one.maturities, one.yields
+    return table.name, *_by_maturity(table, volatilities(table, table.require(*_VOLATILITY)))
+
+
+def _table(source: Any, names: tuple[str, ...], date_key: str | None) -> InputTable | None:
+    """The table, if it has a row per maturity; None if it has a column for each."""
+    table = read_table(source, expect=(*MATURITY, *names, "date", "time period"))
+    if not table.find(*MATURITY) and any(map(tenor_of, table.columns)):
+        return None
+    table.require(*MATURITY)
+    if date_key:
+        raise InputError(f"{table.name} holds one curve, so {date_key} does not apply. Remove it.")
+    return table
+
+
+def _by_maturity(table: InputTable, quotes: Floats) -> tuple[Floats, Floats]:
+    maturities = read_maturities(table, table.require(*MATURITY))
+    repeated = (maturities[:, None] == maturities).sum(axis=1) > 1
+    table.flag(repeated, table.require(*MATURITY), "is there more than once. Keep one curve")
+    table.check()
+    return np.sort(maturities), quotes[np.argsort(maturities)]
+
+
+def read_maturities(table: InputTable, column: str) -> Floats:
+    """Years, from cells like "3 Mo" or from numbers, which are years unless the header says otherwise."""
+    cells = table.text(column)
+    if np.mean([re.search(r"\d\s*[dwmy]", cell, re.IGNORECASE) is not None for cell in cells]) > 0.5:
+        years = np.array([tenor_of(cell.replace(",", ".")) or np.nan for cell in cells])
+        table.flag(np.isnan(years), column, 'is not a maturity. Write it like "3 Mo" or "10 Yr"')
+    else:
+        header = name_keys(column)[0]
+        per_year = 12 if "month" in header else 365 if re.search("day|dte", header) else 1
+        years = table.numbers(column) / per_year
+    problem = 'is not above 0 and at most 100 years. For other units call the column "months" or "days"'
+    table.flag((years <= 0) | (years > 100), column, problem)
+    return years
