@@ -90,8 +90,8 @@ def test_market_shocks_hurt_the_unhedged_guarantee_on_the_same_draws(standard):
     shocks = standard.table().filter(part="market", strategy="none", measure="mean")
     assert shocks.height == 9
     assert shocks["common_draws"].all()
-    # A steeper curve discounts the guarantee more.
-    helps = shocks["cell"].str.contains("steeper").to_numpy()
+    # A flatter curve raises the short yields that discount this short guarantee.
+    helps = shocks["cell"].str.contains("flatter").to_numpy()
     assert (
         np.where(helps, 1, -1) * shocks["change"].to_numpy() > 3 * shocks["change_error"].to_numpy()
     ).all()
