@@ -6,6 +6,8 @@ RUNS = {
     "10,000 paths": ("gmab",),
     "100,000 paths": ("gmab", "--set", "simulation.paths=100_000"),
     "1,000,000 paths": ("gmab", "--set", "simulation.paths=1_000_000"),
+    "glwb, no report": ("glwb", "--no-report"),
+    "glwb_real, no report": ("glwb_real", "--no-report"),
     "GLWB, daily for 30 years, 10,000 paths": (
         "glwb", "--set", "simulation.horizon=30", "--set", "hedge.rebalances_per_year=252",
     ),

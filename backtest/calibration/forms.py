@@ -56,14 +56,18 @@ def _logistic(table: LapseTable, crude: float) -> Form:
             market[f"{name}_pivot"] = Unknown(max(table.mean(column), 0), 0, highest, vague=2 * spread)
             market[f"{name}_slope"] = Unknown(0, -steepest, steepest, vague=1 / spread)
     unknowns = market | {
+        "midpoint": Unknown(1, 0.05, 20, vague=0.5),
         "slope": Unknown(5, -100, 100, vague=5),
         "floor": Unknown(crude / 4, 0, 1, vague=crude),
         "cap": Unknown(1.5 * crude, 0, 1),
     }
     starts: list[Values] = [{"rate_slope": 5, "variance_slope": -1}, {"slope": -5}]
     starts = [{key: value for key, value in start.items() if key in unknowns} for start in starts]
-    # Both pivots only shift z, so the data can place one of them at most.
-    return Form(Logistic, table, unknowns, starts, ("variance_pivot",) * (len(market) == 4))
+    starts += [
+        {"midpoint": level} for level in np.quantile(table.moneyness, [0.2, 0.8]).clip(0.1, 10).tolist()
+    ]
+    # The pivots only shift z, as the midpoint does.
+    return Form(Logistic, table, unknowns, starts, tuple(key for key in market if key.endswith("pivot")))
 
 
 def _academy(table: LapseTable, crude: float) -> Form:

@@ -82,6 +82,7 @@ def command(
         manifest = stored.manifest
         found = {
             "breaches": manifest["breaches"],
+            "solvency": manifest.get("solvency"),
             "notes": manifest["notes"],
             "warnings": manifest["warnings"],
         }

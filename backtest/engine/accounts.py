@@ -9,8 +9,9 @@ from backtest.engine.plan import Plan
 from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
+from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
-from market_data.pricing.grid.surface import State, Surface
+from market_data.pricing.grid.surface import State
 from market_data.world.paths import MarketState
 
 
@@ -35,6 +36,12 @@ class Accounts:
         self._true_funds = [study.experience.fund.given(cohort.contract.fund) for cohort in plan.cohorts]
         self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
         self.base = [along(cohort.benefit_base, len(paths)) for cohort in plan.cohorts]
+        self.death_base = [
+            None if cohort.death_base is None else along(cohort.death_base, len(paths))
+            for cohort in plan.cohorts
+        ]
+        self._slices = list(map(slices_of, self.cohorts, self.base, self.death_base))
+        self._pricer = plan.pricer
         self.live = list(range(len(plan.cohorts)))
         """The cohorts that have not reached their last date."""
         self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
@@ -46,7 +53,7 @@ class Accounts:
             self._looked_up[key] = surface.look_up(state, surfaces.rows)
         return self._looked_up[key]
 
-    def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[Surface, State]:
+    def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[LiabilitySurface, State]:
         """A cohort's surface, and where its policies would stand on it in this market."""
         pricer, account = surfaces.pricer, self.account[cohort]
         if market.index is not self.market.index:
@@ -59,6 +66,7 @@ class Accounts:
             pricer.variance(market),
             market.rate,
             pricer.fitted(market),
+            self._slices[cohort],
         )
         return surfaces.by_regime[market.regime][cohort], state
 
@@ -94,10 +102,14 @@ class Accounts:
 
     def settle(self, event: ContractEvent) -> tuple[Outcome, Floats]:
         """Applies the contract's rules; returns their outcome and the base before them."""
-        number = event.cohort
-        base = self.base[number]
-        outcome = self.cohorts[number].contract.on_date(event.date, self.account[number], base)
+        number, cohort, market = event.cohort, self.cohorts[event.cohort], self.market
+        account, base, death_base = self.account[number], self.base[number], self.death_base[number]
+        outcome = cohort.on_date(
+            event.date, account, base, death_base, market.rate, self._pricer.fitted(market)
+        )
         self.account[number], self.base[number] = outcome.account, outcome.benefit_base
+        self.death_base[number] = outcome.death_base
+        self._slices[number] = slices_of(cohort, outcome.benefit_base, outcome.death_base)
         if event.date.last:
             self.live.remove(number)
         return outcome, base

@@ -34,7 +34,8 @@ from market_data.pricing.grid.surface import TO_GAMMA
 from market_data.world.paths import MarketState
 
 TALLIES = (
-    "lapse_assumption", "lapse_shock", "lapse_sampling", "mortality", "fund_basis", "gimmel_gross",
+    "lapse_assumption", "lapse_shock", "lapse_sampling", "lapse_unlock", "mortality", "fund_basis",
+    "gimmel_gross", "unlock_at_horizon",
     "income", "benefits", "lapses", "deaths", *(f"liability_from_{line}" for line in REVALUED),
     f"static_from_{CURVE}", f"static_from_{VOLATILITY}",
 )  # fmt: skip
@@ -49,7 +50,6 @@ class Block:
         self.in_force = [along(cohort.policies, size) for cohort in accounts.cohorts]
         points = [len(cohort.policies) for cohort in accounts.cohorts]
         self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
-        self._assumed_lapse = study.lapse.on("dynamic")
         self._short = np.full(size, -1.0)
         self._exposures: dict[Surfaces, Exposure] = {}
         self.results = np.zeros((2 * FACTORS + len(TALLIES), size))
@@ -126,11 +126,24 @@ class Block:
             for line, gain in terms.gains(partial(self.value_in, surfaces)):
                 self._tally[f"{side}_from_{line}"] -= gain
 
+    def unlock(self, case: Case) -> None:
+        self._tally["lapse_unlock"] += self._gain_from(case.booked)
+        self.case = case
+
+    def price_true_lapse(self) -> None:
+        if self.case.on_true_lapse:
+            self._tally["unlock_at_horizon"] += self._gain_from(self.case.on_true_lapse)
+
+    def _gain_from(self, booking: Surfaces) -> Floats:
+        return (
+            self.exposure(self.case.booked).value - self.exposure(booking).value
+        ) / self._accounts.market.money
+
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         """Takes out the date's deaths and lapses. Returns income less benefits, in money of the date."""
         number, tally, money = event.cohort, self._tally, self._accounts.market.money
         in_force, can_lapse = self.in_force[number], (outcome.moneyness > 0).astype(np.float64)
-        assumed_rate = true_rate = self._annual_rate(self._assumed_lapse, event, outcome, base)
+        assumed_rate = true_rate = self._annual_rate(self.case.assumed_lapse, event, outcome, base)
         if self.case.study.experience.lapse is not None:
             true_rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
         actual = self._behaviour.decrements(event, in_force, true_rate, can_lapse)
@@ -161,9 +174,9 @@ class Block:
     def _annual_rate(self, lapse: Lapse, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         accounts, decider = self._accounts, self.case.deciders.get(lapse)
         remaining = accounts.per_policy(decider, event.cohort)[0][:, VALUE] if decider else 0.0
-        contract = accounts.cohorts[event.cohort].contract
+        cohort = accounts.cohorts[event.cohort]
         market, fitted = accounts.market, self.case.booked.pricer.fitted(accounts.market)
-        return lapse.annual_rate(lapse_state(contract, event.date, outcome, base, market, fitted, remaining))
+        return lapse.annual_rate(lapse_state(cohort, event.date, outcome, base, market, fitted, remaining))
 
     def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
         accounts = self._accounts

@@ -52,6 +52,11 @@ def review(
             f"Paths times steps times model points is {work:.2g}, and the limit is {MAX_WORK:.0g}. "
             "Lower simulation.paths, simulation.horizon or hedge.rebalances_per_year."
         )
+    if study.unlocks and study.unlocks[-1].at > timeline.horizon + SAME_TIME:
+        raise InputError(
+            f"The unlock at {study.unlocks[-1].at:g} years falls after the horizon, {timeline.horizon:.4g} "
+            "years. Move it earlier, or lengthen simulation.horizon."
+        )
     yield from facts.warnings
     yield from study_warnings(study, cohorts)
     if facts.paths is not None and paths < facts.paths:
@@ -107,7 +112,10 @@ def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> 
     experience = study.experience
     policies = np.concatenate([cohort.policies for cohort in cohorts])
     if experience.sampling and (policies != np.round(policies)).any():
-        raise InputError("experience.sampling draws whole lives. Give a whole number of policies.")
+        raise InputError(
+            "experience.sampling draws whole lives. Give a number of policies that is whole, also in each of "
+            "contract.starts."
+        )
     if experience.sampling and policies.sum() == 1:
         yield "experience.sampling draws the lapse of a single policy. Set contract.policies."
     timed = [

@@ -35,6 +35,13 @@ class Revaluation:
 
 
 @dataclass(frozen=True, slots=True)
+class Unlocking:
+    """Some study books a new lapse assumption."""
+
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
 class Roll:
     """An instrument is sold and replaced by one with this expiry."""
 
@@ -67,9 +74,9 @@ class Record:
     year_end: bool
 
 
-Event = MarketStep | ContractEvent | Revaluation | Roll | Rebalance | CloseOut | Record
+Event = MarketStep | ContractEvent | Revaluation | Unlocking | Roll | Rebalance | CloseOut | Record
 
-ORDER = (MarketStep, ContractEvent, Revaluation, Roll, Rebalance, CloseOut, Record)
+ORDER = (MarketStep, ContractEvent, Revaluation, Unlocking, Roll, Rebalance, CloseOut, Record)
 """The order of events within one date."""
 
 
@@ -80,6 +87,7 @@ def queue(plan: Plan) -> list[Event]:
     events: list[Event] = [CloseOut(timeline.last)]
     events += [MarketStep(step + 1) for step in range(timeline.last)]
     events += [Revaluation(step + 1) for step in range(timeline.last) if plan.term_structures_move]
+    events += [Unlocking(step) for step in {step for case in plan.cases for step in case.unlocks}]
     events += [Rebalance(step) for step in range(timeline.last)]
     events += [Record(step, months.get(step), step in year_ends) for step in range(timeline.last + 1)]
     for number, cohort in enumerate(plan.cohorts):

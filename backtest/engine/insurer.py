@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Insurer:
     ) -> None:
         self._accounts, self._hedge = accounts, case.study.hedge
         self._counts: Counter[str] = Counter()
+        self._unlocks = case.unlocks
         self._term_flows = list(columns.TERM_FLOWS) if plan.term_structures_move else []
         self._term_greeks = term_greek_columns(plan)
         self._block = block = Block(case, accounts, paths, self._counts)
@@ -88,6 +89,12 @@ class Insurer:
     def revalue(self, terms: TermStep) -> None:
         self._block.revalue(terms)
 
+    def unlock(self, step: int) -> None:
+        if case := self._unlocks.get(step):
+            self._block.unlock(case)
+            for hedger, strategy in zip(self._hedgers, case.strategies, strict=True):
+                hedger.plan = replace(strategy, calendar=strategy.calendar | {step})
+
     def collect(self) -> None:
         for portfolio in self._portfolios:
             portfolio.collect(self._accounts.market)
@@ -117,6 +124,7 @@ class Insurer:
         for portfolio in self._portfolios:
             portfolio.trade(np.zeros_like(portfolio.held), self._accounts.market)
         self._note_deficiencies(still_owed=self._block.exposure(self._block.case.booked).value)
+        self._block.price_true_lapse()
         self._totals.snapshot(0)
 
     def record(self, event: Record) -> None:

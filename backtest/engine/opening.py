@@ -8,6 +8,7 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
+from backtest.valuation.surfaces import slices_of
 from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import GAMMA
 from market_data.pricing.grid.surface import State
@@ -22,8 +23,8 @@ def opening(plan: Plan, case: int = 0) -> Opening:
     accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
     block = Block(chosen, accounts, paths, Counter())
     surrender_values = [
-        account * (1 - cohort.contract.surrender_charge(cohort.contract.dates()[0].policy_year))
-        for cohort, account in zip(plan.cohorts, accounts.account, strict=True)
+        account * (1 - cohort.contract.charge_at(cohort.contract.dates()[0].policy_year, account / base))
+        for cohort, account, base in zip(plan.cohorts, accounts.account, accounts.base, strict=True)
     ]
     static, dynamic = (
         cast(OpeningGreeks, {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS})
@@ -68,12 +69,13 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
             float(cohort.policies @ cohort.benefit_base)
             * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
         )
+        ones = np.ones((1, len(moneyness)))
+        cover = 0.0 if cohort.death_base is None else cohort.death_base.sum() / cohort.benefit_base.sum()
+        slices = slices_of(cohort, ones, cover * ones)
         for row, time in enumerate(times.tolist()):
             for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
-                state = State(time, moneyness[None], np.ones((1, len(moneyness))), variance, rate, fitted)
-                surface = next(
-                    own[number] for own in surfaces.by_regime if time <= own[number].problem.horizon
-                )
+                state = State(time, moneyness[None], ones, variance, rate, fitted, slices)
+                surface = next(own[number] for own in surfaces.by_regime if time <= own[number].horizon)
                 gimmel[row] += sign * size * surface.look_up(state)[0][0, GAMMA]
     return {
         "time": np.repeat(times, len(moneyness)),

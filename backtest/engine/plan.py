@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from backtest.engine import checks
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
@@ -15,7 +15,7 @@ from backtest.liability.lapse import Lapse
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
 from backtest.valuation.resolution import resolution_of
-from market_data.base.arrays import Floats, Ints
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import Mapper, in_threads
 from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import INSTRUMENTS, Terms
@@ -42,12 +42,22 @@ class Case:
     """One study's part of a plan: its lapses, booked and true, and its strategies."""
 
     study: Study
+    assumed_lapse: Lapse
     booked: Surfaces
     static: Surfaces
     true_lapse: Lapse
     deciders: dict[Lapse, Surfaces]
     """For lapse models that weigh the guarantee's value, the surfaces that they read."""
     strategies: tuple[StrategyPlan, ...]
+    unlocks: dict[int, "Case"] = field(default_factory=dict)
+    """By the number of its date, the case that takes over."""
+    on_true_lapse: Surfaces | None = None
+    """The liability on the lapses that really happen, if they are still not booked at the horizon."""
+
+    def without_static(self) -> "Case":
+        """Spares the look-ups that only split gamma from Gimmel."""
+        unlocks = {step: case.without_static() for step, case in self.unlocks.items()}
+        return replace(self, static=self.booked, unlocks=unlocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +99,7 @@ class Plan:
 
 def shared_key(study: Study) -> str:
     """Equal for studies that can be prepared together."""
-    own = {"lapse", "experience", "strategies", "stress", "statutory", "effectiveness"}
+    own = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness"}
     keys = study.model_dump(
         mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
     )
@@ -117,7 +127,10 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     instruments = {name: first.hedge.terms(name) for name in INSTRUMENTS if name in used}
     warnings += checks.expiries(first, instruments)
     solver = SurfaceSolver(first, cohorts, facts, timeline, instruments)
-    cases = tuple(_case(study, names, solver, timeline) for study, names in zip(studies, holds, strict=True))
+    cases = tuple(
+        _unlocking(study, names, solver, timeline, cohorts)
+        for study, names in zip(studies, holds, strict=True)
+    )
     pricer = solver.pricer(first.market.pricing)
     solver.solve(mapper or in_threads)
     return Plan(
@@ -125,8 +138,31 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     )
 
 
-def _case(study: Study, holds: list[tuple[str, ...]], solver: SurfaceSolver, timeline: Timeline) -> Case:
-    model, lapse = study.market.pricing, study.lapse
+def _unlocking(
+    study: Study,
+    holds: list[tuple[str, ...]],
+    solver: SurfaceSolver,
+    timeline: Timeline,
+    cohorts: Sequence[Cohort],
+) -> Case:
+    # An unlock at time 0 comes after the first step, as a shock does, so that it is part of the P&L.
+    booked = {0: study.lapse} | {max(timeline.first_from(own.at), 1): own.lapse for own in study.unlocks}
+    cases = {step: _case(study, lapse, holds, solver, timeline) for step, lapse in booked.items()}
+    last, change = cases[max(cases)], study.experience.lapse_change
+    true = (
+        last.true_lapse.scaled(change.factor) if change and change.at < timeline.horizon else last.true_lapse
+    )
+    outlasts = max(cohort.contract.remaining_term for cohort in cohorts) > timeline.horizon + SAME_TIME
+    if outlasts and true != last.assumed_lapse:
+        on_true_lapse = solver.liability(study.market.pricing, true, in_full=False)
+        cases[max(cases)] = replace(last, on_true_lapse=on_true_lapse)
+    return replace(cases.pop(0), unlocks=cases)
+
+
+def _case(
+    study: Study, lapse: Lapse, holds: list[tuple[str, ...]], solver: SurfaceSolver, timeline: Timeline
+) -> Case:
+    model = study.market.pricing
     booked = solver.liability(model, lapse.on("dynamic"))
     static = solver.liability(model, lapse.on("static"), in_full=False)
     true_lapse = (study.experience.lapse or lapse).on("dynamic")
@@ -145,7 +181,7 @@ def _case(study: Study, holds: list[tuple[str, ...]], solver: SurfaceSolver, tim
         strategies.append(
             StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, pricer)
         )
-    return Case(study, booked, static, true_lapse, deciders, tuple(strategies))
+    return Case(study, lapse.on("dynamic"), booked, static, true_lapse, deciders, tuple(strategies))
 
 
 def _hedgers_model(entry: StrategyEntry, market: HestonCIR) -> tuple[HestonCIR, float | None]:

@@ -15,6 +15,7 @@ from backtest.engine.events import (
     Record,
     Revaluation,
     Roll,
+    Unlocking,
     queue,
 )
 from backtest.engine.insurer import ChunkResult, Insurer, Recording
@@ -47,6 +48,9 @@ def simulate(
                     insurer.settle(event, outcome, base)
             case Revaluation():
                 chunk.revalue()
+            case Unlocking():
+                for insurer in chunk.insurers:
+                    insurer.unlock(event.step)
             case Roll():
                 chunk.roll(event)
             case Rebalance():

@@ -12,7 +12,7 @@ from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
 from backtest.valuation.claim import LiabilityClaim, liability_grid
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.surfaces import CachedProblem
+from backtest.valuation.surfaces import CachedProblem, LiabilitySurface
 from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
 from market_data.base.threads import Mapper, single_threaded_blas
@@ -39,7 +39,7 @@ class Surfaces:
     """The liability in one model and on one lapse basis."""
 
     pricer: Pricer
-    by_regime: list[list[Surface]] = field(default_factory=list)
+    by_regime: list[list[LiabilitySurface]] = field(default_factory=list)
     """In each, a surface per cohort."""
     rows: int = TO_GAMMA
     """How much of an `Exposure` is read from it: all, or only up to gamma."""
@@ -47,7 +47,11 @@ class Surfaces:
     @property
     def size(self) -> int:
         """In bytes: that of the tables that are solved, and the least that the others will take."""
-        return sum(_size(surface) for regime in self.by_regime for surface in regime)
+        return sum(map(_size, self.pieces))
+
+    @property
+    def pieces(self) -> list[Surface]:
+        return [piece for regime in self.by_regime for surface in regime for piece in surface.pieces]
 
 
 class SurfaceSolver:
@@ -106,7 +110,7 @@ class SurfaceSolver:
                 f"{MAX_SURFACE_BYTES / 1e9:g} GB. Shorten simulation.horizon, or lower "
                 "events_per_year, book.max_cohorts or the sizes under [valuation]."
             )
-        wanted = [own for each in self._liabilities.values() for regime in each.by_regime for own in regime]
+        wanted = [own for each in self._liabilities.values() for own in each.pieces]
         wanted += [
             own
             for each in self._pricers.values()
@@ -128,12 +132,14 @@ class SurfaceSolver:
 
     def _liability_surface(
         self, pricer: Pricer, fitted: FittedModel, until: float, cohort: Cohort, lapse: Lapse
-    ) -> Surface:
+    ) -> LiabilitySurface:
         grid = liability_grid(cohort.contract, fitted, self._resolution, *self._ranges(pricer))
         shortest = self._timeline.least_time_to([date.time for date in cohort.contract.dates()])
-        problem = CachedProblem(grid, LiabilityClaim(cohort, lapse), until, round(shortest, 10))
-        return Surface(
-            problem,
+        return LiabilitySurface(
+            grid,
+            LiabilityClaim(cohort, lapse),
+            until,
+            round(shortest, 10),
             self._tenors,
             own_curves=pricer.observed_curve,
             own_volatilities=self._own_volatilities(pricer),
@@ -170,7 +176,7 @@ def _size(surface: Surface) -> int:
     ends, lengths = zip(*problem.claim.periods, strict=True)
     periods = math.ceil(min(problem.horizon, ends[-1]) / lengths[-1])
     size = periods * least_bytes(problem.grid, lengths[-1], problem.shortest)
-    return size * (_ON_OBSERVED_CURVES if surface.own_curves else 1)
+    return size * (len(problem.claim.slices) or 1) * (_ON_OBSERVED_CURVES if surface.own_curves else 1)
 
 
 def _solved(problem: Problem) -> SplineTable:

@@ -9,14 +9,17 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.events import ContractEvent, MarketStep, Record, queue
 from backtest.engine.plan import Plan
-from backtest.valuation.greeks import spectra_at, starting_at
+from backtest.valuation.claim import LiabilityClaim
+from backtest.valuation.greeks import starting_at
+from backtest.valuation.series import series_at
 from market_data.base.arrays import Floats
 from market_data.base.threads import Mapper, single_threaded_blas
 from market_data.instruments.catalogue import instrument
 from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import DELTA, VALUE
-from market_data.pricing.grid.surface import Problem, State
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.surface import State
 from market_data.pricing.options import european
 from market_data.world.paths import MarketState
 
@@ -34,8 +37,10 @@ class _Sampled:
 
     name: str
     path: int
-    problem: Problem
+    grid: Grid
+    claim: LiabilityClaim
     state: State
+    death_cover: Floats | float
     policies: Floats
     booked: Floats
 
@@ -111,23 +116,25 @@ def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Itera
         booked = (
             np.array([value, delta * state.account[:, 0], surface.term_greeks(state)[0, :, 0]]) @ policies
         )
-        name = cohorts[number].name if plan.cases[0].study.book else "liability"
-        yield _Sampled(
-            name, path, surface.problem, state._replace(fitted=state.fitted.on(0)), policies, booked
-        )
+        name = cohorts[number].name if len(cohorts) > 1 else "liability"
+        death_base, state = accounts.death_base[number], state._replace(fitted=state.fitted.on(0))
+        cover = 0.0 if death_base is None else death_base[:, place] / state.base[:, 0]
+        yield _Sampled(name, path, surface.grid, surface.claim, state, cover, policies, booked)
 
 
 @single_threaded_blas()
 def _afresh(sample: _Sampled) -> Row:
-    state, problem = sample.state, sample.problem
+    state = sample.state
     moneyness, base = state.account[:, 0] / state.base[:, 0], sample.policies * state.base[:, 0]
     point = (moneyness, state.variance + 0 * moneyness, state.rate + 0 * moneyness)
     found = []
     for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(_BUMP))):
-        grid = replace(problem.grid, fit=fitted)
-        spectrum = spectra_at(grid, problem.claim, [state.time])[state.time]
+        series = series_at(replace(sample.grid, fit=fitted), sample.claim, [state.time])[state.time]
         found.append(
-            [base * moneyness**order @ grid.derivative(spectrum, *point, (order, 0, 0)) for order in (0, 1)]
+            [
+                base * moneyness**order @ series.derivative(*point, (order, 0, 0), sample.death_cover)
+                for order in (0, 1)
+            ]
         )
     afresh = np.array([*found[0], (found[1][0] - found[0][0]) / _BUMP])
     return _row(sample.name, sample.path, state.time, sample.booked, afresh, base.sum())

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 from backtest.inputs.paths import path_source
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Fund
+from backtest.liability.contracts import Contract, Fund
+from backtest.liability.lapse import VM21
 from backtest.study.schema import Study
+from market_data.base.errors import InputError
 
 if TYPE_CHECKING:
     from backtest.inputs.book.loading import GroupedBook
@@ -13,15 +15,20 @@ if TYPE_CHECKING:
 
 def cohorts_of(study: Study) -> tuple[Cohort, ...]:
     """The policies, grouped by the surface that they share."""
-    if study.contract is None:
-        return _book(study).cohorts
-    contract, history = study.contract, study.market.history
+    cohorts = _of_contract(study, study.contract) if study.contract else _book(study).cohorts
+    if any(isinstance(lapse, VM21) for lapse in study.lapses) and cohorts[0].contract.age is None:
+        raise InputError('The lapse model "vm21" values the guarantee on a life. Give the age at issue.')
+    return cohorts
+
+
+def _of_contract(study: Study, contract: Contract) -> tuple[Cohort, ...]:
+    history = study.market.history
     if history and history.funds and contract.fund == Fund():
         facts = path_source(study, study.simulation.horizon or contract.remaining_term).facts
         if facts.fund:
             fund = Fund(beta=facts.fund[0], tracking_error=facts.fund[1])
             contract = contract.model_copy(update={"fund": fund})
-    return (Cohort.of(contract, study.mortality),)
+    return Cohort.of(contract, study.mortality).parts()
 
 
 def book_warnings(study: Study) -> tuple[str, ...]:

@@ -1,12 +1,18 @@
 """Policies that share their terms, and so one valuation surface."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from backtest.liability.contracts import Contract
+from backtest.liability.contracts import Contract, ContractDate, Outcome
 from backtest.liability.mortality import Mortality
-from market_data.base.arrays import Floats
+from market_data.base.arrays import SAME_TIME, Floats
+from market_data.pricing.fitted import FittedModel
+
+OLDEST = 120
+"""A life annuity pays up to this age."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,18 +26,78 @@ class Cohort:
     """Per policy, one entry per model point."""
     benefit_base: Floats
     policies: Floats
+    death_base: Floats | None = None
+    female: float | None = None
+    """The share of women, where an in-force file gives it."""
 
     @classmethod
     def of(cls, contract: Contract, mortality: Mortality | None) -> "Cohort":
         """A single contract, as a cohort of one model point."""
         amounts = (contract.account, contract.benefit_base, contract.policies)
-        return cls("contract", contract, mortality, *(np.array([amount], float) for amount in amounts))
+        account, base, policies = (np.array([amount], float) for amount in amounts)
+        death_base = None if contract.death_base is None else np.array([contract.death_base], float)
+        return cls("contract", contract, mortality, account, base, policies, death_base)
+
+    def parts(self) -> tuple["Cohort", ...]:
+        """A cohort for each of the contract's `parts`."""
+        return tuple(
+            replace(self, name=name, contract=contract, policies=np.round(share * self.policies, 9))
+            if name
+            else self
+            for name, share, contract in self.contract.parts()
+        )
 
     def death_shares(self) -> Floats:
         """The share that dies in the period up to each of the contract's remaining dates."""
-        dates, age = self.contract.dates(), self.contract.age
-        if self.mortality is None or age is None:
-            return np.zeros(len(dates))
-        period = dates[0].period
-        duration, time = np.array([(date.duration, date.time) for date in dates]).T - period
-        return self.mortality.death_probability(age + duration, period, time, duration)
+        return self.dying[: len(self.contract.dates())]
+
+    @cached_property
+    def dying(self) -> Floats:
+        """As `death_shares`, and on to the end of any life annuity."""
+        contract, first = self.contract, self.contract.dates()[0]
+        duration = (first.number - 1 + np.arange(periods_of_life(contract), dtype=np.float64)) * first.period
+        if self.mortality is None or contract.age is None:
+            return np.zeros(len(duration))
+        time = duration - contract.years_in_force
+        return self.mortality.death_probability(contract.age + duration, first.period, time, duration)
+
+    def annuity(self, date: ContractDate, rate: Floats, fitted: FittedModel) -> Floats:
+        """The price on this date of 1 a year for life, the first at once, when r is `rate`."""
+        later = self.dying[date.number - self.contract.dates()[0].number + 1 :]
+        alive = np.append(1.0, np.cumprod(1 - later))[:: self.contract.events_per_year]
+        shifts = fitted.shifts(date.time, date.time + np.arange(len(alive), dtype=np.float64))
+        total = np.zeros_like(rate)
+        for years, (chance, shift) in enumerate(zip(alive, shifts, strict=True)):
+            level, duration = fitted.model.rate.bond_terms(years) if years else (0.0, 0.0)
+            total += chance * np.exp(level - duration * rate - shift)
+        return total
+
+    def on_date(
+        self, date: ContractDate, account: Floats, base: Floats, death_base: Floats | None, rate: Floats,
+        fitted: FittedModel,
+    ) -> Outcome:  # fmt: skip
+        """All the contract's rules, along paths: also those that read the death base or the market."""
+        contract = self.contract
+        outcome = contract.on_date(date, account, base)
+        if death_base is not None:
+            outcome = contract.with_death_base(outcome, base, death_base)
+        if not contract.annuitises(date):
+            return outcome
+        annuity = self.annuity(date, rate, fitted)
+        share, claim = contract.exercise(date, outcome.account, outcome.benefit_base, annuity)
+        # As amounts scale together, a share of the policies leaving is that share of each policy leaving.
+        left = 1.0 if date.last else np.maximum(1 - share, 1e-6)
+        return replace(
+            outcome,
+            claim=outcome.claim + share * claim,
+            account=left * outcome.account,
+            benefit_base=left * outcome.benefit_base,
+            death_base=None if outcome.death_base is None else left * outcome.death_base,
+        )
+
+
+def periods_of_life(contract: Contract) -> int:
+    """The contract's remaining periods, and those of any life annuity that it ends in."""
+    dates = contract.dates()
+    years = math.floor(OLDEST - (contract.age or 0.0) - contract.term + SAME_TIME)
+    return len(dates) + max(years, 0) * contract.events_per_year * contract.annuitises(dates[-1])

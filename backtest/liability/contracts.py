@@ -1,14 +1,18 @@
-"""The guarantees, and what happens to one policy on a contract date."""
+"""What all guarantees share, and what happens to one policy on a contract date."""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictBool, model_validator
+from pydantic import StrictBool, model_validator
 
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.base.settings import Settings, Share, kinds, positive, within
+from market_data.base.settings import Settings, Share, positive, within
+
+_MOST_COVER = 5
 
 
 class Fund(Settings):
@@ -57,6 +61,10 @@ class Outcome:
     """Paid to each policy that stays."""
     account: Floats
     benefit_base: Floats
+    death_base: Floats | None = None
+    """Where the death benefit has a base of its own."""
+    death_cover: Floats | float = 0.0
+    """That base over the benefit base, when the lapse decision is taken."""
 
     @property
     def positive_moneyness(self) -> Floats:
@@ -64,8 +72,24 @@ class Outcome:
         return np.maximum(self.moneyness, 1e-12)
 
 
+class SurrenderTerms(Settings):
+    """What a lapse costs at one level of moneyness."""
+
+    moneyness: Annotated[float, positive(10)]
+    """Account over base."""
+    factor: Annotated[float, within(0, 10)] = 1.0
+    """Multiplies the year's surrender charge."""
+    bonus: Share = 0.0
+    """Share of the account that the insurer pays on top."""
+
+
+def check_rising(key: str, name: str, levels: Sequence[float]) -> None:
+    if any(low >= high for low, high in pairwise(levels)):
+        raise ValueError(f"{key} must rise in {name}. List each level once, lowest first")
+
+
 class Contract(Settings):
-    """What all guarantees share. A rider overrides `withdrawal` or `maturity_guarantee`."""
+    """What all guarantees share. A rider overrides `withdrawal`, `maturity_guarantee` or `on_date`."""
 
     needs_mortality: ClassVar[bool] = False
 
@@ -91,10 +115,18 @@ class Contract(Settings):
     """Yearly fund and administration fees: no income of the guarantee."""
     surrender_charges: tuple[Share, ...] = ()
     """Share of the account kept on a lapse, by policy year."""
+    surrender_by_moneyness: tuple[SurrenderTerms, ...] = ()
+    """Changes the charge with moneyness: linear between these levels, and flat outside them."""
     death_benefit: StrictBool = False
     """Whether a death pays the base less the account."""
+    death_base: Annotated[float, within(0, 1e15)] | None = None
+    """The death benefit's own base today. Withdrawals reduce it in proportion to the account."""
     rollup: Annotated[float, within(0, 0.2)] = 0.0
     """Growth of the base on each anniversary."""
+    rollup_type: Literal["compound", "simple"] = "compound"
+    """A simple roll-up adds the same amount each year, until a ratchet raises it in proportion."""
+    rollup_years: Annotated[int, within(0, 100)] | None = None
+    """The last anniversary that rolls up; by default all do."""
     ratchet: StrictBool = False
     """Whether the base rises to the account on each anniversary."""
     fund: Fund = Fund()
@@ -102,34 +134,95 @@ class Contract(Settings):
 
     def on_date(self, date: ContractDate, account: Floats, base: Floats) -> Outcome:
         """The contract's rules, in their order, for policies with these accounts and bases."""
-        account = account * math.exp(-self.account_fee * date.period)
+        account = account * np.exp(-self.account_fee * date.period)
         charged_on = account if self.rider_fee_on == "account" else base
         fee = np.minimum(account, self.rider_fee * date.period * charged_on)
         account = account - fee
 
         death_claim = np.maximum(base - account, 0.0) * self.death_benefit
         moneyness = account / base
-        surrender_charge = self.surrender_charge(date.policy_year) * account
+        surrender_charge = self.charge_at(date.policy_year, moneyness) * account
 
-        withdrawal = self.withdrawal(date) * base
+        withdrawal = self.withdrawn(date, account) * base
         claim = np.maximum(withdrawal - account, 0.0)
         account = np.maximum(account - withdrawal, 0.0)
 
         if date.anniversary:
-            base = base * (1 + self.rollup)
+            base = base * self.growth(date.policy_year + 1)
             if self.ratchet:
                 base = np.maximum(base, account)
-        if date.last:
-            claim = claim + np.maximum(self.maturity_guarantee() * base - account, 0.0)
+        if date.last or self.renews(date):
+            shortfall = np.maximum(self.maturity_guarantee() * base - account, 0.0)
+            claim = claim + shortfall
+            if not date.last:
+                account = account + shortfall
+                base = np.maximum(base, account)
         return Outcome(fee, death_claim, moneyness, surrender_charge, claim, account, base)
+
+    def with_death_base(self, outcome: Outcome, base: Floats | float, death_base: Floats) -> Outcome:
+        """A date's outcome with the death benefit on its own base. Both bases are those before the date."""
+        after_fees = outcome.moneyness * base
+        death_base = death_base * (after_fees > 0)
+        kept = np.minimum(outcome.account, after_fees) / np.maximum(after_fees, 1e-300)
+        return replace(
+            outcome,
+            death_claim=np.maximum(death_base - after_fees, 0.0),
+            death_base=death_base * kept,
+            death_cover=death_base / base,
+        )
 
     def withdrawal(self, date: ContractDate) -> float:
         """The share of the base that is withdrawn on this date."""
         return 0.0
 
+    def withdrawn(self, date: ContractDate, account: Floats) -> Floats | float:
+        """As `withdrawal`, where policyholders with these accounts take less than they may."""
+        return self.withdrawal(date)
+
     def maturity_guarantee(self) -> float:
         """The share of the base that the account is made up to on the last date."""
         return 0.0
+
+    def renews(self, date: ContractDate) -> bool:
+        """Whether the account is also made up on this date, and the base then steps up to it."""
+        return False
+
+    def growth(self, anniversary: int) -> float:
+        """What the roll-up multiplies the base by. Anniversaries count from 1."""
+        if self.rollup_years is not None and anniversary > self.rollup_years:
+            return 1.0
+        credited = self.rollup * (anniversary - 1) if self.rollup_type == "simple" else 0.0
+        return 1 + self.rollup / (1 + credited)
+
+    def annuitises(self, date: ContractDate) -> bool:
+        """Whether `exercise` follows this date's other rules."""
+        return False
+
+    def exercise(
+        self, date: ContractDate, account: Floats, base: Floats, annuity: Floats
+    ) -> tuple[Floats, Floats]:
+        """The share that takes a life annuity, and the claim of each who does. `annuity` is the
+        price of 1.
+        """
+        raise NotImplementedError
+
+    def parts(self) -> Iterator[tuple[str, float, Self]]:
+        """Groups of its policies that behave alike: the name, share and contract of each."""
+        yield "", 1.0, self
+
+    def exercised_early(self, date: ContractDate) -> Self:
+        """The contract of a policyholder who takes the benefit from this date, or as soon after
+        as allowed.
+        """
+        return self
+
+    def charge_at(self, policy_year: int, moneyness: Floats) -> Floats | float:
+        """The share of the account that a lapse leaves to the insurer; a bonus makes it negative."""
+        scheduled, levels = self.surrender_charge(policy_year), self.surrender_by_moneyness
+        if not levels:
+            return scheduled
+        charges = [min(level.factor * scheduled, 1.0) - level.bonus for level in levels]
+        return np.asarray(np.interp(moneyness, [level.moneyness for level in levels], charges))
 
     def surrender_charge(self, policy_year: int) -> float:
         return self.surrender_charges[policy_year] if policy_year < len(self.surrender_charges) else 0.0
@@ -160,6 +253,24 @@ class Contract(Settings):
             for number in range(first, last + 1)
         )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_death_base_is_a_death_benefit(cls, keys: Any) -> Any:
+        given = isinstance(keys, dict) and keys.get("death_base") is not None
+        return {"death_benefit": True, **keys} if given else keys
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        levels = [level.moneyness for level in self.surrender_by_moneyness]
+        check_rising("surrender_by_moneyness", "moneyness", levels)
+        if self.death_base is not None and not self.death_benefit:
+            raise ValueError("death_base is given, and death_benefit is false. Remove one of them")
+        if (self.death_base or 0.0) > _MOST_COVER * self.benefit_base:
+            raise ValueError(
+                f"death_base is over {_MOST_COVER} times benefit_base. Give both as amounts per policy"
+            )
+        return self
+
     @model_validator(mode="after")
     def _check_term(self) -> Self:
         periods = self.term * self.events_per_year
@@ -174,56 +285,3 @@ class Contract(Settings):
                 "Count term from issue"
             )
         return self
-
-
-class GMAB(Contract):
-    """Accumulation benefit: the account is made up to the base on the last date."""
-
-    type: Literal["gmab"] = "gmab"
-
-    def maturity_guarantee(self) -> float:
-        return 1.0
-
-
-class GMDB(Contract):
-    """Death benefit alone."""
-
-    needs_mortality: ClassVar[bool] = True
-
-    type: Literal["gmdb"] = "gmdb"
-    death_benefit: Literal[True] = True
-
-
-class _Withdrawals(Contract):
-    withdrawal_rate: Annotated[float, positive(0.5)]
-    """Share of the base withdrawn each year."""
-    deferral: Annotated[float, within(0, 100)] = 0.0
-    """Years from issue without withdrawals."""
-
-    def withdrawal(self, date: ContractDate) -> float:
-        return self.withdrawal_rate * date.period if date.duration > self.deferral + SAME_TIME else 0.0
-
-
-class GMWB(_Withdrawals):
-    """Withdrawals until the term ends, paid by the guarantee once the account is empty."""
-
-    type: Literal["gmwb"] = "gmwb"
-    final_balance: Share = 0.0
-    """Share of the base still guaranteed after the last withdrawal, settled on the last date."""
-
-    def maturity_guarantee(self) -> float:
-        return self.final_balance
-
-
-class GLWB(_Withdrawals):
-    """Withdrawals for life; the term should reach the end of the mortality table."""
-
-    needs_mortality: ClassVar[bool] = True
-
-    type: Literal["glwb"] = "glwb"
-
-
-AnyContract = Annotated[GMAB | GMDB | GMWB | GLWB, Field(discriminator="type")]
-
-RIDERS: dict[str, type[Contract]] = kinds(AnyContract, "type")
-"""By the `type` that a study or an in-force file gives."""

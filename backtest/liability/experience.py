@@ -1,4 +1,4 @@
-"""The study's `[experience]` section: what policyholders really do."""
+"""The study's `[experience]` and `[[unlocks]]`: what policyholders really do, and when it is booked."""
 
 from typing import Annotated, Self
 
@@ -73,3 +73,12 @@ class Experience(Settings):
     """Multiplies the force of mortality."""
     fund: TrueFund = TrueFund()
     """Where the fund departs from its booked beta and tracking error."""
+
+
+class Unlock(Settings):
+    """A new lapse assumption, booked on the first market date from `at` on."""
+
+    at: Annotated[float, within(0, 100)]
+    """Years from the start. A contract date that falls on it still has the old assumption."""
+    lapse: AnyLapse
+    """With the keys of `[lapse]`; those left out are taken from there."""

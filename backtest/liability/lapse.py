@@ -1,6 +1,6 @@
 """Lapse models. A new one is a subclass of `Lapse` with a `model_rate`, listed in `AnyLapse`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -9,7 +9,10 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from backtest.base.user_code import USER_FAULTS, UserCode, describe, label
+from backtest.liability import vm21
+from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import ContractDate
+from backtest.liability.mortality import AnyMortality
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings, Share, positive, within
@@ -39,6 +42,11 @@ class LapseState:
     """Per unit of base."""
     switch: Callable[[Floats], Floats] = _is_positive
     """1 where its argument is positive, else 0. The grid passes one that averages over each cell."""
+    charge_rate: Floats | float = 0.0
+    """The surrender charge as a share of the account; negative for a bonus."""
+    death_cover: Floats | float = 0.0
+    """The death benefit's own base over the benefit base, where it has one."""
+    cohort: Cohort | None = None
 
 
 class Lapse(Settings):
@@ -56,6 +64,8 @@ class Lapse(Settings):
     """The model sees account over base raised to this power."""
     last_date_rate: Share = 0.0
     """Flat annual rate on the last date, when otherwise nobody lapses."""
+    in_the_money_rate: Share | None = None
+    """The most that lapse in a year while the account is below the base, on the dynamic basis."""
 
     reads_base: ClassVar[bool] = False
     """Whether `model_rate` moves with `base`."""
@@ -83,10 +93,12 @@ class Lapse(Settings):
         if state.date.last:
             return np.asarray(self.last_date_rate)
         static = self.static_rate(state)
-        if self.steepness != 1:
-            state = replace(state, moneyness=state.moneyness**self.steepness)
-        blended = (1 - self.rationality) * static + self.rationality * self.model_rate(state)
-        return np.asarray(np.clip(self.level * blended, 0.0, 1.0))
+        seen = state if self.steepness == 1 else replace(state, moneyness=state.moneyness**self.steepness)
+        blended = (1 - self.rationality) * static + self.rationality * self.model_rate(seen)
+        rate = np.asarray(np.clip(self.level * blended, 0.0, 1.0))
+        if self.in_the_money_rate is None:
+            return rate
+        return rate - np.maximum(rate - self.in_the_money_rate, 0.0) * state.switch(1 - state.moneyness)
 
     def static_rate(self, state: LapseState) -> float:
         if self.shock_lapse is not None and state.date.policy_year == state.charge_years > 0:
@@ -99,11 +111,19 @@ class Lapse(Settings):
     def _shock_excess(self, state: LapseState) -> float:
         return self.static_rate(state) - self._ordinary_rate(state)
 
+    def scaled(self, factor: float) -> "Lapse":
+        """With every rate multiplied by this."""
+        most = self.in_the_money_rate
+        return self.model_copy(
+            update={"level": factor * self.level, "in_the_money_rate": most and factor * most}
+        )
+
     def on(self, basis: Basis) -> "Lapse":
         """The lapse model that a valuation basis stands for."""
         if basis == "no_lapse":
             return NO_LAPSE
-        if basis == "dynamic" and self.rationality > 0 and not isinstance(self, Static):
+        responds = self.rationality > 0 and not isinstance(self, Static)
+        if basis == "dynamic" and (responds or self.in_the_money_rate is not None):
             return self
         return Static(
             base=self.base, shock_lapse=self.shock_lapse, level=self.level, last_date_rate=self.last_date_rate
@@ -139,6 +159,8 @@ class Logistic(Lapse):
     """Annual rate far out of the money."""
     slope: Annotated[float, within(-100, 100)]
     """Slope of z in ln(account / base)."""
+    midpoint: Annotated[float, within(0.05, 20)] = 1.0
+    """The account over base that adds nothing to z."""
     rate_slope: Annotated[float, within(-200, 200)] = 0.0
     """Slope of z in the short rate."""
     rate_pivot: Annotated[float, within(0, 0.3)] = 0.0
@@ -147,9 +169,13 @@ class Logistic(Lapse):
     """Slope of z in variance."""
     variance_pivot: Share = 0.0
     """The variance that adds nothing to z."""
+    charge_slope: Annotated[float, within(-200, 0)] = 0.0
+    """Slope of z in the surrender charge less any bonus, as a share of the account."""
 
     def model_rate(self, state: LapseState) -> Floats:
-        z = self.slope * np.log(state.moneyness)
+        z = self.slope * np.log(state.moneyness / self.midpoint)
+        if self.charge_slope:
+            z = z + self.charge_slope * state.charge_rate
         if self.rate_slope:
             z = z + self.rate_slope * (state.rate - self.rate_pivot)
         if self.variance_slope:
@@ -190,6 +216,13 @@ class Academy(Lapse):
         return self
 
 
+def _by_band(edges: Sequence[float], rates: Sequence[float], level: Floats, state: LapseState) -> Floats:
+    rate = np.full(np.shape(level), rates[0])
+    for edge, (below, above) in zip(edges, pairwise(rates), strict=True):
+        rate += (above - below) * state.switch(level - edge)
+    return rate
+
+
 class Banded(Lapse):
     """A table of annual rates by moneyness band and phase."""
 
@@ -209,10 +242,7 @@ class Banded(Lapse):
             rates = self.during_charges or rates
         elif state.date.policy_year == state.charge_years > 0:
             rates = self.year_after_charges or rates
-        rate = np.full(np.shape(state.moneyness), rates[0])
-        for edge, (below, above) in zip(self.bands, pairwise(rates), strict=True):
-            rate += (above - below) * state.switch(state.moneyness - edge)
-        return rate
+        return _by_band(self.bands, rates, state.moneyness, state)
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -223,6 +253,36 @@ class Banded(Lapse):
             if rates is not None and len(rates) != len(self.bands) + 1:
                 raise ValueError(f"{phase} has {len(rates)} rates. Give {len(self.bands) + 1}, one per band")
         return self
+
+
+class VM21(Lapse):
+    """The prescribed rates of VM-21's Standard Projection, in the 2026 edition."""
+
+    model: Literal["vm21"] = "vm21"
+    ten_year_yield: Annotated[float, within(-0.02, 0.2)] | None = None
+    """The Treasury yield of the valuation date, which discounts the GAPV; by default the study's."""
+    female_share: Share = 0.0
+    """The weight of women's mortality in the GAPV, unless an in-force file gives the sex."""
+    mortality: AnyMortality | None = None
+    """For the GAPV; by default 2012 IAM Basic improved to 2017, which needs the `mortality` extra."""
+
+    @property
+    def cacheable(self) -> bool:  # type: ignore[override]
+        return self.mortality is None
+
+    def model_rate(self, state: LapseState) -> Floats:
+        cohort, date = state.cohort, state.date
+        assert cohort is not None
+        assert self.ten_year_yield is not None
+        female = self.female_share if cohort.female is None else cohort.female
+        benefits = vm21.benefits(cohort.contract, date, self.ten_year_yield, self.mortality, female)
+        rates = vm21.phase_rates(date.policy_year, state.charge_years)
+        lowest = np.full(np.shape(state.moneyness), rates[0])
+        for benefit in benefits:
+            in_the_money = benefit.weight * benefit.gapv(state.moneyness, state.death_cover) / state.moneyness
+            rate = _by_band(vm21.BANDS, rates, in_the_money, state)
+            lowest = np.minimum(lowest, benefit.multiplier * rate)
+        return lowest
 
 
 class OptionValue(Lapse):
@@ -296,7 +356,7 @@ class Custom(Lapse):
 
 
 AnyLapse = Annotated[
-    Static | Logistic | Academy | Banded | OptionValue | Optimal | Custom, Field(discriminator="model")
+    Static | Logistic | Academy | Banded | VM21 | OptionValue | Optimal | Custom, Field(discriminator="model")
 ]
 
 

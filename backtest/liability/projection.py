@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Contract, ContractDate, Outcome
+from backtest.liability.contracts import ContractDate, Outcome
 from backtest.liability.lapse import Lapse, LapseState, seen_shift
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.draws import Risk, normals, uniforms
@@ -35,7 +35,7 @@ class Flows:
 
 
 def lapse_state(
-    contract: Contract,
+    cohort: Cohort,
     date: ContractDate,
     outcome: Outcome,
     base: Floats,
@@ -46,12 +46,15 @@ def lapse_state(
     """What policies with `base` before the date know; `remaining` is their liability just after it."""
     return LapseState(
         date,
-        contract.charge_years,
+        cohort.contract.charge_years,
         outcome.positive_moneyness,
         market.variance,
         market.rate + seen_shift(fitted, date),
         (outcome.claim + remaining) / base,
         outcome.surrender_charge / base,
+        charge_rate=outcome.surrender_charge / base / outcome.positive_moneyness,
+        death_cover=outcome.death_cover,
+        cohort=cohort,
     )
 
 
@@ -76,6 +79,7 @@ def project(
     base: Floats,
     in_force: Floats,
     remaining: Remaining | None = None,
+    death_base: Floats | None = None,
 ) -> Iterator[Flows]:
     """Flows on each contract date after the first market state's time.
 
@@ -93,9 +97,9 @@ def project(
         while market.time < date.time - SAME_TIME:
             market, unit_price = next(funds)
         account, base = (np.ascontiguousarray(a) for a in np.broadcast_arrays(units * unit_price, base))
-        outcome = contract.on_date(date, account, base)
+        outcome = cohort.on_date(date, account, base, death_base, market.rate, fitted)
         state = lapse_state(
-            contract, date, outcome, base, market, fitted, remaining(outcome, market) if remaining else 0.0
+            cohort, date, outcome, base, market, fitted, remaining(outcome, market) if remaining else 0.0
         )
         share = lapse.share(state) * (outcome.moneyness > 0)
 
@@ -111,4 +115,5 @@ def project(
             surrender_charges=survivors * share * outcome.surrender_charge,
             benefits=in_force * dying * outcome.death_claim + staying * outcome.claim,
         )
-        account, base, in_force = outcome.account, outcome.benefit_base, staying
+        account, base, death_base = outcome.account, outcome.benefit_base, outcome.death_base
+        in_force = staying

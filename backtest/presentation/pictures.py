@@ -93,10 +93,10 @@ def _moved(cohorts: list[Placed], lapse: Lapse) -> Floats:
 
     def rises(placed: Placed) -> Floats:
         grid, at = placed.plain_grid, placed.position
-        spectrum = placed.spectrum(grid, lapse)
+        series = placed.series(grid, lapse)
         accounts = np.outer(np.maximum(1 + grid.beta * _MOVES, 0.0), at.account)
-        values = np.array([read(grid, spectrum, replace(at, account=account)) for account in accounts])
-        return np.stack([values - read(grid, spectrum, at), read(grid, spectrum, at, 1) * at.index * _MOVES])
+        values = np.array([read(series, replace(at, account=account)) for account in accounts])
+        return np.stack([values - read(series, at), read(series, at, 1) * at.index * _MOVES])
 
     return np.asarray(np.sum(in_threads(rises, cohorts), axis=0))
 
@@ -146,9 +146,12 @@ def _rates(placed: Placed, lapse: Lapse, dates: list[ContractDate]) -> Iterator[
     rule, ends = decision_rule(placed.plain_grid, placed.cohort, lapse), _MONEYNESS[[0, -1]] * (1, 2)
     for date in dates:
         before_fees = np.interp(_MONEYNESS, contract.on_date(date, ends, np.ones(2)).moneyness, ends)
-        outcome = contract.on_date(date, before_fees * ones, ones)
         market = MarketState(date.time, *np.outer((at.index, at.variance, at.rate, 1.0), ones))
+        death_base = None if at.death_base is None else ones * at.death_base.sum() / at.benefit_base.sum()
+        outcome = placed.cohort.on_date(
+            date, before_fees * ones, ones, death_base, market.rate, placed.fitted
+        )
         state = lapse_state(
-            contract, date, outcome, ones, market, placed.fitted, rule(outcome, market) if rule else 0.0
+            placed.cohort, date, outcome, ones, market, placed.fitted, rule(outcome, market) if rule else 0.0
         )
         yield (lapse.annual_rate(state) * ones)[0]

@@ -11,7 +11,7 @@ from backtest.engine.plan import Plan, prepare, shared_key
 from backtest.liability.lapse import Lapse
 from backtest.runner.progress import Bar
 from backtest.runner.workers import Workers
-from backtest.stress_testing.cells import Cell, in_cell, true_lapse
+from backtest.stress_testing.cells import Cell, in_cell
 from backtest.stress_testing.outcomes import Outcome
 from backtest.stress_testing.tasks import quarter_tasks, run_task, tested_paths, total_tasks
 from backtest.study.schema import Study
@@ -126,12 +126,12 @@ def _sharing_a_market(cells: list[Cell]) -> list[list[_Job]]:
 
 
 def _own(study: Study) -> tuple[Any, ...]:
-    return study.lapse, study.experience, study.strategies, study.hedge, study.effectiveness
+    return study.lapse, study.unlocks, study.experience, study.strategies, study.hedge, study.effectiveness
 
 
 def _surfaces(study: Study) -> set[tuple[Any, Lapse]]:
     """The liability surfaces that a study reads, by hedger's model and lapse model."""
-    booked = [study.lapse.on("dynamic"), study.lapse.on("static")]
-    guides = [lapse.on("dynamic").decides_on() for lapse in (study.lapse, true_lapse(study))]
+    booked = [*(lapse.on("dynamic") for lapse in study.lapses), study.lapse.on("static")]
+    guides = [lapse.on("dynamic").decides_on() for lapse in study.lapses]
     seen = {((entry.model, entry.volatility), study.lapse.on(entry.greeks)) for entry in study.strategies}
     return seen | {((None, None), lapse) for lapse in (*booked, *guides) if lapse}

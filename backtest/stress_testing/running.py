@@ -16,6 +16,7 @@ from backtest.stress_testing.cells import Cell, true_lapse
 from backtest.stress_testing.measures import tidy_table
 from backtest.stress_testing.passes import Passes, check, outline
 from backtest.stress_testing.reverse import breaches, ladder
+from backtest.stress_testing.solvency import lapse_risk
 from backtest.stress_testing.standard import StandardSet, nobody_lapses
 from backtest.stress_testing.tasks import tested_paths
 from backtest.study.loading import StudySource, input_files, load_study
@@ -88,6 +89,8 @@ def stress(
             passes = Passes(pool, bar, scratch, tested_paths(plan) if tested else 0, chunk_size)
             outcomes = passes.run(cells, tested)
             of_valuation, inexact = check_findings(valuation_check(plan, pool.map))
+            if "solvency" in settings.parts:
+                manifest["solvency"] = lapse_risk(study, pool.map)
             if settings.reverse and rungs:
                 climbed = {cell: outcomes[cell] for cell in rungs}
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)

@@ -77,6 +77,11 @@ class StandardSet:
                 "The study's actual lapses already differ from its assumption. Each is stressed from where "
                 "it stands, so that gap remains when the assumption changes."
             )
+        if study.unlocks and {"lapse", "matrix"} & set(stress.parts):
+            self.notes.append(
+                "Where a stress makes the assumption wrong, policyholders follow the stressed opening "
+                "assumption throughout, and not the study's unlocks."
+            )
 
     def _lapse(self) -> Iterator[Cell]:
         study = self._study
@@ -139,6 +144,7 @@ class StandardSet:
                 f"variance {stress.variance_spike:+g} {_when(at)}", at, variance=stress.variance_spike
             )
             yield from self._term_structures(at)
+        yield from self._unlock()
         if stress.market_at is None:
             yield from self._crashes(self._horizon / 2)
 
@@ -165,6 +171,28 @@ class StandardSet:
         self._note_replaced(name, "lapse_change")
         keys = {**crash.keys, "experience.lapse_change": {"factor": self._stress.dry_up, "at": at}}
         yield Cell.of(self._study, name, "market", keys, question=MARKET)
+
+    def _unlock(self) -> Iterator[Cell]:
+        """How lapse risk hit insurers after 2008."""
+        study, stress = self._study, self._stress
+        at = (
+            min(1.0, self._horizon / 2)
+            if stress.unlock_at is None
+            else self._in_time("unlock_at", stress.unlock_at)
+        )
+        name = (
+            f"crash {_percent(stress.crash)}, in-the-money lapses fall to "
+            f"{100 * stress.in_the_money_rate:g}%, unlocked {_when(at)}"
+        )
+        if reason := nobody_lapses(true_lapse(study)):
+            self._skip(name, reason)
+            return
+        if study.unlocks:
+            self.notes.append(f"In “{name}” the stress takes the place of the study's own unlocks.")
+        lapse = dict(true_lapse(study)) | {"in_the_money_rate": stress.in_the_money_rate}
+        keys = {"experience.lapse": lapse, "unlocks": [{"at": at, "lapse": lapse}]}
+        crash = self._shock(name, 0.0, equity=stress.crash)
+        yield Cell.of(study, name, "market", {**crash.keys, **keys}, question=MARKET)
 
     def _shock(self, name: str, at: float, **moves: Any) -> Cell:
         shocks: list[dict[str, Any]] = [*map(dict, self._study.market.shocks), {"at": at, **moves}]

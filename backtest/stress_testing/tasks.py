@@ -79,9 +79,7 @@ def tested_paths(plan: Plan) -> int:
 
 
 def run_task(whole: Plan, task: Task, progress: Progress) -> list[Piece]:
-    # The static basis only splits gamma from Gimmel, which no measure here needs, so its look-ups are spared.
-    cases = (whole.cases[number] for number in task.cases)
-    plan = replace(whole, cases=tuple(replace(case, static=case.booked) for case in cases))
+    plan = replace(whole, cases=tuple(whole.cases[number].without_static() for number in task.cases))
     paths = np.array(task.paths, dtype=np.int64)
     recording = Recording(monthly=task.paths.stop if task.quarters else 0)
     results = simulate(plan, paths, recording, lambda done: progress(done * len(task.cases)))

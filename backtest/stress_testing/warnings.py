@@ -34,8 +34,8 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -
     term = max(cohort.contract.remaining_term for cohort in plan.cohorts)
     if plan.timeline.horizon < term - SAME_TIME and any(cell.question in (WRONG, BOTH) for cell in cells):
         yield (
-            "The paths end before the contract does. A wrong assumption is counted only up to the horizon, "
-            "where the liability is still booked on it; a day-one revaluation covers the whole term."
+            "The paths end before the contract does. P&L counts a wrong assumption only up to the horizon. "
+            "What booking it there would cost is shown apart, as the unlock at the horizon."
         )
     for cell in cells[1:]:
         if cell.part == UNSTRESSED:

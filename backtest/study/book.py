@@ -1,12 +1,20 @@
 """The study's `[book]` section."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import StrictBool, field_validator
+from pydantic import PlainSerializer, PlainValidator, StrictBool, ValidationInfo, field_validator
 
+from backtest.base.user_code import UserCode, label
 from backtest.liability.contracts import Fund
+from backtest.liability.own_rider import rider_class
 from market_data.base.settings import Settings, Share, within
 from market_data.files import TableSource
+
+
+def _rider(given: Any, info: ValidationInfo) -> UserCode:
+    code = given if isinstance(given, UserCode) else UserCode.read(str(given), info)
+    rider_class(code)
+    return code
 
 
 class Book(Settings):
@@ -24,6 +32,10 @@ class Book(Settings):
         Fund(beta=0.0),
     )
     """The fund map's columns in order; by default large, small and foreign equity, bonds and cash."""
+    riders: tuple[Annotated[Any, PlainValidator(_rider), PlainSerializer(label, when_used="json")], ...] = ()
+    """Your own riders, as "file.py:Class". A row's `type` is then the class's name."""
+    annuity_interest: Annotated[float, within(0, 0.2)] = 0.05
+    """For Gan and Valdez's income benefits: the interest in the guaranteed price of the annuity."""
     leave_out_unsupported: StrictBool = False
     """Leave out, and list, products that the model lacks; otherwise they are refused."""
     events_per_year: Annotated[int, within(1, 52)] | None = None

@@ -5,6 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import model_validator
 
 from market_data.base.settings import positive, within
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR
 from market_data.world.history.settings import History
 from market_data.world.scenarios.settings import Scenarios
@@ -35,6 +37,19 @@ class Market(HestonCIR):
     @property
     def pricing(self) -> HestonCIR:
         return HestonCIR(variance=self.variance, rate=self.rate, jumps=self.jumps)
+
+    def ten_year_yield(self) -> float:
+        """Today's par yield, with coupons twice a year."""
+        fitted, curve = FittedModel(self.pricing), self.curve
+        if self.history or self.scenarios or (curve and curve.file):
+            raise ValueError(
+                "the GAPV is discounted at the ten-year Treasury yield of the valuation date, and this "
+                "market comes from files. Give ten_year_yield"
+            )
+        if curve and curve.tenors and curve.zero_rates:
+            fitted = fitted.on_curve(ZeroCurve(curve.tenors, curve.zero_rates), 0.0, self.rate.initial)
+        bonds = [float(fitted.discount(0.0, half / 2, self.rate.initial)[0]) for half in range(1, 21)]
+        return round(2 * (1 - bonds[-1]) / sum(bonds), 6)
 
     @model_validator(mode="before")
     @classmethod

@@ -5,9 +5,9 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from backtest.liability.contracts import AnyContract
 from backtest.liability.lapse import AnyLapse
 from backtest.liability.mortality import AnyMortality
+from backtest.liability.riders import AnyContract
 from market_data.base.errors import InputError
 from market_data.base.settings import kinds
 

@@ -4,13 +4,14 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import PrivateAttr, model_validator
+from pydantic import PrivateAttr, ValidationInfo, field_validator, model_validator
 
-from backtest.liability.contracts import AnyContract
-from backtest.liability.experience import Experience, TrueFund
-from backtest.liability.lapse import NO_LAPSE, AnyLapse
+from backtest.liability.contracts import check_rising
+from backtest.liability.experience import Experience, TrueFund, Unlock
+from backtest.liability.lapse import NO_LAPSE, VM21, AnyLapse, Lapse
 from backtest.liability.mortality import AnyMortality, BySex
 from backtest.study.book import Book
+from backtest.study.contract import StudyContract
 from backtest.study.effectiveness import Effectiveness
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
 from backtest.study.market import Market, fill_model
@@ -47,14 +48,16 @@ class Study(Settings):
 
     market: Market
     """The market model and the source of paths."""
-    contract: AnyContract | None = None
-    """The guarantee; a study has this or a book."""
+    contract: StudyContract | None = None
+    """The guarantee, whose `type` may also be your "file.py:Class"; a study has this or a book."""
     book: Book | None = None
     """An in-force file of policies."""
     mortality: AnyMortality | None = None
     """Left out, nobody dies."""
     lapse: AnyLapse = NO_LAPSE
     """The booked lapse assumption; left out, nobody lapses."""
+    unlocks: tuple[Unlock, ...] = ()
+    """New lapse assumptions that are booked during a run."""
     experience: Experience = Experience()
     """What really happens, where it differs from the assumption."""
     hedge: Hedge = Hedge()
@@ -79,6 +82,17 @@ class Study(Settings):
         """The keys as they were given, and their folder. Overrides start here, so that inheritance holds."""
         return self._origin or (self.model_dump(exclude_unset=True), Path())
 
+    @property
+    def lapses(self) -> list[Lapse]:
+        """Every lapse model that is booked or followed."""
+        true = [self.experience.lapse] if self.experience.lapse else []
+        return [self.lapse, *(unlock.lapse for unlock in self.unlocks), *true]
+
+    @field_validator("lapse", "unlocks", "experience")
+    @classmethod
+    def _fill_ten_year_yield(cls, given: Any, info: ValidationInfo) -> Any:
+        return _with_ten_year_yield(given, info.data["market"]) if "market" in info.data else given
+
     @model_validator(mode="before")
     @classmethod
     def _inherit(cls, keys: Any) -> Any:
@@ -89,10 +103,10 @@ class Study(Settings):
         booked, experience, market = keys.get("lapse"), keys.get("experience"), keys.get("market")
         if isinstance(booked, dict) and "model" not in booked:
             keys["lapse"] = booked = {"model": "static", **booked}
-        true = experience.get("lapse") if isinstance(experience, dict) else None
-        if isinstance(true, dict) and isinstance(booked, dict):
-            inherited = switch_kind(booked, "model", true.get("model", booked["model"]))
-            keys["experience"] = {**keys["experience"], "lapse": {**inherited, **true}}
+        if experience is not None:
+            keys["experience"] = _with_lapse_from(booked, experience)
+        if isinstance(keys.get("unlocks"), list | tuple):
+            keys["unlocks"] = [_with_lapse_from(booked, unlock) for unlock in keys["unlocks"]]
         if isinstance(market, dict) and isinstance(keys.get("strategies"), list | tuple):
             keys["strategies"] = [
                 {**entry, "model": fill_model(entry["model"], market)}
@@ -110,6 +124,7 @@ class Study(Settings):
         for name, uses in Counter(entry.name for entry in self.strategies).items():
             if uses > 1:
                 raise ValueError(f'strategies: the name "{name}" is used {uses} times. Rename all but one')
+        check_rising("unlocks", "at", [unlock.at for unlock in self.unlocks])
         if self.market.history and self.market.history.funds:
             if contract is None:
                 raise ValueError(
@@ -133,3 +148,21 @@ class Study(Settings):
                 "Add contract.surrender_charges, or remove it"
             )
         return self
+
+
+def _with_lapse_from(booked: Any, section: Any) -> Any:
+    own = section.get("lapse") if isinstance(section, dict) else None
+    if not isinstance(own, dict):
+        return section
+    booked = booked if isinstance(booked, dict) else {"model": "static"}
+    return {**section, "lapse": {**switch_kind(booked, "model", own.get("model", booked["model"])), **own}}
+
+
+def _with_ten_year_yield(given: Any, market: Market) -> Any:
+    if isinstance(given, tuple):
+        return tuple(_with_ten_year_yield(unlock, market) for unlock in given)
+    if isinstance(given, VM21) and given.ten_year_yield is None:
+        return given.model_copy(update={"ten_year_yield": market.ten_year_yield()})
+    if isinstance(getattr(given, "lapse", None), VM21):
+        return given.model_copy(update={"lapse": _with_ten_year_yield(given.lapse, market)})
+    return given

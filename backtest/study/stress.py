@@ -14,7 +14,7 @@ from market_data.base.settings import Settings, Share, positive, within
 
 MAX_CELLS = 500
 
-Part = Literal["lapse", "matrix", "market"]
+Part = Literal["lapse", "matrix", "market", "solvency"]
 Variant = Literal["level_down", "level_up", "flatter", "steeper", "static", "rational", "optimal"]
 Years = Annotated[float, within(0, 100)]
 
@@ -84,7 +84,7 @@ class Stress(Settings):
     """What `gimmel stress` runs."""
 
     standard: tuple[Part, ...] | None = None
-    """Which of "lapse", "matrix" and "market" to run; by default all, or none beside a sweep or scenario."""
+    """Which of "lapse", "matrix", "market" and "solvency" to run; by default all, or none beside a sweep."""
     sweep: Keys = Field(default_factory=dict)
     """Study keys, each with a list of values; every combination is run."""
     scenarios: tuple[Scenario, ...] = ()
@@ -111,6 +111,10 @@ class Stress(Settings):
     """Return of the index in the crash."""
     dry_up: Share = 0.25
     """Multiplies the true lapse rate for good after the crash, in the stress where lapses dry up."""
+    in_the_money_rate: Share = 0.01
+    """What in-the-money lapses fall to after the crash, in the stress with an unlock."""
+    unlock_at: Years | None = None
+    """When that is booked; by default after a year, or at half the horizon if that is sooner."""
     variance_spike: Annotated[float, positive(1)] = 0.12
     """Added to variance: 0.12 takes a volatility of 20% to 40%."""
     rate_shift: Annotated[float, within(-0.2, 0.2)] = -0.01
@@ -126,7 +130,7 @@ class Stress(Settings):
     def parts(self) -> tuple[Part, ...]:
         if self.standard is not None:
             return self.standard
-        return () if self.sweep or self.scenarios else ("lapse", "matrix", "market")
+        return () if self.sweep or self.scenarios else ("lapse", "matrix", "market", "solvency")
 
     @field_validator("sweep")
     @classmethod

@@ -10,14 +10,16 @@ from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, ac
 from backtest.validation.sample_policy import SamplePolicy
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.decisions import decision_rule
-from backtest.valuation.greeks import spectra_at
 from backtest.valuation.monte_carlo.chain_rule import chain_rule
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.surfaces import CachedProblem
+from backtest.valuation.series import series_at
+from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import SAME_TIME, Floats
+from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import Exposure
+from market_data.pricing.grid.surface import State
 
 MONTE_CARLO = (
     "Expected figures are mean discounted cash flows on {paths:,} risk-neutral paths, with bumped Greeks; "
@@ -103,13 +105,16 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
     lapse, contract = sample.study.lapse.on("dynamic"), cohort.contract
     shortest = timeline.least_time_to([date.time for date in contract.dates()])
     claim = LiabilityClaim(cohort, lapse)
-    table = CachedProblem(grid, claim, timeline.horizon, round(shortest, 10)).table()
+    surface = LiabilitySurface(grid, claim, timeline.horizon, round(shortest, 10), Tenors())
 
     running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
     # Golden-ratio steps spread the dates evenly over the run and over the parts of a contract period.
     times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
-    spectra = spectra_at(grid, claim, times)
+    solved = series_at(grid, claim, times)
     moneyness = np.geomspace(0.5, 2.0, 64)
+    ones = np.ones((1, len(moneyness)))
+    cover = 0.0 if cohort.death_base is None else 0.9 * cohort.death_base[0] / cohort.benefit_base[0]
+    slices = slices_of(cohort, ones, cover * ones)
     paths = np.arange(min(len(moneyness), sample.source.facts.paths or len(moneyness)))
     errors: dict[str, list[float]] = {name: [] for name in MAIN}
     for time, market in zip(timeline.times.tolist(), sample.source.walk(timeline.times, paths), strict=True):
@@ -119,11 +124,10 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
             np.resize(np.clip(levels, axis.low, axis.high), len(moneyness))
             for levels, axis in ((market.variance, grid.variance), (market.rate, grid.rate))
         )
-        read = Exposure(
-            table.look_up(time, moneyness[None], np.ones((1, len(moneyness))), variance, rate)[0][0]
-        )
+        state = State(time, moneyness[None], ones, variance, rate, grid.fitted, slices)
+        read = Exposure(surface.look_up(state)[0][0])
         for name, orders in _ORDERS.items():
-            series = grid.derivative(spectra[time], moneyness, variance, rate, orders)
+            series = solved[time].derivative(moneyness, variance, rate, orders, cover)
             size = 1.0 if name == "value" else accuracy(name, _rms(series), 1.0, 1.0) / SHARES[name]
             errors[name].append(_rms(getattr(read, name) - series) / size)
     for name, shares in errors.items():

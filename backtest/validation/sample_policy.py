@@ -62,7 +62,7 @@ class SamplePolicy:
     def states(self) -> list[State]:
         """The opening state; a fall and a rise, each in mid-period; and an empty account."""
         contract, market = self.cohort.contract, self.study.market
-        point = (self.cohort.account, self.cohort.benefit_base, self.cohort.policies)
+        point = (self.cohort.account, self.cohort.benefit_base, self.cohort.policies, self.cohort.death_base)
         opening = Position(0.0, market.spot, self.opening.variance, self.opening.rate, *point)
         dates = contract.dates()
         moving: Sequence[Basis] = BASES[1:] if self.is_dynamic else ("static",)
@@ -117,7 +117,7 @@ class SamplePolicy:
         return accuracy(name, figure, self.cohort.contract.benefit_base, self.study.market.spot)
 
     def case(self, *parts: str) -> str:
-        return ", ".join((self.cohort.name, *parts) if self.study.book else parts)
+        return ", ".join(parts if self.cohort.name == "contract" else (self.cohort.name, *parts))
 
     def described(self) -> str:
         states = "; ".join(
@@ -146,8 +146,10 @@ def sample_policies(study: Study, cohorts: Sequence[Cohort]) -> list[SamplePolic
 def _largest(cohort: Cohort) -> Cohort:
     point = int(np.argmax(cohort.policies * cohort.benefit_base))
     amounts = {"account": float(cohort.account[point]), "benefit_base": float(cohort.benefit_base[point])}
+    if cohort.death_base is not None:
+        amounts["death_base"] = float(cohort.death_base[point])
     contract = cohort.contract.model_copy(update={**amounts, "policies": 1.0})
-    return replace(Cohort.of(contract, cohort.mortality), name=cohort.name)
+    return replace(Cohort.of(contract, cohort.mortality), name=cohort.name, female=cohort.female)
 
 
 def _level(process: SquareRootProcess, multiple: float) -> float:

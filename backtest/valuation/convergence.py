@@ -78,7 +78,7 @@ def _solve(cohorts: Sequence[Placed], lapse: Lapse) -> tuple[Figures, Figures]:
 
     def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks]:
         cohort, model = task
-        return read_greeks(cohort.grid, cohort.spectrum(cohort.grid, model), cohort.position)
+        return read_greeks(cohort.series(cohort.grid, model), cohort.position)
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     results = in_threads(solved, list(product(cohorts, models)))

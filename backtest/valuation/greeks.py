@@ -11,11 +11,10 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract
 from backtest.liability.lapse import Lapse
 from backtest.valuation.claim import LiabilityClaim, liability_grid
-from market_data.base.arrays import SAME_TIME, Complexes, Floats
-from market_data.base.errors import InputError
+from backtest.valuation.series import Series, series_at
+from market_data.base.arrays import Floats
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis
-from market_data.pricing.grid.claims import Claim, solve_backwards
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
@@ -80,6 +79,7 @@ class Position:
     account: Floats
     benefit_base: Floats
     policies: Floats
+    death_base: Floats | None = None
 
 
 def starting_at(model: HestonCIR, variance: float, rate: float) -> HestonCIR:
@@ -109,37 +109,22 @@ def greeks_grid(
 
 def greeks_at(grid: Grid, cohort: Cohort, lapse: Lapse, positions: Sequence[Position]) -> list[Greeks]:
     """Each position's Greeks for all its policies, from one solve."""
-    spectra = spectra_at(grid, LiabilityClaim(cohort, lapse), [position.time for position in positions])
-    return [read_greeks(grid, spectra[position.time], position)[0] for position in positions]
+    solved = series_at(grid, LiabilityClaim(cohort, lapse), [position.time for position in positions])
+    return [read_greeks(solved[position.time], position)[0] for position in positions]
 
 
-def spectra_at(grid: Grid, claim: Claim, times: Iterable[float]) -> dict[float, Complexes]:
-    """The liability at each time. It is zero from the last contract date on."""
-    waiting, spectra = sorted(set(times)), {}
-    for period in solve_backwards(grid, claim):
-        while waiting and waiting[-1] > period.end - period.length - SAME_TIME:
-            time = waiting.pop()
-            years = period.end - time
-            # A whole period's step is the one that the solve has already worked out.
-            step = period.length if abs(years - period.length) < SAME_TIME else years
-            ended = years <= SAME_TIME
-            spectra[time] = 0 * period.spectrum if ended else grid.earlier(period.spectrum, step, period.end)
-        if not waiting:
-            return spectra
-    raise InputError(f"Time {waiting[0]:g} lies before the study's start. Give years from 0.")
-
-
-def read(grid: Grid, spectrum: Complexes, at: Position, order: int = 0) -> float:
+def read(series: Series, at: Position, order: int = 0) -> float:
     """The value, or its derivative of this order in the index."""
-    return float(_profile(grid, spectrum, at, order, at.variance, at.rate)[0])
+    return float(by_point(series, at, order).sum())
 
 
-def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> tuple[Greeks, Greeks]:
+def read_greeks(liability: Series, at: Position) -> tuple[Greeks, Greeks]:
     """The Greeks, and how far each still moves with the terms of the series in variance or rate."""
-    values, deltas = (_profile(grid, spectrum, at, order, grid.variance.nodes, at.rate) for order in (0, 1))
+    grid = liability.grid
+    values, deltas = (_profile(liability, at, order, grid.variance.nodes, at.rate).sum(0) for order in (0, 1))
     vega, vomma, third = (_partial_sums(grid.variance, values, at.variance, order) for order in (1, 2, 3))
     vanna = _partial_sums(grid.variance, deltas, at.variance, 1)
-    by_rate = _profile(grid, spectrum, at, 0, at.variance, grid.rate.nodes)
+    by_rate = _profile(liability, at, 0, at.variance, grid.rate.nodes).sum(0)
     rho, rate_convexity = (_partial_sums(grid.rate, by_rate, at.rate, order) for order in (1, 2))
 
     volatility = at.variance**0.5
@@ -156,21 +141,28 @@ def read_greeks(grid: Grid, spectrum: Complexes, at: Position) -> tuple[Greeks, 
         "rate_convexity": rate_convexity,
     }
     greeks, errors = ({name: _limit(sums)[part] for name, sums in series.items()} for part in (0, 1))
-    slope = grid.time_slope(spectrum, at.time)
-    for names, claim in ((IN_INDEX, spectrum), (IN_TIME, slope)):
+    for names, claim in ((IN_INDEX, liability), (IN_TIME, liability.time_slope())):
         for order, name in enumerate(names):
-            greeks[name], errors[name] = read(grid, claim, at, order), 0.0
+            greeks[name], errors[name] = read(claim, at, order), 0.0
     return Greeks(**greeks), Greeks(**errors)
 
 
+def by_point(series: Series, at: Position, order: int = 0) -> Floats:
+    """As `read`, for all policies of each model point."""
+    return _profile(series, at, order, at.variance, at.rate)[:, 0]
+
+
 def _profile(
-    grid: Grid, spectrum: Complexes, at: Position, order: int, variance: Floats | float, rate: Floats | float
+    series: Series, at: Position, order: int, variance: Floats | float, rate: Floats | float
 ) -> Floats:
-    """A derivative in the index, at each of these variances or rates. The account moves by beta A / S."""
+    """A derivative in the index, by model point and variance or rate. The account moves by beta A / S."""
     moneyness = at.account / at.benefit_base
-    m, v, r = np.broadcast_arrays(moneyness[:, None], variance, rate)
-    unit = grid.derivative(spectrum, m.ravel(), v.ravel(), r.ravel(), (order, 0, 0)).reshape(m.shape)
-    return (at.policies * at.benefit_base * (grid.beta * moneyness / at.index) ** order) @ unit
+    cover = 0 * moneyness if at.death_base is None else at.death_base / at.benefit_base
+    m, d, v, r = np.broadcast_arrays(moneyness[:, None], cover[:, None], variance, rate)
+    unit = series.derivative(m.ravel(), v.ravel(), r.ravel(), (order, 0, 0), d.ravel()).reshape(m.shape)
+    return (at.policies * at.benefit_base * (series.grid.beta * moneyness / at.index) ** order)[
+        :, None
+    ] * unit
 
 
 def _partial_sums(axis: FactorAxis, values: Floats, level: float, order: int) -> Floats:

@@ -8,10 +8,12 @@ from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
-from backtest.valuation.greeks import Position, greeks_grid, read, spectra_at, starting_at
+from backtest.valuation.claim import LiabilityClaim, liability_grid
+from backtest.valuation.date_on_grid import Part
+from backtest.valuation.greeks import Position, greeks_grid, read, starting_at
 from backtest.valuation.resolution import resolution_of
-from market_data.base.arrays import SAME_TIME, Complexes, Floats
+from backtest.valuation.series import Series, series_at
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
@@ -49,14 +51,13 @@ class Placed:
     def with_step(self, step: float) -> "Placed":
         return replace(self, resolution=self.resolution.model_copy(update={"moneyness_step": step}))
 
-    def spectrum(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Complexes:
+    def series(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Series:
         """The liability, or one part of it, at the position's time."""
         time = self.position.time
-        return spectra_at(grid, LiabilityClaim(self.cohort, lapse, part), [time])[time]
+        return series_at(grid, LiabilityClaim(self.cohort, lapse, part), [time])[time]
 
     def value(self, lapse: Lapse, part: Part | None = None) -> float:
-        grid = self.plain_grid
-        return read(grid, self.spectrum(grid, lapse, part), self.position)
+        return read(self.series(self.plain_grid, lapse, part), self.position)
 
 
 def place(
@@ -91,7 +92,9 @@ def place(
 
     def placed(cohort: Cohort) -> Placed:
         account = moved_accounts(cohort, index / market.spot - 1)
-        position = Position(time, index, variance, rate, account, cohort.benefit_base, cohort.policies)
+        position = Position(
+            time, index, variance, rate, account, cohort.benefit_base, cohort.policies, cohort.death_base
+        )
         return Placed(cohort, position, fitted, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]

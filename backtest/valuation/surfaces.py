@@ -2,9 +2,16 @@
 
 from dataclasses import dataclass
 
+from backtest.liability.cohort import Cohort
 from backtest.valuation.cache import cached, is_built_in
-from backtest.valuation.claim import LiabilityClaim
-from market_data.pricing.grid.surface import Problem
+from backtest.valuation.claim import LiabilityClaim, death_slices
+from market_data.base.arrays import Floats
+from market_data.pricing.curves import Tenors
+from market_data.pricing.exposure import ROWS
+from market_data.pricing.grid.claims import slice_weights
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.lookup import Slices
+from market_data.pricing.grid.surface import Problem, State, Surface
 from market_data.pricing.grid.table import SplineTable
 
 _AMOUNTS = {"account", "benefit_base", "policies"}
@@ -24,7 +31,40 @@ class CachedProblem(Problem):
             terms = (
                 type(contract),
                 contract.model_dump(exclude=_AMOUNTS),
-                cohort.death_shares().tolist(),
+                cohort.dying.tolist(),
+                cohort.female,
+                self.claim.slices,
                 lapse,
             )
         return cached(repr((self.grid, terms, self.horizon, self.shortest, self.long_gap)), super().table)
+
+
+class LiabilitySurface:
+    """One cohort's liability as paths read it: the sum of its claim's pieces.
+
+    The arguments after `shortest` are those of `Surface`.
+    """
+
+    def __init__(
+        self, grid: Grid, claim: LiabilityClaim, horizon: float, shortest: float, tenors: Tenors, **own: bool
+    ) -> None:
+        self.grid, self.claim, self.horizon = grid, claim, horizon
+        self.pieces = [
+            Surface(CachedProblem(*piece, horizon, shortest), tenors, **own) for piece in claim.pieces(grid)
+        ]
+
+    def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
+        found, off_grid = self.pieces[0].look_up(state._replace(slices=None), rows)
+        for piece in self.pieces[1:]:
+            found += piece.look_up(state, rows)[0]
+        return found, off_grid
+
+    def term_greeks(self, state: State) -> Floats:
+        found = self.pieces[0].term_greeks(state._replace(slices=None))
+        return sum((piece.term_greeks(state) for piece in self.pieces[1:]), found)
+
+
+def slices_of(cohort: Cohort, base: Floats, death_base: Floats | None) -> Slices | None:
+    """`State.slices` for policies of this cohort."""
+    slices = death_slices(cohort)
+    return slice_weights(slices, death_base / base) if slices and death_base is not None else None

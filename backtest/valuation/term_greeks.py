@@ -34,6 +34,6 @@ def _bumped(placed: Placed, lapse: Lapse, tenors: Tenors) -> Floats:
         fitted.scaled(bump, _BUMP)
         for bump in fitted.volatility_bumps(tenors.volatilities, at.time, at.variance)
     ]
-    values = np.array([read(grid, placed.spectrum(replace(grid, fit=own), lapse), at) for own in markets])
+    values = np.array([read(placed.series(replace(grid, fit=own), lapse), at) for own in markets])
     greeks = (values[1:] - values[0]) / _BUMP
     return np.where(np.abs(greeks) < _BUMP * np.abs(greeks).max(), 0.0, greeks)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from backtest.inputs.paths import opening_market
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
 from backtest.study.schema import Study
-from backtest.valuation.claim import Part
 from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
+from backtest.valuation.date_on_grid import Part
 from backtest.valuation.fair import fair_terms
 from backtest.valuation.greeks import read
 from backtest.valuation.hedge_ratios import hedge_ratios
@@ -132,14 +132,15 @@ def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
     contract = placed.cohort.contract
     if part == "fees":
         return contract.rider_fee > 0
-    return contract.charge_years > contract.years_in_force + placed.position.time and lapse != NO_LAPSE
+    charged = contract.charge_years > contract.years_in_force + placed.position.time
+    return (charged or bool(contract.surrender_by_moneyness)) and lapse != NO_LAPSE
 
 
 def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
     slight = lapse.model_copy(update={"rationality": _SLIGHT * lapse.rationality})
-    gammas = in_threads(lambda c: read(c.grid, c.spectrum(c.grid, slight), c.position, 2), settled.cohorts)
+    gammas = in_threads(lambda c: read(c.series(c.grid, slight), c.position, 2), settled.cohorts)
     return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
 
 

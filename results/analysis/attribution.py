@@ -22,6 +22,7 @@ LABELS = {
     "lapse_assumption": "Lapse assumption",
     "lapse_shock": "Lapse shock",
     "lapse_sampling": "Lapse sampling",
+    "lapse_unlock": "Lapse unlock",
     "mortality": "Mortality",
     "fund_basis": "Fund basis",
     "curve_basis": "Curve basis",

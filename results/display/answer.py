@@ -21,6 +21,7 @@ def answer(summary: Summary) -> list[str]:
         *opening(summary, name, entry),
         _lead(summary),
         _modelled_long_rates(summary),
+        _unlock_at_horizon(summary),
         _gimmel(entry),
         _lapse_basis(entry),
         _largest_result(entry) if summary["paths"] == 1 else _largest(entry),
@@ -140,6 +141,15 @@ def _modelled_long_rates(summary: Summary) -> str:
     return (
         "Long rates are modelled from the short rate here, not observed, which makes this ranking of rate "
         f"hedges unreliable. Give {key} to value on each date's yield curve."
+    )
+
+
+def _unlock_at_horizon(summary: Summary) -> str:
+    if (unlock := summary.get("unlock_at_horizon")) is None:
+        return ""
+    return (
+        "The lapse assumption is still wrong at the horizon. Booking the true lapses there would add "
+        f"{_gain(unlock['mean'])}{' on average' * (summary['paths'] > 1)}, which is not in these figures."
     )
 
 

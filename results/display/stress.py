@@ -24,6 +24,7 @@ TOPICS = {
     "sweep": "The sweep",
     "scenario": "Scenarios",
 }
+SOLVENCY_SHOCKS = {"up": "lapses up 50%", "down": "lapses down 50%", "mass": "a mass lapse of 40%"}
 GRID_NOISE = 1e-4
 CRITERIA = {"cte95": "CTE95", "pass_rate": "the pass rate"}
 
@@ -45,6 +46,7 @@ def main_tables(test: StoredStressTest) -> list[Table]:
     measure, tables = headline_measure(test), []
     for topic in TOPICS:
         tables += topic_tables(test, topic, ["mean", measure] if topic == WRONG else [measure])
+    tables += solvency_tables(test)
     if test.cells("matrix"):
         tables += [matrix_table(test, strategy, measure) for strategy in test.strategies]
     tables += reverse_tables(test)
@@ -61,10 +63,42 @@ def topic_tables(test: StoredStressTest, topic: str, measures: Iterable[str]) ->
     moved = topic != "market" and any(day_one(test, cell["cell"]) for cell in cells)
     first = [_revaluation_table(test, topic, cells)] if moved else []
     after = ", after day one" if first else ""
-    return first + [
+    later = [
         _change_table(test, f"{TOPICS[topic]}: {MEASURES[measure]}{after}", cells, measure)
         for measure in dict.fromkeys(measures)
     ]
+    return first + later + _horizon_tables(test, topic, cells)
+
+
+def unlock_at_horizon(test: StoredStressTest, cell: str) -> Row:
+    """The gain from booking the true lapses at the horizon; the same for all strategies."""
+    found = [test.figures(cell, strategy, "unlock_at_horizon") for strategy in test.strategies]
+    return next((figures for figures in found if figures["value"] is not None), found[0])
+
+
+def _horizon_tables(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> list[Table]:
+    found = {cell["stress"]: unlock_at_horizon(test, cell["cell"]) for cell in cells}
+    rows: list[list[Cell]] = [[name, _cell(own, "value")] for name, own in found.items() if own["value"]]
+    columns: list[Column | str] = ["Stress", Column(MEASURES["unlock_at_horizon"], _day_one_format(test))]
+    note = "The assumption is still wrong at the horizon. Booking the true lapses there is not in the P&L."
+    return [Table(f"{TOPICS[topic]}: unlock at the horizon", columns, rows, note)] if rows else []
+
+
+def solvency_tables(test: StoredStressTest) -> list[Table]:
+    if (found := test.manifest.get("solvency")) is None:
+        return []
+    rows: list[list[Cell]] = [
+        [label, found["losses"][shock], found["shares_hurt"][shock]]
+        for shock, label in SOLVENCY_SHOCKS.items()
+    ]
+    columns: list[Column | str] = [
+        "Shock",
+        Column("Loss", _day_one_format(test)),
+        Column("Policies hurt", ".0%"),
+    ]
+    note = "On the guarantee's fair value today. Each shock applies only to the model points that it hurts."
+    strong = [place for place, shock in enumerate(SOLVENCY_SHOCKS) if shock == found["largest"]]
+    return [Table("Solvency II lapse risk", columns, rows, note, strong=strong)]
 
 
 def day_one(test: StoredStressTest, cell: str) -> float:
@@ -105,7 +139,7 @@ def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
 
 def lines_table(test: StoredStressTest, strategy: str) -> Table:
     """Where lapse stresses show in the attribution."""
-    measures = [name for line in STRESSED_LINES for name in (line, f"{line}_std")]
+    measures = [name for line in STRESSED_LINES if "unlock" not in line for name in (line, f"{line}_std")]
     cells = [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)]
     shown, spec = _Shown(test), _format(test, strategy, "mean")
     rows = [

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from results.analysis.statistics import Z95
 from results.display.answer import amount
-from results.display.stress import cells_on, day_one
+from results.display.stress import SOLVENCY_SHOCKS, cells_on, day_one
 from results.display.tables import Measured, texts
 from results.storage.manifest_shapes import Breach
 from results.storage.stress import StoredStressTest, headline_measure, safest
@@ -30,6 +30,7 @@ def answer(test: StoredStressTest) -> list[str]:
     sentences = [
         *(_revaluation(test, topic) for topic in DAY_ONE_OPENINGS),
         *(_worst(test, topic, strategy) for topic in OPENINGS),
+        _solvency(test),
         *_reverse(test, strategy),
     ]
     return [sentence for sentence in sentences if sentence]
@@ -66,6 +67,14 @@ def _worst(test: StoredStressTest, topic: str, strategy: str) -> str | None:
         f"{start} {'rises' if change > 0 else 'falls'} from {amount(figures['value'] - change)} to "
         f"{amount(figures['value'])} (by {by}{qualifier}){after}."
     )
+
+
+def _solvency(test: StoredStressTest) -> str | None:
+    if (found := test.manifest.get("solvency")) is None:
+        return None
+    if (shock := found["largest"]) is None:
+        return "None of Solvency II's three lapse shocks raises the liability."
+    return f"Solvency II lapse risk is {amount(found['losses'][shock])}, from {SOLVENCY_SHOCKS[shock]}."
 
 
 def _reverse(test: StoredStressTest, strategy: str) -> Iterator[str]:

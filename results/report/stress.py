@@ -71,7 +71,12 @@ def _sections(test: StoredStressTest) -> list[Section]:
     sections = [_opening(test), *(_topic(test, topic) for topic in tables.TOPICS)]
     sections.insert(3, _matrix(test))
     others = [name for name in _unstressed_strategies(test) if name != safest(test)]
-    sections += [_reverse(test), _trade_off(test), Section("Other strategies", _tornadoes(test, others))]
+    sections += [
+        Section("Solvency II", [*tables.solvency_tables(test)]),
+        _reverse(test),
+        _trade_off(test),
+        Section("Other strategies", _tornadoes(test, others)),
+    ]
     return [section for section in sections if section.blocks]
 
 

@@ -15,6 +15,7 @@ LINES = {
     "lapse_assumption": "True market-driven lapses less assumed lapses, times the value each releases.",
     "lapse_shock": "The non-market lapse factor and mass lapses, likewise.",
     "lapse_sampling": "Binomial noise in lapses, likewise.",
+    "lapse_unlock": "The fall in the liability when a new lapse assumption is booked.",
     "mortality": "Actual less assumed deaths, times the value each releases.",
     "fund_basis": "The fund's return less what its booked exposure to the index implies.",
     "curve_basis": "What a change in the yield curve does beyond `rho`: its shape, or a shock to it.",
@@ -74,6 +75,7 @@ STATE = {
 PATHS = {
     **KEYS,
     **TOTALS,
+    "unlock_at_horizon": "Memo, not in `pnl`: the gain from booking the true lapses at the horizon.",
     "greatest_deficiency": (
         "Greatest present value, over year ends, of benefits less income, hedge results and costs to date; "
         "at the horizon the remaining liability is added."

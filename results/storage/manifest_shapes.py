@@ -122,9 +122,20 @@ class Breach(ReverseSearch):
     reason: NotRequired[str]
 
 
+class LapseRisk(TypedDict):
+    """Solvency II's shocks "up", "down" and "mass": each one's loss, and the share of policies
+    that it hurts.
+    """
+
+    losses: dict[str, float]
+    shares_hurt: dict[str, float]
+    largest: str | None
+
+
 class StressManifest(Manifest):
     """stress.json."""
 
+    solvency: NotRequired[LapseRisk]
     breaches: list[Breach]
     notes: list[str]
     warnings: list[str]

@@ -20,7 +20,7 @@ BREACH, NO_BREACH, ALREADY, UNTESTED = "breach", "no breach in range", "fails un
 SINGLE_STRESSES = ("lapse", "market", "sweep", "scenario")
 """The parts whose cells are each read by themselves, against the unstressed study."""
 
-STRESSED_LINES = ("lapse_assumption", "lapse_shock", "unexplained")
+STRESSED_LINES = ("lapse_assumption", "lapse_shock", "lapse_unlock", "unlock_at_horizon", "unexplained")
 
 MEASURES = {
     "liability": "Opening liability",
@@ -32,6 +32,7 @@ MEASURES = {
     "total": "Revaluation plus mean P&L (gain +)",
     "costs": "Mean costs",
     **{line: f"Mean of {line} (gain +)" for line in STRESSED_LINES},
+    "unlock_at_horizon": "Mean gain from an unlock at the horizon",
     **{f"{line}_std": f"Std dev of {line}" for line in STRESSED_LINES},
     "pass_rate": "Share of quarters that pass",
 }

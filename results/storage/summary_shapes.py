@@ -338,6 +338,8 @@ class Summary(TypedDict):
     source: SourceKind
     observed_curve: NotRequired[bool]
     strategies: dict[str, StrategySummary]
+    unlock_at_horizon: NotRequired[PnlRisk]
+    """The gain from booking the true lapses at the horizon, where they still differ from the assumption."""
     liability: PnlRisk
     lead: Lead
     effectiveness: Effectiveness | Unavailable

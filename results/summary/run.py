@@ -36,7 +36,7 @@ def summarise(run: StoredRun) -> Summary:
     """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
     strategies = {name: _strategy(run, name) for name in run.strategies}
     unhedged = risk(total(run, run.strategies[0], "liability_pnl"))
-    return {
+    summary: Summary = {
         "units": UNITS,
         "paths": run.manifest["paths"],
         "horizon": run.manifest["horizon"],
@@ -48,6 +48,9 @@ def summarise(run: StoredRun) -> Summary:
         "effectiveness": run_effectiveness(run),
         "statutory": statutory_summary(run),
     }
+    if (unlock := total(run, run.strategies[0], "unlock_at_horizon")).any():
+        summary["unlock_at_horizon"] = record(PnlRisk, risk(unlock), independent_paths(run))
+    return summary
 
 
 def risk(pnl: Floats) -> dict[str, Estimate]:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.grouping import amounts, divide
+from backtest.inputs.book.grouping import amounts, divide, renewals_left
 from backtest.inputs.book.policies import contract_of, limits
-from backtest.liability.cohort import Cohort
+from backtest.liability.cohort import OLDEST, Cohort, periods_of_life
 from backtest.liability.contracts import Contract
 from backtest.liability.mortality import Mortality, Years
 from market_data.base.arrays import SAME_TIME, Floats
 
-_BY_BASE = ("rollup", "withdrawal_rate", "final_balance")
+_BY_BASE = ("rollup", "withdrawal_rate", "final_balance", "income_rate", "utilisation")
 _BY_ACCOUNT = ("beta", "tracking_error", "account_fee")
 _LEAST_LEFT = 1e-4
 _LIVES_AT_ONCE = 2000
@@ -31,7 +31,8 @@ class Survival(Mortality):
 
 def exact_cohort(name: str, row: dict[str, Any], mortality: Mortality | None) -> Cohort:
     """One row, just as a study with that `[contract]` has it."""
-    return replace(Cohort.of(contract_of(row), mortality and mortality.of(row["female"])), name=name)
+    cohort = Cohort.of(contract_of(row), mortality and mortality.of(row["female"]))
+    return replace(cohort, name=name, female=None if row["female"] is None else float(row["female"]))
 
 
 def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
@@ -43,7 +44,8 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
     weights["rider_fee"] = accounts if terms["rider_fee_on"] == "account" else bases
     terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
     terms |= _calendar(members, bases)
-    if _whole_years(members):
+    terms |= _milestones(members, bases, terms) | {"withdrawal_rates": ""}
+    if _whole_years(members) and _rolls_up_plainly(members):
         # The members' mean growth, over the cohort's own whole number of anniversaries.
         anniversaries = terms["term"] - _passed(terms["years_in_force"], 1)
         terms["rollup"] = math.expm1(_mean(_growth(members).log(), bases) / anniversaries)
@@ -52,12 +54,38 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
     terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
-    account, base, policies = model_points(rebased(members), points)
+    account, base, policies, death_base = model_points(rebased(members), points)
     total = float(policies.sum())
     terms |= {"account": account @ policies / total, "benefit_base": base @ policies / total}
+    terms["death_base"] = None if death_base is None else death_base @ policies / total
     contract = contract_of(terms | {"policies": total})
     survival = mortality and _survival(members, contract, mortality)
-    return Cohort(name, contract, survival, account, base, policies)
+    female = None if members["female"].has_nulls() else _mean(members["female"].cast(pl.Float64), bases)
+    return Cohort(name, contract, survival, account, base, policies, death_base, female)
+
+
+def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -> dict[str, Any]:
+    """The end of the roll-up, the start of a window and the renewals: as far off as the members' mean."""
+    in_force, term, events = terms["years_in_force"], terms["term"], terms["events_per_year"]
+    found: dict[str, Any] = {}
+    for key, latest in (("rollup_years", 100), ("exercise_from", term - 1)):
+        if terms[key] is not None:
+            years = _mean((members[key] - _passed(members["years_in_force"], 1)).clip(0), weights)
+            found[key] = int(min(_passed(in_force, 1) + round(years), latest))
+    left = members.select(renewals_left()).to_series()
+    unit, renewals = 1 if _whole_years(members) else 1 / events, []
+    for place in range(len(left[0])):
+        number = max(
+            round((in_force + _mean(left.list.get(place), weights)) / unit), _passed(in_force, 1 / unit) + 1
+        )
+        renewals.append(min(number * unit, term - unit))
+    return found | {"renewals": " ".join(map(repr, sorted({years for years in renewals if years > 0})))}
+
+
+def _rolls_up_plainly(members: pl.DataFrame) -> bool:
+    first = members.row(0, named=True)
+    ends = first["rollup_years"] is not None or first["rollup_stops_at_withdrawal"] or first["renewals"]
+    return first["rollup_type"] == "compound" and not ends
 
 
 def _mean(values: pl.Series, weights: Floats) -> float:
@@ -112,14 +140,23 @@ def _passed(duration: Any, per_year: Any) -> Any:
     return (duration + SAME_TIME) * per_year // 1
 
 
-def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Floats]:
-    """Account and base per policy, and policies, by level of moneyness. Empty accounts are a state apart."""
+def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Floats, Floats | None]:
+    """Account, base, policies and any death base, by level of moneyness. Empty accounts are a state apart."""
+    death_base = members["death_base"].fill_null(0).to_numpy()
     account, base, policies = (members[key].to_numpy() for key in ("account", "benefit_base", "policies"))
     states = [rows for rows in (np.flatnonzero(account == 0), np.flatnonzero(account > 0)) if rows.size]
-    groups = divide(np.log1p(account / base)[None], policies * base, states, points + (account == 0).any())
-    sums = np.array([[(policies * each)[rows].sum() for rows in groups] for each in (account, base, 1.0)])
+    features = np.stack([np.log1p(account / base), death_base / base / 4])
+    groups = divide(features, policies * base, states, points + (account == 0).any())
+    sums = np.array(
+        [[(policies * own)[rows].sum() for rows in groups] for own in (account, base, 1.0, death_base)]
+    )
     sums = np.ascontiguousarray(sums[:, np.argsort(sums[0] / sums[1])])
-    return sums[0] / sums[2], sums[1] / sums[2], sums[2]
+    return (
+        sums[0] / sums[2],
+        sums[1] / sums[2],
+        sums[2],
+        None if members["death_base"].has_nulls() else sums[3] / sums[2],
+    )
 
 
 def rebased(members: pl.DataFrame) -> pl.DataFrame:
@@ -129,7 +166,7 @@ def rebased(members: pl.DataFrame) -> pl.DataFrame:
     policies would have the wrong moneyness unless the bases were shared out by what is left.
     """
     kind = members["type"][0]
-    if kind not in ("gmab", "gmwb"):
+    if kind not in ("gmab", "gmwb", "gmib") or not _rolls_up_plainly(members):
         return members
     left = _left_to_pay(members) if kind == "gmwb" else _growth(members)
     return members.with_columns(pl.col("benefit_base") * left / _mean(left, amounts(members)))
@@ -147,14 +184,15 @@ def _left_to_pay(gmwbs: pl.DataFrame) -> pl.Series:
 def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -> Survival:
     """The members' mean survival curve. A mean age would miss it, as death rates are convex in age."""
     period = 1 / contract.events_per_year
-    starts = np.array([date.time for date in contract.dates()]) - period
+    starts = contract.dates()[0].time + period * (np.arange(periods_of_life(contract)) - 1)
+    for_life = contract.annuitises(contract.dates()[-1])
     alive = np.zeros(len(starts))
     for (female,), lives in members.group_by("female", maintain_order=True):
         for some in lives.iter_slices(_LIVES_AT_ONCE):
             age, in_force, term = (some[key].to_numpy()[:, None] for key in ("age", "years_in_force", "term"))
             # No life is asked about ages outside its own contract, which a table may lack.
             first = _passed(in_force, contract.events_per_year) * period
-            duration = np.clip(in_force + starts, first, term - period)
+            duration = np.clip(in_force + starts, first, (OLDEST - age if for_life else term) - period)
             dying = mortality.of(bool(female)).death_probability(age + duration, period, starts, duration)
             alive += amounts(some) @ np.cumprod(1 - dying, axis=1)
     before = np.append(amounts(members).sum(), alive[:-1])

@@ -5,18 +5,20 @@ from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from backtest.inputs.book.funds import read_fund_map
 from backtest.inputs.book.policies import (
-    UNSUPPORTED,
     InForce,
     charges_text,
+    completed,
     keep_in_range,
+    limits,
     read_amount,
     read_female,
     read_words,
 )
+from backtest.liability.cohort import OLDEST
+from backtest.liability.mortality import Mortality
 from backtest.study.book import Book
 from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
@@ -26,22 +28,23 @@ from market_data.files.table import Days, InputTable
 _DATES = ("currentDate", "birthDate", "issueDate", "matDate")
 COLUMNS = ("recordID", "productType", "gbAmt", "gmwbBalance", *_DATES)
 
+_LAST_AGE = 100
 _BENEFITS = ("DB", "MB", "WB", "AB", "IB")
 _CODES = [benefit + base for benefit in _BENEFITS for base in ("RP", "RU", "SU")]
 _CODES += ["DB" + benefit for benefit in _BENEFITS[1:]]
 
 
-def read_gan_valdez(table: InputTable, book: Book) -> InForce:
+def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) -> InForce:
     if book.events_per_year and 12 % book.events_per_year:
         raise InputError(f"book.events_per_year must divide 12, as {table.name} is read in whole months")
     codes = read_words(table, "productType", {code.lower(): code for code in _CODES}, "a product code")
     has = {part: np.char.find(codes, part) % 2 == 0 for part in (*_BENEFITS, "SU")}
-    combined = has["DB"] & (has["MB"] | has["WB"])
+    combined = has["DB"] & (has["MB"] | has["WB"] | has["AB"] | has["IB"])
     funds, fund_note = _funds(table, book)
     columns: dict[str, Any] = {
         "policy": table.text("recordID"),
         "product": codes,
-        "type": np.select([has["WB"], has["MB"]], ["gmwb", "gmab"], "gmdb"),
+        "type": np.select([has["WB"], has["MB"] | has["AB"], has["IB"]], ["gmwb", "gmab", "gmib"], "gmdb"),
         "female": read_female(table, "gender"),
         "policies": read_amount(table, "survivorShip", "policies"),
         "rider_fee": read_amount(table, "riderFee", "rider_fee"),
@@ -66,12 +69,13 @@ def read_gan_valdez(table: InputTable, book: Book) -> InForce:
 
     columns |= {"benefit_base": base, "withdrawal_rate": np.nan_to_num(rate)}
     columns |= _until_used_up(columns, np.minimum(balance / np.where(used_up, 1, base), 1), has["WB"])
-    columns["left_out"] = np.select(
-        [has["AB"] | has["IB"], used_up], [UNSUPPORTED, "the withdrawal balance is used up"], ""
-    )
+    columns["left_out"] = np.where(used_up, "the withdrawal balance is used up", "")
+    if mortality is not None:
+        columns["income_rate"] = _income_rates(columns, has["IB"], mortality, book.annuity_interest)
+    columns |= _renewed(columns, has["AB"])
     kept = {name: int((rows & (columns["left_out"] == "")).sum()) for name, rows in has.items()}
     notes = [*_readings(columns["events_per_year"], kept, book), fund_note]
-    return InForce(table.name, pl.DataFrame(columns), notes)
+    return InForce(table.name, completed(columns), notes)
 
 
 def _funds(table: InputTable, book: Book) -> tuple[dict[str, Floats], str]:
@@ -156,6 +160,28 @@ def _until_used_up(columns: dict[str, Any], balance: Floats, withdraws: Mask) ->
     }
 
 
+def _renewed(columns: dict[str, Any], renews: Mask) -> dict[str, Any]:
+    """One more term of the same length, in whole years and at most up to `_LAST_AGE`."""
+    term = columns["term"]
+    more = np.clip(np.floor(np.minimum(term, np.minimum(_LAST_AGE - columns["age"], 100) - term)), 1, None)
+    renews = renews & (term + more <= 100)
+    return {"term": term + renews * more, "renewals": np.where(renews, term.astype(str), "")}
+
+
+def _income_rates(columns: dict[str, Any], pays: Mask, mortality: Mortality, interest: float) -> Floats:
+    """One over the price of a life annuity-due at maturity, on today's death rates."""
+    rates = np.zeros(len(pays))
+    lives = np.column_stack([columns["female"], np.round(columns["age"] + columns["term"], 6)])[pays]
+    distinct, places = np.unique(lives, axis=0, return_inverse=True)
+    prices = []
+    for female, age in distinct.tolist():
+        years = np.arange(max(OLDEST - age, 0) // 1)
+        alive = np.cumprod(1 - mortality.of(bool(female)).death_probability(age + years, 1.0, 0.0, OLDEST))
+        prices.append(1 + alive @ (1 + interest) ** -(years + 1))
+    rates[pays] = np.minimum(1 / np.array(prices)[places.ravel()], limits("income_rate")[1])
+    return rates
+
+
 def _readings(events: int, policies: dict[str, int], book: Book) -> Iterator[str]:
     yield (
         "The in-force file has Gan and Valdez's layout. Its dates are read in whole months. Fees, deaths "
@@ -176,7 +202,18 @@ def _readings(events: int, policies: dict[str, int], book: Book) -> Iterator[str
             "fees and any death benefit end. A later step-up raises the withdrawals without shortening the "
             "term, which overstates the guarantee."
         )
+    if policies["AB"]:
+        yield (
+            f"The {policies['AB']:,} accumulation benefits (AB) renew once at matDate, for their first term "
+            f"again or up to age {_LAST_AGE}. The account is then made up to the base, and the base steps up."
+        )
+    if policies["IB"]:
+        yield (
+            f"The {policies['IB']:,} income benefits (IB) are exercised at matDate if that pays. The base "
+            f"buys a life annuity priced at {book.annuity_interest:.2%} (book.annuity_interest) and today's "
+            "death rates."
+        )
     yield (
         "gbAmt is the one base of all a policy's benefits, and withdrawals do not reduce it. On "
-        "anniversaries it rolls up by rollUpRate and, for SU codes, DBMB and DBWB, steps up to the account."
+        "anniversaries it rolls up by rollUpRate and, for SU and combined codes, steps up to the account."
     )

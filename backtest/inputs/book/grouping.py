@@ -10,14 +10,23 @@ from market_data.base.arrays import SAME_TIME, Floats, Ints
 
 SHARED_TERMS = (
     "product", "type", "events_per_year", "rider_fee_on", "surrender_charges", "death_benefit", "ratchet",
+    "rollup_type", "rollup_stops_at_withdrawal", "exercise_rates", "surrender_by_moneyness",
 )  # fmt: skip
 """What cannot be averaged: policies that differ in these are never in one cohort."""
 
 
 def group(policies: pl.DataFrame, cohorts: int) -> list[Ints]:
     """The rows of each cohort. There are more than `cohorts` only if there are more sets of shared terms."""
-    kinds = policies.with_row_index("row").group_by(SHARED_TERMS).agg("row").sort(SHARED_TERMS)["row"]
+    has = [pl.col("death_base", "rollup_years", "exercise_from").is_null(), pl.col("starts") != ""]
+    shared = policies.select(*SHARED_TERMS, *has, renewals_left().list.len())
+    kinds = shared.with_row_index("row").group_by(shared.columns).agg("row").sort(shared.columns)["row"]
     return divide(_features(policies), amounts(policies), [rows.to_numpy() for rows in kinds], cohorts)
+
+
+def renewals_left() -> pl.Expr:
+    """Each row's list of years to its renewals."""
+    years = pl.col("renewals").str.extract_all(r"\S+").cast(pl.List(pl.Float64)) - pl.col("years_in_force")
+    return years.list.eval(pl.element().filter(pl.element() > SAME_TIME))
 
 
 def amounts(policies: pl.DataFrame) -> Floats:
@@ -60,7 +69,7 @@ def _features(policies: pl.DataFrame) -> Floats:
     in_force, rate = pl.col("years_in_force"), pl.col("withdrawal_rate")
     remaining, moneyness = pl.col("term") - in_force, pl.col("account") / pl.col("benefit_base")
     charge_years = pl.col("surrender_charges").str.count_matches(r"\S+")
-    on_lives = pl.col("death_benefit") | (pl.col("type") == "glwb")
+    on_lives = pl.col("death_benefit") | pl.col("type").is_in(["glwb", "gmib"])
     scaled = [
         (remaining + 3).log() / 0.3,
         pl.col("beta") * moneyness.clip(0, 1).sqrt() / 0.25,
@@ -77,5 +86,10 @@ def _features(policies: pl.DataFrame) -> Floats:
         rate / 0.01,
         (pl.col("deferral") - in_force).clip(0) / 4,
         pl.col("final_balance") / 0.3,
+        (renewals_left().list.first().fill_null(0) + 3).log() / 0.3,
+        (pl.col("rollup_years") - in_force).clip(0).fill_null(0) * pl.col("rollup") / 0.15,
+        (pl.col("exercise_from") - in_force).clip(0).fill_null(0) / 4,
+        pl.col("income_rate") / 0.015,
+        pl.col("utilisation") / 0.2,
     ]
     return policies.select(e.alias(str(n)) for n, e in enumerate(scaled)).to_numpy().T.astype(np.float64)

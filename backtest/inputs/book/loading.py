@@ -11,10 +11,10 @@ import polars as pl
 from backtest.inputs.book import gan_valdez, own_layout
 from backtest.inputs.book.averaging import average_cohort, exact_cohort
 from backtest.inputs.book.grouping import group
-from backtest.inputs.book.policies import UNSUPPORTED, InForce
+from backtest.inputs.book.policies import OWN_RIDERS, UNSUPPORTED, InForce
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import RIDERS
 from backtest.liability.mortality import BySex, Mortality
+from backtest.liability.riders import RIDERS
 from backtest.study.book import Book
 from backtest.study.loading import file_versions
 from backtest.study.schema import Study
@@ -49,17 +49,19 @@ def grouped(study: Study) -> GroupedBook:
     return book
 
 
-def read_in_force(book: Book) -> InForce:
+def read_in_force(book: Book, mortality: Mortality | None = None) -> InForce:
     table = read_table(book.file, expect=(*own_layout.COLUMNS, *gan_valdez.COLUMNS))
-    is_gan_valdez = table.find("gbAmt", "gmwbBalance", "FundValue1")
-    found = (gan_valdez.read_gan_valdez if is_gan_valdez else own_layout.read_own_layout)(table, book)
+    if table.find("gbAmt", "gmwbBalance", "FundValue1"):
+        found = gan_valdez.read_gan_valdez(table, book, mortality)
+    else:
+        found = own_layout.read_own_layout(table, book)
     found.notes.extend(table.notes)
     return found
 
 
 @lru_cache(maxsize=2)
 def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedBook:
-    found = read_in_force(book)
+    found = read_in_force(book, mortality)
     policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
     _check_lives(found.name, policies, mortality)
     if exact := len(policies) <= book.max_cohorts:
@@ -92,8 +94,8 @@ def _left_out(found: InForce, book: Book) -> pl.DataFrame:
         raise InputError(f"{found.name}: no policy can be valued. {' '.join(_reasons(left_out))}")
     if len(unsupported) and not book.leave_out_unsupported:
         raise InputError(
-            f"{found.name}: the model has no renewing accumulation (AB) or income (IB) benefit, and the file "
-            f"holds {_counts(unsupported)}. Set book.leave_out_unsupported = true to go on without them"
+            f"{found.name}: the type is no rider in {_counts(unsupported)}. Write gmib with an income_rate, "
+            "or gmab with renewals, or set book.leave_out_unsupported = true to go on without them"
         )
     return left_out
 
@@ -110,7 +112,7 @@ def _reasons(left_out: pl.DataFrame) -> Iterator[str]:
 
 
 def _check_lives(name: str, policies: pl.DataFrame, mortality: Mortality | None) -> None:
-    on_lives = [kind for kind, rider in RIDERS.items() if rider.needs_mortality]
+    on_lives = [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if rider.needs_mortality]
     if mortality is None and (policies["death_benefit"] | policies["type"].is_in(on_lives)).any():
         raise InputError(f"{name}: some guarantees depend on deaths. Add a [mortality] section")
     if mortality is not None and policies["age"].has_nulls():

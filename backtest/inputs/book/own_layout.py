@@ -5,19 +5,23 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-import polars as pl
 
+from backtest.inputs.book.as_sold import by_start, read_as_sold
 from backtest.inputs.book.funds import read_fund_map
 from backtest.inputs.book.policies import (
+    OWN_RIDERS,
     UNSUPPORTED,
+    USUAL,
     InForce,
     charges_text,
+    completed,
     keep_in_range,
     read_amount,
     read_female,
     read_words,
 )
-from backtest.liability.contracts import RIDERS
+from backtest.liability.own_rider import rider_class
+from backtest.liability.riders import RIDERS
 from backtest.study.book import Book
 from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.errors import InputError
@@ -25,27 +29,37 @@ from market_data.files.table import InputTable, name_keys
 
 _REQUIRED = ("account", "benefit_base", "term")
 _DEFAULTS = {"years_in_force": 0.0, "age": None, "policies": 1.0, "rider_fee": 0.0, "account_fee": 0.0}
-_ONLY_FOR = {"withdrawal_rate": ("gmwb", "glwb"), "deferral": ("gmwb", "glwb"), "final_balance": ("gmwb",)}
+_ONLY_FOR = {
+    "withdrawal_rate": ("gmwb", "glwb"),
+    "deferral": ("gmwb", "glwb"),
+    "final_balance": ("gmwb",),
+    "income_rate": ("gmib",),
+}
 _FUND = {"beta": 1.0, "tracking_error": 0.0}
 _POLICY, _SEX = ("policy", "policy_id", "id"), ("sex", "gender")
 COLUMNS = (
     *_POLICY, *_SEX, *_REQUIRED, *_DEFAULTS, *_ONLY_FOR, *_FUND, "type", "product", "fund", "rollup",
-    "ratchet", "death_benefit", "rider_fee_on", "events_per_year", "surrender_charges",
+    "ratchet", "death_benefit", "rider_fee_on", "events_per_year", *USUAL,
 )  # fmt: skip
 
-_LACKING = ("gmib", "ib", "ab")
+_LACKING = ("ib", "ab")
 _YES_OR_NO = dict.fromkeys(("true", "yes", "y", "1", "1.0"), 1) | {"": -1}
 _YES_OR_NO |= dict.fromkeys(("false", "no", "n", "0", "0.0"), 0)
 
 
 def read_own_layout(table: InputTable, book: Book) -> InForce:
     warnings = _unread_columns(table)
-    types = read_words(table, "type", {name: name for name in (*RIDERS, *_LACKING)}, " or ".join(RIDERS))
-    known = np.isin(np.char.lower(table.text("type")), list(RIDERS))
+    own = {str(code): rider_class(code) for code in book.riders}
+    OWN_RIDERS.update(own)
+    kinds = {name: name for name in RIDERS} | {code.name.casefold(): str(code) for code in book.riders}
+    types = read_words(table, "type", kinds | {name: name for name in _LACKING}, " or ".join(kinds))
+    known = np.isin(np.char.lower(table.text("type")), list(kinds))
+    if book.leave_out_unsupported and not table.find("income_rate"):
+        known &= types != "gmib"
     policy, sex = table.find(*_POLICY), table.find(*_SEX)
     columns: dict[str, Any] = {
         "policy": table.text(policy) if policy else np.char.add("row ", table.lines.astype(str)),
-        "product": table.text("product") if table.find("product") else np.char.upper(types),
+        "product": table.text("product") if table.find("product") else np.char.upper(table.text("type")),
         "type": types,
         "female": read_female(table, sex) if sex else None,
         "left_out": np.where(known, "", UNSUPPORTED),
@@ -58,8 +72,9 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
     }
     columns["events_per_year"] = _calendar(table, book, columns["term"], columns["years_in_force"])
     fund, notes = _fund(table, book)
+    columns |= read_as_sold(table, columns)
     table.check()
-    return InForce(table.name, pl.DataFrame(columns | fund), notes, warnings)
+    return InForce(table.name, by_start(table, completed(columns | fund)), notes, warnings)
 
 
 def _unread_columns(table: InputTable) -> list[str]:
@@ -90,18 +105,30 @@ def _blank_is_zero(table: InputTable, key: str) -> Floats:
 
 
 def _rider_key(table: InputTable, key: str, types: Any, known: Mask) -> Floats:
-    values, applies = _blank_is_zero(table, key), known & np.isin(types, _ONLY_FOR[key])
+    values, applies = _blank_is_zero(table, key), known & _has_key(types, key)
     table.flag(known & ~applies & (values != 0), key, f"is only for {' and '.join(_ONLY_FOR[key])}")
+    if key == "withdrawal_rate" and table.find("withdrawal_rates"):
+        applies &= table.text("withdrawal_rates", optional=True) == ""
     keep_in_range(table, key, np.where(applies, values, np.nan), key)
     return values
 
 
+def _has_key(types: Any, key: str) -> Mask:
+    return np.isin(
+        types, [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if key in rider.model_fields]
+    )
+
+
 def _options(table: InputTable, types: Any) -> dict[str, Any]:
-    ratchet, death = (
+    ratchet, death, stops = (
         read_words(table, key, _YES_OR_NO, "true or false") if table.find(key) else np.full(len(table), -1)
-        for key in ("ratchet", "death_benefit")
+        for key in ("ratchet", "death_benefit", "rollup_stops_at_withdrawal")
     )
     table.flag((types == "gmdb") & (death == 0), "death_benefit", "must be true or blank for a gmdb")
+    if table.find("death_base"):
+        separate = table.text("death_base", optional=True) != ""
+        table.flag(separate & (death == 0), "death_benefit", "must be true or blank beside a death_base")
+        death = np.where(separate, 1, death)
     fee_on: Any = "account"
     if table.find("rider_fee_on"):
         choices = {name: name for name in ("account", "benefit_base")}
@@ -110,6 +137,7 @@ def _options(table: InputTable, types: Any) -> dict[str, Any]:
         "ratchet": ratchet == 1,
         "death_benefit": (death == 1) | (types == "gmdb"),
         "rider_fee_on": fee_on,
+        "rollup_stops_at_withdrawal": stops == 1,
     }
 
 

@@ -9,11 +9,32 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from backtest.liability.contracts import GMWB, RIDERS, Contract, Fund
+from backtest.liability.contracts import Contract, Fund
+from backtest.liability.riders import GMIB, GMWB, RIDERS
 from market_data.base.arrays import Floats, Mask
 from market_data.files.table import InputTable
 
 UNSUPPORTED = "the model lacks this product"
+LISTS = {
+    "surrender_charges": (),
+    "renewals": (),
+    "starts": ("deferral", "share"),
+    "withdrawal_rates": ("age", "rate"),
+    "exercise_rates": ("moneyness", "rate"),
+    "surrender_by_moneyness": ("moneyness", "factor", "bonus"),
+}
+"""Keys that are kept as text: spaces between the entries, and colons between these parts of each."""
+USUAL: dict[str, tuple[Any, type[pl.DataType]]] = {
+    **dict.fromkeys(LISTS, ("", pl.String)),
+    **dict.fromkeys(("death_base", "exercise_from"), (None, pl.Float64)),
+    "rollup_years": (None, pl.Int64),
+    "rollup_type": ("compound", pl.String),
+    "rollup_stops_at_withdrawal": (False, pl.Boolean),
+    "utilisation": (1.0, pl.Float64),
+    "income_rate": (0.0, pl.Float64),
+}
+OWN_RIDERS: dict[str, type[Contract]] = {}
+"""Those of `book.riders`, by "file.py:Class"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +44,8 @@ class InForce:
     name: str
     policies: pl.DataFrame
     """`policy`, `product`, `female`, `left_out` (the reason, or ""), and a column per key of the contract
-    and of its fund. `surrender_charges` is text, with spaces between shares; `age` and `female` may be null.
+    and of its fund; `age` and `female` may be null. Each start of withdrawals has a row of its own, with its
+    `deferral` and `withdrawal_rate`.
     """
     notes: list[str] = field(default_factory=list)
     """How the file was read, where that is an assumption."""
@@ -32,10 +54,28 @@ class InForce:
 
 def contract_of(row: dict[str, Any]) -> Contract:
     """The contract that a row of `InForce.policies` stands for."""
-    rider = RIDERS[row["type"]]
-    keys = {key: row[key] for key in rider.model_fields if key in row}
-    keys["surrender_charges"] = tuple(map(float, row["surrender_charges"].split()))
+    rider = RIDERS.get(row["type"]) or OWN_RIDERS[row["type"]]
+    keys = {key: row[key] for key in rider.model_fields if row.get(key) is not None}
+    keys |= {key: entries(key, keys[key]) for key in LISTS if key in keys}
+    if keys.get("withdrawal_rates"):
+        del keys["withdrawal_rate"]
+    if keys.pop("starts", None):
+        keys["starts"] = [{"deferral": keys.pop("deferral"), "share": 1.0}]
     return rider(**keys | {"fund": Fund(beta=row["beta"], tracking_error=row["tracking_error"])})
+
+
+def entries(key: str, text: str) -> list[Any]:
+    """The list that the text of one of `LISTS` stands for."""
+    numbers = [[float(number) for number in entry.split(":")] for entry in text.split()]
+    if any(len(entry) > max(len(LISTS[key]), 1) for entry in numbers):
+        raise ValueError(text)
+    return [dict(zip(LISTS[key], entry, strict=False)) if LISTS[key] else entry[0] for entry in numbers]
+
+
+def completed(columns: dict[str, Any]) -> pl.DataFrame:
+    """With a column for each of the keys that most contracts leave out."""
+    absent = [pl.lit(usual, kind).alias(key) for key, (usual, kind) in USUAL.items() if key not in columns]
+    return pl.DataFrame(columns, nan_to_null=True).with_columns(absent)
 
 
 def charges_text(charges: tuple[float, ...]) -> str:
@@ -45,7 +85,7 @@ def charges_text(charges: tuple[float, ...]) -> str:
 @cache
 def limits(key: str) -> tuple[float | None, float]:
     """The least and most that a study's `[contract]` allows for this key; None stands for just above 0."""
-    owner: type[BaseModel] = Fund if key in Fund.model_fields else GMWB
+    owner: type[BaseModel] = next(own for own in (Fund, GMWB, GMIB) if key in own.model_fields)
     schema = owner.model_json_schema()["properties"][key]
     number = schema.get("anyOf", [schema])[0]
     return number.get("minimum"), number["maximum"]

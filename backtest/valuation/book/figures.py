@@ -28,10 +28,10 @@ class CohortValuation:
         placed, grid = self.placed, self.placed.plain_grid
         booked, flat = self.lapse.on("dynamic"), self.lapse.on("static")
         with single_threaded_blas():
-            benefits, dynamic = placed.spectrum(grid, booked, "benefits"), placed.spectrum(grid, booked)
-            static = dynamic if flat == booked else placed.spectrum(grid, flat)
-            wanted = ((benefits, 0), (benefits, 1), (dynamic, 0), (dynamic, 1), (dynamic - static, 2))
+            benefits, dynamic = placed.series(grid, booked, "benefits"), placed.series(grid, booked)
+            static = dynamic if flat == booked else placed.series(grid, flat)
+            wanted = ((benefits, 0), (benefits, 1), (dynamic, 0), (dynamic, 1), (dynamic, 2), (static, 2))
             positions = (placed.position, *self.others)
-            return np.array(
-                [[read(grid, spectrum, at, order) for spectrum, order in wanted] for at in positions]
-            )
+            found = np.array([[read(series, at, order) for series, order in wanted] for at in positions])
+        found[:, -2] -= found[:, -1]
+        return found[:, :-1]

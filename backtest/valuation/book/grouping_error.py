@@ -44,7 +44,7 @@ class GroupingCheck:
         rows = self._book.members[number]
         members = rebased(self._book.policies[rows])
         drawn = members[np.searchsorted(rows, self._rows[self._drawn[number]])]
-        singles = drawn["account", "benefit_base", "policies"].to_numpy().astype(np.float64)[:, :, None]
+        singles = [model_points(row, 1) for row in drawn.iter_slices(1)]
         return [_holding(at, *points) for points in (model_points(members, _FINE_POINTS), *singles)]
 
     def table(self, market: Placed, values: Sequence[Floats], mapper: Mapper) -> pl.DataFrame:
@@ -71,7 +71,9 @@ class GroupingCheck:
 
     def _alone(self, row: int, market: Placed) -> CohortValuation:
         cohort = exact_cohort("", self._book.policies.row(row, named=True), self._study.mortality)
-        at = _holding(market.position, cohort.account, cohort.benefit_base, cohort.policies)
+        at = _holding(
+            market.position, cohort.account, cohort.benefit_base, cohort.policies, cohort.death_base
+        )
         return CohortValuation(replace(market, cohort=cohort, position=at), self._study.lapse)
 
     def _estimate(self, alone: Floats, values: Sequence[Floats]) -> tuple[Floats, Floats]:
@@ -84,5 +86,7 @@ class GroupingCheck:
         return fine + gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / np.sqrt(len(gaps))
 
 
-def _holding(at: Position, account: Floats, base: Floats, policies: Floats) -> Position:
-    return replace(at, account=account, benefit_base=base, policies=policies)
+def _holding(
+    at: Position, account: Floats, base: Floats, policies: Floats, death_base: Floats | None
+) -> Position:
+    return replace(at, account=account, benefit_base=base, policies=policies, death_base=death_base)

@@ -141,8 +141,17 @@ class _Walker:
         at, funds = self._at, self._funds.walk(variance, rate, paths)
         account = np.outer(factors, at.account).reshape(-1, 1)
         base = np.tile(at.benefit_base, len(factors))[:, None]
+        death_base = None if at.death_base is None else np.tile(at.death_base, len(factors))[:, None]
         projection = project(
-            self._cohort, self._lapse, self._fitted, funds, account, base, np.ones(1), self._remaining
+            self._cohort,
+            self._lapse,
+            self._fitted,
+            funds,
+            account,
+            base,
+            np.ones(1),
+            self._remaining,
+            death_base,
         )
         out = np.empty((5, len(self.dates), len(account), len(paths)))
         for date, flows in enumerate(projection):

@@ -129,9 +129,18 @@ def _present_values(
     """Discounted flows (lapse model, part, factor, path) and the control's payoffs (factor, path)."""
     account = np.outer(factors, at.account).reshape(-1, 1)
     base, policies = (np.tile(amount, len(factors))[:, None] for amount in (at.benefit_base, at.policies))
+    death_base = None if at.death_base is None else np.tile(at.death_base, len(factors))[:, None]
     projections = [
         project(
-            cohort, lapse, fitted, walk, account, base, policies, remaining if lapse.decides_on() else None
+            cohort,
+            lapse,
+            fitted,
+            walk,
+            account,
+            base,
+            policies,
+            remaining if lapse.decides_on() else None,
+            death_base,
         )
         for lapse, walk in zip(lapses, tee(funds, len(lapses)), strict=True)
     ]

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Protocol
 
 import numpy as np
 
-from market_data.base.arrays import Complexes, Floats
+from market_data.base.arrays import Complexes, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid
 
-Settlement = Callable[[Sequence[Floats], FittedModel], list[tuple[Floats, Floats]]]
-"""What a date does. It takes each layer's values just after it, for an empty account (row 0) and on the core.
-It gives each layer's values just before it: on all nodes, and for an empty account."""
+Settlement = Callable[[Floats, FittedModel], tuple[Floats, Floats]]
+"""What a date does. It takes the layers' values just after it, for an empty account (row 0) and on the core.
+It gives their values just before it: on all nodes, and for an empty account. Layers are the first axis."""
 
 
 class Claim(Protocol):
-    """Cash flows per unit of base. The first layer is their value; others hold what its rules read."""
+    """Cash flows per unit of base. The first layers are their value; others hold what its rules read."""
+
+    @property
+    def slices(self) -> Sequence[float]:
+        """The levels of a state that moves only on dates, each with a layer of value. With
+        none, one layer.
+        """
+        ...
 
     @property
     def layers(self) -> int: ...
@@ -39,7 +47,7 @@ class Claim(Protocol):
 
 @dataclass(frozen=True)
 class Period:
-    """A claim's value over the `length` years up to its date at `end`."""
+    """A claim's value over the `length` years up to its date at `end`. Any slices are a first axis."""
 
     end: float
     length: float
@@ -53,24 +61,46 @@ class Period:
 
 def solve_backwards(grid: Grid, claim: Claim) -> Iterator[Period]:
     """The claim's periods, last first."""
-    after = nothing_after(grid, claim)
+    after, own = nothing_after(grid, claim), value_layers(claim)
     for (end, length), settle in zip(reversed(claim.periods), claim.settlements(grid), strict=True):
-        before = settle(after, grid.fitted)
-        spectra = [grid.spectrum(*layer) for layer in before]
-        after = [grid.values(grid.earlier(layer, length, end), grid.moneyness.core) for layer in spectra]
-        _check_bounded(after[0], before[0][0])
-        yield Period(end, length, before[0][0], spectra[0], after[0])
+        values, empty = settle(after, grid.fitted)
+        spectra = grid.spectrum(values, empty)
+        after = grid.values(grid.earlier(spectra, length, end), grid.moneyness.core)
+        _check_bounded(after[:, 1:], values)
+        yield Period(end, length, values[own], spectra[own], after[own])
 
 
-def nothing_after(grid: Grid, claim: Claim) -> list[Floats]:
+def value_layers(claim: Claim) -> slice | int:
+    return slice(len(claim.slices)) if claim.slices else 0
+
+
+def nothing_after(grid: Grid, claim: Claim) -> Floats:
     """The layers just after the last date."""
     core = grid.moneyness.core
-    return [np.zeros((1 + core.stop - core.start, grid.variance.size, grid.rate.size))] * claim.layers
+    return np.zeros((claim.layers, 1 + core.stop - core.start, grid.variance.size, grid.rate.size))
+
+
+def slice_weights(slices: Sequence[float], levels: Floats) -> tuple[Ints, Floats]:
+    """For each level the first of the four slices round it, and their weights: shape (4, ...)."""
+    nodes = np.asarray(slices)
+    first = np.clip(np.searchsorted(nodes, levels) - 2, 0, len(nodes) - 4)
+    near, weights = [nodes[first + k] for k in range(4)], np.ones((4, *np.shape(levels)))
+    for own, other in permutations(range(4), 2):
+        weights[own] *= (levels - near[other]) / (near[own] - near[other])
+    return first, weights
+
+
+def slice_matrix(slices: Sequence[float], levels: Floats) -> Floats:
+    """The weight of every slice at each level: shape (..., slices)."""
+    first, weights = slice_weights(slices, levels)
+    matrix = np.zeros((*first.shape, len(slices)))
+    np.put_along_axis(matrix, first[..., None] + np.arange(4), np.moveaxis(weights, 0, -1), axis=-1)
+    return matrix
 
 
 def _check_bounded(after: Floats, before: Floats) -> None:
     """A discounted expectation stays within the range of what it averages, unless the solve has failed."""
-    if not max(after[1:].max(), -after[1:].min()) <= 2 * max(before.max(), -before.min()) + 1:
+    if not max(after.max(), -after.min()) <= 2 * max(before.max(), -before.min()) + 1:
         raise InputError(
             "The valuation grid is unstable for these market parameters. Raise valuation.variance_nodes "
             "and valuation.rate_nodes, or lower the sigmas under [market]."

@@ -30,7 +30,7 @@ EMPTY, CONSTANT, LINEAR, WAVES = range(4)
 
 @dataclass(frozen=True)
 class Grid:
-    """A model, a fund and the nodes. Values have shape (moneyness, variance, rate)."""
+    """A model, a fund and the nodes. The last axes of values are moneyness, variance and rate."""
 
     model: HestonCIR
     moneyness: MoneynessAxis
@@ -93,22 +93,23 @@ class Grid:
         damped by m^(-1/2), what is left is small at the ends, so fading it out there costs nothing.
         """
         m = np.exp(self.moneyness.nodes)
-        out = np.empty((len(self.powers), *empty.shape), dtype=np.complex128)
-        slope = (values[-1] - values[0]) / (m[-1] - m[0])
-        line = np.stack([values[0] - slope * m[0], slope])
-        out[EMPTY], out[CONSTANT], out[LINEAR] = empty, *line
+        out = np.empty((*empty.shape[:-2], len(self.powers), *empty.shape[-2:]), dtype=np.complex128)
+        slope = (values[..., -1, :, :] - values[..., 0, :, :]) / (m[-1] - m[0])
+        line = np.stack([values[..., 0, :, :] - slope * m[0], slope], axis=-3)
+        out[..., EMPTY, :, :], out[..., CONSTANT:WAVES, :, :] = empty, line
         rest = values - _line(m, line)
         rest *= (self.moneyness.window / np.sqrt(m))[:, None, None]
-        np.fft.rfft(rest, axis=0, out=out[WAVES:])
+        np.fft.rfft(rest, axis=-3, out=out[..., WAVES:, :, :])
         return out
 
     def values(self, spectrum: Complexes, nodes: slice | np.ndarray) -> Floats:
         """Values for an empty account (row 0) and at these moneyness nodes of the core."""
         m = np.exp(self.moneyness.nodes[nodes])
-        out = np.empty((1 + len(m), *spectrum.shape[1:]))
-        out[0] = spectrum[EMPTY].real
-        np.multiply(np.fft.irfft(spectrum[WAVES:], axis=0)[nodes], np.sqrt(m)[:, None, None], out=out[1:])
-        out[1:] += _line(m, spectrum[CONSTANT:WAVES].real)
+        out = np.empty((*spectrum.shape[:-3], 1 + len(m), *spectrum.shape[-2:]))
+        out[..., 0, :, :], filled = spectrum[..., EMPTY, :, :].real, out[..., 1:, :, :]
+        waves = np.fft.irfft(spectrum[..., WAVES:, :, :], axis=-3)[..., nodes, :, :]
+        np.multiply(waves, np.sqrt(m)[:, None, None], out=filled)
+        filled += _line(m, spectrum[..., CONSTANT:WAVES, :, :].real)
         return out
 
     def earlier(self, spectrum: Complexes, years: float, end: float) -> Complexes:
@@ -151,9 +152,9 @@ class Grid:
             rows[m != edge] = 0.0
         rows[m == 0] = 0.0
         rows[m == 0, EMPTY] = order == 0
-        planes = np.tensordot(rows, spectrum, axes=1).real
+        planes = np.tensordot(rows, spectrum, axes=(1, -3)).real
         return np.einsum(
-            "nvr,nv,nr->n", planes, self.variance.weights(v, orders[1]), self.rate.weights(r, orders[2])
+            "n...vr,nv,nr->...n", planes, self.variance.weights(v, orders[1]), self.rate.weights(r, orders[2])
         )
 
     def _terms(self, m: Floats, order: int) -> Complexes:
@@ -176,16 +177,14 @@ class Grid:
                 )
 
 
-def coarse(grid: Grid) -> Grid:
-    """The grid for sensitivities to the term structures, in which a few tenths of a percent will do."""
-    return replace(
-        grid,
-        moneyness=replace(grid.moneyness, step=max(grid.moneyness.step, 0.025)),
-        variance=replace(
-            grid.variance, size=min(grid.variance.size, max(8, round(0.6 * grid.variance.size)))
-        ),
-        rate=replace(grid.rate, size=min(grid.rate.size, max(5, round(0.6 * grid.rate.size)))),
+def coarse(grid: Grid, step: float = 0.025, fewest: tuple[int, int] = (8, 5)) -> Grid:
+    """A grid for what is small beside the value, such as its sensitivities: a few tenths of a percent off."""
+    variance, rate = (
+        replace(axis, size=min(axis.size, max(least, round(0.6 * axis.size))))
+        for axis, least in zip((grid.variance, grid.rate), fewest, strict=True)
     )
+    moneyness = replace(grid.moneyness, step=max(grid.moneyness.step, step))
+    return replace(grid, moneyness=moneyness, variance=variance, rate=rate)
 
 
 def _span(reach: Range, extra: Range | None, least: float) -> Range:
@@ -213,7 +212,8 @@ def _sharpness(model: HestonCIR, beta: float, tracking_error: float) -> float:
 
 
 def _line(m: Floats, line: Floats) -> Floats:
-    return np.tensordot(np.stack([np.ones_like(m), m], axis=1), line, axes=1)
+    flat = np.stack([np.ones_like(m), m], axis=1) @ np.ascontiguousarray(line).reshape(*line.shape[:-2], -1)
+    return np.asarray(flat.reshape(*flat.shape[:-1], *line.shape[-2:]))
 
 
 def _generators(grid: Grid, scale: float) -> Operators:

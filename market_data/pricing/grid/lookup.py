@@ -19,6 +19,8 @@ from market_data.base.compiled import inlined, kernel
 from market_data.pricing.grid.splines import Spline
 
 Four = tuple[float, float, float, float]
+Slices = tuple[Ints, Floats]
+"""As `slice_weights` gives them, for each point and path."""
 _FOUR = types.UniTuple(types.float64, 4)
 _REGISTER = ir.VectorType(ir.DoubleType(), 4)
 _LANES = [ir.Constant(ir.IntType(32), lane) for lane in range(4)]
@@ -77,6 +79,19 @@ def _block(array: Floats, start: int, stride: int) -> tuple[Four, Four, Four, Fo
 
 
 @inlined
+def _across(
+    array: Floats, start: int, stride: int, size: int, weights: Four
+) -> tuple[Four, Four, Four, Four]:
+    """`_block`, interpolated between four slices of this size."""
+    return (
+        mix(weights, _block(array, start, size)),
+        mix(weights, _block(array, start + stride, size)),
+        mix(weights, _block(array, start + 2 * stride, size)),
+        mix(weights, _block(array, start + 3 * stride, size)),
+    )
+
+
+@inlined
 def _dot(a: Four, b: Four) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
@@ -112,7 +127,7 @@ def _basis(spline: Spline, cell: int, inside: float, level: float) -> tuple[Four
 def look_up(
     frames: NDArray[np.floating], first_frame: int, weights: Floats, in_moneyness: Spline,
     in_variance: Spline, in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats,
-    out: Floats,
+    slices: Slices | None, out: Floats,
 ) -> int:  # fmt: skip
     """Fills `out` (points, 10 or 5, paths) in the order of `Exposure`, the account in the index's place.
 
@@ -121,6 +136,7 @@ def look_up(
     """
     line = len(in_rate.knots) + 2
     plane = line * (len(in_variance.knots) + 2)
+    rows = len(in_moneyness.knots) + 3
     surface = np.empty(frames.shape[1])
     blended = np.zeros(len(surface) // plane, np.bool_)
     columns, v_inside = _locate(in_variance, variance)
@@ -130,7 +146,7 @@ def look_up(
         for i in range(len(rate)):
             moneyness[i] = account[point, i] / base[point, i]
         cells, m_inside = _locate(in_moneyness, moneyness)
-        _blend(frames, first_frame, weights, cells, plane, blended, surface)
+        _blend(frames, first_frame, weights, cells, rows, plane, blended, surface)
         for i in range(len(rate)):
             m, size, row = moneyness[i], base[point, i], cells[i] + 1
             m0, m1, m2 = _basis(in_moneyness, cells[i], m_inside[i], m)
@@ -141,8 +157,19 @@ def look_up(
             off_grid += (0 != m != m_inside[i]) | (variance[i] != v_inside[i]) | (rate[i] != r_inside[i])
 
             corner = row * plane + columns[i] * line + depths[i]
-            a, b = _block(surface, corner, plane), _block(surface, corner + line, plane)
-            c, d = _block(surface, corner + 2 * line, plane), _block(surface, corner + 3 * line, plane)
+            if slices is None:
+                a, b = _block(surface, corner, plane), _block(surface, corner + line, plane)
+                c, d = _block(surface, corner + 2 * line, plane), _block(surface, corner + 3 * line, plane)
+            else:
+                w, whole = slices[1], rows * plane
+                near, corner = (
+                    (w[0, point, i], w[1, point, i], w[2, point, i], w[3, point, i]),
+                    corner + slices[0][point, i] * whole,
+                )
+                a = _across(surface, corner, plane, whole, near)
+                b = _across(surface, corner + line, plane, whole, near)
+                c = _across(surface, corner + 2 * line, plane, whole, near)
+                d = _across(surface, corner + 3 * line, plane, whole, near)
             level = (mix(m0, a), mix(m0, b), mix(m0, c), mix(m0, d))
             slope = (mix(m1, a), mix(m1, b), mix(m1, c), mix(m1, d))
             curve = (mix(m2, a), mix(m2, b), mix(m2, c), mix(m2, d))
@@ -169,17 +196,19 @@ def _blend(
     first_frame: int,
     weights: Floats,
     cells: Ints,
+    rows: int,
     plane: int,
     done: Mask,
     surface: Floats,
 ) -> None:
     """Interpolates in time only the rows that these cells, and an empty account, read."""
-    needed = np.zeros(len(done) + 4, np.bool_)
+    needed = np.zeros(rows + 4, np.bool_)
     for cell in cells:
         needed[np.uint64(cell + 4)] = True
     needed[3] = needed[4]
     for row in range(len(done)):
-        if not done[row] and (needed[row] or needed[row + 1] or needed[row + 2] or needed[row + 3]):
+        own = row % rows
+        if not done[row] and (needed[own] or needed[own + 1] or needed[own + 2] or needed[own + 3]):
             done[row] = True
             target = surface[row * plane : (row + 1) * plane]
             for j in range(plane):
@@ -194,7 +223,7 @@ def _blend(
 def look_up_sums(
     frames: NDArray[np.float32], per_column: int, first_frame: int, weights: Floats, in_moneyness: Spline,
     in_variance: Spline, in_rate: Spline, account: Floats, base: Floats, variance: Floats, rate: Floats,
-    loads: Floats, out: Floats,
+    slices: Slices | None, loads: Floats, out: Floats,
 ) -> None:  # fmt: skip
     """Fills `out` (sums, points, rows, paths) with sums of several surfaces, `per_column` frames each.
 
@@ -206,7 +235,20 @@ def look_up_sums(
         if not loads[:, column].any():
             continue
         at = column * per_column + first_frame
-        look_up(frames, at, weights, in_moneyness, in_variance, in_rate, account, base, variance, rate, one)
+        look_up(
+            frames,
+            at,
+            weights,
+            in_moneyness,
+            in_variance,
+            in_rate,
+            account,
+            base,
+            variance,
+            rate,
+            slices,
+            one,
+        )
         for total in range(len(out)):
             load = loads[total, column]
             for point in range(out.shape[1]):

@@ -18,6 +18,7 @@ class PutClaim:
     years: float
 
     layers: ClassVar[int] = 1
+    slices: ClassVar[tuple[float, ...]] = ()
     later_maturities: ClassVar[tuple[float, ...]] = ()
 
     @property
@@ -27,4 +28,4 @@ class PutClaim:
     def settlements(self, grid: Grid) -> Iterator[Settlement]:
         sampler, plane = Sampler(grid.moneyness), np.ones((grid.variance.size, grid.rate.size))
         payoff = sampler.average(np.maximum(1 - sampler.moneyness, 0.0)) * plane
-        yield lambda after, fitted: [(payoff, plane)]
+        yield lambda after, fitted: (payoff[None], plane[None])

@@ -1,5 +1,7 @@
 """Carrying a claim across a contract date, where account and base jump and payoffs have kinks."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -27,17 +29,27 @@ class Sampler:
         self._maps: dict[bytes, csr_array] = {}
 
     def average(self, amounts: Floats) -> Floats:
-        """Amounts at `moneyness`, as a column over the nodes."""
-        return np.asarray(self._average @ amounts)[:, None, None]
+        """Amounts at `moneyness`, perhaps for each rate, as values on the nodes."""
+        return np.asarray(self._average @ amounts).reshape(len(self._axis.nodes), 1, -1)
 
-    def carried(self, values: Floats, account: Floats, base: Floats) -> Floats:
-        """On all nodes, base x f(account / base); `values` has f when empty and on the core."""
+    def carrying(self, account: Floats, base: Floats) -> Callable[[Floats], Floats]:
+        """What gives base x f(account / base) from layers of f, when empty and on the core.
+
+        Amounts at `moneyness` give it on all nodes, and a single amount at that one state.
+        """
         key = account.tobytes() + base.tobytes()
         if key not in self._maps:
-            if len(self._maps) > 8:
+            if len(self._maps) > 16:
                 self._maps.clear()
-            self._maps[key] = self._average @ self._reading(account / base, base)
-        return np.asarray(self._maps[key] @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+            reading = self._reading(account / base, base)
+            self._maps[key] = reading if len(account) == 1 else self._average @ reading
+        matrix = self._maps[key]
+
+        def carried(layers: Floats) -> Floats:
+            found = [matrix @ layer.reshape(len(layer), -1) for layer in layers]
+            return np.reshape(found[0] if len(found) == 1 else found, (len(layers), -1, *layers.shape[2:]))
+
+        return carried
 
     def _reading(self, m: Floats, scale: Floats) -> csr_array:
         x = self._axis.nodes[self._axis.core]

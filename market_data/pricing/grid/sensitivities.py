@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.curves import hats
 from market_data.pricing.fitted import Each, Span
-from market_data.pricing.grid.lookup import look_up_sums, product
+from market_data.pricing.grid.lookup import Slices, look_up_sums, product
 from market_data.pricing.grid.splines import Spline
 from market_data.pricing.grid.table import time_weights
 from market_data.pricing.models import SquareRootProcess
@@ -125,13 +125,14 @@ class Sensitivities:
         rate: Floats,
         loads: Floats,
         rows: int,
+        slices: Slices | None = None,
     ) -> Floats:
         """For each set of `loads` (sets, columns, paths), the change in what `SplineTable.look_up` gives."""
         stretch = self._stretch(time)
         first, weights = time_weights(stretch.roots, math.sqrt(round(stretch.end - time, 12)))
         out = np.empty((len(loads), len(account), rows, len(rate)))
-        state = (account, base, variance, rate)
-        look_up_sums(stretch.frames, len(stretch.roots), first, weights, *self.splines, *state, loads, out)
+        state = (account, base, variance, rate, slices, loads)
+        look_up_sums(stretch.frames, len(stretch.roots), first, weights, *self.splines, *state, out)
         return out
 
     def _stretch(self, time: float) -> StoredStretch:

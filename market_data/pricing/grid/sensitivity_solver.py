@@ -9,7 +9,7 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Complexes, Floats
 from market_data.pricing.fitted import FittedModel, Span
-from market_data.pricing.grid.claims import Claim, Settlement, nothing_after
+from market_data.pricing.grid.claims import Claim, Settlement, nothing_after, value_layers
 from market_data.pricing.grid.grid import Grid, coarse
 from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
 from market_data.pricing.grid.tabulation import Framer
@@ -50,7 +50,10 @@ def solve_sensitivities(
     grid: Grid, claim: Claim, horizon: float, shortest: float, wanted: Wanted
 ) -> Sensitivities:
     """Up to `horizon`, to be read no closer than `shortest` to a date."""
-    solver = _Solver(coarse(grid), claim, horizon, shortest, wanted)
+    # A claim in slices is itself a small addition, on a coarse grid already.
+    solver = _Solver(
+        coarse(grid, 0.08, (5, 4)) if claim.slices else coarse(grid), claim, horizon, shortest, wanted
+    )
     stretches = list(solver.stretches())
     return Sensitivities(solver.framer.splines, tuple(reversed(stretches)))
 
@@ -65,7 +68,8 @@ class _Solver:
         first, length = claim.periods[0]
         self._times = np.array([first - length, *(end for end, _ in claim.periods), *claim.later_maturities])
         self._last = len(claim.periods)
-        self._after = np.array(nothing_after(grid, claim))
+        self._after = nothing_after(grid, claim)
+        self._own = value_layers(claim)
         self._knots = {at: 0 * self._after for at in range(self._last, len(self._times)) if wanted.to_curve}
         """By place in `_times`, rising."""
         self._buckets: dict[tuple[int, int], tuple[Floats, Floats]] = {}
@@ -85,7 +89,12 @@ class _Solver:
                 spectra[2] += grid.per_shift * spectra[0]
             columns = Columns(
                 tuple(self._times[list(self._knots)].tolist()),
-                np.array([self._size(column[0]) for column in spectra[1 : 1 + len(self._knots)]]),
+                np.array(
+                    [
+                        self._size(column[: len(self._claim.slices) or 1][-1])
+                        for column in spectra[1 : 1 + len(self._knots)]
+                    ]
+                ),
                 self._times[number - 1 :],
                 tuple((float(self._times[a]), float(self._times[b])) for a, b in self._buckets),
                 self._wanted.beyond_first_order,
@@ -96,9 +105,7 @@ class _Solver:
                 spectra = self._earlier(spectra, length, end, end)
             if self._knots:
                 spectra[1] -= grid.per_shift * spectra[0]
-            self._after, *found = (
-                np.array([grid.values(layer, grid.moneyness.core) for layer in column]) for column in spectra
-            )
+            self._after, *found = (grid.values(column, grid.moneyness.core) for column in spectra)
             self._knots = dict(zip(self._knots, found, strict=False))
             pairs = found[len(self._knots) :]
             self._buckets = dict(zip(self._buckets, zip(pairs[::2], pairs[1::2], strict=True), strict=True))
@@ -107,20 +114,17 @@ class _Solver:
         """The claim's values before a date, and the spectra of the claim and then of each column."""
         grid, fitted = self._grid, self._grid.fitted
         knots = tuple(self._times[list(self._knots)].tolist())
-        before = settle(list(self._after), fitted)
+        before = settle(self._after, fitted)
 
-        def column(after: Floats, market: FittedModel) -> list[Complexes]:
-            nudged = settle(list(self._after + _NUDGE * after), market)
-            return [
-                grid.spectrum(*((new - old) / _NUDGE for new, old in zip(*layer, strict=True)))
-                for layer in zip(nudged, before, strict=True)
-            ]
+        def column(after: Floats, market: FittedModel) -> Complexes:
+            nudged = settle(self._after + _NUDGE * after, market)
+            return grid.spectrum(*((new - old) / _NUDGE for new, old in zip(nudged, before, strict=True)))
 
-        spectra = [[grid.spectrum(*layer) for layer in before]]
+        spectra = [grid.spectrum(*before)]
         for knot, after in zip(knots, self._knots.values(), strict=True):
             spectra.append(column(after, _Nudged(**vars(fitted), knots=knots, knot=knot)))
         spectra += [column(after, fitted) for pair in self._buckets.values() for after in pair]
-        return before[0][0], np.array(spectra)
+        return before[0][self._own], np.array(spectra)
 
     def _size(self, spectrum: Complexes) -> float:
         grid = self._grid
@@ -152,7 +156,7 @@ class _Solver:
         grid, framer = self._grid, self.framer
         changes = [(1 + sign * ROOT_STEP) ** 2 - 1 for sign in (-1, 1) if columns.beyond_first_order]
         grids = [replace(grid, fit=grid.fitted.scaled(_ALWAYS, change)) for change in changes]
-        scaled = [spectra[0, 0]] * len(changes)
+        scaled = [spectra[0, self._own]] * len(changes)
         for stretch in framer.stretches(end, length, values):
             frames = []
             for done, left in pairwise([0.0, *stretch.shares]):
@@ -161,11 +165,11 @@ class _Solver:
                     spectra = self._earlier(spectra, *span, end)
                     scaled = [own.earlier(each, *span) for own, each in zip(grids, scaled, strict=True)]
                 missed = [
-                    each - spectra[0, 0] - change * spectra[1 + len(self._knots), 0]
+                    each - spectra[0, self._own] - change * spectra[1 + len(self._knots), self._own]
                     for change, each in zip(changes, scaled, strict=True)
                 ]
                 frames.append(
-                    [framer.frame(grid.values(s, framer.nodes)) for s in (*spectra[1:, 0], *missed)]
+                    [framer.frame(grid.values(s, framer.nodes)) for s in (*spectra[1:, self._own], *missed)]
                 )
             stack = np.array(frames, np.float32).transpose(1, 0, 2).reshape(-1, len(frames[0][0]))
             yield StoredStretch(stretch.end, stretch.roots, np.ascontiguousarray(stack), columns)

@@ -14,7 +14,7 @@ from market_data.pricing.exposure import DELTA, DELTA_RHO, RATE_CONVEXITY, RHO, 
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import Claim
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.lookup import product
+from market_data.pricing.grid.lookup import Slices, product
 from market_data.pricing.grid.sensitivities import Columns, Sensitivities
 from market_data.pricing.grid.sensitivity_solver import Wanted, solve_sensitivities
 from market_data.pricing.grid.table import SplineTable
@@ -50,10 +50,12 @@ class State(NamedTuple):
     variance: Floats
     rate: Floats
     fitted: FittedModel
+    slices: Slices | None = None
 
     def on(self, paths: Ints) -> "State":
         account, base, variance, rate = (np.ascontiguousarray(each[..., paths]) for each in self[1:5])
-        return State(self.time, account, base, variance, rate, self.fitted.on(paths))
+        slices = self.slices and (self.slices[0].take(paths, -1), self.slices[1].take(paths, -1))
+        return State(self.time, account, base, variance, rate, self.fitted.on(paths), slices)
 
 
 class _Level(NamedTuple):
@@ -99,15 +101,15 @@ class Surface:
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
         """As `SplineTable.look_up`."""
         if not (self.own_curves or self._own_volatilities):
-            return self._table(0).look_up(*state[:5], rows)
+            return self._table(0).look_up(*state[:5], rows, state.slices)
         out, off_grid = np.zeros((len(state.account), rows, len(state.rate))), 0
         if self._has_ended(state):
             return out, 0
         if not self.own_curves:
             sensitivities = self._sensitivity(0)
             loads = self._scale_loads(sensitivities.columns(state.time), state)
-            out, off_grid = self._table(0).look_up(*state[:5], rows)
-            return out + sensitivities.look_up(*state[:5], loads[None], rows)[0], off_grid
+            out, off_grid = self._table(0).look_up(*state[:5], rows, state.slices)
+            return out + sensitivities.look_up(*state[:5], loads[None], rows, state.slices)[0], off_grid
         level = self._level(state)
         columns = self._sensitivity(0).columns(state.time)
         years = (columns.maturities - state.time)[:, None]
@@ -117,9 +119,9 @@ class Surface:
             rest += self._scale_loads(columns, state)
         loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
         for near in _levels(level):
-            own, own_loads = state.on(near.paths)[:5], np.ascontiguousarray(loads[..., near.paths])
-            value, off = self._table(near.number).look_up(*own, rows)
-            slope, change = self._sensitivity(near.number).look_up(*own, own_loads, rows)
+            own, own_loads = state.on(near.paths), np.ascontiguousarray(loads[..., near.paths])
+            value, off = self._table(near.number).look_up(*own[:5], rows, own.slices)
+            slope, change = self._sensitivity(near.number).look_up(*own[:5], own_loads, rows, own.slices)
             out[..., near.paths] += _hermite(near, value, slope, change)
             off_grid += off
         return out, off_grid // 2
@@ -144,7 +146,9 @@ class Surface:
                 for bump in own.fitted.volatility_bumps(self.tenors.volatilities, own.time, own.variance)
             ]
             weighted = np.stack([load * (1 - near.distance) for load in loads])
-            out[..., near.paths] += sensitivities.look_up(*own[:5], weighted, TO_GAMMA)[:, :, VALUE]
+            out[..., near.paths] += sensitivities.look_up(*own[:5], weighted, TO_GAMMA, own.slices)[
+                :, :, VALUE
+            ]
         if self.own_curves:
             # Parallel rho is known better than its parts, so they share the difference.
             parallel, parts = self.look_up(state, TO_GAMMA)[0][:, RHO], out[1 : len(bumps)]

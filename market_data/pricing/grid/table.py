@@ -9,7 +9,7 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.exposure import ROWS
-from market_data.pricing.grid.lookup import look_up
+from market_data.pricing.grid.lookup import Slices, look_up
 from market_data.pricing.grid.splines import Spline
 
 
@@ -32,7 +32,14 @@ class SplineTable:
     """From this time on the claim is worth nothing."""
 
     def look_up(
-        self, time: float, account: Floats, base: Floats, variance: Floats, rate: Floats, rows: int = ROWS
+        self,
+        time: float,
+        account: Floats,
+        base: Floats,
+        variance: Floats,
+        rate: Floats,
+        rows: int = ROWS,
+        slices: Slices | None = None,
     ) -> tuple[Floats, int]:
         """Value and Greeks just after any contract date at `time`, and how many states were off the grid.
 
@@ -47,7 +54,9 @@ class SplineTable:
         first, weights = time_weights(self.roots[period], math.sqrt(round(self.ends[period] - time, 12)))
         out = np.empty(shape)
         first += self.first_frames[period]
-        return out, look_up(self.frames, first, weights, *self.splines, account, base, variance, rate, out)
+        return out, look_up(
+            self.frames, first, weights, *self.splines, account, base, variance, rate, slices, out
+        )
 
 
 @lru_cache(maxsize=4096)

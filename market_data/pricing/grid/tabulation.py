@@ -55,7 +55,7 @@ class Framer:
 
     def stretches(self, end: float, length: float, values: Floats) -> Iterator[Stretch]:
         """Those of a period that ends in `values`, last first."""
-        smooth_for = _smooth_for(self._grid, values)
+        smooth_for = _smooth_for(self._grid, values[-1] if values.ndim == 4 else values)
         edges = [end, *reversed(self._grid.fitted.breaks(max(end - length, 0.0), end)), end - length]
         for stop, start in pairwise(edges):
             years = length if len(edges) == 2 else round(stop - start, 12)
@@ -65,9 +65,10 @@ class Framer:
             yield Stretch(stop, years, shares)
 
     def frame(self, values: Floats) -> Floats:
-        """The spline through values for an empty account (row 0) and at `nodes`."""
-        flat = values.reshape(len(values), -1)
-        return (np.concatenate([flat[:1], self._fit_moneyness @ flat[1:]]) @ self._fit_factors).ravel()
+        """The spline through values for an empty account (row 0) and at `nodes`, slice after slice."""
+        flat = values.reshape(*values.shape[:-2], -1)
+        rows = np.concatenate([flat[..., :1, :], self._fit_moneyness @ flat[..., 1:, :]], axis=-2)
+        return (rows @ self._fit_factors).ravel()
 
 
 def tabulate(grid: Grid, claim: Claim, horizon: float, shortest: float, long_gap: float) -> SplineTable:
@@ -99,9 +100,11 @@ def _frames(grid: Grid, framer: Framer, period: Period) -> Iterator[tuple[Stretc
         frames = []
         for done, left in pairwise([0.0, *stretch.shares]):
             if left == 0 and stretch is stretches[0]:
-                values = np.concatenate([spectrum[[EMPTY]].real, period.values[framer.nodes]])
+                values = np.concatenate(
+                    [spectrum[..., [EMPTY], :, :].real, period.values[..., framer.nodes, :, :]], -3
+                )
             elif left == 1 and stretch is stretches[-1]:
-                values = period.start[np.concatenate([[0], 1 + framer.nodes - grid.moneyness.core.start])]
+                values = period.start[..., np.append(0, 1 + framer.nodes - grid.moneyness.core.start), :, :]
             else:
                 if left > done:
                     years = stretch.length * (left - done)

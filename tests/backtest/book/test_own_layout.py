@@ -3,7 +3,8 @@ import pytest
 
 from backtest.inputs.book.loading import grouped
 from backtest.inputs.policies import cohorts_of
-from backtest.liability.contracts import GMAB, GMWB, Fund
+from backtest.liability.contracts import Fund
+from backtest.liability.riders import GMAB, GMWB
 from market_data.base.errors import InputError
 
 HEAD = "policy,type,sex,age,account,benefit_base,term"

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backtest.liability.contracts import GLWB, GMAB, GMDB, GMWB
+from backtest.liability.riders import GLWB, GMAB, GMDB, GMWB
 
 TERMS = {"account": 100.0, "benefit_base": 100.0, "term": 3}
 

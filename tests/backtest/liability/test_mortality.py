@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import GMDB
 from backtest.liability.life_tables import xtbml
 from backtest.liability.mortality import LifeTable, Makeham
+from backtest.liability.riders import GMDB
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from market_data.base.errors import InputError

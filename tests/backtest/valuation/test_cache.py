@@ -3,7 +3,7 @@ import pytest
 
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
-from backtest.liability.contracts import GMAB
+from backtest.liability.riders import GMAB
 from backtest.valuation import cache
 from market_data.pricing.grid import tabulation
 

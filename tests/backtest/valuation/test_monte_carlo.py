@@ -15,9 +15,9 @@ from backtest.valuation.greeks import Position, greeks_at, read
 from backtest.valuation.monte_carlo import estimates as module
 from backtest.valuation.monte_carlo.estimates import PARTS, monte_carlo
 from backtest.valuation.resolution import resolution_of
+from backtest.valuation.series import series_at
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
-from market_data.pricing.grid.claims import solve_backwards
 
 RIDERS = ("gmab", "gmdb", "gmwb", "glwb")
 LAPSES = {
@@ -123,11 +123,9 @@ def test_optimal_lapse_is_never_below_another_model(rider):
     states = [position(study, account) for account in (0, 30, 80, 100, 130, 250)]
 
     def on_several_dates(model):
-        periods = solve_backwards(
-            grid, LiabilityClaim(cohorts_of(study)[0], random_study(rider, model).lapse)
-        )
-        spectra = [grid.earlier(period.spectrum, period.length, period.end) for period in periods]
-        return [read(grid, spectrum, at) for spectrum in spectra[::-3] for at in states]
+        claim = LiabilityClaim(cohorts_of(study)[0], random_study(rider, model).lapse)
+        solved = series_at(grid, claim, [max(end - length, 0.0) for end, length in claim.periods[::3]])
+        return [read(series, at) for series in solved.values() for at in states]
 
     values = {model: on_several_dates(model) for model in LAPSES}
     worst = np.array(values.pop("optimal"))

@@ -192,9 +192,9 @@ def test_model_points_add_up():
     amounts = {"account": [80.0, 240.0], "benefit_base": [100.0, 200.0], "policies": [3.0, 5.0]}
     at = replace(placed.position, **{name: np.array(pair) for name, pair in amounts.items()})
     puts = european(placed.model, 100.0, [100 / 0.8, 200 / 2.4], 2.0)
-    spectrum = placed.spectrum(placed.grid, study.lapse)
+    series = placed.series(placed.grid, study.lapse)
     for order, exact in enumerate((puts.value, puts.delta, puts.gamma)):
-        assert read(placed.grid, spectrum, at, order) == approx(exact @ [3 * 0.8, 5 * 2.4], rel=1e-4)
+        assert read(series, at, order) == approx(exact @ [3 * 0.8, 5 * 2.4], rel=1e-4)
 
 
 def test_a_study_on_scenarios_opens_where_they_do(tmp_path):

@@ -1,0 +1,63 @@
+"""Solvency II lapse risk (Delegated Regulation 2015/35, Article 142), on the guarantee's fair value today."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.liability.lapse import Lapse, LapseState
+from backtest.study.schema import Study
+from backtest.valuation.greeks import by_point
+from backtest.valuation.placement import Placed, place
+from market_data.base.arrays import Floats
+from market_data.base.threads import Mapper, single_threaded_blas
+from results.storage.manifest_shapes import LapseRisk
+
+SHOCKS = ("up", "down", "mass")
+_MASS, _MOST_FALL = 0.4, 0.2
+
+
+class _Shocked(Lapse):
+    """Another model's rates, times `factor`."""
+
+    of: Lapse
+    factor: float
+
+    def decides_on(self) -> Lapse | None:
+        return self.of.decides_on()
+
+    def annual_rate(self, state: LapseState) -> Floats:
+        rate = self.of.annual_rate(state)
+        return np.asarray(np.clip(self.factor * rate, rate - _MOST_FALL, 1.0))
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    placed: Placed
+    lapse: Lapse
+
+    @single_threaded_blas()
+    def losses(self) -> Floats:
+        """For each shock, the loss on the model points that it hurts, and their policies."""
+        placed, at, contract = self.placed, self.placed.position, self.placed.cohort.contract
+        shocked = (_Shocked(base=self.lapse.base, of=self.lapse, factor=factor) for factor in (1.5, 0.5))
+        before, up, down = (
+            by_point(placed.series(placed.plain_grid, own), at) for own in (self.lapse, *shocked)
+        )
+        charge = contract.charge_at(contract.dates()[0].policy_year, at.account / at.benefit_base)
+        mass = _MASS * (-before - charge * at.account * at.policies) * (at.account > 0)
+        losses = np.maximum([up - before, down - before, mass], 0.0)
+        # Below this a change is the grid's rounding.
+        hurt = losses > 1e-9 * at.policies * at.benefit_base
+        return np.stack([(losses * hurt).sum(axis=1), hurt @ at.policies], axis=1)
+
+
+def lapse_risk(study: Study, mapper: Mapper) -> LapseRisk:
+    """Each shock applies only to the model points whose liability it raises."""
+    cohorts = [_Cohort(placed, study.lapse.on("dynamic")) for placed in place(study)]
+    losses, hurt = np.sum(list(mapper(_Cohort.losses, cohorts)), axis=0).T
+    policies = sum(cohort.placed.position.policies.sum() for cohort in cohorts)
+    return {
+        "losses": dict(zip(SHOCKS, losses.tolist(), strict=True)),
+        "shares_hurt": dict(zip(SHOCKS, (hurt / policies).tolist(), strict=True)),
+        "largest": SHOCKS[int(losses.argmax())] if losses.any() else None,
+    }

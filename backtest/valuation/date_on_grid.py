@@ -1,0 +1,116 @@
+"""One contract date's rules, applied to values on the grid."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import ContractDate, Outcome
+from backtest.liability.lapse import Lapse, LapseState, seen_shift
+from market_data.base.arrays import Floats
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.claims import slice_matrix
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.sampling import Sampler
+
+Part = Literal["benefits", "fees", "surrender_charges"]
+_AMOUNTS: dict[Part, tuple[str, ...]] = {
+    "benefits": ("claim", "death_claim"),
+    "fees": ("fee",),
+    "surrender_charges": ("surrender_charge",),
+}
+
+
+class DateOnGrid:
+    """Under one lapse model. Values have a first axis of `slices`, or of length 1 without them."""
+
+    def __init__(
+        self, grid: Grid, sampler: Sampler, cohort: Cohort, slices: tuple[float, ...], date: ContractDate,
+        dying: float, lapse: Lapse, part: Part | None,
+    ) -> None:  # fmt: skip
+        self._grid, self._sampler, self._cohort, self._slices = grid, sampler, cohort, slices
+        self._date, self._dying, self._lapse, self._part = date, dying, lapse, part
+        whole, self._nodes = self._outcome(sampler.moneyness), self._outcome(np.exp(grid.moneyness.nodes))
+        self._fine, self._empty = fine, empty = _only(part, whole), _only(part, self._outcome(np.zeros(1)))
+        self._carried, self._carried_empty = (
+            sampler.carrying(o.account, o.benefit_base) for o in (fine, empty)
+        )
+        self._claim, self._charge = sampler.average(fine.claim), sampler.average(whole.surrender_charge)
+        self._kept = self._charge if part is None else sampler.average(fine.surrender_charge)
+        regardless = np.atleast_2d(dying * fine.death_claim - fine.fee)
+        self._regardless = np.array([sampler.average(amounts) for amounts in regardless])
+        emptied = fine.moneyness == 0
+        self._emptied = sampler.average(1.0 * emptied) if emptied.any() else None
+        self._shares: dict[float, Floats] = {}
+        if slices and self._nodes.death_base is not None:
+            self._moves = slice_matrix(slices, (self._nodes.death_base / self._nodes.benefit_base).T)
+
+    def _outcome(self, moneyness: Floats) -> Outcome:
+        contract = self._cohort.contract
+        outcome = contract.on_date(self._date, moneyness, np.ones_like(moneyness))
+        if contract.death_base is None:
+            return outcome
+        return contract.with_death_base(outcome, 1.0, np.array(self._slices or (0.0,))[:, None])
+
+    def staying(self, after: Floats, fitted: FittedModel) -> tuple[Floats, Floats]:
+        """The liability for a policy that survives and stays: by moneyness before the date, and if empty."""
+        staying, if_empty = self._carried(after), self._carried_empty(after[:1])[:, 0]
+        if self._slices:
+            mixed = self._moves @ staying.reshape(*staying.shape[:2], -1).swapaxes(0, 1)
+            staying = mixed.swapaxes(0, 1).reshape(staying.shape)
+        if self._cohort.contract.annuitises(self._date):
+            annuity = self._cohort.annuity(self._date, self._grid.rate.nodes, fitted)
+            share, claim = map(self._sampler.average, self._exercise(self._fine, annuity))
+            staying = (1 - share) * staying + claim
+            share, claim = self._exercise(self._empty, annuity)
+            if_empty = (1 - share) * if_empty + claim
+        staying += self._claim
+        return staying, if_empty + self._empty.claim
+
+    def _exercise(self, outcome: Outcome, annuity: Floats) -> tuple[Floats, Floats]:
+        amounts = (outcome.account[:, None], outcome.benefit_base[:, None])
+        share, claim = self._cohort.contract.exercise(self._date, *amounts, annuity)
+        return share, share * claim * (self._part in (None, "benefits"))
+
+    def before(
+        self, staying: Floats, staying_empty: Floats, worth: Floats, fitted: FittedModel
+    ) -> tuple[Floats, Floats]:
+        dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
+        values = staying * ((1 - dying) * (1 - share))
+        values += self._regardless - (1 - dying) * share * self._kept
+        if self._emptied is not None:
+            # Nobody lapses once the fee has emptied the account.
+            values += (1 - dying) * share * self._emptied * staying_empty[:, None]
+        return values, dying * self._empty.death_claim.reshape(-1, 1, 1) + (1 - dying) * staying_empty
+
+    def _share(self, worth: Floats, shift: float) -> Floats:
+        if shift not in self._shares or self._lapse.decides_on():
+            grid, nodes = self._grid, self._nodes
+            moneyness = nodes.positive_moneyness[:, None, None]
+            state = LapseState(
+                self._date,
+                self._cohort.contract.charge_years,
+                moneyness,
+                grid.variance.nodes[None, :, None],
+                grid.rate.nodes[None, None, :] + shift,
+                worth,
+                self._charge,
+                _cell_share,
+                nodes.surrender_charge[:, None, None] / moneyness,
+                np.asarray(nodes.death_cover)[..., None, None],
+                self._cohort,
+            )
+            self._shares[shift] = self._lapse.share(state)
+        return self._shares[shift]
+
+
+def _only(part: Part | None, outcome: Outcome) -> Outcome:
+    others = [name for kind, names in _AMOUNTS.items() if part not in (None, kind) for name in names]
+    return replace(outcome, **{name: np.zeros_like(getattr(outcome, name)) for name in others})
+
+
+def _cell_share(margin: Floats) -> Floats:
+    """The share of each moneyness cell in which `margin` is positive, so that a jump lands where it lies."""
+    change = np.maximum(np.abs(np.gradient(margin, axis=-3)), 1e-100)
+    return np.clip(0.5 + margin / change, 0.0, 1.0)
