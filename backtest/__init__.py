@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from backtest import calibration
     from backtest.api.validate import validate
     from backtest.api.value import value
+    from backtest.liability.contracts import Contract
     from backtest.presentation import pictures
     from backtest.runner.replaying import replay
     from backtest.runner.running import run
@@ -16,10 +17,22 @@ if TYPE_CHECKING:
     from backtest.study.loading import load_study
     from backtest.study.schema import Study
 
-__all__ = ["Study", "calibration", "load_study", "pictures", "replay", "run", "stress", "validate", "value"]
+__all__ = [
+    "Contract",
+    "Study",
+    "calibration",
+    "load_study",
+    "pictures",
+    "replay",
+    "run",
+    "stress",
+    "validate",
+    "value",
+]
 
 # Imported on first use, so that `gimmel --help` is instant.
 _HOMES = {
+    "Contract": "liability.contracts",
     "Study": "study.schema",
     "load_study": "study.loading",
     "replay": "runner.replaying",

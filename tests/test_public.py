@@ -75,7 +75,7 @@ def members(name, kind):
 def python_names():
     for name, found in [*PUBLIC.items(), *((kind.__name__, kind) for kind in HANDED_OUT)]:
         yield name + (parameters(found) if inspect.isfunction(found) or found is Rules else "")
-        if isinstance(found, type) and found not in (backtest.Study, Rules):
+        if isinstance(found, type) and found not in (backtest.Study, backtest.Contract, Rules):
             yield from members(name, found)
 
 

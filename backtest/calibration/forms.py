@@ -1,5 +1,6 @@
 """The lapse models that can be fitted: their unknowns, and their rates on a table's rows."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -40,12 +41,12 @@ class Form:
         return self.model.model_construct(**keys).annual_rate(state)
 
 
-def form(name: ModelName, table: LapseTable) -> Form:
+def form(name: ModelName, table: LapseTable, held: Collection[str] = ()) -> Form:
     crude = min(float(table.lapses.sum() / table.policies.sum() / table.length), 0.6)
-    return _logistic(table, crude) if name == "logistic" else _academy(table, crude)
+    return _logistic(table, crude, held) if name == "logistic" else _academy(table, crude)
 
 
-def _logistic(table: LapseTable, crude: float) -> Form:
+def _logistic(table: LapseTable, crude: float, held: Collection[str]) -> Form:
     market: dict[str, Unknown] = {}
     for name, column, steepest, highest in (
         ("rate", table.rate, 200, 0.3),
@@ -66,8 +67,11 @@ def _logistic(table: LapseTable, crude: float) -> Form:
     starts += [
         {"midpoint": level} for level in np.quantile(table.moneyness, [0.2, 0.8]).clip(0.1, 10).tolist()
     ]
-    # The pivots only shift z, as the midpoint does.
-    return Form(Logistic, table, unknowns, starts, tuple(key for key in market if key.endswith("pivot")))
+    # The midpoint and the pivots all shift z, so the data can place only one of them.
+    shifts = [
+        key for key in ("midpoint", "rate_pivot", "variance_pivot") if key in unknowns and key not in held
+    ]
+    return Form(Logistic, table, unknowns, starts, tuple(shifts[1:]))
 
 
 def _academy(table: LapseTable, crude: float) -> Form:

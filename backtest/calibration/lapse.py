@@ -26,7 +26,7 @@ def fit_lapse(
     table: LapseTable, model: ModelName = "logistic", hold: Mapping[str, float] | None = None
 ) -> Calibration:
     """`[lapse]`, and `[experience.shock]` where the table has periods enough."""
-    shape, hold = form(model, table), dict(hold or {})
+    shape, hold = form(model, table, hold or ()), dict(hold or {})
     if len(np.unique(table.moneyness)) < 3 or len(table.lapses) < len(shape.unknowns) - len(hold) + 1:
         raise InputError(
             f"{table.name} has too few rows to fit. Give more rows than parameters, at three or more "

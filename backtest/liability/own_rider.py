@@ -20,9 +20,7 @@ def rider_class(code: UserCode) -> type[Contract]:
     """The user's class, with a `type` that names its file."""
     given = code.load()
     if not (isinstance(given, type) and issubclass(given, Contract)):
-        raise ValueError(
-            f"{code} is not a rider. Derive the class from backtest.liability.contracts.Contract"
-        )
+        raise ValueError(f"{code} is not a rider. Derive the class from backtest.Contract")
 
     class OwnRider(given):  # type: ignore[valid-type,misc]
         source: ClassVar[UserCode] = code

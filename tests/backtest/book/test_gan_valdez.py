@@ -126,10 +126,9 @@ def test_a_bad_fund_map_is_refused(study_of, funds, message):
 @pytest.mark.parametrize(("name", "each", "used_up"), [("inforce_small", 2, 0), ("inforce_test", 200, 4)])
 def test_the_published_files_as_they_come(book_study, shared, name, each, used_up):
     file, funds = shared(f"data/{name}.csv"), shared("data/FundMap.csv")
-    with pytest.raises(InputError, match=rf"{8 * each:,} policies: ABRP \({each}\).*IBSU \({each}\)"):
-        cohorts_of(book_study(file, fund_map=funds))
-    book = grouped(book_study(file, fund_map=funds, leave_out_unsupported=True))
-    assert sum(cohort.policies.sum() for cohort in book.cohorts) == 11 * each - used_up
+    book = grouped(book_study(file, fund_map=funds))
+    assert book.policies["product"].n_unique() == 19
+    assert sum(cohort.policies.sum() for cohort in book.cohorts) == 19 * each - used_up
     raw = pl.read_csv(file, infer_schema_length=None)
     kept = sum(cohort.policies @ cohort.benefit_base for cohort in book.cohorts)
     assert kept + book.left_out["benefit_base"].sum() == pytest.approx(raw["gbAmt"].sum())

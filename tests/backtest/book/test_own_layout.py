@@ -69,7 +69,8 @@ def test_all_bad_rows_are_reported_at_once(book_study):
         (f"{HEAD},fund\n{ROW},1", {}, "book.fund_map is missing"),
         (f"{HEAD},surrender_charges\n{ROW},5 4", {}, "not a list of shares"),
         (f"{HEAD},events_per_year\n{ROW},4", {"book.events_per_year": 2}, "Remove one"),
-        (f"{HEAD}\n{ROW}\nA2,GMIB,F,60,90,100,10", {}, r"1 policy: GMIB \(1\)"),
+        (f"{HEAD}\n{ROW}\nA2,IB,F,60,90,100,10", {}, r"1 policy: IB \(1\)"),
+        (f"{HEAD}\n{ROW}\nA2,GMIB,F,60,90,100,10", {}, "income_rate"),
         (f"{HEAD}\nA2,gmib,F,60,90,100,10", {"book.leave_out_unsupported": True}, "no policy can be valued"),
     ],
 )

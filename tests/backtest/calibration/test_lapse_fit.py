@@ -62,10 +62,17 @@ def test_slopes_in_the_rate_and_the_variance_are_recovered(experience):
     def annual(moneyness, rate, variance):
         return 0.01 + 0.1 / (1 + moneyness**-6 * np.exp(-20 * (rate - 0.035) + 5 * (variance - 0.04)))
 
-    found = fitted(experience(annual=annual, policies=20_000), hold={"variance_pivot": 0.04})
+    found = fitted(experience(annual=annual, policies=20_000), hold={"variance_pivot": 0.04, "midpoint": 1.0})
     assert_recovered(
         found.sections["lapse"], {"slope": 6, "rate_slope": 20, "rate_pivot": 0.035, "variance_slope": -5}
     )
+
+
+def test_the_midpoint_is_recovered(experience):
+    frame = experience(
+        annual=lambda moneyness, *_: 0.005 + 0.08 / (1 + (moneyness / 1.3) ** -9), policies=20_000
+    )
+    assert_recovered(fitted(frame).sections["lapse"], {"midpoint": 1.3, "slope": 9, "cap": 0.085})
 
 
 def test_the_academy_form_is_recovered(experience):

@@ -76,7 +76,7 @@ def test_unlocks_out_of_time_are_refused(study):
 
 def test_solvency_shocks_apply_only_where_they_hurt(study):
     def valued(account, level):
-        own = study(contract__account=account, lapse={"base": 0.5 * level})
+        own = study(contract__account=account, lapse={"base": 0.5 * level}, contract__events_per_year=1)
         return place(own)[0].value(own.lapse), own
 
     for account, largest in ((60.0, "down"), (250.0, "mass")):

@@ -12,7 +12,7 @@ TERMS = {"account": 100.0, "benefit_base": 100.0, "term": 3}
 
 def on(contract, number, account, base=100.0):
     outcome = contract.on_date(contract.dates()[number - 1], np.array([account]), np.array([base]))
-    return {name: float(getattr(outcome, name)[0]) for name in outcome.__slots__}
+    return {name: float(getattr(outcome, name)[0]) for name in outcome.__slots__[:7]}
 
 
 def test_a_withdrawal_date_worked_by_hand():

@@ -13,6 +13,7 @@ from market_data.pricing.fitted import FittedModel
 from market_data.world.paths import MarketState
 
 pymort = pytest.importorskip("pymort")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 LATER = np.array([0.15, 0.10, 0.07, 0.045, 0.03, 0.02, 0.015, 0.01])
 ACCOUNTS = np.geomspace(5, 400, 300)

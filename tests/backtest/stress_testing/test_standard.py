@@ -88,7 +88,7 @@ def test_optimal_lapse_is_the_largest_day_one_loss(standard):
 
 def test_market_shocks_hurt_the_unhedged_guarantee_on_the_same_draws(standard):
     shocks = standard.table().filter(part="market", strategy="none", measure="mean")
-    assert shocks.height == 9
+    assert shocks.height == 10
     assert shocks["common_draws"].all()
     # A flatter curve raises the short yields that discount this short guarantee.
     helps = shocks["cell"].str.contains("flatter").to_numpy()
@@ -97,6 +97,10 @@ def test_market_shocks_hurt_the_unhedged_guarantee_on_the_same_draws(standard):
     ).all()
     changes = dict(shocks.select("cell", "change").rows())
     assert changes["crash -30% at once, lapses dry up"] < changes["crash -30% at once"]
+    (story,) = [name for name in changes if "unlocked" in name]
+    assert changes[story] < changes["crash -30% at once"]
+    assert standard.figures(story, "full", "lapse_unlock")["value"] < 0
+    assert standard.manifest["solvency"]["largest"] == "down"
 
 
 def test_a_stress_that_changes_nothing_is_said_to(standard):
