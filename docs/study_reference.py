@@ -106,7 +106,12 @@ def sections(key: str, models: list[type[BaseModel]], seen: dict[tuple[type, ...
     first = models[0]
     tag = next((name for name in ("model", "type") if len(models) > 1 and name in first.model_fields), None)
     shared = [
-        name for name in first.model_fields if name != tag and all(name in m.model_fields for m in models)
+        name
+        for name, field in first.model_fields.items()
+        if name != tag and all(name in m.model_fields for m in models)
+        if tag != "type"
+        or name == "death_benefit"
+        or all(m.model_fields[name].default == field.default for m in models)
     ]
     yield table(first, shared)
     for model in models if tag else ():

@@ -1,7 +1,9 @@
 """The strategies that a study can name."""
 
 from strategies.convexity import GimmelNeutral, MinimumVariance
+from strategies.corrections import Flexible
 from strategies.interface import Strategy
+from strategies.match import Match
 from strategies.replication import Augmented, Delta, DeltaRho, Unhedged
 
 BUILT_IN: dict[str, type[Strategy]] = {
@@ -11,4 +13,6 @@ BUILT_IN: dict[str, type[Strategy]] = {
     "augmented": Augmented,
     "gimmel_neutral": GimmelNeutral,
     "minimum_variance": MinimumVariance,
+    "match": Match,
+    "flexible": Flexible,
 }

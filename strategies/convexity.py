@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from market_data.base.arrays import Floats
-from market_data.instruments.terms import OPTIONS
 from market_data.pricing.exposure import Exposure
 from strategies.interface import View
+from strategies.least_squares import least_squares, within_limit
 from strategies.replication import DeltaRho
+
+OPTIONS = ("put", "second_put", "variance_swap")
 
 
 class _Fitted(DeltaRho):
@@ -16,8 +18,8 @@ class _Fitted(DeltaRho):
 
     def __init__(self, options: Sequence[str], ridge: float, equity: str) -> None:
         super().__init__(equity)
-        if isinstance(options, str) or len(set(options)) < len(options) or not set(options) <= set(OPTIONS):
-            raise ValueError(f"options must list different names from {', '.join(OPTIONS)}")
+        if isinstance(options, str) or len(set(options)) < len(options):
+            raise ValueError(f"options must list different names, such as {', '.join(OPTIONS)}")
         if not options or not 0 < ridge < 1:
             raise ValueError("it needs at least one option, and a ridge between 0 and 1")
         self.names, self.ridge = tuple(options), ridge
@@ -29,11 +31,8 @@ class _Fitted(DeltaRho):
 
     def options(self, view: View) -> dict[str, Floats]:
         columns = [self.risks(view.instruments[name], view) for name in self.names]
-        units = _least_squares(columns, self.risks(view.liability, view), self.ridge)
-        # Scaling all down together keeps their offsets; capping one alone would leave the others bare.
-        largest = np.maximum(np.abs(units).max(axis=0), 1e-300)
-        capped = np.where(largest > view.option_limit, units / largest * view.option_limit, units)
-        return dict(zip(self.names, capped, strict=True))
+        units = least_squares(np.array(columns), np.array(self.risks(view.liability, view)), self.ridge, True)
+        return dict(zip(self.names, within_limit(units, view.option_limit), strict=True))
 
 
 class GimmelNeutral(_Fitted):
@@ -74,24 +73,3 @@ class MinimumVariance(_Fitted):
             spread * across * (vanna + along * vomma),
             spread * across**2 * vomma / np.sqrt(2),
         ]
-
-
-def _least_squares(columns: list[list[Floats]], target: list[Floats], ridge: float) -> Floats:
-    """Ridge regression on each path by itself: shape (columns, paths)."""
-    size = len(columns)
-    rows = [[_dot(left, right) for right in (*columns, target)] for left in columns]
-    penalty = ridge * sum(rows[k][k] for k in range(size)) / size + 1e-200
-    for k in range(size):
-        rows[k][k] = rows[k][k] + penalty
-    # The matrix is positive definite, so elimination needs no pivoting.
-    for k in range(size):
-        rows[k] = [entry / rows[k][k] for entry in rows[k]]
-        for other in set(range(size)) - {k}:
-            rows[other] = [
-                entry - rows[other][k] * own for entry, own in zip(rows[other], rows[k], strict=True)
-            ]
-    return np.stack([row[-1] for row in rows])
-
-
-def _dot(left: list[Floats], right: list[Floats]) -> Floats:
-    return np.asarray(sum(a * b for a, b in zip(left, right, strict=True)))

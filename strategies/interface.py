@@ -1,8 +1,11 @@
 """What a strategy is, and what it sees."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.pricing.exposure import Exposure
@@ -40,6 +43,38 @@ class View:
     """The maturities, in years from now, of each exposure's `key_rate_rho`."""
     volatility_tenors: tuple[float, ...] = ()
     """Those of its `partial_vega`."""
+    on_offer: frozenset[str] = frozenset()
+    """The instruments that can be traded today. One that is held to expiry is offered on its
+    purchase dates.
+    """
+    to_expiry: frozenset[str] = frozenset()
+    """Those that are held to expiry. Their target is the size of today's new lot."""
+    _work_out: Callable[[str], Any] = field(default=dict[str, Any]().__getitem__, repr=False)
+
+    @property
+    def kept(self) -> Exposure:
+        """All earlier lots that wait for their expiry, divided by the strategy's `hedge_ratio`."""
+        return cast(Exposure, self._work_out("kept"))
+
+    @property
+    def pnl(self) -> Floats:
+        """The strategy's assets less the booked liability, in money of the date."""
+        return np.array(self._work_out("pnl"))
+
+    @property
+    def in_force(self) -> Floats:
+        """The number of policies."""
+        return np.array(self._work_out("in_force"))
+
+    @property
+    def account(self) -> Floats:
+        """The accounts of all policies in force."""
+        return np.array(self._work_out("account"))
+
+    @property
+    def moneyness(self) -> Floats:
+        """Those accounts over their benefit bases; 0 when no policy is left."""
+        return np.asarray(self._work_out("account") / np.maximum(self._work_out("benefit_base"), 1e-300))
 
 
 class Strategy(ABC):
@@ -50,7 +85,7 @@ class Strategy(ABC):
     """
 
     instruments: tuple[str, ...] = ("index", "put", "bond")
-    """What it may hold, from index, future, bond, put, second_put and variance_swap."""
+    """What it may hold, from index, future, bond, put, second_put, variance_swap and `[instruments]`."""
 
     @abstractmethod
     def target(self, view: View) -> Holdings:

@@ -36,14 +36,12 @@ class Unhedged(Strategy):
 
 
 class Delta(Strategy):
-    """index = L_S. With `equity="future"`, index futures stand in for the index."""
+    """index = L_S. `equity` may name futures or a total-return swap in place of the index."""
 
     others: ClassVar[tuple[str, ...]] = ()
     """What it holds beside the equity instrument."""
 
     def __init__(self, equity: str = "index") -> None:
-        if equity not in ("index", "future"):
-            raise ValueError(f'equity is "index" or "future", not "{equity}"')
         self.equity = equity
         self.instruments = (equity, *self.others)
 

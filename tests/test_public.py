@@ -20,18 +20,19 @@ from backtest.validation.checks import Check
 from backtest.valuation.hedge_ratios import HedgeRatios
 from market_data.calibration.estimates import Calibration
 from market_data.files import TableFile
+from market_data.instruments.derivative import Market
 from market_data.pricing.exposure import Exposure
 from results.effectiveness import Rules
 
 LISTING = Path(__file__).with_name("public.txt")
 ROOT = LISTING.parents[1]
 PACKAGES = ("backtest", "market_data", "results", "strategies")
-HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Valuation, Validation)
+HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Market, Valuation, Validation)
 """Users get these and never import them."""
 NOT_PROMISED = {
     "Calibration": ["panels", "sections", "title"],
     "Check": ["sampled"],
-    "Exposure": ["layout", "of", "overwrite", "rows", "with_term_greeks"],
+    "Exposure": ["layout", "of", "overwrite", "rows", "total", "with_term_greeks"],
     "Run": ["write"],
     "StressTest": ["cells", "figures"],
     "Validation": ["groups", "subject", "verdict"],

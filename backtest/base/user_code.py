@@ -82,3 +82,8 @@ def label(code: object) -> str:
     if isinstance(code, str | UserCode):
         return str(code)
     return f"<python {getattr(code, '__qualname__', type(code).__qualname__)}>"
+
+
+def names_code(given: object) -> bool:
+    """Whether a study's text is meant as "file.py:Name", and not as a built-in name."""
+    return isinstance(given, str) and (".py" in given or ":" in given)

@@ -1,17 +1,15 @@
 """What a run refuses, or warns of, before any work is done."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from backtest.engine.timeline import Timeline
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.cohort import Cohort
-from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
-from market_data.instruments.terms import INSTRUMENTS
 from market_data.world.paths import SourceFacts
 
 MAX_WORK = 2e11
@@ -26,16 +24,6 @@ def wanted_horizon(study: Study, cohorts: Sequence[Cohort]) -> float:
             "Shorten it, or leave it out."
         )
     return horizon or term
-
-
-def instruments_of(entry: StrategyEntry) -> tuple[str, ...]:
-    names = entry.build().instruments
-    if not isinstance(names, tuple | list) or any(name not in INSTRUMENTS for name in names):
-        raise InputError(
-            f'Strategy "{entry.name}" has instruments = {names!r}. '
-            f"Make it a tuple of names from: {', '.join(INSTRUMENTS)}."
-        )
-    return tuple(dict.fromkeys(names))
 
 
 def review(
@@ -86,17 +74,6 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
             f"The market data have {timeline.steps_per_year:.0f} dates a year, so strategies rebalance "
             f"that often and not {per_year} times."
         )
-
-
-def expiries(study: Study, instruments: Collection[str]) -> Iterator[str]:
-    """A put's vega and a bond's rho run out with their time, and the hedge then asks for ever more."""
-    for name in ("put", "second_put", "bond"):
-        terms = getattr(study.hedge, name)
-        if name in instruments and terms.tenor - 1 / terms.rolls_per_year < 0.1:
-            yield (
-                f"The {name.replace('_', ' ')} is held until about its expiry. Its Greeks fade, so "
-                f"positions, costs and the residual grow large. Raise hedge.{name}.tenor or rolls_per_year."
-            )
 
 
 def _idle_base(study: Study) -> Iterator[str]:

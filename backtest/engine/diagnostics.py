@@ -23,7 +23,7 @@ def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
         elif kind == "restrikes" and per_year > NOTABLE_RESTRIKES:
             yield (
                 f"The {name.replace('_', ' ')} lost its vega and was struck anew {per_year:.2g} times "
-                f"per path and year (hedge.{name}.restrike_below)."
+                f"per path and year (its restrike_below)."
             )
         elif kind == "at_option_limit" and count > NOTABLE_SHARE * counts[f"option_targets:{name}"]:
             yield (

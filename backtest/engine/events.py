@@ -43,7 +43,7 @@ class Unlocking:
 
 @dataclass(frozen=True, slots=True)
 class Roll:
-    """An instrument is sold and replaced by one with this expiry."""
+    """A new contract with this expiry is offered. Unless it is held to expiry, the old one is sold."""
 
     step: int
     instrument: str

@@ -3,17 +3,21 @@
 import copy
 from collections import Counter
 from collections.abc import Mapping
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from backtest.base.user_code import USER_FAULTS, describe
+from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import StrategyPlan
-from backtest.engine.portfolio import Portfolio
+from backtest.engine.portfolio import CASH, Portfolio
 from market_data.base.arrays import Floats
 from market_data.base.compiled import brief_kernel
 from market_data.base.errors import InputError
-from market_data.instruments.terms import OPTIONS
+from market_data.instruments.lots import Contract
+from market_data.pricing.exposure import Exposure
 from market_data.world.paths import MarketState
 from strategies import View
 from strategies.rules import Trader
@@ -23,22 +27,30 @@ _ABSURD = 1e50
 
 
 class Hedger:
-    def __init__(self, plan: StrategyPlan, portfolio: Portfolio, block: Block, counts: Counter[str]) -> None:
+    def __init__(
+        self, plan: StrategyPlan, portfolio: Portfolio, block: Block, accounts: Accounts, counts: Counter[str]
+    ) -> None:
         self.plan, self.portfolio = plan, portfolio
-        self._block, self._counts = block, counts
+        self._block, self._accounts, self._counts = block, accounts, counts
         self._strategy = copy.deepcopy(plan.entry.build())
         self._trader = Trader(plan.entry)
 
     def rebalance(self, step: int, market: MarketState, option_limit: Floats) -> None:
-        portfolio, due = self.portfolio, step in self.plan.calendar
+        portfolio, limits, due = self.portfolio, self.plan.entry.limits, step in self.plan.calendar
         if step > 0 and not portfolio.instruments:
             return
-        target = self._target(market, option_limit) if due or portfolio.rolled is not None else None
-        if target is not None and due:
-            self._count_options_at_limit(target, option_limit)
-        wanted = self._trader.holdings(step, portfolio.held, target, due, portfolio.rolled)
+        target, breached = None, None
+        if due or limits or portfolio.rolled is not None:
+            view = self._view(market, option_limit)
+            target = self._target(view)
+            if due:
+                self._count_options_at_limit(target, option_limit)
+            elif limits:
+                breached = limits.breached(view, self.plan.entry.hedge_ratio * target - portfolio.held)
+        wanted = self._trader.holdings(step, portfolio.held, target, due, portfolio.rolled, breached)
         if wanted is not None:
-            portfolio.trade(wanted, market)
+            closed = [not lots.on_offer for lots in portfolio.instruments.values()]
+            portfolio.trade(np.where(np.c_[closed], 0.0, wanted) if any(closed) else wanted, market)
 
     def _view(self, market: MarketState, option_limit: Floats) -> View:
         pricer, instruments = self.plan.pricer, self.portfolio.instruments
@@ -49,28 +61,45 @@ class Hedger:
             variance=_read_only(pricer.variance(market)),
             rate=_read_only(market.short_rate),
             liability=self._block.exposure(self.plan.surfaces),
-            instruments={
-                name: instrument.exposure
-                if pricer is instrument.pricer
-                else instrument.seen_by(pricer, market)
-                for name, instrument in instruments.items()
-            },
+            instruments={name: self._seen(lots.newest, market) for name, lots in instruments.items()},
             held=dict(zip(instruments, _read_only(self.portfolio.held), strict=True)),
             option_limit=_read_only(option_limit),
             model=pricer.model,
             key_rates=pricer.tenors.key_rates,
             volatility_tenors=pricer.tenors.volatilities,
+            on_offer=frozenset(name for name, lots in instruments.items() if lots.on_offer),
+            to_expiry=frozenset(name for name, lots in instruments.items() if lots.to_expiry),
+            _work_out=cache(partial(self._figure, market)),
         )
 
-    def _target(self, market: MarketState, option_limit: Floats) -> Floats:
-        view, names = self._view(market, option_limit), self.plan.instruments
-        subject = f'Strategy "{self.plan.entry.name}", at year {market.time:.4g},'
+    def _seen(self, lot: Contract, market: MarketState) -> Exposure:
+        return lot.exposure if self.plan.pricer is lot.pricer else lot.seen_by(self.plan.pricer, market)
+
+    def _figure(self, market: MarketState, name: str) -> Any:
+        """What few strategies read, and so waits until one does."""
+        block, portfolio = self._block, self.portfolio
+        if name == "kept":
+            # The hedge ratio multiplies the target later, and must not multiply what is already held.
+            ratio = self.plan.entry.hedge_ratio or 1.0
+            lots = [(units / ratio, self._seen(lot, market)) for lot, (_, units) in portfolio.kept.items()]
+            return Exposure.total(lots, len(market.index), self.plan.pricer.tenors)
+        if name == "pnl":
+            assets = portfolio.results[CASH] * market.money + portfolio.hedge_value()
+            return assets - block.exposure(block.case.booked).value
+        amounts = {"in_force": None, "account": self._accounts.account, "benefit_base": self._accounts.base}
+        return block.total(amounts[name])
+
+    def _target(self, view: View) -> Floats:
+        names = self.plan.instruments
+        subject = f'Strategy "{self.plan.entry.name}", at year {view.time:.4g},'
         try:
             # A division by zero is reported below, by its result.
             with np.errstate(all="ignore"):
                 holdings = self._strategy.target(view)
+        except InputError as error:
+            raise InputError(f'Strategy "{self.plan.entry.name}": {error}') from None
         except USER_FAULTS as error:
-            raise InputError(f"{subject} raised {describe(error)}. Mend its target method.") from error
+            raise InputError(f"{subject} raised {describe(error)}. Correct its target method.") from error
         if not isinstance(holdings, Mapping):
             raise InputError(
                 f'{subject} returned {type(holdings).__name__}. Return a dict such as {{"index": units}}.'
@@ -83,12 +112,13 @@ class Hedger:
                     "Correct the name, or add it to the class's `instruments`."
                 )
             array = np.asarray(units)
-            if array.dtype.kind not in "fiub" or array.shape not in ((), market.index.shape):
+            if array.dtype.kind not in "fiub" or array.shape not in ((), view.index.shape):
                 raise InputError(
                     f'{subject} returned shape {array.shape} of {array.dtype} for "{name}". '
-                    f"Return one number, or one for each path: shape {market.index.shape}."
+                    f"Return one number, or one for each path: shape {view.index.shape}."
                 )
-            target[names.index(name)] = array
+            if name in view.on_offer:
+                target[names.index(name)] = array
         if not _all_sane(target):
             name = names[int(np.argmin((np.abs(target) < _ABSURD).all(axis=1)))]
             raise InputError(
@@ -97,8 +127,8 @@ class Hedger:
         return target
 
     def _count_options_at_limit(self, target: Floats, option_limit: Floats) -> None:
-        for name, units in zip(self.plan.instruments, target, strict=True):
-            if name in OPTIONS:
+        for lots, units in zip(self.portfolio.instruments.values(), target, strict=True):
+            if lots.terms.is_option and lots.on_offer:
                 self._counts[f"at_option_limit:{self.plan.entry.name}"] += _at_limit(units, option_limit)
                 self._counts[f"option_targets:{self.plan.entry.name}"] += len(units)
 

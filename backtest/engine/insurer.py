@@ -10,13 +10,14 @@ from backtest.engine.accounts import Accounts, FundMove
 from backtest.engine.block import Block
 from backtest.engine.events import ContractEvent, Record
 from backtest.engine.hedger import Hedger
+from backtest.engine.holdings import holding_columns
 from backtest.engine.plan import Case, Plan
 from backtest.engine.portfolio import CASH, Gains, Portfolio
 from backtest.engine.recorder import Columns, Recorder, term_greek_columns
 from backtest.engine.revaluation import MarketMove, TermStep
 from backtest.liability.contracts import Outcome
 from market_data.base.arrays import Floats, Ints, Mask
-from market_data.instruments.base import Instrument
+from market_data.instruments.lots import Lots
 from results.storage import columns
 
 
@@ -47,7 +48,7 @@ class Insurer:
         plan: Plan,
         case: Case,
         accounts: Accounts,
-        instruments: Mapping[str, Instrument],
+        instruments: Mapping[str, Lots],
         paths: Ints,
         recording: Recording,
     ) -> None:
@@ -59,23 +60,21 @@ class Insurer:
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
         self._portfolios = [
-            Portfolio(
-                {name: instruments[name] for name in strategy.instruments}, self._hedge.costs, self._opening
-            )
+            Portfolio({name: instruments[name] for name in strategy.instruments}, case.study, self._opening)
             for strategy in case.strategies
         ]
         self._hedgers = [
-            Hedger(strategy, portfolio, block, self._counts)
+            Hedger(strategy, portfolio, block, accounts, self._counts)
             for strategy, portfolio in zip(case.strategies, self._portfolios, strict=True)
         ]
         self._traded = {
-            name: contract
-            for name, contract in instruments.items()
+            name: lots
+            for name, lots in instruments.items()
             if any(name in strategy.instruments for strategy in case.strategies)
         }
         self._totals, self._monthly, self._ledger = (
-            Recorder(block, self._portfolios, accounts, self._traded, paths, np.flatnonzero(paths < below))
-            for below in (np.inf, recording.monthly, recording.ledger)
+            Recorder(block, self._portfolios, accounts, shown, paths, np.flatnonzero(paths < below))
+            for below, shown in ((np.inf, {}), (recording.monthly, {}), (recording.ledger, self._traded))
         )
         self._notional_limit: Floats | None = None
         self._unhedged_cash = self._opening.copy()
@@ -84,7 +83,7 @@ class Insurer:
     def accrue(self, move: MarketMove, funds: list[FundMove], gains: Gains) -> None:
         self._block.accrue(move, funds)
         for portfolio in self._portfolios:
-            portfolio.accrue(move.surprise, gains)
+            portfolio.accrue(move, gains, self._accounts.market)
 
     def revalue(self, terms: TermStep) -> None:
         self._block.revalue(terms)
@@ -119,10 +118,11 @@ class Insurer:
         option_limit = self._notional_limit / market.index
         for hedger in self._hedgers:
             hedger.rebalance(step, market, option_limit)
+            hedger.portfolio.note_cash_need(market)
 
     def close_out(self) -> None:
         for portfolio in self._portfolios:
-            portfolio.trade(np.zeros_like(portfolio.held), self._accounts.market)
+            portfolio.close_out(self._accounts.market)
         self._note_deficiencies(still_owed=self._block.exposure(self._block.case.booked).value)
         self._block.price_true_lapse()
         self._totals.snapshot(0)
@@ -141,7 +141,7 @@ class Insurer:
         monthly = self._monthly.table(
             [*columns.MONTHLY, *self._term_flows], "month", opening_costs_later=True
         )
-        holdings = [f"{name}_{column}" for name in self._traded for column in columns.INSTRUMENT]
+        holdings = [column for lots in self._traded.values() for column in holding_columns(lots)]
         ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._term_greeks, *holdings])
         return ChunkResult(totals, monthly, ledger, self._counts)
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from backtest.engine import checks
+from backtest.engine import checks, instrument_checks
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
 from backtest.inputs.paths import path_source
@@ -18,7 +18,7 @@ from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import Mapper, in_threads
 from market_data.instruments.pricer import Pricer
-from market_data.instruments.terms import INSTRUMENTS, Terms
+from market_data.instruments.terms import Terms
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR, Variance
 from market_data.world.paths import PathSource, SourceFacts
@@ -54,6 +54,12 @@ class Case:
     on_true_lapse: Surfaces | None = None
     """The liability on the lapses that really happen, if they are still not booked at the horizon."""
 
+    def with_entries(self, place: int, entries: Sequence[StrategyEntry]) -> "Case":
+        """With these in place of its strategies. They differ from the one at `place` only in numbers."""
+        unlocks = {step: case.with_entries(place, entries) for step, case in self.unlocks.items()}
+        strategies = tuple(replace(self.strategies[place], entry=entry) for entry in entries)
+        return replace(self, strategies=strategies, unlocks=unlocks)
+
     def without_static(self) -> "Case":
         """Spares the look-ups that only split gamma from Gimmel."""
         unlocks = {step: case.without_static() for step, case in self.unlocks.items()}
@@ -69,7 +75,7 @@ class Plan:
     paths: int
     timeline: Timeline
     cohorts: tuple[Cohort, ...]
-    instruments: dict[str, Terms | None]
+    instruments: dict[str, Terms]
     pricer: Pricer
     cases: tuple[Case, ...]
     warnings: tuple[str, ...]
@@ -91,6 +97,11 @@ class Plan:
         return [found[step] for step in steps]
 
     @property
+    def lots(self) -> dict[str, int]:
+        """For each instrument, the most contracts that are alive at once."""
+        return {name: self.timeline.lots(terms) for name, terms in self.instruments.items()}
+
+    @property
     def chunk_paths(self) -> int:
         """Enough paths to make Python's cost per event small, few enough to keep memory small."""
         points = sum(len(cohort.account) for cohort in self.cohorts)
@@ -101,7 +112,7 @@ def shared_key(study: Study) -> str:
     """Equal for studies that can be prepared together."""
     own = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness"}
     keys = study.model_dump(
-        mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit"}}
+        mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit", "funding_spread"}}
     )
     others = (type(study.contract), study.experience.fund, resolution_of(study))
     return json.dumps([keys, repr(others)], sort_keys=True)
@@ -122,10 +133,10 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
         warning for study in studies for warning in checks.review(study, cohorts, facts, timeline, paths)
     ]
 
-    holds = [[checks.instruments_of(entry) for entry in study.strategies] for study in studies]
+    holds = [[instrument_checks.held_by(entry, study) for entry in study.strategies] for study in studies]
     used = {name for study in holds for names in study for name in names}
-    instruments = {name: first.hedge.terms(name) for name in INSTRUMENTS if name in used}
-    warnings += checks.expiries(first, instruments)
+    instruments = {name: terms for name, terms in first.all_instruments.items() if name in used}
+    warnings += instrument_checks.review(first, instruments, timeline)
     solver = SurfaceSolver(first, cohorts, facts, timeline, instruments)
     cases = tuple(
         _unlocking(study, names, solver, timeline, cohorts)

@@ -1,94 +1,158 @@
 """One strategy's self-financing ledger: cash, holdings and what they have earned."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from backtest.engine.attribution import FACTORS, attribute
-from backtest.engine.revaluation import REVALUED
-from backtest.study.hedge import Costs
-from market_data.base.arrays import Floats, Mask
+from backtest.engine.revaluation import REVALUED, MarketMove
+from backtest.study.schema import Study
+from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.compiled import brief_kernel
-from market_data.instruments.base import Instrument
+from market_data.instruments.lots import Contract, Lots
 from market_data.world.paths import MarketState
 
-CASH, COSTS = FACTORS, FACTORS + 1
-REVALUED_ROWS = {line: COSTS + 1 + place for place, line in enumerate(REVALUED)}
+CASH, COSTS, FUNDING, PREMIUMS, MARGINED, VARIATION, INITIAL, NEED, PEAK = range(FACTORS, FACTORS + 9)
+"""`PREMIUMS` and `MARGINED` are the parts of `CASH` from options and from margined contracts,
+before costs.
+"""
+REVALUED_ROWS = {line: PEAK + 1 + place for place, line in enumerate(REVALUED)}
+_ALSO_IN = {"purchase": None, "premium": PREMIUMS, "margin": MARGINED}
 
-Gains = Mapping[str, list[tuple[str, Floats]]]
-"""By instrument, what one unit gained in a step on each of the `REVALUED` lines."""
+Gains = Mapping[Contract, list[tuple[str, Floats]]]
+"""What one unit gained in a step on each of the `REVALUED` lines."""
 
 
 class Portfolio:
     """Cash is held as units of the money-market account, so it earns interest without being touched."""
 
-    def __init__(self, instruments: Mapping[str, Instrument], costs: Costs, opening_cash: Floats) -> None:
-        self.instruments = instruments
-        self._cost_rates = [costs.of(name) for name in instruments]
-        self.results = np.zeros((FACTORS + 2 + len(REVALUED), len(opening_cash)))
-        """Discounted and cumulative: the hedge's market lines, then `CASH`, `COSTS` and `REVALUED_ROWS`."""
+    def __init__(self, instruments: Mapping[str, Lots], study: Study, opening_cash: Floats) -> None:
+        self.instruments, self._lots, priced = instruments, list(instruments.values()), study.all_instruments
+        self._terms, self._spread = [priced[name] for name in instruments], study.hedge.funding_spread
+        self._needs_cash = any(terms.paid_by != "purchase" for terms in self._terms)
+        self.results = np.zeros((PEAK + 1 + len(REVALUED), len(opening_cash)))
+        """Discounted and cumulative: the hedge's market lines, then the rows from `CASH` on."""
         self.results[CASH] = opening_cash
         self.held = np.zeros((len(instruments), len(opening_cash)))
-        """Replaced, never changed in place: strategies and waiting orders may hold on to it."""
+        """Of each contract on offer. Replaced, never changed in place, as strategies may hold on to it."""
+        self.kept: dict[Contract, tuple[int, Floats]] = {}
+        """The lots that wait for their expiry, each with its instrument's row and its units."""
         self.held_after_rolls = self.held
         self.proceeds = self._no_proceeds = np.zeros_like(self.held)
-        """Today's cash from contracts that were replaced or settled, before costs."""
+        """Today's cash from contracts that were replaced or settled, and from coupons, before costs."""
         self.rolled: Mask | None = None
-        """Paths on which a holding was sold today because its contract was replaced."""
+        """Paths that trade today because a contract was replaced, or a new lot is offered."""
 
-    def accrue(self, surprise: Floats, gains: Gains) -> None:
+    def positions(self) -> Iterator[tuple[int, Contract, Floats]]:
+        """Each contract with its instrument's row and the units held."""
+        for row, lots in enumerate(self._lots):
+            if lots.on_offer:
+                yield row, lots.newest, self.held[row]
+        for lot, (row, units) in self.kept.items():
+            yield row, lot, units
+
+    def accrue(self, move: MarketMove, gains: Gains, market: MarketState) -> None:
         """Attributes a market step; call it before the instruments move."""
-        for units, (name, instrument) in zip(self.held, self.instruments.items(), strict=True):
-            attribute(self.results[:FACTORS], instrument.exposure, units, surprise)
-            for line, gain in gains[name]:
+        for row, lot, units in self.positions():
+            attribute(self.results[:FACTORS], lot.exposure, units, move.surprise)
+            for line, gain in gains[lot]:
                 self.results[REVALUED_ROWS[line]] += units * gain
+            if self._terms[row].cost and (financed := lot.financed_value(market)) is not None:
+                self._charge(self._terms[row].cost * move.years * np.abs(units) * financed / market.money)
+        if self._spread:
+            funding = self._spread * move.years * np.maximum(self.results[NEED], 0.0)
+            self.results[CASH : FUNDING + 1] -= funding
+        for row, lots in enumerate(self._lots):
+            if lots.to_expiry and lots.on_offer:
+                self.kept[lots.newest], self.held = (row, self.held[row]), self.held.copy()
+                self.held[row] = 0.0
         self.held_after_rolls, self.proceeds, self.rolled = self.held, self._no_proceeds, None
 
     def collect(self, market: MarketState) -> None:
-        """Books what the instruments paid in the step."""
-        for row, instrument in enumerate(self.instruments.values()):
-            if instrument.payout is not None:
-                self.receive(self.held[row] * instrument.payout, market)
-                self._note_proceeds(row, self.held[row] * instrument.payout)
+        """Books what the instruments paid in the step, and settles the lots that have expired."""
+        for row, lot, units in list(self.positions()):
+            if lot.payout is not None:
+                self._collect(row, units * lot.payout, market)
+            if lot in self.kept and lot.expiry < market.time + SAME_TIME:
+                self._collect(row, units * lot.exposure.value, market)
+                del self.kept[lot]
 
     def receive(self, amount: Floats, market: MarketState) -> None:
         self.results[CASH] += amount / market.money
 
     def trade(self, wanted: Floats, market: MarketState) -> None:
-        for row, instrument in enumerate(self.instruments.values()):
-            self._trade_one(row, instrument, wanted[row], market)
+        """`wanted` is 0 for an instrument that is not on offer."""
+        for row, lots in enumerate(self._lots):
+            if lots.on_offer:
+                self._trade_one(row, lots.newest, self.held[row], wanted[row], market)
         self.held = wanted
 
+    def close_out(self, market: MarketState) -> None:
+        self.note_cash_need(market)
+        self.trade(np.zeros_like(self.held), market)
+        for lot, (row, units) in self.kept.items():
+            self._sell(row, lot, units, 0 * units, market)
+        self.kept = {}
+        self.note_cash_need(market)
+
     def sell_before_roll(self, name: str, market: MarketState, paths: Mask | None = None) -> None:
-        """Sells an instrument that is about to be replaced, on these paths or on all."""
+        """Sells a contract that is about to be replaced, on these paths or on all."""
         if name not in self.instruments:
             return
-        row = list(self.instruments).index(name)
+        row, lots = list(self.instruments).index(name), self.instruments[name]
+        if lots.to_expiry:
+            self.rolled = np.ones(self.held.shape[1], np.bool_)
+            return
         sold = self.held[row] != 0 if paths is None else paths & (self.held[row] != 0)
         if sold.any():
             wanted = self.held.copy()
             wanted[row, sold] = 0.0
-            self._trade_one(row, self.instruments[name], wanted[row], market)
-            self._note_proceeds(row, (self.held[row] - wanted[row]) * self.instruments[name].exposure.value)
+            self._sell(row, lots.newest, self.held[row], wanted[row], market)
             self.held = self.held_after_rolls = wanted
             self.rolled = sold if self.rolled is None else self.rolled | sold
 
     def hedge_value(self) -> Floats:
-        value = np.zeros(self.held.shape[1])
-        for units, instrument in zip(self.held, self.instruments.values(), strict=True):
-            value += units * instrument.exposure.value
-        return value
+        return sum(
+            (units * lot.exposure.value for _, lot, units in self.positions()), np.zeros(self.held.shape[1])
+        )
+
+    def note_cash_need(self, market: MarketState) -> None:
+        """Initial margin, and all that premiums and variation margin have taken so far."""
+        if not self._needs_cash:
+            return
+        results = self.results
+        results[VARIATION], results[INITIAL] = results[MARGINED], 0.0
+        for row, lot, units in self.positions():
+            if self._terms[row].paid_by == "margin":
+                results[VARIATION] += units * lot.exposure.value / market.money
+            if share := self._terms[row].margin:
+                results[INITIAL] += share * np.abs(units) * lot.notional(market) / market.money
+        results[NEED] = results[INITIAL] - results[VARIATION] - results[PREMIUMS]
+        np.maximum(results[PEAK], results[NEED], out=results[PEAK])
+
+    def _collect(self, row: int, amount: Floats, market: MarketState) -> None:
+        self.receive(amount, market)
+        if also := _ALSO_IN[self._terms[row].paid_by]:
+            self.results[also] += amount / market.money
+        self._note_proceeds(row, amount)
+
+    def _sell(self, row: int, lot: Contract, held: Floats, wanted: Floats, market: MarketState) -> None:
+        self._trade_one(row, lot, held, wanted, market)
+        self._note_proceeds(row, (held - wanted) * lot.exposure.value)
 
     def _note_proceeds(self, row: int, amount: Floats) -> None:
         self.proceeds = self.proceeds.copy()
         self.proceeds[row] += amount
 
-    def _trade_one(self, row: int, instrument: Instrument, wanted: Floats, market: MarketState) -> None:
-        held = self.held[row]
-        _pay(self.results[CASH], held, wanted, instrument.exposure.value, market.money)
-        if rate := self._cost_rates[row]:
-            cost = rate * np.abs(wanted - held) * instrument.traded_value(market) / market.money
-            self.results[CASH : COSTS + 1] -= cost
+    def _trade_one(self, row: int, lot: Contract, held: Floats, wanted: Floats, market: MarketState) -> None:
+        terms = self._terms[row]
+        for account in filter(None, (CASH, _ALSO_IN[terms.paid_by])):
+            _pay(self.results[account], held, wanted, lot.exposure.value, market.money)
+        if terms.cost:
+            self._charge(terms.cost * np.abs(wanted - held) * lot.traded_value(market) / market.money)
+
+    def _charge(self, cost: Floats) -> None:
+        self.results[CASH : COSTS + 1] -= cost
 
 
 @brief_kernel

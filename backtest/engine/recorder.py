@@ -8,11 +8,23 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.attribution import FACTORS
 from backtest.engine.block import TALLIES, Block
+from backtest.engine.holdings import contract_columns, holding_columns, lot_units
 from backtest.engine.plan import Plan
-from backtest.engine.portfolio import CASH, COSTS, REVALUED_ROWS, Portfolio
+from backtest.engine.portfolio import (
+    CASH,
+    COSTS,
+    FUNDING,
+    INITIAL,
+    NEED,
+    PEAK,
+    PREMIUMS,
+    REVALUED_ROWS,
+    VARIATION,
+    Portfolio,
+)
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.instruments.base import Instrument
+from market_data.instruments.lots import Lots
 from market_data.pricing.exposure import DELTA, GAMMA, RHO, VALUE, VEGA
 from results.storage.columns import LINES, MARKET_FACTORS
 
@@ -35,7 +47,7 @@ class Recorder:
         block: Block,
         portfolios: Sequence[Portfolio],
         accounts: Accounts,
-        instruments: Mapping[str, Instrument],
+        instruments: Mapping[str, Lots],
         paths: Ints,
         kept: Ints,
     ) -> None:
@@ -66,13 +78,20 @@ class Recorder:
         }
         if market.date is not None:
             arrays["date"] = market.date
-        for name, instrument in self._instruments.items():
-            arrays[f"{name}_price"] = instrument.exposure.value
+        nothing = np.zeros(len(self._numbers))
+        for lots in self._instruments.values():
+            for name, column in contract_columns(lots, kept, nothing):
+                self._raw[name].append(column.copy())
         for number, portfolio in enumerate(self._portfolios):
             arrays["results", number] = portfolio.results
-            arrays["held", number] = portfolio.held
-            arrays["after_rolls", number] = portfolio.held_after_rolls
-            arrays["proceeds", number] = portfolio.proceeds
+            values = (units[kept] * lot.exposure.value[kept] for _, lot, units in portfolio.positions())
+            self._raw["hedge_value", number].append(sum(values, nothing))
+            if self._instruments:
+                arrays["held", number] = portfolio.held
+                arrays["after_rolls", number] = portfolio.held_after_rolls
+                arrays["proceeds", number] = portfolio.proceeds
+                for name, units in lot_units(portfolio, kept, nothing):
+                    self._raw[name, number].append(units)
         for key, array in arrays.items():
             self._raw[key].append(array[..., kept].copy())
         if term_greeks:
@@ -124,18 +143,20 @@ class Recorder:
         }
 
     def _holdings(self, raw: dict[object, np.ndarray], number: int, portfolio: Portfolio) -> Columns:
-        nothing = np.zeros_like(raw["money"])
-        held = dict(zip(portfolio.instruments, raw["held", number], strict=True))
-        before = dict(zip(portfolio.instruments, raw["after_rolls", number], strict=True))
-        proceeds = dict(zip(portfolio.instruments, raw["proceeds", number], strict=True))
+        results, money = raw["results", number], raw["money"]
         columns = {
-            "cash": raw["results", number][CASH] * raw["money"],
-            "hedge_value": sum((units * raw[f"{name}_price"] for name, units in held.items()), nothing),
+            "cash": results[CASH] * money,
+            "hedge_value": raw["hedge_value", number],
+            "initial_margin": results[INITIAL] * money,
+            "cash_need": results[NEED] * money,
+            "peak_cash_need": results[PEAK],
         }
-        for name in self._instruments:
-            columns[f"{name}_held"] = held.get(name, nothing)
-            columns[f"{name}_proceeds"] = proceeds.get(name, nothing)
-            columns[f"{name}_traded"] = held[name] - before[name] if name in held else nothing
+        for row, name in enumerate(portfolio.instruments if self._instruments else ()):
+            held, before, proceeds = (raw[key, number][row] for key in ("held", "after_rolls", "proceeds"))
+            columns |= {f"{name}_held": held, f"{name}_traded": held - before, f"{name}_proceeds": proceeds}
+        for lots in self._instruments.values():
+            for name in (name for name in holding_columns(lots) if name not in raw):
+                columns[name] = raw.get((name, number), columns.get(name, np.zeros_like(money)))
         return columns
 
     def _cumulative(self, raw: dict[object, np.ndarray], hedge: Floats, hedge_value: Floats) -> Columns:
@@ -143,7 +164,8 @@ class Recorder:
         totals = dict(zip(TALLIES, raw["block"][2 * FACTORS :], strict=True))
         liability = raw["booked"][VALUE] / raw["money"]
         totals["pnl"] = hedge[CASH] + hedge_value / raw["money"] - liability
-        totals["costs"] = hedge[COSTS]
+        totals["costs"], totals["funding"] = hedge[COSTS], hedge[FUNDING]
+        totals["variation_margin"], totals["premiums"] = hedge[VARIATION], hedge[PREMIUMS]
         for line, row in REVALUED_ROWS.items():
             totals[f"hedge_from_{line}"], totals[line] = (
                 hedge[row],

@@ -22,7 +22,7 @@ from backtest.engine.insurer import ChunkResult, Insurer, Recording
 from backtest.engine.plan import Plan
 from backtest.engine.revaluation import JumpStep, MarketMove, TermStep
 from market_data.base.arrays import Ints, Mask
-from market_data.instruments.catalogue import instrument
+from market_data.instruments.lots import Lots
 from market_data.world.shocks import term_shocks
 
 __all__ = ["ChunkResult", "Recording", "simulate"]
@@ -76,7 +76,8 @@ class _Chunk:
         self._markets = plan.source.walk(plan.times, paths)
         self.accounts = Accounts(plan, paths, next(self._markets))
         self.instruments = {
-            name: instrument(name, terms, plan.pricer) for name, terms in plan.instruments.items()
+            name: Lots(name, plan.instruments[name], plan.pricer, places)
+            for name, places in plan.lots.items()
         }
         self.insurers = [
             Insurer(plan, case, self.accounts, self.instruments, paths, recording) for case in plan.cases
@@ -93,15 +94,16 @@ class _Chunk:
             after.time - before.time, surprise, JumpStep.of(pricer, before, after, surprise), self._terms
         )
         gains = {
-            name: move.gains(partial(own.worth, before), own.exposure)
-            for name, own in self.instruments.items()
+            lot: move.gains(partial(lot.worth, before), lot.exposure)
+            for lots in self.instruments.values()
+            for lot in lots.alive.values()
         }
         growths, departures = self.accounts.growth(event.step, after)
         for insurer in self.insurers:
             insurer.accrue(move, departures, gains)
         self.accounts.move(after, growths)
-        for contract in self.instruments.values():
-            contract.move(before, after)
+        for lots in self.instruments.values():
+            lots.move(before, after)
         for insurer in self.insurers:
             insurer.collect()
 
@@ -112,14 +114,14 @@ class _Chunk:
 
     def roll(self, event: Roll) -> None:
         self._sell(event.instrument, None)
-        self.instruments[event.instrument].renew(self.accounts.market, event.expiry)
+        self.instruments[event.instrument].offer(self.accounts.market, event.expiry)
 
     def restrike(self) -> None:
-        for name, contract in self.instruments.items():
-            stale = contract.stale(self.accounts.market)
+        for name, lots in self.instruments.items():
+            stale = lots.newest.stale(self.accounts.market)
             if stale is not None:
                 self._sell(name, stale)
-                contract.restrike(self.accounts.market, stale)
+                lots.newest.restrike(self.accounts.market, stale)
 
     def _sell(self, name: str, paths: Mask | None) -> None:
         for insurer in self.insurers:

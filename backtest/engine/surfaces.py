@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
 from backtest.engine.timeline import Timeline
 from backtest.inputs.term_structures import fits, tenors_of
 from backtest.liability.cohort import Cohort
@@ -17,7 +19,7 @@ from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
 from market_data.base.threads import Mapper, single_threaded_blas
 from market_data.instruments.pricer import Pricer
-from market_data.instruments.terms import PutTerms, Terms
+from market_data.instruments.terms import OptionTerms, Terms
 from market_data.pricing.exposure import ROWS
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
@@ -63,7 +65,7 @@ class SurfaceSolver:
         cohorts: Sequence[Cohort],
         facts: SourceFacts,
         timeline: Timeline,
-        instruments: dict[str, Terms | None],
+        instruments: dict[str, Terms],
     ) -> None:
         self._market, self._resolution, self._tenors = (
             study.market,
@@ -71,7 +73,8 @@ class SurfaceSolver:
             tenors_of(study, facts),
         )
         self._cohorts, self._facts, self._timeline = cohorts, facts, timeline
-        self._puts = {name: terms for name, terms in instruments.items() if isinstance(terms, PutTerms)}
+        self._puts = {name: terms for name, terms in instruments.items() if isinstance(terms, OptionTerms)}
+        self._put_problems: dict[tuple[object, ...], Surface] = {}
         self._pricers: dict[tuple[HestonCIR, float | None], Pricer] = {}
         self._liabilities: dict[tuple[Pricer, Lapse], Surfaces] = {}
         # A shock comes on a market date, and the regime before it is read on that date too.
@@ -85,7 +88,11 @@ class SurfaceSolver:
             observed = self._facts.curve_reach is not None
             # Paths with curves of their own are read from surfaces on the model's.
             self._pricers[key] = Pricer(
-                (FittedModel(model),) if observed else fitted, self._tenors, observed, constant_variance
+                (FittedModel(model),) if observed else fitted,
+                self._tenors,
+                observed,
+                constant_variance,
+                dates=self._timeline.times,
             )
         return self._pricers[key]
 
@@ -146,27 +153,32 @@ class SurfaceSolver:
         )
 
     def _put_surfaces(self, pricer: Pricer, name: str) -> Iterator[Surface]:
-        """Fills in the pricer's. Puts whose lives meet the same variance scale share one."""
+        """Fills in the pricer's. Options whose lives are as long and meet the same variance
+        scale share one.
+        """
         times, rolls = self._timeline.times, self._timeline.rolls(self._puts[name])
         exact = max(expiry - times[step] for step, expiry in rolls.items())
         longest, sold = math.ceil(exact * 1e9 - 0.01) / 1e9, [*list(rolls)[1:], self._timeline.last]
+        if self._puts[name].hold == "expiry":
+            sold = self._timeline.nearest(np.array(list(rolls.values()))).tolist()
         # It is last priced when it is sold or, if it expires that day, on the date before.
         shortest = min(
             min(years for years in expiry - times[step - 1 : step + 1] if years > SAME_TIME)
             for step, expiry in zip(sold, rolls.values(), strict=True)
         )
-        shared: dict[FittedModel, Surface] = {}
+        shared = self._put_problems
         for regime, (fitted, (start, end)) in enumerate(zip(pricer.fits, self._regimes, strict=True)):
             for (bought, expiry), last in zip(rolls.items(), sold, strict=True):
                 if times[bought] > end or times[last] < start:
                     continue
-                if (scale := fitted.scale_between(expiry - longest, expiry)) not in shared:
+                scale = fitted.scale_between(expiry - longest, expiry)
+                if (key := (pricer, scale, longest, shortest)) not in shared:
                     grid = Grid.covering(scale, self._resolution, exact, (-4.5, 3.5), *self._ranges(pricer))
                     problem = CachedProblem(grid, PutClaim(longest), longest, round(float(shortest), 10), 0.0)
                     observed = self._own_volatilities(pricer)
-                    shared[scale] = Surface(problem, self._tenors, own_volatilities=observed, to_curve=False)
-                    yield shared[scale]
-                pricer.puts[name, regime, expiry] = shared[scale]
+                    shared[key] = Surface(problem, self._tenors, own_volatilities=observed, to_curve=False)
+                    yield shared[key]
+                pricer.puts[name, regime, expiry] = shared[key]
 
 
 def _size(surface: Surface) -> int:

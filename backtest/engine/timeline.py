@@ -10,7 +10,7 @@ from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
-from market_data.instruments.terms import Terms
+from market_data.instruments.terms import IndexTerms, Terms
 from market_data.world.paths import SourceFacts
 
 MAX_STEPS = 50_000
@@ -70,13 +70,26 @@ class Timeline:
             return frozenset(range(self.last))
         return frozenset(self.nearest(_regular(per_year, self.horizon)).tolist()) - {self.last}
 
-    def rolls(self, terms: Terms | None) -> dict[int, float]:
-        """The dates on which an instrument is bought anew, with each new contract's expiry."""
-        if terms is None:
+    def rolls(self, terms: Terms) -> dict[int, float]:
+        """The dates on which a new contract is offered, with its expiry."""
+        if isinstance(terms, IndexTerms):
             return {0: math.inf}
-        steps = sorted(self.calendar(terms.rolls_per_year))
-        held_until = self.times[[*steps[1:], self.last]]
-        return dict(zip(steps, np.maximum(self.times[steps] + terms.tenor, held_until).tolist(), strict=True))
+        steps = sorted(self.calendar(terms.per_year))
+        expiries = self.times[steps] + terms.tenor
+        if terms.hold == "roll":
+            expiries = np.maximum(expiries, self.times[[*steps[1:], self.last]])
+        else:
+            settled = self.times[np.maximum(self.nearest(expiries), np.add(steps, 1))]
+            expiries = np.where(expiries < self.horizon, settled, expiries)
+        return dict(zip(steps, expiries.tolist(), strict=True))
+
+    def lots(self, terms: Terms) -> int:
+        """The most contracts of an instrument that are alive at once."""
+        if terms.hold == "roll":
+            return 1
+        steps, expiries = zip(*self.rolls(terms).items(), strict=True)
+        expired = np.searchsorted(expiries, self.times[list(steps)] + SAME_TIME)
+        return int((np.arange(1, len(steps) + 1) - expired).max())
 
     def months(self) -> dict[int, int]:
         """The date that closes each month, and the month's number; the last one may be short."""

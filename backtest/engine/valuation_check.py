@@ -12,9 +12,9 @@ from backtest.engine.plan import Plan
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import starting_at
 from backtest.valuation.series import series_at
-from market_data.base.arrays import Floats
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.threads import Mapper, single_threaded_blas
-from market_data.instruments.catalogue import instrument
+from market_data.instruments.lots import contract
 from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import DELTA, VALUE
@@ -145,12 +145,10 @@ def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> 
     for name, terms in plan.instruments.items() if plan.facts.volatility_tenors else ():
         if isinstance(terms, PutTerms):
             expiry = [own for bought, own in plan.timeline.rolls(terms).items() if bought <= step][-1]
-            put, index, years = (
-                instrument(name, terms, plan.pricer),
-                market.index[place],
-                expiry - market.time,
-            )
-            put.renew(market, expiry)
+            index, years = market.index[place], expiry - market.time
+            if years < SAME_TIME:
+                continue
+            put = contract(name, terms, plan.pricer, market, expiry)
             fitted = plan.pricer.fitted(market).on(place)
             model = starting_at(fitted.model, market.variance[place], market.rate[place])
             exact = european(model, index, terms.moneyness * index, years, fitted=fitted, time=market.time)

@@ -44,7 +44,7 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -
                 f"“{cell.name}”. Its paths are not those of `gimmel run`."
             )
     trade_off = next((cell for cell in cells if cell.part == "trade_off"), None)
-    if trade_off and not any(dict(trade_off.study.hedge.costs).values()):
+    if trade_off and not any(terms.cost for terms in trade_off.study.all_instruments.values()):
         yield "The study sets no hedge.costs, so the trade-off shows risk alone. Set them to see its price."
 
 

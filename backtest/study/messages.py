@@ -3,9 +3,9 @@
 import difflib
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, ValidationInfo
 from pydantic.fields import FieldInfo
 
 _EXPECTED = {
@@ -41,6 +41,14 @@ def explain(error: ValidationError, schema: type[BaseModel], keys: Mapping[str, 
     return list(found.values())
 
 
+def validated(section: type[BaseModel], keys: Any, info: ValidationInfo) -> Any:
+    """For a section whose class the user's own keys choose, and which the schema therefore lacks."""
+    try:
+        return section.model_validate(keys, context=info.context)
+    except ValidationError as error:
+        raise ValueError(" ".join(explain(error, section, keys))) from None
+
+
 def _hint(name: str, close: list[str], owner: type[BaseModel], schema: type[BaseModel]) -> str:
     if close:
         return f"Did you mean {close[0]}?"
@@ -70,6 +78,8 @@ def _sentence(key: str, detail: Any, field: FieldInfo | None) -> str:
     for name, words in _BOUNDS.items():
         if name in context:
             return f"{stated} must be {words} {_number(context[name])}. {_mend(key, given, context[name])}"
+    if kind == "string_pattern_mismatch":
+        return f"{key} is not a usable name. Start with a letter, and use letters, digits, - and _."
     if kind == "literal_error":
         return f"{stated} is not allowed. Use {context['expected']}."
     expected = _EXPECTED.get(kind.split("_")[0])
@@ -108,6 +118,9 @@ def _follow(
             if isinstance(keys, list | tuple):
                 path[-1] += f"[{step}]"
                 keys = keys[step]
+        elif field is not None and get_origin(field.annotation) is dict and path[-1] in owner.model_fields:
+            keys = keys.get(step) if isinstance(keys, dict) else None
+            path.append(f"{path.pop()}.{step}")
         elif len(choices) > 1 and tagged:
             choices = tagged
         elif choices and (step in choices[0].model_fields or (isinstance(keys, dict) and step in keys)):

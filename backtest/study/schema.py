@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from backtest.liability.contracts import check_rising
 from backtest.liability.experience import Experience, TrueFund, Unlock
@@ -14,11 +14,13 @@ from backtest.study.book import Book
 from backtest.study.contract import StudyContract
 from backtest.study.effectiveness import Effectiveness
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
+from backtest.study.instruments import Instruments
 from backtest.study.market import Market, fill_model
 from backtest.study.overrides import switch_kind
 from backtest.study.statutory import Statutory
 from backtest.study.stress import Stress
 from market_data.base.settings import Settings, positive, within
+from market_data.instruments.terms import Terms
 from market_data.pricing.grid.resolution import Resolution
 
 MAX_PATHS = 10_000_000
@@ -61,7 +63,9 @@ class Study(Settings):
     experience: Experience = Experience()
     """What really happens, where it differs from the assumption."""
     hedge: Hedge = Hedge()
-    """Instruments, calendar and costs."""
+    """The standard instruments, the calendar and costs."""
+    instruments: Instruments = Field(default_factory=dict)
+    """Further instruments by name. A `type` may also be your "file.py:Class", with its `params`."""
     strategies: tuple[StrategyEntry, ...] = ()
     """The strategies to compare."""
     simulation: Simulation = Simulation()
@@ -81,6 +85,11 @@ class Study(Settings):
     def origin(self) -> tuple[dict[str, Any], Path]:
         """The keys as they were given, and their folder. Overrides start here, so that inheritance holds."""
         return self._origin or (self.model_dump(exclude_unset=True), Path())
+
+    @property
+    def all_instruments(self) -> dict[str, Terms]:
+        """One under `[instruments]` takes the place of a standard one of its name."""
+        return self.hedge.instruments() | dict(self.instruments)
 
     @property
     def lapses(self) -> list[Lapse]:

@@ -1,17 +1,21 @@
-"""The instruments that carry vega and gamma: puts and the variance swap."""
+"""The instruments that carry vega and gamma: options and the variance swap."""
+
+from typing import Any
 
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints, Mask
 from market_data.instruments.base import Instrument
 from market_data.instruments.pricer import Pricer
-from market_data.instruments.terms import PutTerms
+from market_data.instruments.terms import CallTerms, OptionTerms, VarianceSwapTerms
+from market_data.pricing.black import black_vega
 from market_data.pricing.exposure import (
     DELTA,
     DELTA_RHO,
     GAMMA,
     RATE_CONVEXITY,
     RHO,
+    ROWS,
     VALUE,
     VANNA,
     VEGA,
@@ -22,39 +26,52 @@ from market_data.pricing.grid.surface import State, Surface
 from market_data.world.paths import MarketState
 
 
-class Put(Instrument):
-    """A European put on one unit of the index, marked to model."""
+class Option(Instrument[OptionTerms]):
+    """A European put or call, marked to model. A call is a put and a forward."""
 
-    def __init__(self, pricer: Pricer, name: str, terms: PutTerms) -> None:
-        super().__init__(pricer)
-        self._name, self._terms = name, terms
+    strike: Floats
 
-    def renew(self, market: MarketState, expiry: float) -> None:
-        self._strike = self._terms.moneyness * market.index
-        super().renew(market, expiry)
-        self._least_vega = self._terms.restrike_below * self.exposure.vega
+    def __init__(
+        self, name: str, terms: OptionTerms, pricer: Pricer, market: MarketState, expiry: float
+    ) -> None:
+        super().__init__(name, terms, pricer, market, expiry)
+        self._least_vega = terms.restrike_below * self.exposure.vega
+
+    def fix(self, market: MarketState) -> None:
+        self.strike = self.terms.moneyness * market.index
 
     def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
         return self._priced(pricer, market)
 
     def stale(self, market: MarketState) -> Mask | None:
-        if not self._terms.restrike_below or self.expiry < market.time + SAME_TIME:
+        if (
+            self.terms.hold == "expiry"
+            or not self.terms.restrike_below
+            or self.expiry < market.time + SAME_TIME
+        ):
             return None
         stale = self.exposure.vega < self._least_vega
         return stale if stale.any() else None
 
     def restrike(self, market: MarketState, stale: Mask) -> None:
         paths = np.flatnonzero(stale)
-        self._strike[paths] = self._terms.moneyness * market.index[paths]
+        self.strike = np.where(stale, self.terms.moneyness * market.index, self.strike)
         fresh = self._priced(self.pricer, market, paths)
-        self._least_vega[paths] = self._terms.restrike_below * fresh.vega
+        self._least_vega[paths] = self.terms.restrike_below * fresh.vega
         self.exposure.overwrite(paths, fresh)
+        self.exposure = self.with_term_greeks(self.exposure, self.pricer, market)
 
-    def traded_value(self, market: MarketState) -> Floats:
-        return np.maximum(self.exposure.value, 0.0)
+    def traded_value(self, market: MarketState) -> Floats | float:
+        if self.terms.cost_on == "premium":
+            return np.maximum(self.exposure.value, 0.0)
+        strike, years = self.strike * self.pricer.discount(market, self.expiry)[0], self.expiry - market.time
+        payoff = (market.index - strike) * (1 if isinstance(self.terms, CallTerms) else -1)
+        return black_vega(
+            market.index, strike, self.exposure.value - np.maximum(payoff, 0.0), max(years, 0.0)
+        )
 
-    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
-        return [(self.expiry, market.index * exposure.delta - exposure.value)]
+    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+        return [self.expiry], [exposure.value - market.index * exposure.delta]
 
     def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats | float:
         if self.expiry < market.time + SAME_TIME:
@@ -63,10 +80,26 @@ class Put(Instrument):
         return surface.term_greeks(state)[1 + len(pricer.tenors.key_rates) :, 0]
 
     def _priced(self, pricer: Pricer, market: MarketState, paths: Ints | None = None) -> Exposure:
+        put = self._put(pricer, market, paths)
+        if not isinstance(self.terms, CallTerms):
+            return put
+        own = slice(None) if paths is None else paths
+        bond, duration = pricer.discount(market, self.expiry)
+        rows, cash = np.zeros((ROWS, len(put.value))), (self.strike * bond)[own]
+        rows[list(put.layout)] = put.rows
+        rows[[VALUE, RHO, RATE_CONVEXITY]] += [
+            market.index[own] - cash,
+            duration * cash,
+            -(duration**2) * cash,
+        ]
+        rows[DELTA] += 1
+        return Exposure(rows)
+
+    def _put(self, pricer: Pricer, market: MarketState, paths: Ints | None) -> Exposure:
         years = self.expiry - market.time
         if years < SAME_TIME:
-            payoff = np.maximum(self._strike - market.index, 0.0)
-            return Exposure.of(payoff, {DELTA: np.where(self._strike > market.index, -1.0, 0.0)})
+            payoff = np.maximum(self.strike - market.index, 0.0)
+            return Exposure.of(payoff, {DELTA: np.where(self.strike > market.index, -1.0, 0.0)})
         surface, state = self._state(pricer, market)
         state = state if paths is None else state.on(paths)
         rows, index = surface.look_up(state)[0][0], state.account[0]
@@ -79,10 +112,10 @@ class Put(Instrument):
 
     def _state(self, pricer: Pricer, market: MarketState) -> tuple[Surface, State]:
         """The shift that fits a curve does no more than discount the strike, so no surface depends on it."""
-        surface, fitted = pricer.puts[self._name, market.regime, self.expiry], pricer.fitted(market)
+        surface, fitted = pricer.puts[self.name, market.regime, self.expiry], pricer.fitted(market)
         time = surface.problem.horizon - (self.expiry - market.time)
         strike = (
-            self._strike * np.exp(-fitted.shift(market.time, self.expiry)) if fitted.curves else self._strike
+            self.strike * np.exp(-fitted.shift(market.time, self.expiry)) if fitted.curves else self.strike
         )
         scale = fitted.scale_from(market.time - time)
         return surface, State(
@@ -90,18 +123,17 @@ class Put(Instrument):
         )
 
 
-class VarianceSwap(Instrument):
+class VarianceSwap(Instrument[VarianceSwapTerms]):
     """Pays S0 (realised - strike) / tenor at expiry, S0 being the index when it was struck at no cost.
 
     Each excess return R adds 2 (R - ln(1 + R)) to realised variance: R^2 to leading order, with a
     mean that is exactly the integrated variance however long the step.
     """
 
-    def renew(self, market: MarketState, expiry: float) -> None:
-        self.expiry = expiry
-        self._notional = market.index / (expiry - market.time)
+    def fix(self, market: MarketState) -> None:
+        self._notional = market.index / (self.expiry - market.time)
         self._realised_less_strike = -self._still_to_come(self.pricer, market)
-        super().renew(market, expiry)
+        self.strike = -self._realised_less_strike / (self.expiry - market.time)
 
     def move(self, before: MarketState, after: MarketState) -> None:
         self._realised_less_strike = self._realised_less_strike + _realised(before, after)
@@ -118,8 +150,8 @@ class VarianceSwap(Instrument):
         in_rate = {RHO: -duration * value, RATE_CONVEXITY: duration**2 * value, VEGA_RHO: -duration * vega}
         return Exposure.of(value, {VEGA: vega, GAMMA: 2 * weight / market.index**2, **in_rate})
 
-    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
-        return [(self.expiry, -exposure.value)]
+    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+        return [self.expiry], [exposure.value]
 
     def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats:
         fitted, variance = pricer.fitted(market), pricer.variance(market)
@@ -134,7 +166,10 @@ class VarianceSwap(Instrument):
         return super().worth(before, market) + weight * _realised(before, market)
 
     def traded_value(self, market: MarketState) -> Floats:
-        return self._notional * self._still_to_come(self.pricer, market)
+        to_come = self._still_to_come(self.pricer, market)
+        if self.terms.cost_on == "premium":
+            return self._notional * to_come
+        return np.asarray(2 * self._notional * np.sqrt(to_come * max(self.expiry - market.time, 0.0)))
 
     def _still_to_come(self, pricer: Pricer, market: MarketState) -> Floats:
         end, jumps = max(self.expiry, market.time), pricer.model.jumps

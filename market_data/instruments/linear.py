@@ -1,31 +1,32 @@
-"""The index, its future and the zero-coupon bond."""
+"""The index, its future and its total-return swap."""
+
+from typing import Any
 
 import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.instruments.base import Instrument
 from market_data.instruments.pricer import Pricer
+from market_data.instruments.terms import FutureTerms, IndexTerms, TotalReturnSwapTerms
 from market_data.pricing.exposure import DELTA, RATE_CONVEXITY, RHO, Exposure
 from market_data.world.paths import MarketState
 
 
-class Index(Instrument):
-    """One unit of the total-return index."""
-
+class Index(Instrument[IndexTerms]):
     def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
         return Exposure.of(market.index, {DELTA: 1.0})
 
 
-class Future(Instrument):
-    """Futures on one unit of the index, tailed: each move settles the forward's gain in present value."""
+class Future(Instrument[FutureTerms]):
+    """Tailed: each move settles the forward's gain in present value."""
 
     def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
         duration = pricer.discount(market, self.expiry)[1]
         rho = duration * market.index
         return Exposure.of(np.zeros_like(rho), {DELTA: 1.0, RHO: rho, RATE_CONVEXITY: -duration * rho})
 
-    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
-        return [(self.expiry, market.index)]
+    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+        return [self.expiry], [-market.index]
 
     def worth(self, before: MarketState, market: MarketState) -> Floats:
         then, now = (self.pricer.discount(at, self.expiry)[0] for at in (before, market))
@@ -35,16 +36,18 @@ class Future(Instrument):
         self.payout = self.worth(before, after)
         super().move(before, after)
 
-    def traded_value(self, market: MarketState) -> Floats:
-        return market.index
 
+class TotalReturnSwap(Instrument[TotalReturnSwapTerms]):
+    """Its cost is a yearly spread over cash, which is paid on either side."""
 
-class Bond(Instrument):
-    """A zero-coupon bond that pays 1."""
+    def fix(self, market: MarketState) -> None:
+        self.strike, self._financed = market.index, market.index / market.money
 
     def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        price, duration = pricer.discount(market, self.expiry)
-        return Exposure.of(price, {RHO: -duration * price, RATE_CONVEXITY: duration**2 * price})
+        return Exposure.of(market.index - self._financed * market.money, {DELTA: 1.0})
 
-    def curve_exposures(self, market: MarketState, exposure: Exposure) -> list[tuple[float, Floats]]:
-        return [(self.expiry, -exposure.value)]
+    def traded_value(self, market: MarketState) -> float:
+        return 0.0
+
+    def financed_value(self, market: MarketState) -> Floats:
+        return market.index

@@ -23,6 +23,8 @@ class Pricer:
     """Stands in for the market's variance, for a hedger who believes in Black-Scholes."""
     puts: dict[tuple[str, int, float], Surface] = field(default_factory=dict)
     """By instrument, regime and expiry."""
+    dates: Floats = field(default_factory=lambda: np.zeros(1))
+    """The run's market dates."""
 
     @property
     def model(self) -> HestonCIR:
@@ -47,3 +49,15 @@ class Pricer:
         """The price of 1 at `maturity`, and its duration in what rho is measured in."""
         price, duration = self.fitted(market).discount(market.time, maturity, market.rate)
         return price, max(maturity - market.time, 0.0) if self.observed_curve else duration
+
+    def discounts(self, market: MarketState, maturities: Floats) -> tuple[Floats, Floats]:
+        """As `discount`, with a row for each maturity."""
+        prices, durations = self.fitted(market).discounts(market.time, maturities, market.rate)
+        return prices, np.maximum(maturities - market.time, 0.0) if self.observed_curve else durations
+
+    def on_market_dates(self, times: Floats) -> Floats:
+        """Payments within the run fall on its nearest dates, so that they are made when they are
+        valued for.
+        """
+        nearest = self.dates[np.abs(self.dates - times[:, None]).argmin(axis=1)]
+        return np.where(times < self.dates[-1], nearest, times)

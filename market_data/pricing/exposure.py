@@ -1,12 +1,13 @@
 """A value with its first and second derivatives in the market's three factors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
+from market_data.pricing.curves import Tenors
 
 VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(10)
 ROWS = 10
@@ -110,6 +111,22 @@ class Exposure:
         for place, row in enumerate((value, *greeks.values())):
             rows[place] = row
         return cls(rows, (VALUE, *greeks))
+
+    @classmethod
+    def total(cls, holdings: Sequence[tuple[Floats, "Exposure"]], paths: int, tenors: Tenors) -> "Exposure":
+        """Of so many units of each."""
+        rows = np.zeros((ROWS, paths))
+        for units, exposure in holdings:
+            for row, greek in zip(exposure.layout, exposure.rows, strict=True):
+                rows[row] += units * greek
+
+        def work_out() -> TermGreeks:
+            total = np.zeros((1 + len(tenors.key_rates) + len(tenors.volatilities), paths))
+            for units, exposure in holdings:
+                total += units * np.vstack(exposure._worked_out())
+            return TermGreeks.split(total, len(tenors.key_rates))
+
+        return cls(rows).with_term_greeks(work_out)
 
     def overwrite(self, paths: Ints, other: "Exposure") -> None:
         """For the instrument that owns it: takes these paths from `other`."""

@@ -123,6 +123,16 @@ class FittedModel:
         level, duration = self.model.rate.bond_terms(maturity - time)
         return np.exp(level - duration * rate - self.shift(time, maturity)), duration
 
+    def discounts(self, time: float, maturities: Floats, rate: Floats) -> tuple[Floats, Floats]:
+        """As `discount`, for several maturities: shapes (maturities, paths) and (maturities,)."""
+        maturities = np.maximum(maturities, time)
+        level, duration = np.array(
+            [self.model.rate.bond_terms(years) for years in (maturities - time).tolist()]
+        ).T
+        exponent = np.multiply.outer(-duration, rate)
+        exponent += level[:, None] - self.shifts(time, maturities)
+        return np.exp(exponent, out=exponent), duration
+
     def scale_spans(self, start: float, end: float) -> list[Span]:
         """The scale from `start` to `end`, in order."""
         edges = [start, *_inside([edge for span in self.scales for edge in span[:2]], start, end), end]

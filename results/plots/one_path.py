@@ -102,7 +102,11 @@ def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None 
     strategy = chosen(run, strategy)
     # The last date is the close-out.
     ledger = _ledger(run, strategy, path).head(-1)
-    held = [column for column in ledger.select(pl.col("^.*_held$")) if (column != 0).any()]
+    held = [
+        column
+        for column in ledger.select(pl.col("^.*_held$").exclude(r"^.*_lot\d+_held$"))
+        if (column != 0).any()
+    ]
     series = {
         f"{column.name.replace('_', ' ').capitalize()}, units (short if negative)": column for column in held
     }

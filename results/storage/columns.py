@@ -21,7 +21,7 @@ LINES = {
     "curve_basis": "What a change in the yield curve does beyond `rho`: its shape, or a shock to it.",
     "volatility_basis": "What a change in quoted volatilities does beyond `vega`.",
     "jump": "Revaluation across jumps, less its expectation and what the other lines hold.",
-    "costs": "Transaction costs; never positive.",
+    "costs": "Transaction and funding costs; never positive.",
     "unexplained": "P&L less all other lines.",
 }
 LAPSE_BASIS_LINES = ("lapse_shock", "lapse_sampling")
@@ -30,6 +30,7 @@ TOTALS = {
     "pnl": "Change in assets less liability, from the cash ledger.",
     **LINES,
     "gimmel_gross": "Memo, not a line: `gimmel` before its expectation is taken off.",
+    "funding": "Memo: the part of `costs` that is the funding spread.",
     "hedge_pnl": "The hedge's result before costs.",
     "liability_pnl": "Income less benefits less the rise in the liability; pnl = hedge + liability + costs.",
 }
@@ -38,6 +39,8 @@ FLOWS = {
     **TOTALS,
     "income": "Rider fees and surrender charges received; positive.",
     "benefits": "Guarantee payments made; positive.",
+    "variation_margin": "Gains on futures and swaps, received as margin.",
+    "premiums": "Cash from selling and settling options, less premiums paid.",
     **{f"hedge_from_{name}": f"The hedge's part of `{name}`." for name in MARKET_FACTORS},
     **{f"liability_from_{name}": f"The liability's part of `{name}`." for name in MARKET_FACTORS},
     **{
@@ -70,11 +73,15 @@ STATE = {
     "account": "Accounts of all policies in force, in money of the date.",
     "benefit_base": "Benefit bases of all policies in force, in money of the date.",
     "liability": "Booked liability, on the dynamic basis, in money of the date.",
+    "initial_margin": "Posted after the date's trades, in money of the date.",
+    "cash_need": "That, and all that margin and premiums have taken so far with interest, in money of the "
+    "date.",
 }
 
 PATHS = {
     **KEYS,
     **TOTALS,
+    "peak_cash_need": "The greatest present value of `cash_need` on any date.",
     "unlock_at_horizon": "Memo, not in `pnl`: the gain from booking the true lapses at the horizon.",
     "greatest_deficiency": (
         "Greatest present value, over year ends, of benefits less income, hedge results and costs to date; "
@@ -91,9 +98,14 @@ INSTRUMENT = {
     "price": "Price of one unit after any roll, in money of the date.",
     "held": "Units held after the date's trades.",
     "traded": "Units bought (sold if negative) after any roll; a roll first sells all of the old contract.",
-    "proceeds": "Cash from selling the old contract on a roll or re-strike, and from settling futures.",
+    "proceeds": "Cash from selling the old contract on a roll or re-strike, from coupons and from "
+    "settlements.",
 }
 """Ledger columns `<instrument>_price` and so on, for each instrument that the run prices."""
+LOT = ("price", "held", "strike", "expiry")
+"""Those of a lot: `<instrument>_lot1_price` and so on if it is held to expiry, and else the
+instrument's own.
+"""
 
 LEDGER = {
     **KEYS,

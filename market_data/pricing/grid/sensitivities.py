@@ -131,8 +131,10 @@ class Sensitivities:
         stretch = self._stretch(time)
         first, weights = time_weights(stretch.roots, math.sqrt(round(stretch.end - time, 12)))
         out = np.empty((len(loads), len(account), rows, len(rate)))
-        state = (account, base, variance, rate, slices, loads)
-        look_up_sums(stretch.frames, len(stretch.roots), first, weights, *self.splines, *state, out)
+        look_up_sums(
+            stretch.frames, len(stretch.roots), first, weights, *self.splines, account, base, variance, rate, slices,
+            loads, out,
+        )  # fmt: skip
         return out
 
     def _stretch(self, time: float) -> StoredStretch:

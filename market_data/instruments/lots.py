@@ -1,0 +1,64 @@
+"""An instrument's contracts over time: the newest, and the earlier ones that are held to expiry."""
+
+from typing import Any
+
+from market_data.base.arrays import SAME_TIME
+from market_data.instruments import terms as kinds
+from market_data.instruments.base import Instrument
+from market_data.instruments.convex import Option, VarianceSwap
+from market_data.instruments.linear import Future, Index, TotalReturnSwap
+from market_data.instruments.own import OwnInstrument
+from market_data.instruments.pricer import Pricer
+from market_data.instruments.rates import Bond, BondFuture, Swap
+from market_data.instruments.vix import VixFuture, VixOption
+from market_data.world.paths import MarketState
+
+Contract = Instrument[Any]
+
+_BY_TERMS: dict[type[kinds.Terms], type[Contract]] = {
+    kinds.IndexTerms: Index,
+    kinds.FutureTerms: Future,
+    kinds.TotalReturnSwapTerms: TotalReturnSwap,
+    kinds.BondTerms: Bond,
+    kinds.SwapTerms: Swap,
+    kinds.BondFutureTerms: BondFuture,
+    kinds.OptionTerms: Option,
+    kinds.VarianceSwapTerms: VarianceSwap,
+    kinds.VixFutureTerms: VixFuture,
+    kinds.VixOptionTerms: VixOption,
+    kinds.DerivativeTerms: OwnInstrument,
+}
+
+
+def contract(name: str, terms: kinds.Terms, pricer: Pricer, market: MarketState, expiry: float) -> Contract:
+    """A new contract on these terms, struck in this market."""
+    kind = next(_BY_TERMS[own] for own in type(terms).__mro__ if own in _BY_TERMS)
+    return kind(name, terms, pricer, market, expiry)
+
+
+class Lots:
+    """`places` is the most contracts that are alive at once. Each keeps its place from purchase to expiry."""
+
+    newest: Contract
+
+    def __init__(self, name: str, terms: kinds.Terms, pricer: Pricer, places: int) -> None:
+        self.name, self.terms, self.places, self._pricer = name, terms, places, pricer
+        self.to_expiry = terms.hold == "expiry"
+        self.alive: dict[int, Contract] = {}
+        self.on_offer = False
+        """Whether the newest contract can be traded today."""
+        self._bought = 0
+
+    def offer(self, market: MarketState, expiry: float) -> None:
+        self.newest = contract(self.name, self.terms, self._pricer, market, expiry)
+        self.alive[self._bought % self.places], self.on_offer = self.newest, True
+        self._bought += 1
+
+    def move(self, before: MarketState, after: MarketState) -> None:
+        for lot in self.alive.values():
+            lot.move(before, after)
+        if self.to_expiry:
+            self.on_offer = False
+            self.alive = {
+                place: lot for place, lot in self.alive.items() if lot.expiry > after.time + SAME_TIME
+            }
