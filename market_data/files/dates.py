@@ -30,6 +30,13 @@ def readings(cell: str, last_year: int) -> tuple[date | None, date | None]:
     return day, day
 
 
+def with_october(cells: list[str]) -> list[str]:
+    """Among months like 2021.09, as Shiller writes them, 2021.1 is October with its zero lost."""
+    if not any(re.fullmatch(r"\d{4}[.,]0[1-9]", cell) for cell in cells):
+        return cells
+    return [re.sub(r"^\d{4}[.,]1$", r"\g<0>0", cell) for cell in cells]
+
+
 def _year_first(parts: list[str]) -> list[str]:
     """Year, month and, if there is one, day, from a spelling whose order is not in doubt."""
     numbers = [part for part in parts if part.isdecimal()]
@@ -42,8 +49,15 @@ def _year_first(parts: list[str]) -> list[str]:
         return numbers if numbers and len(numbers[0]) == 4 else []
     if words == ["q"] and len(numbers) == 2:
         return [numbers[0], str(3 * int(numbers[1]))]
-    months = [n for n, month in enumerate(_MONTHS, 1) if len(words[0]) > 2 and month.startswith(words[0])]
-    return [numbers[0], str(months[0]), *numbers[1:]] if months and numbers and len(words) == 1 else []
+    month = month_number(words[0])
+    return [numbers[0], str(month), *numbers[1:]] if month and numbers and len(words) == 1 else []
+
+
+def month_number(word: str) -> int:
+    """1 for "Jan" or "January"; 0 for what is no month."""
+    return next(
+        (n for n, month in enumerate(_MONTHS, 1) if len(word) > 2 and month.startswith(word.casefold())), 0
+    )
 
 
 def _date(parts: list[str], last_year: int) -> date | None:

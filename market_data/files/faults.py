@@ -25,7 +25,7 @@ class Fault:
         cells = ", ".join(f'"{cell[:30]}"' for cell in self.cells if cell)
         more = ", ..." if len(self.lines) > SHOWN_CELLS else ""
         held = f" ({cells}{more})" if cells else ""
-        return f"row{'s' * (len(self.lines) > 1)} {_ranges(self.lines)}{column}{held}: {self.problem}"
+        return f"row{'s' * (len(self.lines) > 1)} {row_ranges(self.lines)}{column}{held}: {self.problem}"
 
 
 def describe(name: str, faults: list[Fault]) -> str:
@@ -34,9 +34,10 @@ def describe(name: str, faults: list[Fault]) -> str:
     return f"{name}: {count:,} bad row{'s' * (count > 1)} to correct or remove:{listed}"
 
 
-def _ranges(lines: Ints) -> str:
-    runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1)[:_LISTED_RANGES] + 1)
-    rest = f" and {len(runs.pop()):,} more" if len(runs) > _LISTED_RANGES else ""
+def row_ranges(lines: Ints, most: int = _LISTED_RANGES) -> str:
+    """Rising row numbers, such as "3, 7-12"."""
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1)[:most] + 1)
+    rest = f" and {len(runs.pop()):,} more" if len(runs) > most else ""
     return (
         ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs) + rest
     )

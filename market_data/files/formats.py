@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from io import BytesIO
@@ -10,17 +9,21 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from market_data.base.errors import InputError
 from market_data.files.frames import to_polars
-from market_data.files.layout import HEAD_ROWS, Row, header_hits, table_from_rows
+from market_data.files.layout import HEAD_ROWS, Row, table_from_rows
 from market_data.files.source import Frame, TableFile, is_frame
 from market_data.files.table import InputTable
 from market_data.files.text import read_bytes, read_text
+from market_data.files.workbooks import OLD_EXCEL, ZIPPED, read_workbook
 
 _SEPARATORS = "\t;|,"
 """The comma is last because it may be a decimal mark, and a tie goes to the first."""
+_TITLE_ROWS = 3
+"""A separator in no more rows than this may be the punctuation of a title."""
 
 
 def load(source: Any, expect: tuple[str, ...], header: bool) -> InputTable:
@@ -31,14 +34,27 @@ def load(source: Any, expect: tuple[str, ...], header: bool) -> InputTable:
     signature = read_bytes(options.file, 4)
     if signature == b"PAR1":
         table = _from_frame(str(options.file), _parquet(options.file), header)
-    elif signature == b"PK\x03\x04":
-        table = _workbook(options, expect, header)
-    elif signature == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{options.file}: this is an old or encrypted workbook. Save it as .xlsx or CSV")
+    elif signature in (ZIPPED, OLD_EXCEL):
+        table = read_workbook(options, expect, header)
     else:
         table = _delimited(options, expect, header)
     table.decimal = options.decimal
+    for column, wanted in (options.where or {}).items():
+        _keep_where(table, column, wanted)
     return table
+
+
+def _keep_where(table: InputTable, column: str, wanted: str | int | float) -> None:
+    cells = table.text(column, optional=True)
+    found = np.char.lower(cells) == str(wanted).lower()
+    if not isinstance(wanted, str):
+        found |= (pl.Series(cells).cast(pl.Float64, strict=False) == wanted).fill_null(False).to_numpy()
+    if not found.any():
+        raise InputError(
+            f'{table.name}: no row has {wanted} in column "{column}". Set `where` to one of its values: '
+            f"{table.choices(column)}"
+        )
+    table.keep(found)
 
 
 def _from_frame(name: str, frame: pl.DataFrame, header: bool) -> InputTable:
@@ -58,9 +74,23 @@ def _parquet(path: Path) -> pl.DataFrame:
 def _delimited(options: TableFile, expect: tuple[str, ...], header: bool) -> InputTable:
     text, name = read_text(options.file, options.encoding), str(options.file)
     separator = max(_SEPARATORS, key=lambda candidate: _regular_rows(text, candidate))
-    table = table_from_rows(name, _split(name, text, separator), expect, header)
+    if _regular_rows(text, separator) <= _TITLE_ROWS and _is_aligned(text):
+        text, separator = "\n".join(map(_tabbed, text.split("\n"))), "\t"
+    table = table_from_rows(name, _split(name, text, separator), expect, header, options.header_row)
     table.usual_decimal = "." if separator == "," else None
     return table
+
+
+def _is_aligned(text: str) -> bool:
+    """Whether most of the first lines are columns with only spaces between them."""
+    lines = [line for line in islice(_lines(text), HEAD_ROWS) if line.strip()]
+    counts = Counter(len(line.split()) for line in lines if not set(line) & set(_SEPARATORS))
+    return any(cells > 1 and rows > len(lines) / 2 for cells, rows in counts.items())
+
+
+def _tabbed(line: str) -> str:
+    """With tabs for the spaces, unless its punctuation shows the line to be a title."""
+    return (" " if set(line) & set(_SEPARATORS) else "\t").join(line.split())
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -90,57 +120,3 @@ def _split(name: str, text: str, separator: str) -> Iterator[Row]:
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:
     return any(line.count(separator) >= max(width - 1, 1) for line in cell.split("\n")[1:])
-
-
-def _workbook(options: TableFile, expect: tuple[str, ...], header: bool) -> InputTable:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions that are not read
-            book = openpyxl.load_workbook(BytesIO(read_bytes(options.file)), read_only=True, data_only=True)
-            sheet = _choose_sheet(book.worksheets, options, expect)
-            name = f'{options.file}, sheet "{sheet.title}"'
-            return table_from_rows(name, _sheet_rows(sheet), expect, header, even_rows=False)
-    except InputError:
-        raise
-    except Exception:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"{options.file}: this is not a sound workbook. Save it as .xlsx or CSV") from None
-
-
-def _choose_sheet(sheets: list[Any], options: TableFile, expect: tuple[str, ...]) -> Any:
-    if options.sheet is not None:
-        found = [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
-    else:
-        scores = [_sheet_score(sheet, expect) for sheet in sheets]
-        found = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
-    if len(found) != 1:
-        titles = ", ".join(f'"{sheet.title}"' for sheet in found or sheets)
-        cause = "several sheets could hold the table" if found else f'there is no sheet "{options.sheet}"'
-        raise InputError(
-            f"{options.file}: {cause}. Save one of {titles} as a file of its own, "
-            'or name it in a study as { file = "...", sheet = "..." }'
-        )
-    return found[0]
-
-
-def _sheet_score(sheet: Any, expect: tuple[str, ...]) -> tuple[int, bool, bool]:
-    rows = [cells for _, cells in islice(_sheet_rows(sheet), HEAD_ROWS) if any(cells)]
-    is_table = sum(sum(map(bool, cells)) > 1 for cells in rows) > 1
-    hits = max((header_hits(cells, expect) for cells in rows), default=0)
-    return hits, is_table, sheet.sheet_state == "visible"
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some writers state a wrong size
-    for line, cells in enumerate(sheet.iter_rows(), start=1):
-        yield line, [_cell_text(cell) for cell in cells]
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else str(value)
-    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        return f"{value * 100:.15g}%"
-    # A fourth decimal keeps 1.234 from looking like a thousands separator.
-    return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))

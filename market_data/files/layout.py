@@ -22,8 +22,11 @@ _VALUE = re.compile(r"[\d\W]*\d[\d\W]*([eE][-+]?\d+)?")
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|[-%$€£]|USD|EUR|GBP|(?i:percent|years?|points?|units?|[ymd]+[-/.][-/.ymd]+)"
 )
-_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
-_REMARK = re.compile(r"#.*|`{3}.*|[^\W\d]+:.*|[^\W\d]\S* \S+ .*")
+# Not "Total Bond Market", which may be a fund.
+_TOTAL = re.compile(
+    r"(\d{4} )?(grand )?(totals?|sum|ytd|year.to.date)(\W|\d|for|the|year|ytd|fy|q)*", re.IGNORECASE
+)
+_REMARK = re.compile(r"#.*|`{3}.*|[^\W\d]+:.*|www\.\S+|[*\s]*[^\W\d]\S* +\S+ .*")
 
 
 def header_hits(cells: list[str], expect: tuple[str, ...]) -> int:
@@ -32,14 +35,29 @@ def header_hits(cells: list[str], expect: tuple[str, ...]) -> int:
 
 
 def table_from_rows(
-    name: str, rows: Iterator[Row], expect: tuple[str, ...], header: bool, even_rows: bool = True
+    name: str,
+    rows: Iterator[Row],
+    expect: tuple[str, ...],
+    header: bool,
+    header_row: int | None = None,
+    even_rows: bool = True,
 ) -> InputTable:
     """With `even_rows`, a row with more or fewer cells than the header is a bad row."""
     rows = (row for row in rows if any(map(str.strip, row[1])))
-    head = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, HEAD_ROWS)]
+    head = [
+        (line, [cell.strip() for cell in cells])
+        for line, cells in islice(rows, HEAD_ROWS + (header_row or 0))
+    ]
     if not head:
         raise InputError(f"{name}: this is empty. Give a table that holds data")
-    names, body = _take_header(name, head, expect) if header else _number_columns(head)
+    if header:
+        place = _header_place(name, head, expect, header_row)
+        titles, (names, body) = head[:place], _merge_header_rows(head[place][1], head[place + 1 :])
+    else:
+        titles, (names, body) = (
+            [],
+            _number_columns([row for row in head if row[0] > (header_row or 0)] or head),
+        )
     notes: list[str] = []
     uneven: list[int] = []
     data = _without_footer(name, chain(body, rows), len(names), notes)
@@ -47,6 +65,7 @@ def table_from_rows(
     if not lines:
         raise InputError(f"{name}: there are no rows under the header. Give a table that holds data")
     table = InputTable(name, names, columns, np.array(lines), notes)
+    table.titles = "\n".join("\t".join(cells).strip() for _, cells in titles)
     table.flag(
         np.isin(table.lines, uneven),
         None,
@@ -63,7 +82,11 @@ def _words(cells: list[str]) -> set[str]:
     return {cell for cell in cells if cell and not _VALUE.fullmatch(cell)}
 
 
-def _take_header(name: str, head: list[Row], expect: tuple[str, ...]) -> tuple[list[str], list[Row]]:
+def _header_place(name: str, head: list[Row], expect: tuple[str, ...], header_row: int | None) -> int:
+    if header_row is not None:
+        if header_row not in (lines := [line for line, _ in head]):
+            raise InputError(f"{name}: row {header_row} is empty. Set header_row to the row of column names")
+        return lines.index(header_row)
     width = median_high(_extent(cells) for _, cells in head[len(head) // 2 :])
 
     def likeness(place: int) -> tuple[int, bool, int, bool]:
@@ -75,14 +98,16 @@ def _take_header(name: str, head: list[Row], expect: tuple[str, ...]) -> tuple[l
     # No header stands below a full row of values.
     values = (p for p, (_, cells) in enumerate(head) if _extent(cells) >= width and not _words(cells))
     place = max(range(next(values, len(head) - 1) + 1), key=likeness)
-    names, body = head[place][1], head[place + 1 :]
-    if not _words(names):
-        raise InputError(f"{name}: there is no header row. Add one that names the columns")
-    return _merge_header_rows(names, body)
+    if not _words(head[place][1]):
+        raise InputError(
+            f"{name}: there is no header row. Add one that names the columns or, if there is one, name it in "
+            'a study as { file = "...", header_row = 3 }'
+        )
+    return place
 
 
 def _merge_header_rows(names: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
-    """Takes in yfinance's rows of tickers and of the date's name, and a row of units."""
+    """Takes in yfinance's rows of tickers and of the date's name, a row of units, and further names."""
     while body:
         cells = body[0][1] + [""] * len(names)
         if cells[0].casefold() == "ticker":
@@ -93,7 +118,7 @@ def _merge_header_rows(names: list[str], body: list[Row]) -> tuple[list[str], li
         elif all(_UNIT.fullmatch(cell) and not _VALUE.fullmatch(cell) for cell in cells):
             units = (f" ({cell.strip('()[]')})" if cell else "" for cell in cells)
             names = [name + unit for name, unit in zip(names, units, strict=False)]
-        else:
+        elif cells[0] or names[0] or not all(re.match(r"[^\W\d]|$", cell) for cell in cells):
             break
         body = body[1:]
     return names, body
@@ -109,14 +134,21 @@ def _without_footer(name: str, rows: Iterator[Row], width: int, notes: list[str]
     """Totals and remarks at the very end are left out. Elsewhere they are rows like any other."""
     held: list[Row] = []
     for row in rows:
-        first = row[1][0].strip()
-        if _TOTAL.fullmatch(first) or (width > 1 and _REMARK.fullmatch(first) and not any(row[1][1:])):
+        if _TOTAL.fullmatch(row[1][0].strip()) or (width > 1 and _is_remark(row[1])):
             held.append(row)
             continue
         yield from held
         held.clear()
         yield row
-    notes += [f'{name}: row {line}, "{cells[0][:40]}", is not data and was left out.' for line, cells in held]
+    if held:
+        line, text = held[0][0], next(filter(None, map(str.strip, held[0][1])))[:40]
+        more = f" So were the {len(held) - 1} under it." * (len(held) > 1)
+        notes.append(f'{name}: row {line}, "{text}", is not data and was left out.{more}')
+
+
+def _is_remark(cells: list[str]) -> bool:
+    filled = list(filter(None, cells))
+    return len(filled) == 1 and _REMARK.fullmatch(filled[0].strip()) is not None
 
 
 def _gather(rows: Iterator[Row], names: list[str], uneven: list[int]) -> tuple[list[int], list[pl.Series]]:

@@ -1,5 +1,7 @@
 """Numbers as people write them: 1,234.5 and 1.234,5 and (12) and $5 and 3%."""
 
+import re
+
 import polars as pl
 
 BLANKS = ["", ".", "-", "--", "na", "n/a", "n.a.", "#n/a", "nd", "nan", "null", "none"]
@@ -7,6 +9,28 @@ BLANKS = ["", ".", "-", "--", "na", "n/a", "n.a.", "#n/a", "nd", "nan", "null", 
 
 _OTHER = {".": ",", ",": "."}
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_ACCOUNTING_ZERO = r"^[$€£¥]\s*[-\u2013\u2014]$|^[-\u2013\u2014]\s*[$€£¥]$"
+_CURRENCY = r"(?:us)?[$€£¥]|usd|eur|gbp|jpy|cad|chf|aud|dollars|euros"
+_SCALES = {
+    r"000s?|1000s?|thousands?|k|t¤": 1e3,
+    r"000000s?|millions?|mm|mn|mio|mil|¤m|m¤": 1e6,
+    r"billions?|bn|¤b": 1e9,
+    r"bps?|basispoints?": 1e-4,
+}
+
+
+def header_scale(header: str) -> float:
+    """What a unit in the header's brackets multiplies its numbers by.
+
+    >>> [header_scale(name) for name in ("AV ($000)", "AV [EUR m]", "fee (bp)", "term (m)", "q (per 1000)")]
+    [1000.0, 1000000.0, 0.0001, 1.0, 1.0]
+    """
+    for unit in re.findall(r"[(\[](.*?)[)\]]", header.casefold()):
+        unit = re.sub(r"\b(in|of)\b|[^\w¤]|^x", "", re.sub(_CURRENCY, "¤", unit))
+        for spellings, scale in _SCALES.items():
+            if re.fullmatch(rf"¤?({spellings})¤?", unit):
+                return scale
+    return 1.0
 
 
 def is_blank(cells: pl.Series) -> pl.Series:
@@ -19,6 +43,7 @@ def bare(cells: pl.Series) -> pl.Series:
         return cells
     return (
         cells.str.normalize("NFKC")
+        .str.replace(_ACCOUNTING_ZERO, "0")
         .str.replace_all(r"\s*[$€£¥]\s*|\s*%", "")
         .str.replace_all(r"['\u2019 ](\d{3})", "${1}")
         .str.replace(r"^[\u2212\u2013]", "-")

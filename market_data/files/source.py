@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
-from market_data.base.settings import InputFile, Settings, locate
+from market_data.base.settings import InputFile, Settings, locate, within
 
 RateUnit = Literal["percent", "decimal"]
 
@@ -17,13 +17,20 @@ class TableFile(Settings):
     """A file, with what its contents leave open."""
 
     file: InputFile
-    """A CSV, Excel or Parquet file."""
+    """A CSV, Excel, OpenDocument or Parquet file."""
     sheet: str | None = None
     """The sheet, in a workbook that holds several tables."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where the numbers do not show it."""
     encoding: str | None = None
     """The code page of a text file that is not Unicode; by default Western European, "cp1252"."""
+    header_row: Annotated[int, within(1, 10_000)] | None = None
+    """The row that names the columns, counted from 1, where another is taken for it."""
+    where: dict[str, str | int | float] | None = None
+    """Keeps only the rows with these values, such as { year = 2020, sex = "M" }."""
+
+    def __hash__(self) -> int:
+        return hash(self.file)  # `where` has no hash
 
 
 class Frame:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.errors import InputError
 from market_data.files import numbers
-from market_data.files.dates import readings
+from market_data.files.dates import readings, with_october
 from market_data.files.faults import SHOWN_CELLS, Fault, describe
 from market_data.files.source import RateUnit
 
@@ -49,7 +50,11 @@ class InputTable:
         self.lines = np.arange(1, len(cells[0]) + 1) if lines is None else lines
         """Each row's number as an editor or spreadsheet shows it; in a frame, counted from 1."""
         self.notes = notes or []
-        """Sentences on rows that were not data, such as totals."""
+        """Sentences on rows that were not data, such as totals, and on units that were applied."""
+        self.titles = ""
+        """The rows above the header, with tabs between their cells."""
+        self.hides_percent = False
+        """Whether a cell that shows 5% comes as 0.05, with no sign of it."""
         self.decimal: str | None = None
         self.usual_decimal: str | None = "."
         """The decimal mark to take if no number shows one; None to refuse."""
@@ -86,6 +91,29 @@ class InputTable:
             raise InputError(f'{self.name}: there is no column "{names[0]}". {mend} The columns are {listed}')
         return found
 
+    def choices(self, column: str) -> str:
+        """The values in a column, for a message."""
+        found = self._text(self.require(column)).unique(maintain_order=True).to_list()
+        return ", ".join(found if len(found) <= 8 else [*found[:3], "...", *found[-3:]])
+
+    def keep(self, rows: Mask) -> None:
+        """Drops the other rows."""
+        self.lines, self._cells = self.lines[rows], [cells.filter(rows) for cells in self._cells]
+        self._flagged = {column: seen[rows] for column, seen in self._flagged.items()}
+
+    def stack(self, parts: Sequence[Mapping[str, int | str]]) -> None:
+        """Makes a row of each part of every row. A part gives a column's place, or its one value, by name."""
+        self.check()
+
+        def cells(source: int | str) -> pl.Series:
+            own = self._cells[source] if isinstance(source, int) else pl.Series([source] * len(self))
+            return own.cast(pl.String)
+
+        order = np.arange(len(parts) * len(self)).reshape(len(parts), -1).T.ravel()
+        self.columns = list(parts[0])
+        self._cells = [pl.concat([cells(part[name]) for part in parts]).gather(order) for name in parts[0]]
+        self.lines = np.repeat(self.lines, len(parts))
+
     def text(self, *names: str, optional: bool = False) -> NDArray[np.str_]:
         """Trimmed text. An empty cell is a bad row unless `optional`."""
         column = self.require(*names)
@@ -94,7 +122,10 @@ class InputTable:
         return cells
 
     def numbers(self, *names: str, optional: bool = False) -> Floats:
-        """Floats; "5%" is 0.05. With `optional`, a blank, "." or "n/a" is NaN and not a bad row."""
+        """Floats; "5%" is 0.05, and 5 under "($000)" is 5,000.
+
+        With `optional`, a blank, "." or "n/a" is NaN and not a bad row.
+        """
         column = self.require(*names)
         cells = self._column(column)
         if cells.dtype.is_numeric() or self._is_plain(cells):
@@ -108,7 +139,11 @@ class InputTable:
             blank = numbers.is_blank(cells).to_numpy()
         self.flag(blank & (not optional), column, "has no value")
         self.flag(~blank & ~np.isfinite(values), column, "is not a number")
-        return np.where(np.isfinite(values), values, np.nan)
+        scale = numbers.header_scale(column)
+        note = f'{self.name}: column "{column}" is multiplied by {scale:,.10g}, as its header says.'
+        if scale != 1 and note not in self.notes:
+            self.notes.append(note)
+        return np.where(np.isfinite(values), values * scale, np.nan)
 
     def rates(
         self,
@@ -127,13 +162,21 @@ class InputTable:
         values = self.numbers(column, optional=optional)
         signed = self._has_percent_sign(column)
         unsure = ~signed & (np.abs(values) > 0)
+        small = unsure.any() and np.median(np.abs(values[unsure])) <= ceiling
+        if numbers.header_scale(column) != 1:
+            return values
         if re.search(r"%|percent|pct\b", column, re.IGNORECASE):
             unit = "percent"
-        if unit is None and unsure.any() and np.median(np.abs(values[unsure])) <= ceiling:
-            mend = f'Set {key} to "percent" or "decimal"' if key else "Write them with percent signs"
+            if small and self.hides_percent:
+                raise InputError(
+                    f'{self.name}, column "{column}": this kind of workbook does not show whether '
+                    f"{values[unsure][0]:g} is formatted as percent. Save it as .xlsx or CSV"
+                )
+        if unit is None and small:
+            advice = f'Set {key} to "percent" or "decimal"' if key else "Write them with percent signs"
             raise AmbiguityError(
                 f'{self.name}, column "{column}": values like {values[unsure][0]:g} could be percent '
-                f"or decimals. {mend}"
+                f"or decimals. {advice}"
             )
         return values if unit == "decimal" else np.where(signed, values, values / 100)
 
@@ -153,7 +196,8 @@ class InputTable:
         column = self.require(*names)
         cells = self._text(column)
         spellings, places = np.unique(cells.to_numpy().astype(str), return_inverse=True)
-        both = np.array([readings(cell, last_year) for cell in spellings], "datetime64[D]")[places]
+        read = [readings(cell, last_year) for cell in with_october(spellings.tolist())]
+        both = np.array(read, "datetime64[D]")[places]
         unread = np.isnat(both).sum(axis=0)
         in_doubt = (both[:, 0] != both[:, 1]) & ~np.isnat(both).all(axis=1)
         if day_first is None and unread[0] == unread[1] and in_doubt.any():
@@ -181,7 +225,7 @@ class InputTable:
         self._flagged[column] = seen | rows
         if (fresh := np.flatnonzero(rows & ~seen)).size:
             cells = [] if header is None else self._text(header).gather(fresh[:SHOWN_CELLS]).to_list()
-            self._faults.append(Fault(self.lines[fresh], column, problem, cells))
+            self._faults.append(Fault(np.unique(self.lines[fresh]), column, problem, cells))
 
     def check(self) -> None:
         """Raises one InputError that lists every bad row found so far."""

@@ -1,5 +1,7 @@
 import json
+import struct
 from datetime import date
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -70,6 +72,9 @@ def test_another_code_page_can_be_named(save):
         "Quarterly report, final\nDate:,2024-03-01\n\n" + CLEAN,
         "Policy,,Money\n" + CLEAN,
         CLEAN + "Total,,1232.25\nSource: our own ledger\n",
+        CLEAN + "YTD 2024,,1232.25\n,* Not yet audited,\n",
+        "Ledger, by day\tSaved: today\n\n" + CLEAN.replace(",", "    "),
+        CLEAN.replace("Amount", "Amount ($000)").replace("1234.5", "1.2345").replace("2.25", "0.00225"),
     ],
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(save, text, expect):
@@ -188,6 +193,80 @@ def test_all_bad_rows_come_in_one_message(save):
     ]
 
 
+def test_the_header_and_the_rows_can_be_named(save):
+    path = save("Kind,Code,Sum\nsex,year,x\nM,2020.0,1\nF,2020.0,2\nF,2021.0,3\n")
+    assert read_table(
+        TableFile(file=path, header_row=2, where={"Sex": "f", "year": 2020})
+    ).lines.tolist() == [4]
+    with pytest.raises(InputError, match=r"no row has U .* M, F"):
+        read_table(TableFile(file=path, header_row=2, where={"sex": "U"}))
+
+
+def test_a_fund_called_total_is_no_total(save):
+    assert len(read_table(save("fund,beta\nGrowth,1.1\nTotal Bond Market,0.1\n"))) == 2
+
+
+def test_basis_points_in_a_header_outrank_the_usual_unit(save):
+    table = read_table(save("id,fee (bps)\na,125\n"))
+    assert table.rates("fee", unit="decimal") == pytest.approx([0.0125])
+    assert "multiplied by 0.0001" in table.notes[0]
+
+
+def ods_parts(rows):
+    def cell(value):
+        kind = "string" if isinstance(value, str) else "float"
+        number = f' office:value="{value}"' * (kind == "float")
+        text = f"<text:p>{value}</text:p>"
+        return f'<table:table-cell office:value-type="{kind}"{number}>{text}</table:table-cell>'
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    return {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest:manifest/>",
+        "content.xml": f'<office:document-content><table:table table:name="S">{body}</table:table>'
+        "</office:document-content>",
+    }
+
+
+def xlsb_parts(rows):
+    def record(kind, data=b""):
+        return (
+            (bytes([kind]) if kind < 128 else bytes([kind % 128 + 128, kind // 128]))
+            + bytes([len(data)])
+            + data
+        )
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    cells = b""
+    for line, row in enumerate(rows):
+        cells += record(0, struct.pack("<I13x", line))
+        for place, value in enumerate(row):
+            kind, data = (6, text(value)) if isinstance(value, str) else (5, struct.pack("<d", value))
+            cells += record(kind, struct.pack("<II", place, 0) + data)
+    size = record(148, struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1))
+    target = '<Relationships><Relationship Id="r" Type="{}" Target="{}"/></Relationships>'.format
+    kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/"
+    return {
+        "_rels/.rels": target(kinds + "officeDocument", "xl/workbook.bin"),
+        "xl/_rels/workbook.bin.rels": target(kinds + "worksheet", "worksheets/sheet1.bin"),
+        "xl/workbook.bin": record(156, bytes(8) + text("r") + text("S")) + record(144) + record(132),
+        "xl/worksheets/sheet1.bin": record(129) + size + record(145) + cells + record(146),
+    }
+
+
+@pytest.mark.parametrize("parts", [ods_parts, xlsb_parts])
+def test_other_workbooks_open_and_do_not_guess_at_percent(tmp_path, parts):
+    rows = [["Date", "Name", "Amount", "Fee (%)"], [45322, "Zoë", 1234.5, 0.01], [45323, "Bob", -2.25, 0.02]]
+    with ZipFile(tmp_path / "book", "w") as book:
+        for name, content in parts(rows).items():
+            book.writestr(name, content)
+    assert contents(tmp_path / "book") == EXPECTED
+    with pytest.raises(InputError, match="formatted as percent"):
+        read_table(tmp_path / "book").rates("fee")
+
+
 def test_blanks_are_allowed_on_request():
     table = one_column(["1", ".", "", "N/A"])
     assert np.isnan(table.numbers("x", optional=True)).tolist() == [False, True, True, True]
@@ -204,13 +283,14 @@ def test_blanks_are_allowed_on_request():
         ("x,AMOUNT ,Amount\n1,2,3\n", "2 columns are called"),
         ("x,amuont\n1,2\n", 'Is it "amuont"'),
         ("PK\x03\x04 cut short", "workbook"),
+        ("\xd0\xcf\x11\xe0 cut short", "workbook"),
         ("PAR1 cut short", "Parquet"),
         ("\x89PNG\x00 and more bytes", "not readable"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_its_cause(save, text, message):
     with pytest.raises(InputError, match=message):
-        read_table(save(text)).numbers("amount")
+        read_table(save(text, "latin-1")).numbers("amount")
 
 
 def test_a_study_names_a_file_beside_it_or_holds_a_frame(save):
