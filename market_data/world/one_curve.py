@@ -10,7 +10,7 @@ import numpy as np
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.files import read_table
-from market_data.files.table import InputTable, name_keys
+from market_data.files.table import InputTable
 from market_data.world.series import (
     Curves,
     Named,
@@ -20,13 +20,14 @@ from market_data.world.series import (
     volatilities,
 )
 from market_data.world.today import OneDay, Volatility
-from market_data.world.yields import QUOTED_AS, Quoting, tenor_of
+from market_data.world.yields import QUOTED_AS, Quoting, tenor_of, unit_warnings
 
 MATURITY = ("maturity", "tenor", "term", "years", "years to maturity", "time to maturity", "months", "days")
 _VOLATILITY = ("volatility", "vol", "vols", "implied volatility", "variance swap volatility")
 _ZERO = ("zero", "zero yield", "zero rate", "spot rate", "spot yield", "spot")
 _PAR = ("par", "par yield", "par rate")
 _YIELD = (*_PAR, *_ZERO, "yield", "rate")
+_PER_YEAR = {"years": 1, "months": 12, "days": 365}
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ def read_one_curve(source: Any, terms: OneDay) -> YieldCurve:
             f"Set {terms.key('quoting')} to par, continuous or annual."
         )
         warnings = [warning] * (column != table.find(*_PAR))
+    warnings += unit_warnings(table.name, yields, terms.key("rate_unit"))
     return YieldCurve(table.name, maturities, yields, quoting, (*table.notes,), (*warnings,))
 
 
@@ -64,7 +66,8 @@ def curve_on(curves: Curves, day: date | None, what: str = "curve") -> YieldCurv
     series = curves.series
     row = series.row_on(day, what)
     quoted, name = ~np.isnan(series.values[row]), f"{series.label} on {series.days[row]}"
-    return YieldCurve(name, curves.tenors[quoted], series.values[row, quoted], curves.quoting, series.notes)
+    yields = series.values[row, quoted]
+    return YieldCurve(name, curves.tenors[quoted], yields, curves.quoting, series.notes, series.warnings)
 
 
 def read_one_volatility_curve(terms: Volatility) -> tuple[str, Floats, Floats]:
@@ -97,22 +100,27 @@ def _table(source: Any, names: tuple[str, ...], date_key: str | None) -> InputTa
 
 def _by_maturity(table: InputTable, quotes: Floats) -> tuple[Floats, Floats]:
     maturities = read_maturities(table, table.require(*MATURITY))
+    problem = 'is not above 0 and at most 100 years. For other units call the column "months" or "days"'
+    table.flag((maturities <= 0) | (maturities > 100), table.require(*MATURITY), problem)
     repeated = (maturities[:, None] == maturities).sum(axis=1) > 1
-    table.flag(repeated, table.require(*MATURITY), "is there more than once. Keep one curve")
+    table.flag(
+        repeated, table.require(*MATURITY), "is there more than once. Keep one curve, or pick it with `where`"
+    )
     table.check()
     return np.sort(maturities), quotes[np.argsort(maturities)]
 
 
-def read_maturities(table: InputTable, column: str) -> Floats:
-    """Years, from cells like "3 Mo" or from numbers, which are years unless the header says otherwise."""
+def read_maturities(table: InputTable, column: str, unit: str | None = None) -> Floats:
+    """Years, from cells like "3 Mo" or from numbers. Those are in the header's unit, `unit`, or years."""
     cells = table.text(column)
-    if np.mean([re.search(r"\d\s*[dwmy]", cell, re.IGNORECASE) is not None for cell in cells]) > 0.5:
+    if np.mean([re.search(r"\d[\s-]*[dwmy]", cell, re.IGNORECASE) is not None for cell in cells]) > 0.5:
         years = np.array([tenor_of(cell.replace(",", ".")) or np.nan for cell in cells])
         table.flag(np.isnan(years), column, 'is not a maturity. Write it like "3 Mo" or "10 Yr"')
-    else:
-        header = name_keys(column)[0]
-        per_year = 12 if "month" in header else 365 if re.search("day|dte", header) else 1
-        years = table.numbers(column) / per_year
-    problem = 'is not above 0 and at most 100 years. For other units call the column "months" or "days"'
-    table.flag((years <= 0) | (years > 100), column, problem)
-    return years
+        return years
+    return table.numbers(column) / _PER_YEAR[time_unit(column) or unit or "years"]
+
+
+def time_unit(header: str) -> str | None:
+    """The unit of time that a header names."""
+    spellings = {"months": r"month|\(m\w{0,3}\)", "days": r"day|dte|\(d\)", "years": r"year|\(yr?s?\)"}
+    return next((unit for unit, own in spellings.items() if re.search(own, header, re.IGNORECASE)), None)

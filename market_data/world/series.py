@@ -5,17 +5,27 @@ from dataclasses import dataclass, replace
 from datetime import date
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from market_data.base.arrays import Floats, Ints
+from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.errors import InputError
 from market_data.files import read_table
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Conventions
+from market_data.files.numbers import BLANKS
 from market_data.files.table import AmbiguityError, Days, InputTable, read_ratios
-from market_data.world.yields import BILL_YEARS, Quoting, bill_zero, is_discount_rate, tenor_of, yield_columns
+from market_data.world.yields import (
+    BILL_YEARS,
+    Quoting,
+    bill_zero,
+    is_discount_rate,
+    is_zero_yield,
+    tenor_of,
+    unit_warnings,
+    yield_columns,
+)
 
 _DATE = ("date", "observation_date", "datetime", "timestamp", "trade date", "time period", "day", "time")
 _ADJUSTED = ("adj close", "adjusted close")
@@ -24,6 +34,11 @@ _VIX = ("vix close", "vixcls", "vix", "close", "adj close", "last", "price", "va
 _RATE = ("dgs3mo", "3 mo", "3 month", "3m", "dtb3", "rate", "yield", "adj close", "close", "value")
 _PUBLISHED = re.compile(r"(d?gs|d?tb|svenp?y)\d\w*|riflgfc\S+|[\d.]+\s(mo|yr)", re.IGNORECASE)
 """Headers of FRED, the Federal Reserve and the Treasury, which publish in percent."""
+_TOTAL_RETURN = re.compile(r"total.?return|(sp500|spx)tr?\b|(?<![a-z])(sp|spx)?tr(?![a-z])", re.IGNORECASE)
+_AFTER_MIDNIGHT = re.compile(r"[T\s](?!0?0:00)\d\d?:\d\d")
+
+Dividends = Literal["adjusted", "named"] | None
+"""What shows that prices include dividends: an adjusted close unlike the close, or only a name."""
 
 
 @dataclass(frozen=True)
@@ -81,31 +96,35 @@ class Curves:
     quoting: Quoting
 
 
-def read_prices(named: Named, conventions: Conventions) -> tuple[Series, bool]:
-    """The closes of an index or a fund, and whether the file shows that they include dividends."""
-    table, days = _open(named, conventions, _ADJUSTED + _CLOSE)
+def read_prices(named: Named, conventions: Conventions) -> tuple[Series, Dividends]:
+    """The closes of an index or a fund, and what shows that they include dividends."""
+    table = _open(named, _ADJUSTED + _CLOSE)
     column = _value_column(table, named, conventions, _ADJUSTED + _CLOSE)
     closes = table.numbers(column, optional=True)
     table.flag(closes <= 0, column, "is not above zero")
-    with_dividends = re.search(r"total.?return|(sp500|spx)tr?\b", column, re.IGNORECASE) is not None
+    # A file's name says nothing of a column that was picked from among other series.
+    of_the_file = not named.column or column in (table.find(*_ADJUSTED), table.find("close"))
+    is_named = _TOTAL_RETURN.search(column) or (of_the_file and _TOTAL_RETURN.search(_file_name(table)))
+    dividends: Dividends = "named" if is_named else None
     if column == table.find(*_ADJUSTED) and table.find("close"):
-        with_dividends = bool((np.abs(table.numbers("close", optional=True) - closes) > 1e-4 * closes).any())
-    return _series(table, [column], days, closes), with_dividends
+        adjusted = (np.abs(table.numbers("close", optional=True) - closes) > 1e-4 * closes).any()
+        dividends = "adjusted" if adjusted else dividends
+    return _series(table, [column], closes, conventions), dividends
 
 
 def read_volatility(named: Named, conventions: Conventions) -> Series:
     """A volatility index, as decimals."""
-    table, days = _open(named, conventions, _VIX)
+    table = _open(named, _VIX)
     column = _value_column(table, named, conventions, _VIX)
-    return _series(table, [column], days, volatilities(table, column, optional=True))
+    return _series(table, [column], volatilities(table, column, optional=True), conventions)
 
 
 def read_volatilities(named: Named, conventions: Conventions) -> Curves:
     """Volatilities with a column per maturity, as decimals."""
-    table, days = _open(named, conventions, ())
+    table = _open(named, ())
     columns = yield_columns(table.columns, None)[0]
     quotes = np.column_stack([volatilities(table, column, optional=True) for column in columns.values()])
-    return Curves(_series(table, list(columns.values()), days, quotes), np.array(list(columns)), "par")
+    return Curves(_series(table, list(columns.values()), quotes, conventions), np.array(list(columns)), "par")
 
 
 def volatilities(table: InputTable, column: str, optional: bool = False) -> Floats:
@@ -116,24 +135,35 @@ def volatilities(table: InputTable, column: str, optional: bool = False) -> Floa
 
 
 def read_rate(named: Named, conventions: Conventions) -> Series:
-    """The bill yield, continuously compounded."""
-    table, days = _open(named, conventions, _RATE)
+    """The bill yield, continuously compounded. Without one, the shortest yield of up to a year."""
+    table = _open(named, _RATE)
     bills = [column for column in table.columns if tenor_of(column) == BILL_YEARS]
-    column = _value_column(table, named, conventions, (*_RATE[:5], *bills, *_RATE[5:]))
-    quoted = _series(table, [column], days, read_yields(table, [column], conventions)[:, 0])
-    years = tenor_of(column) or BILL_YEARS
-    if years > 1:
+    short = sorted((tenor_of(name) or 0, not is_zero_yield(name), name) for name in table.columns)
+    names = (*_RATE[:5], *bills, *_RATE[5:], *(name for tenor, _, name in short if 0 < tenor <= 1))
+    column = _value_column(table, named, conventions, names)
+    if re.search(r"return|per.(day|month)", column, re.IGNORECASE) or (
+        column == table.find("rf") and table.find("mkt-rf")
+    ):
+        raise InputError(
+            f'{table.name}: column "{column}" holds returns over a day or a month, not yearly rates. Give '
+            "bill yields, such as FRED's DGS3MO"
+        )
+    quoted = _yields(table, [column], conventions)
+    years, rates = tenor_of(column) or BILL_YEARS, quoted.values[:, 0]
+    if years > 0.5:
         warning = f"{quoted.label} is a {years:g}-year yield, yet cash earns it as the short rate."
-        quoted = replace(quoted, warnings=(warning,))
-    return replace(quoted, values=bill_zero(quoted.values, min(years, 0.5), is_discount_rate(column)))
+        quoted = replace(quoted, warnings=(*quoted.warnings, warning))
+    if not is_zero_yield(column):
+        rates = bill_zero(rates, min(years, 0.5), is_discount_rate(column))
+    return replace(quoted, values=rates)
 
 
 def read_curves(
     named: Named, conventions: Conventions, quoting: Quoting | None, tenor: float | None = None
 ) -> Curves:
     """Yields with a column per maturity. `tenor` is that of a single yield whose header does not say."""
-    table, days = _open(named, conventions, _RATE)
-    columns, quoting = yield_columns(table.columns, quoting)
+    table = _open(named, _RATE)
+    columns, taken = yield_columns(table.columns, quoting)
     if tenor and len(columns) <= 1:
         columns = {tenor: _value_column(table, named, conventions, (*columns.values(), *_RATE))}
     if not columns:
@@ -141,16 +171,22 @@ def read_curves(
             f'{table.name}: no header names a maturity. Name the columns like "3 Mo" and "10 Yr", '
             f"or set {conventions.key('curve_tenor')} for a single yield"
         )
-    quotes = read_yields(table, list(columns.values()), conventions)
-    return Curves(_series(table, list(columns.values()), days, quotes), np.array(list(columns)), quoting)
+    series = _yields(table, list(columns.values()), conventions)
+    says_how = (_PUBLISHED.fullmatch(name) or "par" in name.casefold() for name in columns.values())
+    if quoting is None and taken == "par" and not any(says_how):
+        key = conventions.key(
+            "curve_quoting" if "curve_quoting" in type(conventions).model_fields else "quoting"
+        )
+        warning = f"{series.label} is taken to hold par yields. Set {key} to par, continuous or annual."
+        series = replace(series, warnings=(*series.warnings, warning))
+    return Curves(series, np.array(list(columns)), taken)
 
 
-def read_yields(table: InputTable, columns: list[str], conventions: Conventions) -> Floats:
-    """Decimals, of shape (rows, columns). The columns share one unit, so any of them may show it."""
+def _yields(table: InputTable, columns: list[str], conventions: Conventions) -> Series:
+    """Decimals, of shape (days, columns). The columns share one unit, so any of them may show it."""
     key, unit = conventions.key("rate_unit"), conventions.rate_unit
-    if unit is None and any(
-        plainly_percent(table, column) or _PUBLISHED.fullmatch(column) for column in columns
-    ):
+    published = not table.hides_percent and any(map(_PUBLISHED.fullmatch, columns))
+    if unit is None and (published or any(plainly_percent(table, column) for column in columns)):
         unit = "percent"
     found = [
         table.rates(column, unit=unit, key=key, ceiling=HIGHEST_RATE, optional=True) for column in columns
@@ -158,7 +194,10 @@ def read_yields(table: InputTable, columns: list[str], conventions: Conventions)
     for column, yields in zip(columns, found, strict=True):
         outside = (yields < LOWEST_RATE) | (yields > HIGHEST_RATE)
         table.flag(outside, column, f"is not a yield from -5% to 30%. Check {key}")
-    return np.column_stack(found)
+    series = _series(table, columns, np.column_stack(found), conventions)
+    if published and unit == "percent":
+        return series
+    return replace(series, warnings=unit_warnings(series.label, series.values, key))
 
 
 def plainly_percent(table: InputTable, column: str) -> bool:
@@ -189,17 +228,41 @@ def read_arch() -> tuple[Series, Series]:
     )
 
 
-def _open(named: Named, conventions: Conventions, names: tuple[str, ...]) -> tuple[InputTable, Days]:
-    table = read_table(named.source, expect=_DATE + names)
+def _open(named: Named, names: tuple[str, ...]) -> InputTable:
+    table = read_table(named.source, expect=_DATE + ((named.column,) if named.column else names))
     if table.name == "the data frame":
         table.name = f"the {named.key} frame"
+    return table
+
+
+def _days(table: InputTable, conventions: Conventions) -> Days:
     column, this_year = _date_column(table), date.today().year
     try:
-        return table, table.dates(column, key=conventions.key("day_first"), last_year=this_year)
+        days = table.dates(column, key=conventions.key("day_first"), last_year=this_year)
     except AmbiguityError:  # one study's files may differ, so the key yields to what a file shows
         if conventions.day_first is None:
             raise
-        return table, table.dates(column, day_first=conventions.day_first, last_year=this_year)
+        days = table.dates(column, day_first=conventions.day_first, last_year=this_year)
+    weekend = weekend_closes(days)
+    timed = [cell for cell in table.text(column)[weekend].tolist() if _AFTER_MIDNIGHT.search(cell)]
+    # A file with every day of the week has as many Saturdays as Sundays.
+    sundays = np.is_busday(days[weekend], "Sun").sum()
+    if len(timed) > 0.02 * len(days) and not 0.4 < sundays / weekend.sum() < 0.6:
+        raise InputError(
+            f'{table.name}: {len(timed):,} rows are dated on a weekend, such as "{timed[0]}". A time zone '
+            "seems to have moved each to another day. Write the market's own dates, without a time"
+        )
+    return days
+
+
+def weekend_closes(days: Days) -> Mask:
+    """Which days of a daily series are Saturdays or Sundays. A week or a month may well end on one."""
+    gaps = np.diff(np.unique(days[~np.isnat(days)])).astype(int)
+    return np.is_busday(days, "Sat Sun") & bool(len(gaps) and np.median(gaps) < 3)
+
+
+def _file_name(table: InputTable) -> str:
+    return re.split(r"[/\\]", table.name)[-1]
 
 
 def _date_column(table: InputTable) -> str:
@@ -207,30 +270,37 @@ def _date_column(table: InputTable) -> str:
 
 
 def _value_column(table: InputTable, named: Named, conventions: Conventions, names: tuple[str, ...]) -> str:
-    if named.column:
-        return table.require(named.column)
+    """The column to read. The table loses any rows of remarks among the blanks before that series starts."""
     others = [column for column in table.columns if column and column != _date_column(table)]
-    found = others[0] if len(others) == 1 else table.find(*names)
+    found = (
+        table.require(named.column) if named.column else others[0] if len(others) == 1 else table.find(*names)
+    )
     if found not in others:
         advice = f"Set {conventions.key(named.column_key)}" if named.column_key else "Keep one"
-        listed = ", ".join(f'"{column}"' for column in table.columns)
+        listed = ", ".join(f'"{column[:60]}"' for column in table.columns)
         raise InputError(f"{table.name}: no column among {listed} is plainly the {named.key}. {advice}")
+    cells = table.text(found, optional=True)
+    first = next((row for row, cell in enumerate(cells) if re.search(r"\d", cell)), 0)
+    if first and cells[first - 1].lower() in BLANKS:
+        table.keep(np.arange(len(table)) >= first)
     return found
 
 
-def _series(table: InputTable, columns: list[str], days: Days, values: Floats) -> Series:
+def _series(table: InputTable, columns: list[str], values: Floats, conventions: Conventions) -> Series:
     """Sorted, without empty rows. A day may be repeated only with the same values."""
+    days = _days(table, conventions)
     cells = values.reshape(len(days), -1)
     rows = np.flatnonzero(~np.isnan(cells).all(axis=1))
     rows = rows[np.argsort(days[rows], kind="stable")]
     repeats = days[rows[1:]] == days[rows[:-1]]
     clashes = repeats & ~np.isclose(cells[rows[1:]], cells[rows[:-1]], 1e-12, 0, equal_nan=True).all(axis=1)
     clashing = np.isin(days, days[rows[1:]][clashes])
-    table.flag(clashing, _date_column(table), "is in the file more than once, with different values")
+    problem = "is in the file more than once, with different values. Keep one series, or pick it with `where`"
+    table.flag(clashing, _date_column(table), problem)
     table.check()
     if not len(rows):
         raise InputError(f'{table.name}: column "{columns[0]}" is empty. Give a file that holds values')
     rows = rows[np.append(True, ~repeats)]
-    label = re.split(r"[/\\]", table.name)[-1] + (f' ("{columns[0]}")' if len(columns) == 1 else "")
+    label = _file_name(table) + (f' ("{columns[0]}")' if len(columns) == 1 else "")
     notes = tuple(note.replace(table.name, label) for note in table.notes)
     return Series(table.name, label, days[rows], values[rows], notes)

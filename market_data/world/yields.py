@@ -27,10 +27,10 @@ QUOTED_AS: dict[Quoting, str] = {
 _ZERO = "sveny|zero|spot"
 _TENOR = re.compile(
     rf"(?:dgs|gs|dtb|tb|bc|ust|svenpy|par|{_ZERO})?[ _]*(?:yield|rate|y)?[ _]*"
-    r"(\d+(?:\.\d+)?)[ _-]*(w|m|y|$)[a-z]{0,5}(?: *\(.*\))?"
+    r"(\d+(?:\.\d+)?)[ _-]*(d|w|m|y|$)[a-z]{0,5}(?: *\(.*\))?"
 )
 _H15 = re.compile(r"riflgfc([my])(\d+)_n\.\w+")
-_PER_YEAR = {"w": 52, "m": 12, "y": 1}
+_PER_YEAR = {"d": 365, "w": 52, "m": 12, "y": 1}
 
 
 def tenor_of(header: str) -> float | None:
@@ -54,7 +54,7 @@ def yield_columns(headers: Iterable[str], quoting: Quoting | None) -> tuple[dict
     Of a table with both, the zero yields are taken unless `quoting` is "par".
     """
     found = [(tenor, header) for header in headers if (tenor := tenor_of(header))]
-    zeros = [(tenor, header) for tenor, header in found if re.match(_ZERO, header.casefold())]
+    zeros = [(tenor, header) for tenor, header in found if is_zero_yield(header)]
     others = [pair for pair in found if pair not in zeros]
     quoting = quoting or ("continuous" if zeros else "par")
     chosen = (others or zeros) if quoting == "par" else (zeros or others)
@@ -62,6 +62,25 @@ def yield_columns(headers: Iterable[str], quoting: Quoting | None) -> tuple[dict
         if tenor == same:
             raise InputError(f'Columns "{first}" and "{second}" are both for {tenor:g} years. Keep one')
     return dict(sorted(chosen)), quoting
+
+
+def is_zero_yield(header: str) -> bool:
+    return re.match(_ZERO, header.casefold()) is not None
+
+
+def unit_warnings(name: str, rates: Floats, key: str) -> tuple[str, ...]:
+    """On yearly rates so high, or so low throughout, that a slip in their unit is the likelier cause."""
+    sizes = np.abs(rates[~np.isnan(rates)])
+    if np.quantile(sizes, 0.99) > 0.18:
+        return (
+            f'{name} is read as rates of up to {sizes.max():.1%}. If that is wrong, set {key} to "percent".',
+        )
+    if 0 < sizes.max() < 0.005:
+        return (
+            f"{name} is read as rates that never pass {sizes.max():.3%} a year. If that is wrong, check "
+            f"{key}, and that these are not returns over a day or a month.",
+        )
+    return ()
 
 
 def is_discount_rate(header: str) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.files.table import Days
-from market_data.world.series import Series
+from market_data.world.series import Series, weekend_closes
 from market_data.world.variance import LOWEST_VARIANCE
 
 _UNCHANGED_DAYS = 5
@@ -54,6 +54,14 @@ class DataQuality:
         if runs.max(initial=0) >= _UNCHANGED_DAYS:
             since = series.days[used][starts[runs.argmax()]]
             self.warnings.append(f"{series.label} looks stale: {runs.max()} equal values from {since} on.")
+
+    def on_weekends(self, series: Series, days: Days) -> None:
+        odd = series.days[weekend_closes(series.days) & (series.days >= days[0]) & (series.days <= days[-1])]
+        if len(odd):
+            self.warnings.append(
+                f"{series.label} has closes on a Saturday or Sunday, on {on_days(odd)}. They are used as "
+                "dated. Unless the market traded then, correct the dates or remove those rows."
+            )
 
     def on_index(self, series: Series, days: Days, closes: Floats) -> None:
         gaps = np.diff(days).astype(int)

@@ -17,6 +17,7 @@ from market_data.world.history.term_structures import curves_on, variance_on
 from market_data.world.paths import Quotes
 from market_data.world.series import (
     Curves,
+    Dividends,
     Named,
     Series,
     read_arch,
@@ -67,10 +68,11 @@ class Record:
 def read_record(history: History, model: HestonCIR, years: float, quality: DataQuality) -> Record:
     """The history from start to end, or for `years` if that is less."""
     rate: Series | None
+    dividends: Dividends = None
     if history.dataset:
-        (equity, rate), with_dividends = read_arch(), False
+        equity, rate = read_arch()
     else:
-        equity, with_dividends = read_prices(_named(history, "equity"), history)
+        equity, dividends = read_prices(_named(history, "equity"), history)
         rate = read_rate(_named(history, "rate"), history) if history.rate else None
     indices, curves, funds = (
         _volatility_indices(history),
@@ -91,7 +93,7 @@ def read_record(history: History, model: HestonCIR, years: float, quality: DataQ
         f"{', '.join(series.label for series in (equity, *others))}. Modelled with the study's Heston-CIR "
         f"parameters: the liability{'' if curves else ', the hedge bond'} and every option price."
     )
-    index = closes / closes[0] * np.exp(_dividend_yield(history, with_dividends, quality) * times)
+    index = closes / closes[0] * np.exp(_dividend_yield(history, equity, dividends, quality) * times)
     variance, quotes = variance_on(indices, days, model, quality) if indices else (None, None)
     if variance is None:
         variance = _from_returns(equity, days, model.variance, quality)
@@ -100,6 +102,8 @@ def read_record(history: History, model: HestonCIR, years: float, quality: DataQ
     yields = _short_end(history, curves, zeros) if bills is None else bills
     for series in (equity, *others):
         quality.on_file(series, days)
+    for series in (equity, *indices.values(), *funds):
+        quality.on_weekends(series, days)
     quality.on_index(equity, days, closes)
     for series in funds:
         quality.on_moves(series, days, series.values[series.rows_as_of(days)])
@@ -191,22 +195,27 @@ def _period(history: History, equity: Series, others: list[Series], funds: list[
     return first, last
 
 
-def _dividend_yield(history: History, with_dividends: bool, quality: DataQuality) -> float:
-    given = history.dividend_yield
+def _dividend_yield(history: History, equity: Series, dividends: Dividends, quality: DataQuality) -> float:
+    given, key = history.dividend_yield, history.key("dividend_yield")
     if given is not None:
         quality.notes.append(f"A dividend yield of {given:.2%} a year is added to the index's return.")
-        if given and with_dividends:
+        if given and dividends:
             quality.warnings.append("The index includes dividends, so dividend_yield counts them twice.")
         return given
-    if with_dividends:
+    if dividends == "adjusted":
         quality.notes.append("The file shows that the index includes dividends, so none are added.")
-        return 0.0
-    quality.notes.append(
-        "The index is taken to be a price index, and an assumed dividend yield of "
-        f"{DEFAULT_DIVIDEND_YIELD:.0%} a year is added. Set {history.key('dividend_yield')} to change "
-        "it: 0 for a total-return index."
-    )
-    return DEFAULT_DIVIDEND_YIELD
+    elif dividends == "named":
+        quality.warnings.append(
+            f"{equity.label} is taken by its name to be a total-return index, so no dividends are added. "
+            f"Set {key} to 0 to confirm that, or to the yield of a price index."
+        )
+    else:
+        quality.warnings.append(
+            f"The index is taken to be a price index, and an assumed dividend yield of "
+            f"{DEFAULT_DIVIDEND_YIELD:.0%} a year is added. Set {key} to confirm or change it: 0 for a "
+            "total-return index."
+        )
+    return 0.0 if dividends else DEFAULT_DIVIDEND_YIELD
 
 
 def _from_returns(equity: Series, days: Days, model: Variance, quality: DataQuality) -> Floats:

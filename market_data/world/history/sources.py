@@ -25,6 +25,11 @@ def history_source(
     """`today` is the pricing model, on the curve that bootstrapped paths start from."""
     quality = DataQuality()
     record = read_record(history, today.model, horizon if history.mode == "single" else math.inf, quality)
+    if not (history.vix or history.volatility):
+        quality.warnings.append(
+            "Without market.history.vix, options are priced on realised volatility, so they tend to look "
+            "cheaper than they were."
+        )
     if history.mode == "single":
         return _single(record, spot, horizon, quality)
     if history.mode == "rolling":

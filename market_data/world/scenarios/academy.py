@@ -10,7 +10,7 @@ from market_data.files import TableSource, read_table
 from market_data.files.table import InputTable
 from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
 from market_data.world.scenarios.settings import Scenarios
-from market_data.world.yields import tenor_of
+from market_data.world.yields import tenor_of, unit_warnings
 
 _KEY = "market.scenarios.values"
 _HIGHEST_RATE = 0.3
@@ -41,7 +41,11 @@ def read_academy(settings: Scenarios) -> ScenarioSet:
         f"The index is the equity fund of a scenario file, read as {form} values, "
         f"{settings.steps_per_year} a year. Paths are its rows, in order."
     )
-    warnings = (f'{_KEY} is "{form}", but the equity file looks {shown}.',) if shown and shown != form else ()
+    warnings: tuple[str, ...] = ()
+    if shown and shown != form:
+        warnings = (f'{_KEY} is "{form}", but the equity file looks {shown}.',)
+    if yields and settings.rate_unit is None:
+        warnings += unit_warnings("market.scenarios.yields", rate, "market.scenarios.rate_unit")
     index = np.exp(np.vstack([np.zeros(equity.shape[1]), equity.cumsum(axis=0)]))
     times = np.arange(len(index)) / settings.steps_per_year
     return ScenarioSet(times, index, rate, None, (of_index, of_rate), warnings, yields)

@@ -10,12 +10,13 @@ from market_data.files.table import InputTable
 from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.series import plainly_percent
-from market_data.world.yields import yield_columns
+from market_data.world.yields import unit_warnings, yield_columns
 
 _SCENARIO = ("scenario", "scenario id", "path", "trial")
 _TIME = ("time", "t", "month", "months", "year", "years")
 _INDEX = ("index", "equity")
 _RATE = ("rate", "short rate")
+_VARIANCE = ("variance", "volatility", "vol")
 
 
 def read_long_table(settings: Scenarios) -> ScenarioSet:
@@ -33,6 +34,13 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
     from_curve = yields.short_rates(table.name) if yields else None
     rate = from_curve if given is None else given[rows]
     assert rate is not None
+    used = {
+        *columns.values(),
+        *(table.find(*names) for names in (_SCENARIO, _TIME, _INDEX, _RATE, _VARIANCE)),
+    }
+    warnings = _unused(table, used, with_variance=variance is not None)
+    if settings.rate_unit is None:
+        warnings += unit_warnings(table.name, rate, "market.scenarios.rate_unit")
     return ScenarioSet(
         _in_years(table, grid, settings),
         index[rows] / index[rows[0]],
@@ -45,8 +53,17 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
             "the others follow in rising order. The index is taken to include dividends.",
             *table.notes,
         ),
-        yields=yields,
+        warnings,
+        yields,
     )
+
+
+def _unused(table: InputTable, used: set[str | None], with_variance: bool) -> tuple[str, ...]:
+    listed = ", ".join(f'"{column}"' for column in table.columns if column and column not in used)
+    advice = (
+        "" if with_variance else ' If one holds the index\'s variance, call it "variance" or "volatility".'
+    )
+    return (f"These columns of the scenario table are not used: {listed}.{advice}",) if listed else ()
 
 
 def _rate(table: InputTable, settings: Scenarios, column: str, sharing_its_unit: list[str]) -> Floats:
@@ -59,10 +76,10 @@ def _rate(table: InputTable, settings: Scenarios, column: str, sharing_its_unit:
 
 
 def _variance(table: InputTable) -> Floats | None:
-    column = table.find("variance", "volatility", "vol")
+    column = table.find(*_VARIANCE)
     if column is None:
         return None
-    values = table.numbers(column)
+    values = table.rates(column, unit="decimal")
     table.flag(
         (values < 0) | (values > 2), column, "is not from 0 to 2. Write 20% volatility as variance 0.04"
     )

@@ -15,6 +15,9 @@ from market_data.world.scenarios.settings import Scenarios
 from market_data.world.stepped import NO_MONEY, SteppedPaths, split_short_rate, spread, until
 from market_data.world.variance import filtered_variance
 
+_FAR_APART = 20
+"""As a ratio of two rates, this suggests percent taken for decimals or the reverse."""
+
 
 @dataclass
 class ScenarioPaths(SteppedPaths):
@@ -48,7 +51,7 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
     if given.variance is None:
         returns = np.diff(np.log(index), axis=0)
         variance = filtered_variance(returns, np.diff(times), **dict(pricing.variance))
-        notes.append(
+        warnings.append(
             "The scenarios hold no variance. It starts at the study's and is filtered from each path's "
             "returns up to the date, so vega results rest on the model and not on the generator."
         )
@@ -60,6 +63,12 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
         warnings.append(
             f"The short rate is negative on {(rate < 0).mean():.1%} of the scenarios' dates, down to "
             f"{rate.min():.2%}. CIR has no negative rates, so prices and cash use 0 there."
+        )
+    opening, expected = float(np.median(rate[0])), pricing.rate.initial
+    if min(opening, expected) > 0 and not 1 / _FAR_APART < opening / expected < _FAR_APART:
+        warnings.append(
+            f"The scenarios open at a rate of {opening:.3%}, and market.rate.initial is {expected:.3%}. "
+            "Check that, and market.scenarios.rate_unit."
         )
     factor = np.maximum(rate, 0)
     facts = SourceFacts(

@@ -69,7 +69,7 @@ def test_dividends_are_assumed_only_for_a_price_index(replay, walked, market):
     adjusted = market.select("Date", pl.col("Close").alias("Adj Close"), pl.col("Close") + 1)
     price, total = replay(horizon=1.0), replay(horizon=1.0, equity=adjusted)
     assert_allclose(walked(price)["index"][-1] / walked(total)["index"][-1], np.exp(0.02))
-    assert "assumed dividend yield of 2%" in " ".join(price.facts.notes)
+    assert "assumed dividend yield of 2%" in " ".join(price.facts.warnings)
 
 
 def test_the_layouts_of_yfinance_read_like_a_plain_file(replay, walked, market, tmp_path):
@@ -98,14 +98,21 @@ def test_gaps_stale_values_and_odd_yields_are_reported(replay, walked, market):
     in_gap = (path["date"] >= np.datetime64("2001-03-02")) & (path["date"] <= np.datetime64("2001-03-16"))
     assert len(set(path["rate"][in_gap])) == 1
     assert path["rate"].min() == 0
-    assert not replay().facts.warnings
+    assert not replay(dividend_yield=0.02).facts.warnings
 
 
 def test_a_fast_reverting_model_floors_variance_and_says_so(replay, market, model):
     fast = model.model_copy(update={"variance": model.variance.model_copy(update={"kappa": 30.0})})
     facts = replay(changed(market, "VIX", 10.0, date(2001, 6, 5)), pricing=fast, horizon=0.5).facts
     assert facts.variance_range[0] == 1e-4
-    assert "floor" in facts.warnings[0]
+    assert "floor" in facts.warnings[-1]
+
+
+def test_closes_on_weekends_and_rates_far_too_small_are_reported(replay, market):
+    early = market.select(pl.col("Date") - pl.duration(days=1), "Close")
+    assert "Saturday or Sunday" in " ".join(replay(equity=early, horizon=1.0).facts.warnings)
+    daily = market.select("Date", rate=pl.col("3 Mo") / 252)
+    assert "never pass 0.01" in " ".join(replay(rate=daily, rate_unit="percent").facts.warnings)
 
 
 def test_small_yields_need_a_unit_unless_the_publisher_is_known(replay, market):

@@ -79,7 +79,7 @@ def test_negative_money_returns_are_floored_and_reported(files):
     facts, (_, _, rate, money) = walk(**files(EQUITY, np.full_like(MONEY, 0.9999)))
     assert (rate == 0).all()
     assert (money == 1).all()
-    assert "negative on 100.0%" in facts.warnings[0]
+    assert "negative on 100.0%" in facts.warnings[-1]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_a_long_table_without_variance_starts_from_the_study_s():
     facts, fields = walk(0.2, table=LONG.drop("Variance"))
     assert facts.times[-1] == 0.2
     assert (fields[1, :, 0] == 0.04).all()
-    assert "filtered" in facts.notes[-1]
+    assert "filtered" in facts.warnings[0]
 
 
 @pytest.mark.parametrize(
