@@ -1,5 +1,6 @@
 """A user's file of hedge and liability changes, a row per period."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
-from market_data.files.table import AmbiguityError, InputTable
+from market_data.files.dates import month_number, readings
+from market_data.files.numbers import header_scale
+from market_data.files.table import AmbiguityError, Days, InputTable
 from results.wording import some_of
 
 PERIOD_NAMES = ("date", "period end", "month end", "quarter end", "period", "month", "quarter", "time")
@@ -37,12 +40,23 @@ def read_changes(
     if hedge == other:
         raise InputError(f'{table.name}: "{hedge}" would be tested against itself. Name two columns.')
     period = table.require(period) if period else table.find(*PERIOD_NAMES)
+    warnings = list(table.notes)
     first, second = table.numbers(hedge), table.numbers(other)
+    if (scale := header_scale(hedge)) == header_scale(other):  # results stay in the unit that both share
+        first, second = first / scale, second / scale
+    else:
+        warnings = list(table.notes)
+    if _ends_with_total(table, period, np.array([first, second])):
+        warnings.append(
+            f"{table.name}: row {table.lines[-1]} is the sum of those above it, and was left out."
+        )
+        table.keep(np.arange(len(table)) < len(table) - 1)
+        first, second = first[:-1], second[:-1]
     labels = table.text(period) if period else np.char.add("row ", table.lines.astype(str))
     table.check()
 
-    order, warnings = np.arange(len(table)), list(table.notes)
-    clock = _clock(table, period) if period and len(table) > 1 else None
+    order = np.arange(len(table))
+    clock = _clock(table, period, warnings) if period and len(table) > 1 else None
     if clock is None:
         warnings.append(
             "No column gives the periods as dates or numbers, so rows are taken as oldest first and missing "
@@ -58,14 +72,47 @@ def read_changes(
     return Changes(table.name, (hedge, other), first[order], second[order], labels[order].tolist(), warnings)
 
 
-def _clock(table: InputTable, column: str) -> np.ndarray | None:
+def _ends_with_total(table: InputTable, period: str | None, columns: Floats) -> bool:
+    """Whether the last row, having no period of its own, holds each column's sum to within rounding."""
+    label = table.text(period, optional=True)[-1] if period else ""
+    if len(table) < 4 or label.isdigit() or month_number(label) or any(readings(label, 2068)):
+        return False
+    above = columns[:, :-1]
+    return bool((np.abs(above.sum(axis=1) - columns[:, -1]) < 3e-4 * np.abs(above).sum(axis=1)).all())
+
+
+def _either_way(table: InputTable, column: str, warnings: list[str]) -> Days:
+    """Dates with no day above 12: a few working days, or else the first of each month."""
+    both = [table.dates(column, day_first=day_first) for day_first in (False, True)]
+    daily = [days for days in both if np.ptp(days) < np.timedelta64(12, "D") and np.is_busday(days).all()]
+    monthly = [days for days in both if (days == days.astype("datetime64[M]")).all()]
+    if not daily + monthly:
+        return table.dates(column)  # which refuses them
+    days = (daily + monthly)[0]
+    warnings.append(
+        f'The dates in "{column}" could be day first or month first. They are read as running from '
+        f"{days.min()} to {days.max()}."
+    )
+    return days
+
+
+def _clock(table: InputTable, column: str, warnings: list[str]) -> np.ndarray | None:
     """The column as days or numbers; None for labels that are neither, such as "first half"."""
     cells = table.text(column)
+    months = np.array([month_number(cell) for cell in cells])
+    if np.mean(months > 0) > 0.5:
+        table.flag(months == 0, column, "is not a month. Remove any subtotal")
+        table.check()
+        if table.find("year"):
+            return np.asarray(months + 12 * table.numbers("year"))
+        return np.cumsum((np.diff(months, prepend=months[0]) + 5) % 12 - 5)  # the short way round the year
     counted = all(cell.replace(".", "", 1).isdigit() and float(cell) < 10_000 for cell in cells)
+    # Numbers like 2025.09 are months.
+    counted &= not any(re.fullmatch(r"\d{4}\.0[1-9]", cell) for cell in cells)
     try:
         clock = cells.astype(float) if counted else table.dates(column)
     except AmbiguityError:
-        return None
+        clock = _either_way(table, column, warnings)
     if np.isnan(clock).all():
         return None
     if counted and table.find("year") and column in (table.find("month"), table.find("quarter")):

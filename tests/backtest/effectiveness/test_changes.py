@@ -62,6 +62,26 @@ def test_labels_that_give_no_order_are_kept_with_a_warning(tmp_path):
     assert changes.labels == ["spring", "summer", "autumn"] and "oldest first" in changes.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "periods",
+    [
+        ["Feb", "Jan", "Dec", "Nov"],
+        ["1/4/2025", "1/3/2025", "1/2/2025", "1/1/2025"],
+        [2024.11, 2024.1, 2024.09, 2024.08],
+    ],
+)
+def test_months_in_other_spellings_are_put_in_order(tmp_path, periods):
+    assert read(tmp_path, periods, "month").hedge.tolist() == pytest.approx([3.5, 2.5, 1.5, 0.5])
+
+
+def test_a_total_is_known_by_its_sum_and_units_are_matched():
+    frame = pd.DataFrame({"h ($000)": [1.0, 2, 4, 7], "l ($000)": [2.0, 3, 4, 9], "l ($m)": [2.0, 3, 4, 9]})
+    same, mixed = (read_changes(frame, "h", other) for other in ("l ($000)", "l ($m)"))
+    assert same.hedge == pytest.approx([1, 2, 4])
+    assert "row 4 is the sum" in same.warnings[0]
+    assert mixed.hedge / mixed.other == pytest.approx(same.hedge / same.other / 1000)
+
+
 def test_a_column_is_not_tested_against_itself():
     with pytest.raises(InputError, match="against itself"):
         read_changes(pd.DataFrame({"gain": [1.0, 2.0]}), "gain", "Gain")
