@@ -43,8 +43,12 @@ def fit_reversion(
             values = np.clip(observed - bias(replicas, values), low, high)
 
     kept = (np.arange(len(levels)) * _BLOCKS // len(levels))[:, None] != np.arange(_BLOCKS)
-    jackknife = _moments(levels, log_index, step, averaged_over, kept).std(axis=1) * np.sqrt(_BLOCKS - 1)
-    return estimates(values, np.maximum(replicas.std(axis=1), jackknife), low, high, times[-1])
+    blocks = _moments(levels, log_index, step, averaged_over, kept)
+    # Where reversion looks instant, sigma's estimate divides by almost nothing. A fit stops at the limit.
+    for refitted in (replicas, blocks):
+        refitted[2] = np.minimum(refitted[2], high[2])
+    errors = np.maximum(replicas.std(axis=1), blocks.std(axis=1) * np.sqrt(_BLOCKS - 1))
+    return estimates(values, errors, low, high, times[-1])
 
 
 def _moments(
