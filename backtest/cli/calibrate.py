@@ -91,8 +91,11 @@ def options(
     file: File,
     spot: Annotated[float | None, _option("The index level.", "LEVEL")] = None,
     rate: Annotated[float | None, _option("The interest rate; 0.03 is 3%.", "R")] = None,
-    dividend_yield: Annotated[float | None, _option("The index's dividend yield.", "Q")] = None,
+    dividend_yield: Annotated[float | None, _option("By default from put-call parity.", "Q")] = None,
     date: Annotated[datetime | None, _day("The day of the quotes, if expiries are dates.")] = None,
+    time_unit: Annotated[
+        Literal["years", "months", "days"] | None, _option("The unit of plain terms.")
+    ] = None,
     hold: Hold = None,
     sheet: Sheet = None,
     rate_unit: RateUnit = None,
@@ -101,12 +104,12 @@ def options(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Risk-neutral Heston from one day's prices or implied volatilities of European options."""
+    """Risk-neutral Heston and the volatility term structure from one day's option quotes."""
     from backtest.calibration import calibrate_options
 
     found = calibrate_options(
         _source(file, sheet), hold=_held(hold), spot=spot, rate=rate, dividend_yield=dividend_yield,
-        date=date, rate_unit=rate_unit, day_first=day_first,
+        date=date, time_unit=time_unit, rate_unit=rate_unit, day_first=day_first,
     )  # fmt: skip
     _present(found, out, overwrite, as_json)
 

@@ -20,12 +20,17 @@ def study_section(calibration: Calibration) -> str:
         "\n".join([f"[{name}]", *(_line(key, estimate) for key, estimate in keys.items())])
         for name, keys in calibration.sections.items()
     )
-    return "\n\n".join(["\n#\n".join(comments), *tables]) + "\n"
+    lists = (
+        "\n".join([f"[{name}]", *(f"{key} = {values}" for key, values in keys.items())])
+        for name, keys in calibration.term_structures.items()
+    )
+    return "\n\n".join(["\n#\n".join(comments), *tables, *lists]) + "\n"
 
 
 def as_data(calibration: Calibration) -> dict[str, Any]:
     estimates = {key: asdict(estimate) for key, estimate in calibration.estimates.items()}
-    return {"estimates": estimates, "notes": calibration.notes, "warnings": calibration.warnings}
+    lists = {"term_structures": calibration.term_structures} if calibration.term_structures else {}
+    return {"estimates": estimates, **lists, "notes": calibration.notes, "warnings": calibration.warnings}
 
 
 def estimates_table(calibration: Calibration) -> Table:
@@ -33,6 +38,8 @@ def estimates_table(calibration: Calibration) -> Table:
         [key, one.value if isinstance(one.value, str) else Measured(one.value, one.error), one.remark]
         for key, one in calibration.estimates.items()
     ]
+    for name, keys in calibration.term_structures.items():
+        rows += [[name, f"{vol:g}", f"to {years:g} years"] for years, vol in zip(*keys.values(), strict=True)]
     note = "± is one standard error. A value without one was observed or held, not fitted."
     return Table(calibration.title, ["Study key", "Value", "Remark"], rows, note)
 

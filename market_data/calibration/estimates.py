@@ -52,6 +52,8 @@ class Calibration:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     panels: list[Panel] = field(default_factory=list, repr=False)
+    term_structures: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    """Tables whose keys hold lists, such as "market.volatility"."""
 
     @property
     def estimates(self) -> dict[str, Parameter]:
@@ -62,4 +64,5 @@ class Calibration:
     def overrides(self) -> dict[str, Any]:
         """For `load_study`. Each fitted table replaces the study's; the rest of `[market]` stays."""
         tables = {name: {k: one.written for k, one in keys.items()} for name, keys in self.sections.items()}
-        return {f"market.{key}": value for key, value in tables.pop("market", {}).items()} | tables
+        of_market = {f"market.{key}": value for key, value in tables.pop("market", {}).items()}
+        return {**of_market, **tables, **self.term_structures}

@@ -1,50 +1,34 @@
-"""One day's European option quotes, as prices or implied volatilities."""
+"""One day's implied volatilities, from the quotes that are fit to use."""
 
-import re
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
-from market_data.base.settings import positive, within
 from market_data.calibration.black import implied_volatility, time_value
-from market_data.calibration.columns import Reading, flag
-from market_data.files import read_table
-from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Day
-from market_data.files.table import InputTable, read_ratios
-from market_data.world.one_curve import MATURITY, read_maturities
+from market_data.calibration.chain import Chain, QuoteTerms, read_chain
+from market_data.calibration.forwards import forwards
+from market_data.files.faults import row_ranges
 
-_STRIKE = ("strike", "strike price", "k")
-_TERM = (*MATURITY, "days to expiry", "dte", "t", "expiry", "expiration", "expiration date", "expiry date")
-_VOLATILITY = ("implied volatility", "implied vol", "iv", "volatility", "vol")
-_PRICE = ("price", "mid", "mid price", "option price", "premium")
-_KIND = ("type", "kind", "option type", "call put", "put call", "cp flag", "cp")
-_SPOT = ("spot", "underlying", "underlying price", "index")
-_RATE = ("rate", "interest rate", "zero rate", "risk-free rate")
-_DIVIDENDS = ("dividend yield", "dividend", "dividends")
-_DAY = ("date", "quote date", "trade date")
-_DATED = re.compile(r"\d[-/.]\d+[-/.]\d|^\d{5,8}(\.0)?$|[^\W\d]{3}.*\d")
+__all__ = ["POINT", "QuoteTerms", "Quotes", "read_quotes"]
 
+POINT = 0.01
 _LEAST_TIME_VALUE = 1e-5
 """Of the forward. Below this a price says nothing of volatility."""
-_STALE = 0.005
-"""How far below its intrinsic value a price may be and still be a stale quote, not a mistake."""
-_PARITY_GAP = 0.005
+_ROUNDING = 0.005
+"""How far below its intrinsic value a price may be without casting doubt on the forward."""
+_CLEAR_GAP = 0.5 * POINT
 
-
-class QuoteTerms(Reading):
-    """What a table of quotes may leave out."""
-
-    spot: Annotated[float, positive()] | None = None
-    """The index level."""
-    rate: Annotated[float, within(LOWEST_RATE, HIGHEST_RATE)] | None = None
-    """The interest rate, continuously compounded."""
-    dividend_yield: Annotated[float, within(LOWEST_RATE, HIGHEST_RATE)] | None = None
-    """The index's dividend yield, continuously compounded."""
-    date: Day | None = None
-    """The day of the quotes, where expiries are dates."""
+_WHOLE_CHAIN = 100
+"""More bids and asks than this were downloaded, not chosen, and only the liquid ones are used."""
+_SHORTEST = 14 / 365
+_FARTHEST = 1.645
+"""Black's d1 at a delta of 5% or 95%."""
+_WIDEST = 2 * POINT
+_OFF_THE_SMILE = 1.5 * POINT
 
 
 @dataclass(frozen=True)
@@ -58,145 +42,127 @@ class Quotes:
     volatility: Floats
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    whole_chain: bool = False
+
+
+class _Selection:
+    """The quotes still in use, and why each of the others is not."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.lines, self.used = chain.table.lines, np.ones(len(chain.table), bool)
+        self.reasons: list[str] = []
+
+    def drop(self, quotes: Mask, reason: str) -> None:
+        if (fresh := quotes & self.used).any():
+            self.reasons.append(
+                f"{fresh.sum():,} {reason}, in rows {row_ranges(np.unique(self.lines[fresh]), 4)}"
+            )
+            self.used &= ~fresh
 
 
 def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
-    """Implied volatilities: the table's own if it has them, else those of its prices."""
-    table = read_table(source, expect=_STRIKE + _TERM + _VOLATILITY + _PRICE + _KIND)
-    warnings: list[str] = []
-    years = np.clip(_years(table, terms), 0, 100)  # bad rows are flagged, and must not overflow meanwhile
-    forward = _forward(table, terms, years, warnings)
-    strikes = _positive(table, table.require(*_STRIKE)) / forward
-    problem = "is not from 1/20 to 20 times the forward price. Give strikes and spot in the same units"
-    table.flag((strikes < 0.05) | (strikes > 20), table.require(*_STRIKE), problem)
-
-    if column := table.find(*_VOLATILITY):
-        volatility = _volatility(table, column)
-        table.check()
-        values, calls = time_value(strikes, years, volatility), None
-    else:
-        values, calls = _time_values(table, strikes, forward * np.exp(-_rate(table, terms) * years))
-        table.check()
-        volatility = implied_volatility(strikes, years, values)
-
-    used = values >= _LEAST_TIME_VALUE
-    if not used.all():
-        rows = ", ".join(map(str, table.lines[~used][:20])) + ", ..." * int((~used).sum() > 20)
-        warnings.append(f"Quotes with almost no time value are left out: {(~used).sum():,}, in rows {rows}.")
-    notes = list(table.notes)
-    if calls is not None:
-        used &= ~_twins_in_the_money(strikes, years, volatility, calls, used, notes, warnings)
-    return Quotes(table.name, strikes[used], years[used], volatility[used], (*notes,), (*warnings,))
-
-
-def _years(table: InputTable, terms: QuoteTerms) -> Floats:
-    today = None if terms.date is None else np.datetime64(terms.date, "D")
-    if quoted_on := table.find(*_DAY):
-        quoted = terms.dates(table, quoted_on)
-        today = quoted[0] if today is None else today
-        table.flag(quoted != today, quoted_on, f"is not {today}. Keep one day's quotes")
-    column = table.require(*_TERM)
-    if np.mean([_DATED.search(cell) is not None for cell in table.text(column)]) <= 0.5:
-        return read_maturities(table, column)
-    if today is None:
-        raise InputError(f'{table.name}: "{column}" holds dates. Give the day of the quotes with --date.')
-    years = (terms.dates(table, column) - today) / np.timedelta64(365, "D")
-    table.flag(years <= 0, column, "is not after the day of the quotes")
-    return np.asarray(years)
-
-
-def _forward(table: InputTable, terms: QuoteTerms, years: Floats, warnings: list[str]) -> Floats:
-    if table.find("forward"):
-        _refuse_both(table, ("forward",), terms.spot, "--spot")
-        _refuse_both(table, ("forward",), terms.dividend_yield, "--dividend-yield")
-        return _positive(table, "forward")
-    _refuse_both(table, _SPOT, terms.spot, "--spot")
-    spot = _positive(table, table.require(*_SPOT)) if table.find(*_SPOT) else terms.spot
-    if spot is None:
-        raise InputError(f'{table.name}: give the index level with --spot, or a "spot" column.')
-    dividends = _yearly(table, terms, _DIVIDENDS, "dividend_yield")
-    if dividends is None:
-        warnings.append("No dividends are allowed for. For a price index, give --dividend-yield or forwards.")
-    return np.asarray(spot * np.exp((_rate(table, terms) - (0 if dividends is None else dividends)) * years))
-
-
-def _rate(table: InputTable, terms: QuoteTerms) -> Floats | float:
-    rate = _yearly(table, terms, _RATE, "rate")
-    if rate is None:
+    """Implied volatilities: those of the table's prices if it has them, else its own."""
+    chain = read_chain(source, terms)
+    points, forward, discount = forwards(chain, terms)
+    table, selection = chain.table, _Selection(chain)
+    table.check()
+    strikes, years = points / forward, np.maximum(chain.years, 1e-9)
+    if np.abs(np.log(strikes)).min() > 0.4:
         raise InputError(
-            f'{table.name}: give the interest rate with --rate, such as 0.03, or a "rate" column.'
+            f"{table.name}: no strike is near the forward price of {forward[0]:,.6g}. Give strikes and "
+            "spot in the same units, or strikes with percent signs."
         )
-    return rate
-
-
-def _yearly(table: InputTable, terms: QuoteTerms, names: tuple[str, ...], key: str) -> Floats | float | None:
-    """A rate from its column or its option."""
-    given, column = getattr(terms, key), table.find(*names)
-    _refuse_both(table, names, given, flag(key))
-    return terms.rates(table, column) if column else given
-
-
-def _refuse_both(table: InputTable, names: tuple[str, ...], given: float | None, option: str) -> None:
-    if given is not None and (column := table.find(*names)):
-        raise InputError(f'{table.name} has the column "{column}", so {option} does not apply. Remove one.')
-
-
-def _positive(table: InputTable, column: str) -> Floats:
-    values = table.numbers(column)
-    table.flag(values <= 0, column, "is not above zero")
-    return np.where(values > 0, values, np.nan)
-
-
-def _volatility(table: InputTable, column: str) -> Floats:
-    volatility = read_ratios(table, column, ceiling=2)
-    table.flag((volatility < 0.01) | (volatility > 3), column, "is not a volatility from 1% to 300%")
-    return volatility
-
-
-def _time_values(table: InputTable, strikes: Floats, discounted_forward: Floats) -> tuple[Floats, Mask]:
-    """Per unit of the forward, and which quotes are calls."""
-    if not table.find(*_PRICE) and table.find("bid") and table.find("ask"):
-        column, bid, ask = "bid", table.numbers("bid"), table.numbers("ask")
-        table.flag(bid > ask, "bid", "is above the ask")
-        prices = np.where(bid == 0, 0, (bid + ask) / 2)
-    elif found := table.find(*_PRICE):
-        column, prices = found, table.numbers(found)
+    selection.drop(chain.years <= 0, "expired")
+    if chain.prices is None:
+        assert chain.volatility is not None
+        volatility = chain.volatility
+        selection.drop(~((volatility >= 0.01) & (volatility <= 3)), "with no volatility from 1% to 300%")
+        values = time_value(strikes, years, np.where(selection.used, volatility, 1.0))
     else:
-        raise InputError(f'{table.name}: add a column "implied volatility" or "price", or "bid" and "ask".')
-    kinds = np.char.lower(table.text(*_KIND))
-    calls = np.isin(kinds, ("c", "call", "calls"))
-    table.flag(
-        ~calls & ~np.isin(kinds, ("p", "put", "puts")), table.require(*_KIND), 'is not "call" or "put"'
+        selection.drop(np.isnan(chain.prices), "with no price, no bid or a bid above the ask")
+        intrinsic = np.maximum(np.where(chain.calls, 1 - strikes, strikes - 1), 0)
+        values = chain.prices / (forward * discount) - intrinsic
+        _drop_impossible(chain, selection, (values < -_ROUNDING) | (values >= np.minimum(strikes, 1)))
+        volatility = implied_volatility(strikes, years, values)
+    selection.drop(~(values >= _LEAST_TIME_VALUE), "with almost no time value")
+    selection.drop((strikes < 0.05) | (strikes > 20), "with a strike over 20 times off the forward price")
+
+    whole = chain.spreads is not None and len(table) > _WHOLE_CHAIN
+    if whole and chain.spreads is not None:
+        _drop_illiquid(chain, selection, strikes, volatility, chain.spreads / (forward * discount))
+    elif chain.prices is not None:
+        # Stale prices deep in the money give absurd volatilities.
+        usual = np.median(volatility[selection.used]) if selection.used.any() else np.inf
+        in_the_money = chain.calls != (strikes >= 1)
+        selection.drop(in_the_money & (volatility > 2 * usual), "in the money, at twice the usual volatility")
+    used = selection.used
+    if selection.reasons:
+        left_out = f"{(~used).sum():,} of {len(used):,} quotes are left out"
+        chain.warnings.append(f"{left_out}: {'; '.join(selection.reasons)}.")
+    if chain.prices is not None:
+        used = used & ~_twins_in_the_money(chain, strikes, volatility, used)
+        _compare_with_own(chain, volatility, used)
+    notes = dict.fromkeys([*chain.notes, *table.notes])
+    return Quotes(
+        table.name, strikes[used], years[used], volatility[used], (*notes,), (*chain.warnings,), whole
     )
 
-    values = prices / discounted_forward - np.maximum(np.where(calls, 1 - strikes, strikes - 1), 0)
-    check = "Check it, and the type, spot, rate and dividend yield"
-    table.flag(prices < 0, column, "is negative")
-    table.flag((values < -_STALE) & (prices != 0), column, f"is below the option's intrinsic value. {check}")
-    table.flag(values >= np.minimum(strikes, 1), column, f"is more than the option can be worth. {check}")
-    return values, calls
+
+def _drop_impossible(chain: Chain, selection: _Selection, impossible: Mask) -> None:
+    """A few such prices are stale. Many show that the terms are wrong."""
+    if (count := (impossible & selection.used).sum()) > max(selection.used.sum() / 4, 2):
+        raise InputError(
+            f"{chain.table.name}: {count:,} of {selection.used.sum():,} prices are below the option's "
+            "intrinsic value, or above what it can be worth. Check the type, spot, rate and dividend yield."
+        )
+    selection.drop(impossible, "below intrinsic value or above what the option can be worth")
 
 
-def _twins_in_the_money(
-    strikes: Floats,
-    years: Floats,
-    volatility: Floats,
-    calls: Mask,
-    used: Mask,
-    notes: list[str],
-    warnings: list[str],
-) -> Mask:
+def _drop_illiquid(
+    chain: Chain, selection: _Selection, strikes: Floats, volatility: Floats, spreads: Floats
+) -> None:
+    root = np.sqrt(np.maximum(chain.years, 1e-9))
+    d1 = volatility * root / 2 - np.log(strikes) / (volatility * root)
+    vega = root * np.exp(-(d1**2) / 2) / np.sqrt(2 * np.pi)
+    selection.drop(chain.years < _SHORTEST, "with under 14 days to run")
+    selection.drop(chain.stale, "not traded for over a week")
+    selection.drop(np.abs(d1) > _FARTHEST, "with a delta outside 5% to 95%")
+    selection.drop(spreads > _WIDEST * vega, "with bid and ask over 2 volatility points apart")
+    off = np.zeros(len(strikes), bool)
+    for years, calls in set(zip(chain.years[selection.used], chain.calls[selection.used], strict=True)):
+        rows = np.flatnonzero(selection.used & (chain.years == years) & (chain.calls == calls))
+        rows = rows[np.argsort(strikes[rows])]
+        off[rows] = (
+            np.abs(volatility[rows] - median_filter(volatility[rows], 5, mode="nearest")) > _OFF_THE_SMILE
+        )
+    selection.drop(off, "over 1.5 volatility points from the strikes beside them")
+
+
+def _twins_in_the_money(chain: Chain, strikes: Floats, volatility: Floats, used: Mask) -> Mask:
     """Quotes whose put or call of the same terms is out of the money, and so the better measure."""
-    outside = calls == (strikes >= 1)
-    better = {(strikes[row], years[row]): volatility[row] for row in np.flatnonzero(outside & used)}
-    other = np.array([better.get(terms, np.nan) for terms in zip(strikes, years, strict=True)])
+    outside = chain.calls == (strikes >= 1)
+    better = {(strikes[row], chain.years[row]): volatility[row] for row in np.flatnonzero(outside & used)}
+    other = np.array([better.get(terms, np.nan) for terms in zip(strikes, chain.years, strict=True)])
     twins = ~outside & used & ~np.isnan(other)
     if twins.any():
-        notes.append(f"{twins.sum():,} quotes in the money give way to the put or call of the same terms.")
-        gap = np.median(np.where(calls, volatility - other, other - volatility)[twins])
-        if abs(gap) > _PARITY_GAP:
-            warnings.append(
-                f"Calls are {100 * gap:+.1f} volatility points from puts of the same terms, so the forward "
-                "price is wrong. Check the spot, rate and dividend yield."
+        chain.notes.append(
+            f"{twins.sum():,} quotes in the money give way to the put or call of the same terms."
+        )
+        gap = np.median(np.where(chain.calls, volatility - other, other - volatility)[twins])
+        if abs(gap) > _CLEAR_GAP:
+            chain.warnings.append(
+                f"Calls are {gap / POINT:+.1f} volatility points from puts of the same terms, so the forward "
+                "price is wrong. Check the spot and rate, or leave out --dividend-yield to use "
+                "put-call parity."
             )
     return twins
+
+
+def _compare_with_own(chain: Chain, volatility: Floats, used: Mask) -> None:
+    if chain.volatility is None or not (both := used & (chain.volatility > 0)).any():
+        return
+    if (gap := np.median(np.abs(chain.volatility - volatility)[both])) > _CLEAR_GAP:
+        chain.warnings.append(
+            f"The file's implied volatilities are typically {gap / POINT:.1f} points from those of its "
+            "prices. The prices are fitted. To fit the volatilities, remove the price columns."
+        )

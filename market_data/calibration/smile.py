@@ -5,30 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from market_data.base.arrays import Floats
+from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.calibration.black import implied_volatility
 from market_data.calibration.estimates import Calibration, Panel, Trace
 from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Unknown, Values, fit
-from market_data.calibration.quotes import Quotes
+from market_data.calibration.quotes import POINT, Quotes
 from market_data.calibration.replicas import heston
+from market_data.calibration.variance_swaps import swap_volatilities
 from market_data.pricing.models import Variance
 from market_data.pricing.options import european
 
-POINT = 0.01
 _LEAST_QUOTES = 6
 _ROUNDING = 0.03 * POINT
 _POOR_FIT = 1.5 * POINT
 _PLOTTED_EXPIRIES = 6
+_STRIKES_FITTED = 7
 _TIED = "held equal to initial, as there is one expiry"
 
 
 def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibration:
-    """`[market.variance]`, by least squares on implied volatilities."""
+    """`[market.variance]`, by least squares on implied volatilities, and `[market.volatility]`."""
     if len(quotes.years) < _LEAST_QUOTES:
         raise InputError(
             f"{quotes.name}: {len(quotes.years)} usable quotes are too few. Give at least {_LEAST_QUOTES}, "
-            "at several strikes and expiries."
+            f"at several strikes and expiries. {' '.join(quotes.warnings)}".strip()
         )
     expiries = np.unique(quotes.years)
     short, long = (min(_at_the_money(quotes, years) ** 2, 0.9) for years in expiries[[0, -1]])
@@ -47,19 +48,23 @@ def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibr
     def complete(values: Values) -> Values:
         return values | {"theta": values["initial"]} if tied else values
 
-    def misses(values: Values) -> Floats:
-        return model_volatility(complete(values), quotes.strikes, quotes.years) - quotes.volatility
+    rows = _spread_out(quotes) if quotes.whole_chain else slice(None)
+
+    def misses(values: Values, rows: Ints | slice = rows) -> Floats:
+        model = model_volatility(complete(values), quotes.strikes[rows], quotes.years[rows])
+        return model - quotes.volatility[rows]
 
     starts: list[Values] = [{}, {"kappa": 4, "sigma": 1}]
     fitted = fit(misses, unknowns, hold or {}, least_noise=_ROUNDING, starts=starts, reasons=reasons)
-    fitted = replace(fitted, values=complete(fitted.values))
+    fitted = replace(fitted, values=complete(fitted.values), residuals=misses(fitted.values, slice(None)))
     typical = np.sqrt(np.mean(fitted.residuals**2))
     notes = [
         f"The variance is risk-neutral, fitted to {len(quotes.years):,} quotes of {quotes.name}, with "
         f"expiries from {expiries[0]:.3g} to {expiries[-1]:.3g} years. It misses by {typical / POINT:.2f} "
         f"volatility points (root mean square), and by at most {np.abs(fitted.residuals).max() / POINT:.2f}. "
         f"{UNDERSTATED}",
-        "Interest rates are taken as known. A study's random rate adds a little volatility at long expiries.",
+        "Options are taken as European, and interest rates as known. A study's random rate adds a little "
+        "volatility at long expiries.",
     ]
     warnings = [*quotes.warnings, *fitted.warnings()]
     if typical > _POOR_FIT:
@@ -67,10 +72,22 @@ def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibr
             "Heston fits these quotes poorly. Leave out the shortest expiries and farthest strikes."
         )
     if expiries[-1] < 1:
-        warnings.append("No quote runs for a year, so the volatility of a long guarantee is extrapolated.")
+        warnings.append(
+            "No quote runs for a year, so the volatility of a long guarantee is extrapolated, towards "
+            f"{fitted.values['theta'] ** 0.5:.0%}. Give longer quotes, or fix theta with --hold."
+        )
     section = {name: fitted.estimate(name) for name in Variance.model_fields}
     sections, panels = {"market.variance": section}, _panels(quotes, fitted.values, fitted.residuals)
-    return Calibration("Heston from option quotes", sections, [*notes, *quotes.notes], warnings, panels)
+    structures = {}
+    if swaps := swap_volatilities(quotes, fitted.values, fitted.residuals, model_volatility):
+        structures["market.volatility"] = swaps
+        notes.append(
+            "market.volatility holds the variance-swap volatilities of the quotes, with Heston's smile "
+            "beyond their strikes. Leave it out of a study that runs on history or scenario files."
+        )
+    return Calibration(
+        "Heston from option quotes", sections, [*notes, *quotes.notes], warnings, panels, structures
+    )
 
 
 def model_volatility(values: Values, strikes: Floats, years: Floats) -> Floats:
@@ -81,6 +98,16 @@ def model_volatility(values: Values, strikes: Floats, years: Floats) -> Floats:
         puts[years == expiry] = european(model, 1.0, strikes[years == expiry], expiry).value
     # The floor hides the rounding in prices far from the money, which would make the misses ragged.
     return implied_volatility(strikes, years, np.maximum(puts - np.maximum(strikes - 1, 0), 0) + 1e-11)
+
+
+def _spread_out(quotes: Quotes) -> Ints:
+    """A few strikes across each expiry. The rest add time, and weight to whichever expiry lists most."""
+    found = []
+    for years in np.unique(quotes.years):
+        rows = np.flatnonzero(quotes.years == years)
+        wanted = np.linspace(quotes.strikes[rows].min(), quotes.strikes[rows].max(), _STRIKES_FITTED)
+        found.append(rows[np.abs(quotes.strikes[rows, None] - wanted).argmin(axis=0)])
+    return np.unique(found)
 
 
 def _at_the_money(quotes: Quotes, years: float) -> float:

@@ -88,9 +88,9 @@ def test_all_bad_rows_are_reported_at_once(tmp_path):
         "put,2000,1,90",
         "pot,2000,1,90",
         "put,-1,1,90",
-        "put,2000,0,90",
-        "call,1000,1,5",
-        "put,2000,1,2500",
+        "put,2000,-1,90",
+        "call,1000,1,-5",
+        "put,2000,1,lots",
     ]
     (tmp_path / "quotes.csv").write_text("\n".join(["type,strike,years,price", *rows]))
     with pytest.raises(InputError, match="5 bad rows") as error:
@@ -110,4 +110,62 @@ def test_all_bad_rows_are_reported_at_once(tmp_path):
 )
 def test_bad_terms_are_refused(chain, terms, hold, message):
     with pytest.raises(InputError, match=message):
-        fit_smile(read_quotes(chain, terms), hold)
+        fit_smile(read_quotes(chain.filter(type="put"), terms), hold)
+
+
+def test_parity_gives_the_forward_and_the_rate(chain):
+    expected, shown = read_quotes(chain, TERMS), read_quotes(chain, QuoteTerms())
+    assert shown.strikes == pytest.approx(expected.strikes)
+    assert shown.volatility == pytest.approx(expected.volatility)
+    assert "taken as 3.00%" in shown.warnings[0]
+
+
+def test_calls_deep_in_the_money_correct_a_stale_spot_and_show_the_dividends(chain):
+    years, strikes = np.repeat([0.02, 1.0], 3), np.tile([200.0, 300, 400], 2)
+    prices = 2000 * np.exp(-0.015 * years) - strikes * np.exp(-0.03 * years)
+    deep = pl.DataFrame({"type": "call", "strike": strikes, "years": years, "price": prices})
+    calls = chain.filter(type="call")
+    quotes = read_quotes(pl.concat([calls, deep]).with_columns(spot=1980), QuoteTerms(rate=0.03))
+    assert quotes.volatility == pytest.approx(read_quotes(calls, TERMS).volatility, abs=1e-5)
+    assert "at 2,000, not 1,980" in quotes.warnings[0]
+    assert "taken as 1.50%" in quotes.warnings[1]
+
+
+def test_other_layouts_give_the_same_volatilities(chain):
+    puts, terms = chain.filter(type="put"), terms_with(date=date(2021, 3, 15))
+    expected = read_quotes(puts, terms)
+    vols = puts.select("strike", "years", vol=100 * expected.volatility)
+    days = (365 * pl.col("years")).round().cast(int)
+    expiry = (pl.lit(terms.date) + pl.duration(days=days)).dt.strftime("SPX%y%m%dP02000000")
+    sides = chain.pivot("type", index=["strike", "years"]).rename({"put": "Put mid", "call": "Call mid"})
+    for frame in [
+        sides,
+        puts.select("strike", "price", contractSymbol=expiry),
+        vols.pivot("strike", index="years"),
+        vols.with_columns(years=pl.format("{}D", days)).pivot("years", index="strike"),
+        vols.with_columns(strike=pl.format("{}%", pl.col("strike") / 20)).pivot("strike", index="years"),
+    ]:
+        assert np.sort(read_quotes(frame, terms).volatility) == pytest.approx(np.sort(expected.volatility))
+
+
+def test_terms_without_a_unit_are_not_taken_for_decades(chain):
+    in_days = chain.select("type", "strike", "price", maturity=pl.col("years") * 30)
+    with pytest.raises(InputError, match="--time-unit"):
+        read_quotes(in_days, TERMS)
+    in_months = in_days.with_columns(pl.col("maturity") * 0.4)
+    assert read_quotes(in_months, terms_with(time_unit="months")).years.max() == pytest.approx(3)
+
+
+def test_a_wrong_spot_is_refused_and_not_passed_off_as_junk(chain):
+    for spot, message in [(2600, "below the option's intrinsic"), (20000, "no strike is near")]:
+        with pytest.raises(InputError, match=message):
+            read_quotes(chain.filter(type="call"), terms_with(spot=spot))
+
+
+def test_the_term_structure_follows_the_quotes_where_heston_cannot():
+    # Without a skew, a variance swap's volatility is the options' own.
+    vols = {0.5: 0.2, 1.0: 0.26, 3.0: 0.22}
+    rows = [{"years": t, "strike": k, "vol": vol} for t, vol in vols.items() for k in (1800, 2000, 2200)]
+    found = fit_smile(read_quotes(pl.DataFrame(rows), TERMS), {"sigma": 0, "rho": 0, "kappa": 1}).overrides
+    assert found["market.volatility"]["tenors"] == pytest.approx(list(vols))
+    assert found["market.volatility"]["vols"] == pytest.approx(list(vols.values()), abs=2e-4)
