@@ -81,7 +81,13 @@ def read_chain(source: Any, terms: QuoteTerms) -> Chain:
     if has_prices and (table.find(*KIND) or symbols or not quoted):
         calls, (prices, spreads) = _calls(table, symbols), _prices(table)
     table.check()
-    return Chain(table, strikes, relative, years, calls, prices, spreads, volatility, stale, notes)
+    chain = Chain(table, strikes, relative, years, calls, prices, spreads, volatility, stale, notes)
+    if has_prices and prices is None:
+        chain.warnings.append(
+            'Without a column "type" of calls and puts the prices are not used, and the file\'s implied '
+            "volatilities are taken on trust."
+        )
+    return chain
 
 
 def _symbols(table: InputTable) -> list[re.Match[str]]:

@@ -41,7 +41,10 @@ def forwards(chain: Chain, terms: QuoteTerms) -> tuple[Floats, Floats, Floats]:
 
     discount = np.exp(-_rate(chain, terms, pairs) * years)
     dividends = _yearly(table, terms, _DIVIDENDS, "dividend_yield")
-    if dividends is None and pairs:
+    # A title's last price is not of the same moment as the quotes, so parity outranks it.
+    if pairs and (dividends is None or not (terms.spot or table.find(*_SPOT))):
+        if dividends is not None:
+            chain.warnings.append("The dividend yield is not used, as put-call parity gives the forwards.")
         return strikes, _by_parity(chain, pairs, discount), discount
     spot, dividends = _spot_and_dividends(chain, terms, strikes, discount, dividends)
     return strikes, spot * np.exp(-dividends * years) / discount, discount
@@ -71,7 +74,7 @@ def _by_parity(chain: Chain, pairs: Pairs, discount: Floats) -> Floats:
     first, last = (forward[chain.years == years][0] for years in (min(pairs), max(pairs)))
     chain.notes.append(
         f"Forward prices are from put-call parity at {len(pairs)} expiries: {first:,.6g} at the first and "
-        f"{last:,.6g} at the last. With --dividend-yield they come from the spot instead."
+        f"{last:,.6g} at the last. --spot with --dividend-yield overrides them."
     )
     return np.asarray(forward)
 

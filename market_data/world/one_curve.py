@@ -84,6 +84,10 @@ def read_one_volatility_curve(terms: Volatility) -> tuple[str, Floats, Floats]:
     if table is None:
         one = curve_on(read_volatilities(Named(terms.file, "volatility"), terms), terms.date, "volatilities")
         return one.name, one.maturities, one.yields
+    column = table.require(*MATURITY)
+    if not time_unit(column):
+        problem = 'is over 30 years. Call the column "days", "months" or "years"'
+        table.flag(read_maturities(table, column) > 30, column, problem)
     return table.name, *_by_maturity(table, volatilities(table, table.require(*_VOLATILITY)))
 
 

@@ -19,9 +19,9 @@ from backtest.study.loading import load_study
 from market_data.base.errors import InputError
 from market_data.files import read_table
 from market_data.files.conventions import Conventions
-from market_data.world.one_curve import read_one_curve
+from market_data.world.one_curve import read_one_curve, read_one_volatility_curve
 from market_data.world.series import Named, read_prices, read_rate
-from market_data.world.today import OneDay
+from market_data.world.today import OneDay, Volatility
 
 CASES = Path(__file__).parent / "cases"
 HESTON = {"initial": 0.04, "kappa": 2, "theta": 0.05, "sigma": 0.6, "rho": -0.7}
@@ -145,6 +145,14 @@ def test_the_federal_reserves_files_give_a_short_rate(name, rate):
     series = read_rate(Named(CASES / f"{name}.csv", "rate"), Conventions())
     assert series.values[0] == pytest.approx(rate)
     assert bool(series.warnings) == (name == "gsw")
+
+
+def test_volatility_tenors_in_days_are_not_taken_for_years(tmp_path):
+    (file := tmp_path / "vols.csv").write_text("tenor,vol\n30,20\n90,22\n")
+    with pytest.raises(InputError, match="over 30 years"):
+        read_one_volatility_curve(Volatility(file=file))
+    file.write_text("tenor,vol\n30D,20\n90D,22\n")
+    assert read_one_volatility_curve(Volatility(file=file))[1] == pytest.approx([30 / 365, 90 / 365])
 
 
 def test_shillers_tenth_month_is_october():
