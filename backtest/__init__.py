@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from backtest import calibration
+    from backtest.api.optimise import optimise
     from backtest.api.validate import validate
     from backtest.api.value import value
     from backtest.liability.contracts import Contract
@@ -22,6 +23,7 @@ __all__ = [
     "Study",
     "calibration",
     "load_study",
+    "optimise",
     "pictures",
     "replay",
     "run",
@@ -35,6 +37,7 @@ _HOMES = {
     "Contract": "liability.contracts",
     "Study": "study.schema",
     "load_study": "study.loading",
+    "optimise": "api.optimise",
     "replay": "runner.replaying",
     "run": "runner.running",
     "stress": "stress_testing.running",

@@ -132,8 +132,8 @@ class Sensitivities:
         first, weights = time_weights(stretch.roots, math.sqrt(round(stretch.end - time, 12)))
         out = np.empty((len(loads), len(account), rows, len(rate)))
         look_up_sums(
-            stretch.frames, len(stretch.roots), first, weights, *self.splines, account, base, variance, rate, slices,
-            loads, out,
+            stretch.frames, len(stretch.roots), first, weights, *self.splines, account, base, variance, rate,
+            slices, loads, out,
         )  # fmt: skip
         return out
 

@@ -1,0 +1,147 @@
+"""`backtest.optimise`."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import tomli_w
+
+from backtest.engine.plan import prepare
+from backtest.optimisation.fitting import NAME, Fit, OptimisationResult
+from backtest.optimisation.objectives import Objective
+from backtest.optimisation.trials import Trials
+from backtest.presentation.optimisation import answer, page, tables
+from backtest.runner.checkpoints import RECEIPTS, Checkpoints
+from backtest.runner.progress import progress_bar
+from backtest.runner.provenance import provenance
+from backtest.runner.resuming import earlier_manifest, resumable
+from backtest.runner.scheduling import check_count, open_workers
+from backtest.runner.studies import read_study
+from backtest.study.loading import StudySource, load_study
+from backtest.study.overrides import Overrides
+from backtest.study.schema import MAX_PATHS, Study
+from market_data.base.errors import InputError
+from results.display.tables import as_text
+from results.storage.folder import Location
+from results.storage.manifest import OPTIMISATION
+from results.storage.output import Output
+from results.storage.store import REPORT, to_json
+
+STUDY = "study.toml"
+
+
+@dataclass(frozen=True, repr=False)
+class Optimisation(OptimisationResult):
+    """What `optimise` found. It shows as tables, in a terminal or a notebook."""
+
+    study: Study
+    """The study with one more strategy, called "optimised"."""
+    location: str
+
+    def _repr_html_(self) -> str:
+        return "".join(table._repr_html_() for table in tables(self))
+
+    def __repr__(self) -> str:
+        return "\n".join([as_text(tables(self)), answer(self), *(f"Warning: {own}" for own in self.warnings)])
+
+
+def optimise(
+    study: StudySource,
+    out: Location | None = None,
+    overrides: Overrides = (),
+    *,
+    strategy: str,
+    objective: str = "std",
+    parameters: Iterable[str] = (),
+    training_paths: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    report: bool = True,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Optimisation:
+    """Fits a strategy to an objective after costs, and tests the fit on the study's own paths.
+
+    It trains on other paths of the same seed, so it repeats exactly on any number of workers.
+
+    Args:
+        study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
+        out: The folder, or fsspec URL, for study.toml and the report; by default a temporary one.
+        overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
+        strategy: The name of the study's strategy to start from.
+        objective: "std", "rmse", a CTE such as "cte95", or the mean less a multiple of one: "mean-2std".
+        parameters: The strategy's numbers to fit, as "band" or "params.share=0:1". By default, corrections
+            to its holdings that depend on the state, and against costs its band and speed.
+        training_paths: By default as many as the study has, up to 30,000.
+        workers: Threads; by default one per core.
+        scheduler: A Dask scheduler's address, or a Client, to run on a cluster.
+        report: Also write report.html.
+        overwrite: Replace earlier results in `out`.
+        resume: Carry on from the last round that was finished in `out`.
+        progress: Show a progress bar.
+
+    Returns:
+        The results on training and on fresh paths, as present values, and the study with the fitted strategy.
+
+    Example:
+        >>> import backtest
+        >>> keys = {"simulation.paths": 400}
+        >>> found = backtest.optimise("demo.toml", None, keys, strategy="full", parameters=["band"], report=False)
+        >>> found.study.strategies[-1].name
+        'optimised'
+    """
+    loaded, goal = read_study(study, overrides), Objective.read(objective)
+    keys = [parameters] if isinstance(parameters, str) else list(parameters)
+    paths = check_count("training_paths", training_paths, MAX_PATHS)
+    loaded, strategy = _ready(loaded, strategy)
+    chosen = loaded.model_copy(
+        update={"strategies": tuple(own for own in loaded.strategies if own.name == strategy)}
+    )
+    origin = provenance(loaded)
+    origin["study"]["optimise"] = {
+        "strategy": strategy,
+        "objective": goal.label,
+        "parameters": keys,
+        "paths": paths,
+    }
+    manifest = {"format_version": OPTIMISATION.version, **origin}
+    output = Output(out, (OPTIMISATION.file, STUDY, REPORT, RECEIPTS), overwrite=overwrite, resume=resume)
+    checkpoints = Checkpoints(output, [RECEIPTS])
+    with resumable(checkpoints), progress_bar(progress) as bar:
+        if resume and earlier_manifest(output, origin, OPTIMISATION):
+            checkpoints.recover()
+        with open_workers(workers, scheduler) as pool:
+            bar.stage("Valuing")
+            plan = prepare([chosen], pool.map)
+            begin = partial(checkpoints.begin, OPTIMISATION.file, manifest)
+            entry, found = Fit(plan, strategy, goal, keys, paths).run(
+                Trials(plan, pool, bar), checkpoints, begin
+            )
+        fitted = loaded.model_copy(update={"strategies": (*loaded.strategies, entry)})
+        written = fitted.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        try:
+            fitted = load_study(written)
+        except InputError:
+            found.warnings.append(
+                f"{STUDY} cannot hold the study's frames or Python objects. Run the result's `study`."
+            )
+        output.write(STUDY, tomli_w.dumps(written))
+        output.write(OPTIMISATION.file, to_json({**manifest, **asdict(found)}))
+        if report:
+            output.write(REPORT, page(found))
+        checkpoints.clear()
+    return Optimisation(**vars(found), study=fitted, location=output.folder.location)
+
+
+def _ready(study: Study, strategy: str) -> tuple[Study, str]:
+    """An earlier fit makes way for the new one's name."""
+    names = [entry.name for entry in study.strategies]
+    if strategy not in names:
+        raise InputError(f'The study has no strategy "{strategy}". Use one of: {", ".join(names)}.')
+    earlier = next(name for number in range(1, len(names) + 2) if (name := f"{NAME} {number}") not in names)
+    entries = tuple(
+        own.model_copy(update={"name": earlier}) if own.name == NAME else own for own in study.strategies
+    )
+    return study.model_copy(update={"strategies": entries}), earlier if strategy == NAME else strategy

@@ -1,0 +1,71 @@
+"""An optimisation's sentences, tables, frontier and page."""
+
+from typing import TYPE_CHECKING
+
+from backtest.optimisation.fitting import NAME, OptimisationResult
+from results.display.answer import amount, with_error
+from results.display.tables import Cell, Table, measured
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def answer(found: OptimisationResult) -> str:
+    before, after = (amount(found.fresh[name]["objective"]) for name in (found.strategy, NAME))
+    verdict = "beyond sampling error" if found.improvement["significant"] else "no gain beyond sampling error"
+    return (
+        f"On {found.fresh_paths:,} fresh paths, the objective ({found.objective}) goes from {before} for "
+        f"“{found.strategy}” to {after} for “{NAME}”. It falls by "
+        f"{with_error(found.improvement, 'objective')}, which is {verdict}."
+    )
+
+
+def tables(found: OptimisationResult) -> list[Table]:
+    keys = ("objective", "mean", "std", "costs")
+    rows = [
+        [name, measured(found.training[name], "objective"), *(measured(figures, key) for key in keys)]
+        for name, figures in found.fresh.items()
+    ]
+    headings = [
+        "Strategy",
+        f"{found.objective}, training",
+        f"{found.objective}, fresh",
+        "Mean P&L",
+        "Std dev",
+        "Costs",
+    ]
+    note = (
+        f"Present values, after costs. The fit saw {found.training_paths:,} training paths, and the other "
+        "columns are from paths that it never saw. ± is one standard error."
+    )
+    shown = [Table("Before and after", headings, rows, note, strong=[1])]
+    listed: list[list[Cell]] = [
+        [key, value] for key, value in found.values.items() if not key.startswith("corrections")
+    ]
+    if weights := len(found.values) - len(listed):
+        listed.append(["corrections", f"{weights} weights, in study.toml"])
+    return [*shown, Table("What was fitted", ["Key", "Value"], listed)]
+
+
+def frontier(found: OptimisationResult) -> "Figure":
+    """Risk against cost on the fresh paths. Without trading costs, the cost is the mean loss."""
+    from results.plots.frontier import draw_frontier  # Matplotlib is slow to import
+
+    points = found.frontier | found.fresh
+    has_costs = any(own["costs"] for own in points.values())
+    placed = {
+        name: (own["costs"] if has_costs else -own["mean"], own["risk"]) for name, own in points.items()
+    }
+    return draw_frontier(placed, NAME, found.strategy, "Mean costs" if has_costs else "Mean loss", found.risk)
+
+
+def page(found: OptimisationResult) -> str:
+    from results.report.page import Block, Chart, Points, Section, render_page
+
+    caption = (
+        "The line joins the fitted strategy's versions, at other bands and speeds, that no other beats on "
+        "both."
+    )
+    blocks: list[Block] = [Points([answer(found)], "answer"), *tables(found), Chart(frontier(found), caption)]
+    blocks += [Points(found.warnings, "warning")] * bool(found.warnings)
+    return render_page("Optimised hedge", [Section("The answer", blocks)], f"From “{found.strategy}”")
