@@ -29,7 +29,9 @@ def cache_folder() -> Path | None:
     if chosen:
         return None if chosen == "off" else Path(chosen)
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return (Path(home) if home else Path.home() / ".cache") / "gimmel"
+    with suppress(RuntimeError):  # a batch job's user may have no home
+        return (Path(home) if home else Path.home() / ".cache") / "gimmel"
+    return None
 
 
 def cached(depends_on: str, solve: Callable[[], SplineTable]) -> SplineTable:
