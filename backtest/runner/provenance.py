@@ -54,11 +54,11 @@ def changes(manifest: Provenance, now: Provenance) -> list[str]:
     return [*found, *_differences(manifest["versions"], now["versions"], "the version of ")]
 
 
-def check_inputs(manifest: Provenance, run: str, mend: str) -> None:
+def check_inputs(manifest: Provenance, run: str, advice: str) -> None:
     """Refuses to repeat a run whose input files are no longer the same."""
     for file, recorded in manifest.get("inputs", {}).items():
         if not Path(file).is_file() or fingerprint(Path(file))["sha256"] != recorded:
-            raise InputError(f"{file} has moved or changed since the run in {run}. {mend}")
+            raise InputError(f"{file} has moved or changed since the run in {run}. {advice}")
 
 
 def _differences(old: Any, new: Any, key: str) -> Iterator[str]:

@@ -63,7 +63,7 @@ def run(
         'full'
     """
     study = with_strategies(read_study(study, overrides), strategies)
-    check_count("chunk_size", chunk_size, MAX_CHUNK)
+    chunk_size = check_count("chunk_size", chunk_size, MAX_CHUNK)
     check_size(study)
     origin = provenance(study)
     with Output(out, FILES, overwrite=overwrite, resume=resume) as output, progress_bar(progress) as bar:

@@ -1,6 +1,7 @@
 """The choice between this machine's threads and a cluster."""
 
 from contextlib import closing
+from numbers import Integral
 from typing import Any
 
 from backtest.runner.workers import Threads, Workers
@@ -12,7 +13,7 @@ MAX_WORKERS = 1024
 
 def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[Workers]:
     """Threads, by default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
-    check_count("workers", workers, MAX_WORKERS)
+    workers = check_count("workers", workers, MAX_WORKERS)
     if scheduler is None:
         return closing(Threads(workers or cores()))
     try:
@@ -24,6 +25,10 @@ def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[W
     return closing(Cluster(scheduler, workers))
 
 
-def check_count(name: str, count: object, most: int) -> None:
-    if count is not None and not (isinstance(count, int) and 1 <= count <= most):
+def check_count(name: str, count: object, most: int) -> int | None:
+    """The count as Python's own number."""
+    if count is None:
+        return None
+    if not (isinstance(count, Integral) and 1 <= int(count) <= most):
         raise InputError(f"{name} is {count!r}. Give a whole number from 1 to {most:,}, or leave it out.")
+    return int(count)

@@ -10,7 +10,7 @@ from backtest.runner.provenance import check_inputs
 from backtest.study.hedge import StrategyEntry
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
-from backtest.study.schema import Study
+from backtest.study.schema import MAX_STRATEGIES, Study
 from market_data.base.errors import InputError
 from market_data.files.text import read_text
 from strategies import Strategy
@@ -30,6 +30,10 @@ def with_strategies(study: Study, strategies: Strategies | None) -> Study:
     if not isinstance(strategies, Mapping | None):
         raise InputError('strategies must map names to strategies, as in {"mine": MyHedge()}.')
     taken = {entry.name for entry in study.strategies}
+    if (count := len(taken) + len(strategies or {})) > MAX_STRATEGIES:
+        raise InputError(
+            f"There are {count:,} strategies, and the limit is {MAX_STRATEGIES}. Divide them among runs."
+        )
     added = [_entry(name, strategy, taken) for name, strategy in (strategies or {}).items()]
     return study.model_copy(update={"strategies": (*study.strategies, *added)})
 

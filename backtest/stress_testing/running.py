@@ -72,7 +72,7 @@ def stress(
         [3, 9]
     """
     study = _with_keys_for(read_study(study, overrides), strategies)
-    check_count("chunk_size", chunk_size, MAX_CHUNK)
+    chunk_size = check_count("chunk_size", chunk_size, MAX_CHUNK)
     settings, unstressed = study.stress or Stress(), Cell(UNSTRESSED, UNSTRESSED, study)
     plan = outline(unstressed)
     cells, notes = _cells(unstressed, settings, plan)

@@ -1,12 +1,20 @@
 """The study's `[book]` section."""
 
-from typing import Annotated, Literal
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import StrictBool, field_validator
 
 from backtest.liability.contracts import Fund
 from market_data.base.settings import Settings, Share, within
 from market_data.files import TableSource
+from market_data.files.source import Frame, TableFile
+
+MAX_ROWS = 2_000_000
+MAX_BYTES = 400e6
+"""As CSV. A million policies in the layout of Gan and Valdez take 250 MB."""
 
 
 class Book(Settings):
@@ -41,9 +49,40 @@ class Book(Settings):
     check_policies: Annotated[int, within(0, 10**9)] | Literal["all"] = 60
     """Policies valued one by one to estimate the grouping's error: a sample's size, 0, or "all"."""
 
+    @field_validator("file")
+    @classmethod
+    def _check_size(cls, table: Any) -> Any:
+        rows, size = _extent(table.file if isinstance(table, TableFile) else table)
+        if rows > MAX_ROWS or size > MAX_BYTES:
+            found = f"{rows:,.0f} rows" if rows > MAX_ROWS else f"{size / 1e6:,.0f} MB as CSV"
+            raise ValueError(
+                f"it holds about {found}, and the limits are {MAX_ROWS:,} rows and {MAX_BYTES / 1e6:.0f} MB. "
+                "Leave out columns that are not used, or divide the book"
+            )
+        return table
+
     @field_validator("check_policies")
     @classmethod
     def _check_sample(cls, size: int | str) -> int | str:
         if size in range(1, 10):
             raise ValueError('so few give no usable standard error. Give 0, at least 10, or "all"')
         return size
+
+
+def _extent(table: Path | Frame) -> tuple[float, float]:
+    """Roughly a table's rows and its bytes as CSV, without reading it. A cell takes about six bytes."""
+    if isinstance(table, Frame):
+        return table.data.height, 6 * table.data.height * table.data.width
+    # A file that cannot be opened is left for the reader to explain.
+    with suppress(Exception), table.open("rb") as file:
+        head, size = file.read(2**18), table.stat().st_size
+        if head.startswith(b"PAR1"):
+            from pyarrow.parquet import read_metadata  # slow to import
+
+            shape = read_metadata(file)
+            return shape.num_rows, 6 * shape.num_rows * shape.num_columns
+        if head.startswith(b"PK\x03\x04"):
+            # A sheet cannot have too many rows. Unpacked, five sixths of it are markup.
+            return 0, max(part.file_size for part in zipfile.ZipFile(file).infolist()) / 6
+        return head.count(b"\n") * size / len(head), size
+    return 0, 0

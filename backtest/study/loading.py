@@ -14,13 +14,15 @@ from backtest.base.user_code import UserCode
 from backtest.study.messages import explain
 from backtest.study.overrides import Overrides, parse, with_key
 from backtest.study.schema import Study
+from market_data.base.arrays import plain
 from market_data.base.errors import InputError
+from market_data.base.settings import BACKSLASHES
 from market_data.files.text import read_text
 
 StudySource = str | PathLike[str] | Mapping[str, Any] | Study
 
 _COMMON_SLIPS = {
-    r"\\": "Write a Windows path with forward slashes, or in single quotes.",
+    r"\\": BACKSLASHES,
     "[\u2018\u2019\u201c\u201d]": "Replace the curly quotes with straight ones.",
     "\u00a0": "Replace the no-break space with an ordinary one.",
     r"\d\s*%": "Write a percentage as a decimal: 0.2 for 20%.",
@@ -56,11 +58,11 @@ def load_study(source: StudySource, overrides: Overrides = ()) -> Study:
         keys, folder = source.origin
         name = "The study"
     elif isinstance(source, Mapping):
-        keys, name, folder = dict(source), "The study", Path()
+        keys, name, folder = plain(dict(source)), "The study", Path()
     else:
         keys, name, folder = _read(Path(source)), str(source), Path(source).parent
     for key, value in changes:
-        keys = with_key(keys, key, value)
+        keys = with_key(keys, key, plain(value))
     try:
         study = Study.model_validate(keys, context={"folder": folder})
     except ValidationError as error:
@@ -85,16 +87,16 @@ def _read(file: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{file} is not valid TOML: {error}. {_syntax_mend(text, str(error))}") from None
+        raise InputError(f"{file} is not valid TOML: {error}. {_syntax_hint(text, str(error))}") from None
 
 
-def _syntax_mend(text: str, error: str) -> str:
+def _syntax_hint(text: str, error: str) -> str:
     number = re.search(r"line (\d+)", error)
     line = text.split("\n")[int(number[1]) - 1] if number else ""
-    for sign, mend in _COMMON_SLIPS.items():
+    for sign, hint in _COMMON_SLIPS.items():
         if re.search(sign, line.split("#")[0]):
-            return mend
-    return "Mend that line."
+            return hint
+    return "Correct that line."
 
 
 def input_files(study: Study) -> list[Path]:

@@ -1,8 +1,10 @@
 """Changing single keys of a study, as `--set section.key=VALUE` does."""
 
+import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from backtest.liability.contracts import AnyContract
@@ -13,6 +15,9 @@ from market_data.base.settings import kinds
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
+_ITEM = re.compile(r"""(?:"(?:[^"\\]|\\.)*"|'[^']*'|[^][{},=\s](?:[^][{},=]*[^][{},=\s])?)(?:\s*=)?""")
+"""In a list or a table: a value, with quotes or without, or a key with its equals sign."""
+
 
 def parse(overrides: Overrides) -> list[tuple[str, Any]]:
     """(dotted key, value) pairs, from a mapping or from "key=VALUE" texts with TOML values."""
@@ -22,19 +27,37 @@ def parse(overrides: Overrides) -> list[tuple[str, Any]]:
 
 
 def _parse_one(text: str) -> tuple[str, Any]:
-    key, equals, value = (part.strip() for part in text.partition("="))
+    # Windows' Command Prompt passes on single quotes.
+    whole = re.fullmatch("'(.*)'", text, re.DOTALL)
+    key, equals, value = (part.strip() for part in (whole[1] if whole else text).partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: write it as section.key=VALUE, such as simulation.paths=1000.")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return key, _toml(
+            _ITEM.sub(lambda item: _quoted(item[0]), value) if value[0] in "[{" else _quoted(value)
+        )
     except tomllib.TOMLDecodeError as error:
-        # Shells strip the quotes from --set lapse.model="aaa".
-        if value[0] not in "[{\"'":
-            return key, value
         raise InputError(
-            f"--set {text}: the value is not TOML ({error}). Put the whole setting in single quotes, "
-            "and text inside it in double quotes."
+            f"--set {text}: the value is not TOML ({error}). Close every bracket and quote, and put commas "
+            "between items."
         ) from error
+
+
+def _quoted(item: str) -> str:
+    """The item as TOML. Shells strip the quotes from words, and a path's backslashes are not escapes."""
+    with suppress(tomllib.TOMLDecodeError):
+        value = _toml(item)
+        if not isinstance(value, str) or value.isprintable():
+            return item
+    if re.fullmatch('"[^"]*"', item):
+        item = item[1:-1]
+    elif item[0] in "\"'" or item.endswith("="):
+        return item
+    return json.dumps(item, ensure_ascii=False)
+
+
+def _toml(value: str) -> Any:
+    return tomllib.loads(f"value = {value}")["value"]
 
 
 def with_key(keys: Any, dotted: str, value: Any) -> Any:

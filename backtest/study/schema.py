@@ -17,10 +17,11 @@ from backtest.study.market import Market, fill_model
 from backtest.study.overrides import switch_kind
 from backtest.study.statutory import Statutory
 from backtest.study.stress import Stress
-from market_data.base.settings import Settings, positive, within
+from market_data.base.settings import Settings, at_most, positive, within
 from market_data.pricing.grid.resolution import Resolution
 
 MAX_PATHS = 10_000_000
+MAX_STRATEGIES = 200
 
 RecordedPaths = Annotated[int, within(0, MAX_PATHS)] | Literal["all"] | None
 
@@ -59,7 +60,7 @@ class Study(Settings):
     """What really happens, where it differs from the assumption."""
     hedge: Hedge = Hedge()
     """Instruments, calendar and costs."""
-    strategies: tuple[StrategyEntry, ...] = ()
+    strategies: Annotated[tuple[StrategyEntry, ...], at_most(MAX_STRATEGIES)] = ()
     """The strategies to compare."""
     simulation: Simulation = Simulation()
     """Paths, horizon and seed."""

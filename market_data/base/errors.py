@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the key or row, and the mend."""
+    """Input that cannot be used. The message names the file, the key or row, and what to do."""

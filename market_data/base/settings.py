@@ -1,9 +1,15 @@
 """The base of every section of a study: frozen, typed and closed to unknown keys."""
 
+from collections.abc import Sized
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+BACKSLASHES = (
+    "Inside double quotes a backslash starts an escape. Write a Windows path with forward slashes, or in "
+    "single quotes."
+)
 
 
 class Settings(BaseModel):
@@ -24,6 +30,19 @@ def positive(high: float = 1e15) -> Any:
     return Field(strict=True, gt=0, le=high)
 
 
+def at_most(count: int) -> Any:
+    """A list of no more entries than this."""
+
+    def check(entries: Sized) -> Sized:
+        if len(entries) > count:
+            raise ValueError(
+                f"there are {len(entries):,}, and the limit is {count:,}. Divide them among studies"
+            )
+        return entries
+
+    return AfterValidator(check)
+
+
 def kinds(union: Any, tag: str) -> dict[str, Any]:
     """The members of a discriminated union, by the value of their key `tag`."""
     members = get_args(get_args(union)[0])
@@ -32,6 +51,8 @@ def kinds(union: Any, tag: str) -> dict[str, Any]:
 
 def locate(path: Path, info: ValidationInfo) -> Path:
     """An existing file, taken relative to the study's folder."""
+    if any(character < " " for character in str(path)):
+        raise ValueError(f"{str(path)!r} is not a file's path. {BACKSLASHES}")
     folder = Path((info.context or {}).get("folder", "."))
     found = (folder / path.expanduser()).resolve()
     if not found.is_file():

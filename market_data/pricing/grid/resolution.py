@@ -1,8 +1,13 @@
 """The size of the valuation grid."""
 
-from typing import Annotated
+from typing import Annotated, Self
+
+from pydantic import ValidationInfo, model_validator
 
 from market_data.base.settings import Settings, within
+
+MAX_NODES = 250_000
+"""Variance nodes times rate nodes, over the moneyness step."""
 
 
 class Resolution(Settings):
@@ -14,3 +19,14 @@ class Resolution(Settings):
     """Nodes in variance; by default 16, and more for a wide range."""
     rate_nodes: Annotated[int, within(4, 32)] | None = None
     """Nodes in the short rate; by default 8, and more for a wide range or a calm fund."""
+
+    @model_validator(mode="after")
+    def _check_size(self, info: ValidationInfo) -> Self:
+        nodes = (self.variance_nodes or 16) * (self.rate_nodes or 8) / self.moneyness_step
+        # Only a study being loaded has a context. A grid derived from its own is not the user's to change.
+        if info.context and nodes > MAX_NODES:
+            raise ValueError(
+                f"variance_nodes x rate_nodes / moneyness_step is {nodes:,.0f}, and the limit is "
+                f"{MAX_NODES:,}. Ask for fewer nodes or a longer step"
+            )
+        return self

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 
 from backtest.study.bundled import bundled_studies, bundled_study
 from backtest.study.loading import input_files, load_study
+from backtest.study.overrides import parse
 from market_data.base.errors import InputError
 
 GMAB = bundled_study("gmab")
@@ -44,7 +46,7 @@ GMAB = bundled_study("gmab")
         ("market.spot.x=1", "cannot be set inside a single value"),
     ],
 )
-def test_a_wrong_key_gets_its_cause_and_mend(setting, message):
+def test_a_wrong_key_gets_its_cause_and_what_to_do(setting, message):
     with pytest.raises(InputError) as raised:
         load_study(GMAB, [setting])
     assert message in str(raised.value)
@@ -71,12 +73,12 @@ def test_a_study_saved_by_a_windows_editor(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("line", "mend"),
+    ("line", "hint"),
     [("a = 4%", "0.2 for 20%"), ("a = 0,04", "with a point"), ('a = "C:\\data"', "forward slashes")],
 )
-def test_broken_toml_names_the_line_and_the_slip(tmp_path, line, mend):
+def test_broken_toml_names_the_line_and_the_slip(tmp_path, line, hint):
     (file := tmp_path / "s.toml").write_text(f"[market]\n{line}\n")
-    with pytest.raises(InputError, match=f"line 2.*{mend}"):
+    with pytest.raises(InputError, match=f"line 2.*{hint}"):
         load_study(file)
 
 
@@ -105,3 +107,50 @@ def test_files_are_relative_to_the_study(tmp_path, monkeypatch):
 def test_a_resolved_study_loads_as_itself(name):
     resolved = load_study(bundled_study(name)).model_dump(mode="json")
     assert load_study(resolved).model_dump(mode="json") == resolved
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        (r"key=C:\new files\table, 2024.csv", r"C:\new files\table, 2024.csv"),
+        (r'key="C:\new\table.csv"', r"C:\new\table.csv"),
+        (r'key="C:\\Users\\a.csv"', r"C:\Users\a.csv"),
+        ("key=[lapse, matrix]", ["lapse", "matrix"]),
+        ("'key=[lapse]'", ["lapse"]),
+        (
+            r"key={file=C:\Users\in force.xlsx, sheet = Q4}",
+            {"file": r"C:\Users\in force.xlsx", "sheet": "Q4"},
+        ),
+        (
+            "key=[{name=a,lag=1,on=true}, {name='b, c'}]",
+            [{"name": "a", "lag": 1, "on": True}, {"name": "b, c"}],
+        ),
+        (r"""key={"a.b"=[1e-3, -2], c="say \"x\", y"}""", {"a.b": [0.001, -2], "c": 'say "x", y'}),
+        ("key='2024'", "2024"),
+    ],
+)
+def test_set_takes_words_and_paths_as_shells_pass_them(setting, value):
+    assert parse([setting]) == [("key", value)]
+
+
+def test_backslashes_that_toml_took_for_escapes_are_explained(tmp_path):
+    (file := tmp_path / "s.toml").write_text(GMAB.read_text() + '[book]\nfile = "C:\\temp\\new.csv"')
+    with pytest.raises(InputError, match=r"book\.file.*backslash.*forward slashes"):
+        load_study(file)
+
+
+def test_numpy_numbers_are_numbers():
+    given = {
+        "simulation": {"paths": np.int32(50), "seed": np.uint64(3)},
+        "contract.rider_fee": np.float32(0.01),
+        "contract.ratchet": np.True_,
+        "contract.surrender_charges": np.array([0.05, 0.04]),
+        "stress.sweep": {"lapse.slope": np.arange(3, 5)},
+    }
+    same = ["simulation={paths=50,seed=3}", "contract.rider_fee=0.01", "contract.ratchet=true"]
+    same += ["contract.surrender_charges=[0.05,0.04]", 'stress.sweep={"lapse.slope"=[3,4]}']
+    assert load_study(GMAB, given).model_dump_json() == load_study(GMAB, same).model_dump_json()
+    keys = load_study(GMAB).origin[0] | {"simulation": given["simulation"]}
+    assert load_study(keys).simulation.paths == 50
+    with pytest.raises(InputError, match="Give a whole number"):
+        load_study(GMAB, {"simulation.paths": np.True_})

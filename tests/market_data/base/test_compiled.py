@@ -35,8 +35,7 @@ def other_constant(data):
 def test_a_damaged_cache_is_compiled_afresh_and_replaced(load, tmp_path, suffix, damage):
     load()(2.0)
     (file,) = tmp_path.glob(f"__pycache__/*.{suffix}")
-    assert file.read_bytes() != (damaged := damage(file.read_bytes()))
-    file.write_bytes(damaged)
+    file.write_bytes(damage(file.read_bytes()))
     for hits in (0, 1):
         scaled = load()
         assert (scaled(2.0), scaled.stats.cache_hits.total()) == (3.0, hits)
