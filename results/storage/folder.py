@@ -3,8 +3,9 @@
 import os
 import shutil
 import tempfile
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,9 @@ Location = str | os.PathLike[str]
 
 UNFINISHED = ".gimmel-writing-"
 """How the name of a file starts until all of it is written."""
+
+WAITS = (0.1, 0.2, 0.4, 0.8, 1.5)
+"""Seconds between tries at a file that another program holds."""
 
 
 class Folder:
@@ -58,7 +62,7 @@ class Folder:
 
     def delete(self, name: str) -> None:
         """Deletes a file, and its subfolder if that leaves it empty."""
-        (self.root / name).unlink(missing_ok=True)
+        self._patiently(name, lambda file: file.unlink(missing_ok=True))
         if "/" in name:
             with suppress(OSError):
                 (self.root / name).parent.rmdir()
@@ -68,7 +72,19 @@ class Folder:
 
     def _publish(self, draft: Path, name: str) -> None:
         (self.root / name).parent.mkdir(exist_ok=True)
-        draft.replace(self.root / name)
+        self._patiently(name, draft.replace)
+
+    def _patiently(self, name: str, change: Callable[[Path], object]) -> None:
+        """Windows changes no file that is open, and its virus scanners open each new one for a moment."""
+        for wait in (0, *WAITS):
+            time.sleep(wait)
+            with suppress(PermissionError):
+                change(self.root / name)
+                return
+        raise ResultsError(
+            f"{self.root / name} is open in another program, or is read-only. Close it or allow writing, "
+            "and try again."
+        )
 
 
 class RemoteFolder(Folder):
@@ -86,40 +102,72 @@ class RemoteFolder(Folder):
                 "fsspec's package for its protocol is installed."
             ) from error
         self.location, self.path = location, path.rstrip("/")
-        self.root = Path(tempfile.mkdtemp(dir=_downloads().name))
+        self.root = temporary_folder()
 
     def is_file(self) -> bool:
-        return bool(self.files.isfile(self.path))
+        return self._kind(self.path) == "file"
 
     def exists(self, name: str) -> bool:
-        return bool(self.files.exists(f"{self.path}/{name}"))
+        return self._kind(f"{self.path}/{name}") is not None
 
     def names(self, inside: str = "") -> list[str]:
-        folder = f"{self.path}/{inside}".rstrip("/")
-        found = self.files.ls(folder, detail=False) if self.files.isdir(folder) else []
+        folder, found = f"{self.path}/{inside}".rstrip("/"), []
+        with suppress(FileNotFoundError), _as_system_errors():
+            found = self.files.ls(folder, detail=False)
         return sorted(path.rstrip("/").rpartition("/")[2] for path in found if path.rstrip("/") != folder)
 
     def read(self, name: str) -> bytes:
-        return bytes(self.files.cat_file(f"{self.path}/{name}"))
+        with _as_system_errors():
+            return bytes(self.files.cat_file(f"{self.path}/{name}"))
 
     def fetch(self, name: str) -> Path:
         if not (self.root / name).exists():
             draft = self._draft()
-            with self.files.open(f"{self.path}/{name}", "rb") as source, draft.open("wb") as copy:
+            with (
+                _as_system_errors(),
+                self.files.open(f"{self.path}/{name}", "rb") as source,
+                draft.open("wb") as copy,
+            ):
                 shutil.copyfileobj(source, copy)
             super()._publish(draft, name)
         return self.root / name
 
     def delete(self, name: str) -> None:
         super().delete(name)
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError), _as_system_errors():
             self.files.rm_file(f"{self.path}/{name}")
 
     def _publish(self, draft: Path, name: str) -> None:
         target = f"{self.path}/{name}"
-        self.files.makedirs(target.rpartition("/")[0], exist_ok=True)
-        self.files.put_file(str(draft), target)
+        try:
+            with _as_system_errors():
+                # A store of buckets needs no folders, and making one there would make a mistyped bucket too.
+                if not hasattr(self.files, "split_path"):
+                    self.files.makedirs(target.rpartition("/")[0], exist_ok=True)
+                self.files.put_file(str(draft), target)
+        except FileNotFoundError as error:
+            raise ResultsError(
+                f'Cannot write to {self.location}: there is no "{self.path.partition("/")[0]}". Check the '
+                "bucket's name, or create it first."
+            ) from error
         super().delete(name)
+
+    def _kind(self, path: str) -> str | None:
+        """Unlike fsspec's `exists`, this does not take an outage for a missing file."""
+        with suppress(FileNotFoundError), _as_system_errors():
+            return str(self.files.info(path)["type"])
+        return None
+
+
+@contextmanager
+def _as_system_errors() -> Iterator[None]:
+    """Each store has errors of its own for a lost connection."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        raise ConnectionError(str(error)) from error
 
 
 def open_folder(location: Location) -> Folder:
@@ -142,12 +190,16 @@ def save(files: dict[str, bytes], overwrite: bool) -> None:
             raise ResultsError(f"{file} cannot be written: its folder is a file. Choose another.") from error
         except OSError as error:
             raise ResultsError(
-                f"{file} could not be written: {error.strerror or error}. Close it if it is open, or choose "
-                "another place."
+                f"{file} could not be written: {error.strerror or error}. Choose another place."
             ) from error
 
 
+def temporary_folder() -> Path:
+    """A new folder that is deleted when Python ends."""
+    return Path(tempfile.mkdtemp(dir=_temporary().name))
+
+
 @cache
-def _downloads() -> tempfile.TemporaryDirectory[str]:
+def _temporary() -> tempfile.TemporaryDirectory[str]:
     # Kept until exit, as a lazy frame may outlive the run that it came from.
     return tempfile.TemporaryDirectory(prefix="gimmel-")

@@ -1,5 +1,7 @@
 """An output folder that one command holds while it writes."""
 
+import shutil
+import tempfile
 import uuid
 from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from results.errors import ResultsError
 from results.storage import store
-from results.storage.folder import UNFINISHED, Location, RemoteFolder, open_folder
+from results.storage.folder import UNFINISHED, Location, RemoteFolder, open_folder, temporary_folder
 from results.storage.manifest import RUN, read_manifest
 from results.storage.manifest_shapes import Fingerprint
 
@@ -29,14 +31,25 @@ class Output:
 
     `names` are the files that will be written, with `*` as a wildcard. Earlier results are deleted at the
     first write, in the order of their names, and the user's own files never. With `resume` they are kept.
+    With no location, the folder is a temporary one.
     """
 
     def __init__(
-        self, location: Location, names: Sequence[str], *, overwrite: bool = False, resume: bool = False
+        self,
+        location: Location | None,
+        names: Sequence[str],
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
     ) -> None:
         if overwrite and resume:
             raise ResultsError("--overwrite starts again and --resume carries on. Give only one of them.")
-        self.folder = open_folder(location)
+        if resume and location is None:
+            raise ResultsError(
+                "There is nothing to resume without a folder. Give `out`, or leave out `resume`."
+            )
+        self.temporary = location is None
+        self.folder = open_folder(temporary_folder() if location is None else location)
         self.files: dict[str, Fingerprint] = {}
         """What was written through this object."""
         self._names, self._overwrite, self._resume = list(names), overwrite, resume
@@ -82,15 +95,21 @@ class Output:
                     self.folder.delete(name)
                     self.files.pop(name, None)
 
-    def matching(self, patterns: Sequence[str]) -> list[str]:
+    def matching(self, patterns: Sequence[str], any_case: bool = False) -> list[str]:
         """The files now in the folder that fit the patterns."""
         found = []
         for pattern in patterns:
             inside, slash, wanted = pattern.rpartition("/")
             found += [
-                inside + slash + name for name in self.folder.names(inside) if fnmatchcase(name, wanted)
+                inside + slash + name
+                for name in self.folder.names(inside)
+                if fnmatchcase(name, wanted) or (any_case and fnmatchcase(name.lower(), wanted.lower()))
             ]
         return found
+
+    def earlier_files(self) -> list[str]:
+        """The files now in the folder that Gimmel wrote."""
+        return self.matching(self._recorded())
 
     def _check_contents(self) -> None:
         contents = [name for name in self.folder.names() if name != LOCK and not name.startswith(UNFINISHED)]
@@ -104,10 +123,14 @@ class Output:
     def _interrupted(self) -> bool:
         with suppress(ResultsError):
             return read_manifest(self.folder, RUN)["status"] != "complete"
-        return False
+        return bool(self.folder.names(store.CHUNKS))
 
     def _refuse_clash(self, patterns: Sequence[str], ours: Sequence[str]) -> None:
-        foreign = sorted(set(self.matching(patterns)) - set(self.matching(ours)))
+        # On Windows and macOS, writing report.html replaces Report.html.
+        alike = [
+            name for name in self.matching(patterns, any_case=True) if self.folder.exists(name.swapcase())
+        ]
+        foreign = sorted({*self.matching(patterns), *alike} - set(self.matching(ours)))
         if foreign:
             raise ResultsError(
                 f"{self.folder.location}/{foreign[0]} would be replaced, and there is no record that Gimmel "
@@ -174,24 +197,46 @@ class Output:
     def _marker(self) -> Iterator[None]:
         """Remote stores have no locks, so a file stands in. Of two commands that race, the later wins."""
         if self.folder.exists(LOCK):
-            raise self._busy(f"Choose another folder or, if that command was killed, delete {LOCK} there")
-        self.folder.write(LOCK, self._owner)
+            owner = self.folder.read(LOCK).decode(errors="replace")
+            if not _has_ended(owner):
+                raise self._busy(f"Choose another folder or, if that command has ended, delete {LOCK} there")
+            shutil.rmtree(_local_lock(owner).parent, ignore_errors=True)
+        own = _local_lock(self._owner)
+        own.parent.mkdir()
         try:
-            yield
+            with FileLock(own, thread_local=False):
+                self.folder.write(LOCK, self._owner)
+                yield
         finally:
+            # After an outage both locks stay, and the next command on this machine clears them.
             with suppress(OSError):
                 if self._still_locked():
                     self.folder.delete(LOCK)
+                shutil.rmtree(own.parent)
 
-    def _busy(self, mend: str) -> ResultsError:
-        return ResultsError(f"Another command is writing to {self.folder.location}. {mend}.")
+    def _busy(self, advice: str) -> ResultsError:
+        return ResultsError(f"Another command is writing to {self.folder.location}. {advice}.")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
+            needed = "connection" if isinstance(self.folder, RemoteFolder) else "free space"
             raise ResultsError(
                 f"Cannot write to {self.folder.location}: {error.strerror or error}. "
-                "Check the free space and your right to write there."
+                f"Check the {needed} and your right to write there."
             ) from error
+
+
+def _local_lock(owner: str) -> Path:
+    """What shows, on a command's own machine, whether its lock on a remote store is still in use."""
+    return Path(tempfile.gettempdir()) / f"gimmel-{owner}" / LOCK
+
+
+def _has_ended(owner: str) -> bool:
+    """Whether this command ran on this machine and has ended. Of other machines nothing is known."""
+    if owner.isalnum() and _local_lock(owner).parent.is_dir():
+        with suppress(OSError), FileLock(_local_lock(owner)).acquire(blocking=False):
+            return True
+    return False

@@ -23,6 +23,8 @@ VALUATION_CHECK = "valuation_check"
 """The table that a run on observed term structures adds."""
 STATUTORY = "statutory"
 """The table that a study with `[statutory]` adds."""
+CHUNKS = ".chunks"
+"""The subfolder that holds finished chunks until a run or a stress test is complete."""
 
 RESTORE = "Restore the folder from a copy, or repeat the run."
 

@@ -1,10 +1,13 @@
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import fsspec
 import pytest
 
 from results import ResultsError
-from results.storage.folder import open_folder
+from results.storage.folder import Folder, open_folder
 from results.storage.output import LOCK, RECORD, Output
 
 NAMES = ["table.txt", "parts/part-*.txt"]
@@ -113,3 +116,43 @@ def test_a_place_that_cannot_be_a_folder_is_explained(tmp_path):
             write(tmp_path / place, {})
     with pytest.raises(ResultsError, match="cannot be reached"):
         write("no-such-protocol://out", {})
+
+
+def test_where_case_is_ignored_a_users_file_in_another_case_is_never_replaced(tmp_path, monkeypatch):
+    put(str(tmp_path), "Table.TXT")
+    monkeypatch.setattr(Folder, "exists", lambda folder, name: name.lower() in map(str.lower, folder.names()))
+    with pytest.raises(ResultsError, match=r"Table\.TXT would be replaced"):
+        write(tmp_path, {"table.txt": "new"}, overwrite=True)
+
+
+@pytest.mark.parametrize(("change", "option"), [("unlink", "overwrite"), ("replace", "resume")])
+def test_a_file_held_open_is_tried_again_and_then_named(tmp_path, monkeypatch, change, option):
+    write(tmp_path, {"table.txt": "old"})
+    refusals, as_usual = [], getattr(Path, change)
+
+    def as_on_windows(*files, **options):
+        if files[-1].name == "table.txt" and refusals:
+            raise refusals.pop()
+        return as_usual(*files, **options)
+
+    monkeypatch.setattr(Path, change, as_on_windows)
+    monkeypatch.setattr("results.storage.folder.WAITS", (0, 0))
+    refusals += [PermissionError()] * 3
+    with pytest.raises(ResultsError, match=r"table\.txt is open in another program"):
+        write(tmp_path, {"table.txt": "new"}, **{option: True})
+    assert (tmp_path / "table.txt").read_text() == "old"
+    refusals += [PermissionError()] * 2
+    write(tmp_path, {"table.txt": "new"}, **{option: True})
+    assert (tmp_path / "table.txt").read_text() == "new"
+
+
+def test_a_remote_lock_from_another_machine_is_respected(tmp_path):
+    open_folder(location := f"memory://{tmp_path.name}/out").write(LOCK, "0" * 32)
+    with pytest.raises(ResultsError, match=f"Another command.*delete {LOCK}"):
+        write(location, {}, resume=True)
+
+
+def test_a_temporary_folder_ends_with_python():
+    script = "from results.storage.output import Output; print(Output(None, []).folder.root)"
+    folder = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "gimmel-" in folder and not Path(folder.strip()).parent.exists()
