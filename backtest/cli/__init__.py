@@ -2,12 +2,15 @@
 
 import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from backtest.cli.common import say
+from backtest.cli.encoding import spell_out_missing_signs
 from market_data.base.errors import InputError
 from results.errors import ResultsError
 
@@ -36,12 +39,26 @@ def _root(
     """Backtest hedges of variable-annuity guarantees with dynamic lapse. Start with `gimmel demo`."""
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Typer would drop the note that says how to carry on."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        say(_with_notes("Interrupted.", interrupt), err=True)
+        raise typer.Exit(130) from None
+
+
+def _with_notes(message: str, error: BaseException) -> str:
+    return " ".join([message, *getattr(error, "__notes__", ())])
+
+
 for _name in COMMANDS:
     _command = import_module(f"backtest.cli.{_name}").command
     if isinstance(_command, typer.Typer):
         app.add_typer(_command, name=_name)
     else:
-        app.command(_name)(_command)
+        app.command(_name)(_interruptible()(_command))
 
 
 def program() -> None:
@@ -56,11 +73,14 @@ def program() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Runs a command. Bad input ends with one message and exit status 2."""
+    spell_out_missing_signs()
     try:
         app(arguments, prog_name="gimmel")
     except (InputError, ResultsError) as error:
         say(f"Error: {error}", err=True)
         sys.exit(2)
     except OSError as error:
-        say(f"Error: {error}. Check the path, its permissions and the free space.", err=True)
+        checks = "the path, its permissions and the free space, and that no other program has it open"
+        checks = "the connection" if isinstance(error, ConnectionError) else checks
+        say(_with_notes(f"Error: {error}. Check {checks}.", error), err=True)
         sys.exit(2)

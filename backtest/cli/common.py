@@ -31,6 +31,7 @@ Page = Annotated[
     str | None, typer.Option("--out", metavar="FILE", help="Also write a page, ending in .html.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Workers = Annotated[
     int | None, typer.Option("--workers", metavar="N", help="Threads; by default one per core.")

@@ -1,8 +1,6 @@
 """`gimmel run`: backtest a study's strategies and store the results."""
 
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from backtest.cli.common import (
     ChunkSize,
@@ -10,6 +8,7 @@ from backtest.cli.common import (
     NoReport,
     Out,
     Overwrite,
+    Resume,
     Scheduler,
     Set,
     StudyFile,
@@ -22,8 +21,6 @@ from backtest.cli.common import (
 
 if TYPE_CHECKING:
     from results.api import Run
-
-Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
 
 
 def command(
@@ -39,24 +36,20 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Backtest the study's strategies, and write the results and a report to DIR."""
-    try:
-        from backtest import run
+    from backtest import run
 
-        stored = run(
-            study,
-            out,
-            overrides or (),
-            workers=workers,
-            scheduler=scheduler,
-            chunk_size=chunk_size,
-            report=not no_report,
-            overwrite=overwrite,
-            resume=resume,
-            progress=True,
-        )
-    except KeyboardInterrupt as interrupt:
-        typer.echo(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), err=True)
-        raise typer.Exit(130) from None
+    stored = run(
+        study,
+        out,
+        overrides or (),
+        workers=workers,
+        scheduler=scheduler,
+        chunk_size=chunk_size,
+        report=not no_report,
+        overwrite=overwrite,
+        resume=resume,
+        progress=True,
+    )
     if as_json:
         print_json(stored.summary)
         warn(stored.manifest["warnings"])

@@ -10,6 +10,7 @@ from backtest.cli.common import (
     NoReport,
     Out,
     Overwrite,
+    Resume,
     Scheduler,
     Set,
     StudyFile,
@@ -56,6 +57,7 @@ def command(
     chunk_size: ChunkSize = None,
     no_report: NoReport = False,
     overwrite: Overwrite = False,
+    resume: Resume = False,
     as_json: Json = False,
 ) -> None:
     """Stress the study's lapses and markets on common random numbers, and write the results to DIR."""
@@ -76,6 +78,7 @@ def command(
         chunk_size=chunk_size,
         report=not no_report,
         overwrite=overwrite,
+        resume=resume,
         progress=True,
     )
     if as_json:

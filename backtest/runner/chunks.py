@@ -9,10 +9,7 @@ import polars as pl
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import ChunkResult, Recording, simulate
 from backtest.runner.workers import Progress
-from results.storage.store import to_parquet
-
-CHUNKS = ".chunks"
-"""The subfolder that holds finished chunks' totals until the run is complete."""
+from results.storage.store import CHUNKS, to_parquet
 
 
 @dataclass(frozen=True)
@@ -37,6 +34,10 @@ def run_chunk(shared: tuple[Plan, Recording], paths: range, progress: Progress) 
     return Chunk(paths, files, {name: int(count) for name, count in result.counts.items()}, worst)
 
 
+def chunk_totals(plan: Plan, paths: range, progress: Progress) -> pl.DataFrame:
+    return as_frame(plan, simulate_paths(plan, paths, Recording(monthly=0, ledger=0), progress).totals)
+
+
 def simulate_paths(
     plan: Plan, paths: Sequence[int], recording: Recording, progress: Progress | None = None
 ) -> ChunkResult:
@@ -58,5 +59,5 @@ def as_frame(plan: Plan, columns: Mapping[str, np.ndarray]) -> pl.DataFrame:
     return rows.with_columns(strategy=names.gather(rows["strategy"]))
 
 
-def part_name(folder: str, first_path: int, suffix: str = "parquet") -> str:
-    return f"{folder}/part-{first_path:08}.{suffix}"
+def part_name(folder: str, first_path: int) -> str:
+    return f"{folder}/part-{first_path:08}.parquet"

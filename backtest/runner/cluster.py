@@ -1,10 +1,11 @@
 """Workers on a Dask cluster. They need Gimmel installed, and none of the user's files."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -16,6 +17,12 @@ from market_data.base.errors import InputError
 
 PATIENCE = 20
 """Seconds to wait for a scheduler to answer, and then for its first worker."""
+WATCH = 2.0
+"""Seconds between counts of the workers."""
+_NO_WORKERS = (
+    "Warning: the Dask cluster has no workers left, and the run is waiting. Start one, or stop the run and "
+    "repeat it later with --resume."
+)
 
 
 class Cluster(Workers):
@@ -27,6 +34,8 @@ class Cluster(Workers):
         self._futures: set[Future] = set()
         with self._explained():
             self.count = count or max(1, sum(self._client.nthreads().values()))
+        self._closed = threading.Event()
+        threading.Thread(target=self._watch, name="gimmel-watch", daemon=True).start()
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
         with self._explained():
@@ -49,6 +58,7 @@ class Cluster(Workers):
             self._futures.discard(payload)
 
     def close(self) -> None:
+        self._closed.set()
         if self._own_client:
             # Closing a lost connection logs tracebacks that add nothing to our message.
             with silence_logging_cmgr(logging.CRITICAL):
@@ -56,6 +66,15 @@ class Cluster(Workers):
         elif self._client.status == "running":
             self._client.cancel(list(self._futures))
         self._futures.clear()
+
+    def _watch(self) -> None:
+        """Dask waits in silence when it has no workers, which looks like a slow run."""
+        idle = False
+        with suppress(Exception):  # a lost scheduler is reported by the work that it cuts off
+            while not self._closed.wait(WATCH):
+                was_idle, idle = idle, not self._client.nthreads()
+                if idle != was_idle:
+                    logging.getLogger(__name__).warning(_NO_WORKERS if idle else "A worker has joined.")
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Future:
         with warnings.catch_warnings():

@@ -9,9 +9,11 @@ from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import Plan
 from backtest.engine.valuation_check import check_findings, valuation_check
-from backtest.runner.checkpoints import PARTS, Checkpoints
-from backtest.runner.chunks import full_ledger, run_chunk
+from backtest.runner.chunks import chunk_totals, full_ledger, run_chunk
 from backtest.runner.progress import Bar
+from backtest.runner.provenance import same_figures
+from backtest.runner.resuming import PATHS_RECHECKED, other_figures
+from backtest.runner.run_checkpoints import PARTS, RunCheckpoints
 from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
 from backtest.runner.workers import Workers
 from backtest.statutory.tables import check_statutory, statutory_tables
@@ -20,7 +22,6 @@ from backtest.valuation.book.tables import book_tables
 from results.api import Run
 from results.storage import store
 from results.storage.manifest_shapes import Provenance, RunManifest, StartedManifest
-from results.storage.output import Output
 from results.summary.run import summarise
 
 # The manifest is first, so that a run being overwritten stops looking complete at once.
@@ -39,8 +40,8 @@ FILES = (
 class Job:
     """`simulate`, then `finish`. Making one refuses what cannot be finished, and writes nothing."""
 
-    def __init__(self, plan: Plan, origin: Provenance, output: Output, checkpoints: Checkpoints) -> None:
-        self._plan, self._output, self._checkpoints = plan, output, checkpoints
+    def __init__(self, plan: Plan, origin: Provenance, checkpoints: RunCheckpoints) -> None:
+        self._plan, self._output, self._checkpoints = plan, checkpoints.output, checkpoints
         self._study = study = plan.cases[0].study
         self._names = [entry.name for entry in study.strategies]
         self._sizes = Sizes.of(len(self._names), plan.timeline.last, plan.timeline.horizon)
@@ -67,6 +68,18 @@ class Job:
             "files": {},
         }
 
+    def resume(self, workers: Workers) -> None:
+        """Keeps the sound chunks, once the workers have given the same figures for some of their paths."""
+        checkpoints = self._checkpoints
+        checkpoints.recover()
+        if checkpoints.finished:
+            paths = checkpoints.finished[0][:PATHS_RECHECKED]
+            (again,) = workers.stream(chunk_totals, self._plan, [paths])
+            stored = checkpoints.totals().filter(pl.col("path") < paths.stop).collect()
+            if not same_figures(again.drop("strategy"), stored.drop("strategy"), self._started["opening"]):
+                raise other_figures(self._output)
+            checkpoints.begin(store.MANIFEST, self._started)
+
     def simulate(self, workers: Workers, chunk_size: int | None, bar: Bar) -> None:
         """Runs and saves the paths that are not yet finished."""
         plan, checkpoints = self._plan, self._checkpoints
@@ -80,9 +93,8 @@ class Job:
         bar.stage(f"Simulating {left:,} paths", left * plan.timeline.last)
         for chunk in workers.stream(run_chunk, (plan, self._recording), ranges, bar.advance):
             # Nothing is written, or deleted, until the study has been seen to run.
-            if not checkpoints.saved_any:
-                self._output.write(store.MANIFEST, store.to_json(self._started))
-            checkpoints.save(chunk)
+            checkpoints.begin(store.MANIFEST, self._started)
+            checkpoints.add(chunk)
 
     def finish(self, workers: Workers) -> Run:
         """Adds the other tables and the summary, and only then marks the run complete."""

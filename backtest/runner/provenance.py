@@ -8,15 +8,20 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from backtest.base.digest import digest
 from backtest.base.user_code import UserCode
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
-from results.storage.manifest_shapes import Provenance
+from results.storage.manifest_shapes import Opening, Provenance
 from results.storage.store import fingerprint
 
 PACKAGES = ("backtest", "market_data", "results", "strategies")
+TOLERANCE = 1e-8
+"""Of the opening amounts: another processor may round differently."""
 
 
 @cache
@@ -52,6 +57,12 @@ def changes(manifest: Provenance, now: Provenance) -> list[str]:
             template.format(name) for name, now_is in hashes.items() if before.get(name, now_is) != now_is
         ]
     return [*found, *_differences(manifest["versions"], now["versions"], "the version of ")]
+
+
+def same_figures(again: ArrayLike, stored: ArrayLike, opening: Opening) -> bool:
+    """Whether amounts that were computed again are the stored ones, but for rounding."""
+    slack = TOLERANCE * max(opening["account"], opening["benefit_base"])
+    return np.shape(again) == np.shape(stored) and np.allclose(again, stored, rtol=TOLERANCE, atol=slack)
 
 
 def check_inputs(manifest: Provenance, run: str, advice: str) -> None:

@@ -3,12 +3,11 @@
 from numbers import Integral
 from typing import TYPE_CHECKING, Literal, overload
 
-import numpy as np
 import polars as pl
 
 from backtest.engine.plan import prepare
 from backtest.runner.chunks import full_ledger
-from backtest.runner.provenance import check_inputs
+from backtest.runner.provenance import check_inputs, same_figures
 from backtest.runner.studies import Strategies, with_strategies
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
@@ -20,9 +19,6 @@ from results.storage.run import Frame, StoredRun, open_run
 
 if TYPE_CHECKING:
     import pandas as pd
-
-TOLERANCE = 1e-8
-"""Of the opening amounts: another processor may round differently."""
 
 
 @overload
@@ -97,10 +93,8 @@ def _check_totals(run: StoredRun, path: int, ledger: pl.DataFrame) -> None:
     totals = [name for name in TOTALS if name in stored.columns]  # an earlier format has fewer lines
     stored = stored.select("strategy", *totals)
     again = ledger.group_by("strategy").agg(pl.col(*totals).sum()).sort("strategy")
-    opening = run.manifest["opening"]
-    slack = TOLERANCE * max(opening["account"], opening["benefit_base"])
-    if not again["strategy"].equals(stored["strategy"]) or not np.allclose(
-        again.drop("strategy").to_numpy(), stored.drop("strategy").to_numpy(), rtol=TOLERANCE, atol=slack
+    if not again["strategy"].equals(stored["strategy"]) or not same_figures(
+        again.drop("strategy").to_numpy(), stored.drop("strategy").to_numpy(), run.manifest["opening"]
     ):
         raise InputError(
             f"Path {path} no longer gives the totals stored in {run.location}. Replay it with that run's "

@@ -111,15 +111,23 @@ def split(
     relief: int = 0,
 ) -> Iterator[range]:
     """Chunks that cover the paths outside `finished`, which is in order; the first is `relief` shorter."""
-    start = 0
-    for done in [*finished, range(paths, paths)]:
-        while start < done.start:
-            length = min(chunk_size - relief * (start == 0), done.start - start)
+    for gap in gaps(range(paths), finished):
+        start = gap.start
+        while start < gap.stop:
+            length = min(chunk_size - relief * (start == 0), gap.stop - start)
             while length > 1 and sizes.recorded(range(start, start + length), recording) > CHUNK_RECORDS:
                 length = (length + 1) // 2
             yield range(start, start + length)
             start += length
-        start = done.stop
+
+
+def gaps(paths: range, finished: Sequence[range]) -> Iterator[range]:
+    """The stretches of `paths` outside `finished`, which is in order."""
+    start = paths.start
+    for done in [*finished, range(paths.stop, paths.stop)]:
+        if gap := range(start, min(done.start, paths.stop)):
+            yield gap
+        start = max(start, done.stop)
 
 
 def _too_large(paths: int, recording: Recording, sizes: Sizes) -> InputError:

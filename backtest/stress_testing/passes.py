@@ -2,18 +2,23 @@
 
 import tempfile
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from backtest.base.digest import digest
 from backtest.engine.checks import MAX_WORK
+from backtest.engine.opening import opening
 from backtest.engine.plan import Plan, prepare, shared_key
 from backtest.liability.lapse import Lapse
 from backtest.runner.progress import Bar
+from backtest.runner.provenance import same_figures
+from backtest.runner.resuming import PATHS_RECHECKED, other_figures
 from backtest.runner.workers import Workers
 from backtest.stress_testing.cells import Cell, in_cell, true_lapse
+from backtest.stress_testing.checkpoints import Finished, StressCheckpoints
 from backtest.stress_testing.outcomes import Outcome
-from backtest.stress_testing.tasks import quarter_tasks, run_task, tested_paths, total_tasks
+from backtest.stress_testing.tasks import quarter_tasks, run_task, tested_paths, total_tasks, unfinished
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 
@@ -24,9 +29,13 @@ SURFACE_BYTES = 500e6
 def outline(cell: Cell) -> Plan:
     """The cell's plan with all of its checks made, and no surface solved."""
     try:
-        return prepare([cell.study], lambda solve, orders: [None] * len(orders))
+        return prepare([cell.study], _unsolved)
     except InputError as error:
         raise in_cell(cell.name, error) from None
+
+
+def _unsolved(solve: Any, orders: Sequence[Any]) -> list[None]:
+    return [None] * len(orders)
 
 
 def check(cells: Sequence[Cell]) -> None:
@@ -58,10 +67,17 @@ class Passes:
     """Runs cells. Their outcomes last as long as `scratch`, a folder."""
 
     def __init__(
-        self, pool: Workers, bar: Bar, scratch: str, most_tested: int, chunk_size: int | None
+        self,
+        pool: Workers,
+        bar: Bar,
+        checkpoints: StressCheckpoints,
+        scratch: str,
+        most_tested: int,
+        chunk_size: int | None,
     ) -> None:
         self._pool, self._bar, self._scratch = pool, bar, scratch
         self._most_tested, self._chunk_size = most_tested, chunk_size
+        self._checkpoints, self._rechecked = checkpoints, False
         self._room = 0
         """How many surfaces fit in a pass. The first has just its first cell's, and shows their size."""
         self.warnings: dict[str, None] = {}
@@ -93,23 +109,49 @@ class Passes:
     def _pass(self, jobs: list[_Job], totals: set[Cell], quarters: set[Cell]) -> dict[Cell, Outcome]:
         self.count += 1
         self._bar.stage(f"Pass {self.count}: valuing")
-        plan = prepare([job.study for job in jobs], self._pool.map)
-        self._room = int(SURFACE_BYTES // plan.cases[0].booked.size)
-        self.warnings |= dict.fromkeys(plan.warnings)
 
         def cases(wanted: set[Cell]) -> list[int]:
             return [case for case, job in enumerate(jobs) if wanted.intersection(job.cells)]
 
+        # Saved tasks know their cells by place, so they fit only the same cells in the same order.
+        listed = [
+            (job.cells[0].name, job.cells[0].keys_json, [s.name for s in job.study.strategies])
+            for job in jobs
+        ]
+        name = digest([self.count, listed, cases(totals), cases(quarters)])[:16]
+        finished, studies = self._checkpoints.finished(name), [job.study for job in jobs]
+        plan = prepare(studies, _unsolved if finished else self._pool.map)
+        self.warnings |= dict.fromkeys(plan.warnings)
         tasks = list(total_tasks(plan, cases(totals), self._pool.count, self._chunk_size))
         for case in cases(quarters):
             tasks += quarter_tasks(plan, case, min(self._most_tested, tested_paths(plan)))
+        tasks = list(unfinished(tasks, (each.task for each in finished)))
+        # A finished pass is not even valued again, once another has shown that the figures still hold.
+        if finished and (tasks or not self._rechecked):
+            plan = prepare(studies, self._pool.map)
+            self._recheck(plan, finished[0])
+        self._room = finished[0].room if finished else int(SURFACE_BYTES // plan.cases[0].booked.size)
+
         outcomes = [Outcome(Path(tempfile.mkdtemp(dir=self._scratch)), job.study, plan) for job in jobs]
+        for each in finished:
+            for piece in self._checkpoints.pieces(each):
+                outcomes[piece.case].add(piece)
         work = plan.timeline.last * sum(task.size for task in tasks)
         self._bar.stage(f"Pass {self.count}: simulating {len(jobs)} of the cells", work)
-        for pieces in self._pool.stream(run_task, plan, tasks, self._bar.advance):
+        for task, pieces in self._pool.stream(run_task, plan, tasks, self._bar.advance) if tasks else ():
+            self._checkpoints.add(name, task, pieces, self._room)
             for piece in pieces:
                 outcomes[piece.case].add(piece)
         return {cell: outcome for job, outcome in zip(jobs, outcomes, strict=True) for cell in job.cells}
+
+    def _recheck(self, plan: Plan, finished: Finished) -> None:
+        task, amounts = replace(finished.task, paths=finished.task.paths[:PATHS_RECHECKED]), opening(plan)
+        ((_, pieces),) = self._pool.stream(run_task, plan, [task])
+        for again, stored in zip(pieces, self._checkpoints.pieces(finished), strict=True):
+            for column, rows in stored.columns.items():
+                if not same_figures(again.columns[column], rows[:, : len(task.paths)], amounts):
+                    raise other_figures(self._checkpoints.output)
+        self._rechecked = True
 
 
 def _sharing_a_market(cells: list[Cell]) -> list[list[_Job]]:

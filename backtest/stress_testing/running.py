@@ -8,11 +8,13 @@ from backtest.engine.plan import Plan
 from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.progress import progress_bar
 from backtest.runner.provenance import provenance
+from backtest.runner.resuming import earlier_manifest, resumable
 from backtest.runner.scheduling import check_count, open_workers
 from backtest.runner.sizes import MAX_CHUNK
 from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.stress_testing import sweeps, warnings
 from backtest.stress_testing.cells import Cell, true_lapse
+from backtest.stress_testing.checkpoints import PARTS, STARTED, StressCheckpoints
 from backtest.stress_testing.measures import tidy_table
 from backtest.stress_testing.passes import Passes, check, outline
 from backtest.stress_testing.reverse import breaches, ladder
@@ -23,8 +25,9 @@ from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from backtest.study.stress import Stress
 from market_data.base.errors import InputError
-from results.api import StressTest
+from results.api import StressTest, load_stress
 from results.storage.folder import Location
+from results.storage.manifest import STRESS
 from results.storage.manifest_shapes import StressManifest
 from results.storage.output import Output
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
@@ -34,7 +37,7 @@ from results.storage.stress_columns import UNSTRESSED
 
 def stress(
     study: StudySource,
-    out: Location,
+    out: Location | None = None,
     overrides: Overrides = (),
     *,
     strategies: Strategies | None = None,
@@ -43,6 +46,7 @@ def stress(
     chunk_size: int | None = None,
     report: bool = True,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> StressTest:
     """Runs what the study's `[stress]` asks for, by default the standard set, and stores the results.
@@ -51,7 +55,7 @@ def stress(
 
     Args:
         study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
-        out: The folder, or fsspec URL, to write to.
+        out: The folder, or fsspec URL, to write to; by default a temporary one, deleted when Python ends.
         overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
         strategies: Your own `Strategy` objects by name, to run beside the study's.
         workers: Threads; by default one per core.
@@ -59,6 +63,7 @@ def stress(
         chunk_size: Paths in one task; fewer need less memory.
         report: Also write report.html.
         overwrite: Replace earlier results in `out`.
+        resume: Finish the interrupted stress test in `out`.
         progress: Show a progress bar.
 
     Returns:
@@ -79,27 +84,38 @@ def stress(
     rungs = [cell for cell in cells if cell.part == "reverse"]
     tested = cells if settings.pass_rates else [unstressed, *rungs] if rungs else []
     manifest = _manifest(cells, plan)
+    output = Output(out, (MANIFEST, TABLE, REPORT, *PARTS), overwrite=overwrite, resume=resume)
+    checkpoints = StressCheckpoints(output, manifest)
     with (
-        Output(out, (MANIFEST, TABLE, REPORT), overwrite=overwrite) as output,
+        resumable(checkpoints),
         progress_bar(progress) as bar,
         tempfile.TemporaryDirectory(prefix="gimmel-") as scratch,
     ):
-        with open_workers(workers, scheduler) as pool:
-            passes = Passes(pool, bar, scratch, tested_paths(plan) if tested else 0, chunk_size)
-            outcomes = passes.run(cells, tested)
-            of_valuation, inexact = check_findings(valuation_check(plan, pool.map))
-            if settings.reverse and rungs:
-                climbed = {cell: outcomes[cell] for cell in rungs}
-                manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
-        bar.stage("Summarising")
-        manifest["notes"] = list(
-            dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
-        )
-        manifest["warnings"] = [*passes.warnings, *inexact, *warnings.warnings(cells, outcomes, plan)]
-        manifest["files"] = {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))}
-        # The manifest comes last, so that an interrupted test never looks complete.
-        output.write(MANIFEST, to_json(manifest))
-        stored = StressTest(output.folder, manifest)
+        earlier = earlier_manifest(output, manifest, STRESS, STARTED) if resume else None
+        if earlier and output.folder.exists(MANIFEST):
+            stored = load_stress(output.folder.location)
+        else:
+            if earlier:
+                checkpoints.recover()
+            with open_workers(workers, scheduler) as pool:
+                passes = Passes(
+                    pool, bar, checkpoints, scratch, tested_paths(plan) if tested else 0, chunk_size
+                )
+                outcomes = passes.run(cells, tested)
+                of_valuation, inexact = check_findings(valuation_check(plan, pool.map))
+                if settings.reverse and rungs:
+                    climbed = {cell: outcomes[cell] for cell in rungs}
+                    manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
+            bar.stage("Summarising")
+            manifest["notes"] = list(
+                dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
+            )
+            manifest["warnings"] = [*passes.warnings, *inexact, *warnings.warnings(cells, outcomes, plan)]
+            manifest["files"] = {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))}
+            # The manifest comes last, so that an interrupted test never looks complete.
+            output.write(MANIFEST, to_json(manifest))
+            stored = StressTest(output.folder, manifest)
+        checkpoints.clear()
         if report:
             from results.report.stress import stress_page  # Matplotlib is slow to import
 

@@ -1,8 +1,8 @@
 """A worker's task: some cells of a plan on some paths."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from backtest.engine.block import Block
 from backtest.engine.opening import opening
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
-from backtest.runner.sizes import Sizes, choose_recording, split
+from backtest.runner.sizes import Sizes, choose_recording, gaps, split
 from backtest.runner.workers import Progress
 from market_data.base.arrays import Floats, Ints
 from results.effectiveness.quarters import quarterly_test
@@ -69,6 +69,20 @@ def quarter_tasks(plan: Plan, case: int, paths: int) -> Iterator[Task]:
         yield Task((case,), some, quarters=True)
 
 
+def unfinished(tasks: Iterable[Task], finished: Iterable[Task]) -> Iterator[Task]:
+    """What is left of the tasks, however the finished ones were cut."""
+    done = defaultdict(list)
+    for task in sorted(finished, key=lambda task: task.paths.start):
+        for case in task.cases:
+            done[case, task.quarters].append(task.paths)
+    for task in tasks:
+        lacking = defaultdict(list)
+        for case in task.cases:
+            for gap in gaps(task.paths, done[case, task.quarters]):
+                lacking[gap].append(case)
+        yield from (Task(tuple(cases), gap, task.quarters) for gap, cases in lacking.items())
+
+
 def tested_paths(plan: Plan) -> int:
     """The paths on which a run of the plan's first study tests effectiveness; 0 if it cannot."""
     study, months = plan.cases[0].study, list(plan.timeline.months().values())
@@ -78,7 +92,7 @@ def tested_paths(plan: Plan) -> int:
     return min(recording.monthly, MOST_PATHS)
 
 
-def run_task(whole: Plan, task: Task, progress: Progress) -> list[Piece]:
+def run_task(whole: Plan, task: Task, progress: Progress) -> tuple[Task, list[Piece]]:
     # The static basis only splits gamma from Gimmel, which no measure here needs, so its look-ups are spared.
     cases = (whole.cases[number] for number in task.cases)
     plan = replace(whole, cases=tuple(replace(case, static=case.booked) for case in cases))
@@ -86,12 +100,12 @@ def run_task(whole: Plan, task: Task, progress: Progress) -> list[Piece]:
     recording = Recording(monthly=task.paths.stop if task.quarters else 0)
     results = simulate(plan, paths, recording, lambda done: progress(done * len(task.cases)))
     if task.quarters:
-        return [Piece(task.cases[0], task.paths, _quarters(plan, paths, results[0].monthly), Counter())]
+        return task, [Piece(task.cases[0], task.paths, _quarters(plan, paths, results[0].monthly), Counter())]
     pieces = []
     for case, result, liability in zip(task.cases, results, _liabilities(plan, paths), strict=True):
         columns = {name: result.totals[name].reshape(-1, len(paths)) for name in TOTALS}
         pieces.append(Piece(case, task.paths, columns | {"liability": liability[None]}, result.counts))
-    return pieces
+    return task, pieces
 
 
 def _sizes(plan: Plan, strategies: int) -> Sizes:

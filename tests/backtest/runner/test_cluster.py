@@ -1,14 +1,19 @@
 import importlib
+import logging
 import os
+import queue
 import socket
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from backtest.runner.running import run
 from backtest.runner.scheduling import open_workers
+from backtest.stress_testing.running import stress
 from market_data.base.errors import InputError
+from results.storage.folder import Folder
 from strategies import Strategy
 
 distributed = pytest.importorskip("distributed")
@@ -114,6 +119,36 @@ def test_a_worker_with_other_versions_is_refused(client, monkeypatch):
         workers.map(str, [1])
 
 
+@pytest.mark.parametrize("command", [run, stress])
+def test_work_on_a_cluster_resumes_and_is_rechecked_there(client, study, out, monkeypatch, command):
+    class Elsewhere(Strategy):
+        """Stands for workers whose figures are not this machine's."""
+
+        instruments = ("index",)
+        home = os.getpid()
+
+        def target(self, view):
+            return {"index": view.liability.delta * (1.0 if os.getpid() == self.home else 0.9)}
+
+    publish, receipts = Folder._publish, []
+
+    def interrupted(folder, draft, name):
+        if name.startswith(".chunks/part") and name.endswith(".json"):
+            receipts.append(name)
+            if len(receipts) == 2:
+                raise KeyboardInterrupt
+        publish(folder, draft, name)
+
+    small = study({"stress.sweep": {"hedge.costs.index": [0.002]}})
+    options = {"strategies": {"elsewhere": Elsewhere()}, "scheduler": client, "report": False}
+    monkeypatch.setattr(Folder, "_publish", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        command(small, out, chunk_size=120, **options)
+    resumed, unbroken = command(small, out, resume=True, **options), command(small, **options)
+    table = "paths.parquet" if command is run else "stress.parquet"
+    assert resumed.manifest["files"][table] == unbroken.manifest["files"][table]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_worker_changes_nothing(client, fuse, study, out, assert_same_figures):
     before = set(client.run(os.getpid).values())
@@ -146,3 +181,19 @@ def test_losing_the_scheduler_is_explained(tmp_path):
             pytest.raises(InputError, match="cut off"),
         ):
             workers.map(str, items())
+
+
+def test_a_cluster_with_no_workers_left_says_so(tmp_path, monkeypatch):
+    said = queue.SimpleQueue()
+    monkeypatch.setattr("backtest.runner.cluster.WATCH", 0.01)
+    # As in a script that has set up no logging, where Python writes warnings to standard error.
+    monkeypatch.setattr(logging.getLogger("backtest"), "propagate", False)
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(write=said.put, flush=lambda: None))
+    with (
+        distributed.LocalCluster(n_workers=0, local_directory=str(tmp_path), **LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        open_workers(scheduler=client),
+    ):
+        while "no workers left" not in (line := said.get(timeout=60)):
+            pass
+    assert "--resume" in line

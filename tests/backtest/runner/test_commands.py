@@ -88,3 +88,15 @@ def test_a_strategys_name_is_no_formula_in_a_replayed_csv(gimmel, study, out, tm
     run(study({"strategies": [{"name": "=1+1", "type": "delta"}]}), out, report=False)
     gimmel("replay", out, "--path", 0, "--out", tmp_path / "ledger.csv")
     assert set(pl.read_csv(tmp_path / "ledger.csv")["strategy"]) == {"'=1+1"}
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_a_pipe_gets_signs_that_its_code_page_lacks_spelt_out(study_file, out, monkeypatch, encoding):
+    pipe = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", pipe)
+    name = "strategies.mine.name=\N{MINUS SIGN}1 Dvořak δ"
+    with pytest.raises(SystemExit) as stop:
+        main(["run", str(study_file), "--out", str(out), "--no-report", "--set", name])
+    printed = pipe.buffer.getvalue().decode(encoding)
+    assert stop.value.code == 0
+    assert "-1 Dvorak" in printed and ("+/-" if encoding == "ascii" else "±") in printed

@@ -97,7 +97,7 @@ def assert_incomplete(out):
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_run_keeps_its_chunks_and_resumes(study_file, out, simulated, assert_same_figures, name):
     with stalled_run(study_file, out) as process:
         for options in ({}, {"overwrite": True}, {"resume": True}):
@@ -105,8 +105,8 @@ def test_a_stopped_run_keeps_its_chunks_and_resumes(study_file, out, simulated, 
                 run(study_file, out, **options)
         process.send_signal(getattr(signal, name))
         status, said = process.wait(60), process.stderr.read()
-    if name == "SIGINT":
-        assert status == 130
+    if name != "SIGKILL":
+        assert status == 130 and not (out / ".gimmel-lock").exists()
         assert "--resume" in said and "Traceback" not in said
     assert_incomplete(out)
     assert not (out / "paths.parquet").exists()
@@ -185,6 +185,13 @@ def test_resuming_with_changed_python_code_is_refused(study, out, fill_disk, mon
     monkeypatch.setitem(Scaled.target.__globals__, "RATIO", [0.6])
     with pytest.raises(InputError, match="now give other figures"):
         run(study(), out, strategies={"scaled": Scaled()}, resume=True)
+
+
+def test_another_processors_rounding_is_not_taken_for_a_change_of_code(study, out, fill_disk, monkeypatch):
+    fill_disk("paths.parquet", strategies={"scaled": Scaled()})
+    monkeypatch.setitem(Scaled.target.__globals__, "RATIO", [0.5 + 1e-13])
+    resumed = run(study(), out, strategies={"scaled": Scaled()}, resume=True, report=False)
+    assert resumed.manifest["status"] == "complete"
 
 
 def test_resuming_without_the_manifest_is_refused(study, out, fill_disk):

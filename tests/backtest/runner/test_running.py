@@ -1,8 +1,10 @@
 import hashlib
 import json
 import re
+import signal
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -165,3 +167,15 @@ def test_too_large_an_output_is_refused_before_any_valuation(study, out, monkeyp
 def test_a_run_shows_as_its_table(unbroken):
     assert "unhedged" in str(unbroken)
     assert "<td" in unbroken._repr_html_()
+
+
+def test_a_run_needs_no_folder_and_takes_numpy_numbers(study, tmp_path, monkeypatch, assert_same_figures):
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+    first, second = (run(study(), workers=np.int8(2), chunk_size=np.uint8(200), report=False) for _ in "12")
+    assert_same_figures(first)
+    assert_same_figures(second)
+    assert [file.name for file in tmp_path.iterdir()] == ["inputs"]
+    assert signal.getsignal(signal.SIGTERM) == handler
+    with pytest.raises(ResultsError, match="nothing to resume"):
+        run(study(), resume=True)
