@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, StrictBool, model_validator
+from pydantic import ConfigDict, Field, SerializeAsAny, StrictBool, model_validator
 
 from backtest.liability.life_tables import xtbml
 from backtest.liability.life_tables.rates import Rates
@@ -23,6 +23,9 @@ _INSTANT = 1e-6
 
 class Mortality(Settings):
     """What all mortality models share."""
+
+    # Older pydantic cannot write out, as `AnyMortality` asks, a class that it has not yet built.
+    model_config = ConfigDict(defer_build=False)
 
     def death_probability(self, age: Years, years: Years, time: Years, duration: Years = 0.0) -> Floats:
         """The chance of dying within `years`, at most one, from `age`. The arguments broadcast.
