@@ -59,6 +59,8 @@ class Makeham(Mortality):
 class _Published(Settings):
     """Where a table of rates comes from."""
 
+    model_config = Mortality.model_config
+
     file: TableSource | None = None
     """An XTbML file (.xml), or a table with a column of whole ages and one of annual rates."""
     soa: Annotated[int, within(1, 1_000_000)] | None = None
