@@ -88,7 +88,7 @@ def optimise(
     Example:
         >>> import backtest
         >>> keys = {"simulation.paths": 400}
-        >>> found = backtest.optimise("demo.toml", None, keys, strategy="full", parameters=["band"], report=False)
+        >>> found = backtest.optimise("demo.toml", None, keys, strategy="full", parameters=["band"])
         >>> found.study.strategies[-1].name
         'optimised'
     """

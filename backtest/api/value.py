@@ -8,6 +8,7 @@ from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.valuation.result import ValuationResult
 from backtest.valuation.value import value_study
+from market_data.base.arrays import plain
 from results.display.tables import Table, as_text
 
 
@@ -76,7 +77,7 @@ def value(
         True
     """
     found = value_study(
-        load_study(study, overrides), time, index, variance, rate,
-        with_chain_rule=chain_rule, paths=paths, fair_fee=fair_fee, fair_withdrawal_rate=fair_withdrawal_rate,
+        load_study(study, overrides), *map(plain, (time, index, variance, rate)),
+        with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee, fair_withdrawal_rate=fair_withdrawal_rate,
     )  # fmt: skip
     return Valuation(**vars(found))

@@ -41,11 +41,12 @@ class Sizes:
     strategies: int
 
     @classmethod
-    def of(cls, strategies: int, steps: int, horizon: float) -> "Sizes":
+    def of(cls, strategies: int, steps: int, horizon: float, lots: int = 0) -> "Sizes":
+        """`lots` are those of the instruments under `[instruments]`."""
         return cls(
             totals=8 * strategies * _TOTALS_WIDTH,
             monthly=8 * strategies * _MONTHLY_WIDTH * (math.ceil(12 * horizon) + 1),
-            ledger=8 * strategies * _LEDGER_WIDTH * (steps + 1),
+            ledger=8 * strategies * (_LEDGER_WIDTH + 5 * lots) * (steps + 1),
             strategies=strategies,
         )
 
@@ -111,15 +112,23 @@ def split(
     relief: int = 0,
 ) -> Iterator[range]:
     """Chunks that cover the paths outside `finished`, which is in order; the first is `relief` shorter."""
-    start = 0
-    for done in [*finished, range(paths, paths)]:
-        while start < done.start:
-            length = min(chunk_size - relief * (start == 0), done.start - start)
+    for gap in gaps(range(paths), finished):
+        start = gap.start
+        while start < gap.stop:
+            length = min(chunk_size - relief * (start == 0), gap.stop - start)
             while length > 1 and sizes.recorded(range(start, start + length), recording) > CHUNK_RECORDS:
                 length = (length + 1) // 2
             yield range(start, start + length)
             start += length
-        start = done.stop
+
+
+def gaps(paths: range, finished: Sequence[range]) -> Iterator[range]:
+    """The stretches of `paths` outside `finished`, which is in order."""
+    start = paths.start
+    for done in [*finished, range(paths.stop, paths.stop)]:
+        if gap := range(start, min(done.start, paths.stop)):
+            yield gap
+        start = max(start, done.stop)
 
 
 def _too_large(paths: int, recording: Recording, sizes: Sizes) -> InputError:

@@ -19,11 +19,12 @@ from backtest.study.market import Market, fill_model
 from backtest.study.overrides import switch_kind
 from backtest.study.statutory import Statutory
 from backtest.study.stress import Stress
-from market_data.base.settings import Settings, positive, within
+from market_data.base.settings import Settings, at_most, positive, within
 from market_data.instruments.terms import Terms
 from market_data.pricing.grid.resolution import Resolution
 
 MAX_PATHS = 10_000_000
+MAX_STRATEGIES = 200
 
 RecordedPaths = Annotated[int, within(0, MAX_PATHS)] | Literal["all"] | None
 
@@ -66,7 +67,7 @@ class Study(Settings):
     """The standard instruments, the calendar and costs."""
     instruments: Instruments = Field(default_factory=dict)
     """Further instruments by name. A `type` may also be your "file.py:Class", with its `params`."""
-    strategies: tuple[StrategyEntry, ...] = ()
+    strategies: Annotated[tuple[StrategyEntry, ...], at_most(MAX_STRATEGIES)] = ()
     """The strategies to compare."""
     simulation: Simulation = Simulation()
     """Paths, horizon and seed."""

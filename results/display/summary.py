@@ -84,3 +84,20 @@ def attribution_table(summary: Summary, strategy: str) -> Table:
         note = "Money of time 0. Mean is a gain. " + error_note(list(parts.values()), columns)
     rows = [[label, *(measured(part, key) for key in columns)] for label, part in parts.items()]
     return Table(f"Attribution: {strategy}", ["Line", *columns.values()], rows, note, strong=[total_row])
+
+
+def liquidity_tables(summary: Summary) -> list[Table]:
+    """For the strategies that pay margin or premiums."""
+    found = {
+        name: entry["liquidity"] for name, entry in summary["strategies"].items() if "liquidity" in entry
+    }
+    columns = {"mean": "Mean", "percentile50": "Median", "percentile95": "95th percentile"}
+    columns |= {"percentile99": "99th percentile", "most": "Worst path"}
+    columns = {"most": "Peak"} if summary["paths"] == 1 else columns
+    rows = [[name, *(measured(entry, key) for key in columns)] for name, entry in found.items()]
+    note = (
+        "Present values. A path's cash need is its initial margin, and all that variation margin and option "
+        "premiums have taken so far. Purchases of bonds and of the index do not count. "
+    )
+    note += error_note(list(found.values()), columns)
+    return [Table("Peak cash need", ["Strategy", *columns.values()], rows, note)] if found else []

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from results.errors import ResultsError
 from results.storage import store
@@ -48,6 +48,15 @@ STRESS = Format[StressManifest](
     holds="finished stress test",
     name="stress format",
     lacking="{location}: {file} is damaged (it lacks {keys}). " + store.RESTORE,
+)
+OPTIMISATION = Format[Any](
+    "optimisation.json",
+    1,
+    {"format_version": int, "study": dict},
+    command="optimise",
+    holds="optimisation",
+    name="optimisation format",
+    lacking=STRESS.lacking,
 )
 
 

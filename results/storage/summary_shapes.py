@@ -82,6 +82,20 @@ class Line(Estimates):
     """Of the variance from date to date, in a run of one path."""
 
 
+class Liquidity(Estimates):
+    """The distribution over paths of the peak cash need, as a present value."""
+
+    mean: float
+    mean_error: float | None
+    percentile50: float | None
+    percentile50_error: float | None
+    percentile95: float | None
+    percentile95_error: float | None
+    percentile99: float | None
+    percentile99_error: float | None
+    most: float
+
+
 class StrategyFigures(Headline):
     """A strategy without its attribution."""
 
@@ -93,6 +107,8 @@ class StrategySummary(StrategyFigures):
 
     lines: dict[str, Line]
     lapse_basis: Line
+    liquidity: NotRequired[Liquidity]
+    """Where it pays margin or premiums."""
 
 
 class Excess(PnlRisk):

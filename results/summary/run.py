@@ -20,6 +20,7 @@ from results.storage.summary_shapes import (
     Headline,
     Lead,
     Line,
+    Liquidity,
     PnlRisk,
     StrategySummary,
     Summary,
@@ -92,6 +93,12 @@ def _strategy(run: StoredRun, name: str) -> StrategySummary:
         "lines": lines,
         "lapse_basis": record(Line, attribution.of(lapse_basis), with_errors),
     }
+    if (peaks := total(run, name, "peak_cash_need")).any():
+        tails = {f"percentile{level}": statistics.var(-peaks, level / 100) for level in (50, 95, 99)}
+        entry["liquidity"] = {
+            **record(Liquidity, {"mean": statistics.mean(peaks), **tails}, with_errors),
+            "most": float(peaks.max()),
+        }
     if pnl.size == 1:
         _add_path_risk(entry, run, name)
     return entry
