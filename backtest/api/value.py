@@ -78,6 +78,7 @@ def value(
     """
     found = value_study(
         load_study(study, overrides), *map(plain, (time, index, variance, rate)),
-        with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee, fair_withdrawal_rate=fair_withdrawal_rate,
+        with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee,
+        fair_withdrawal_rate=fair_withdrawal_rate,
     )  # fmt: skip
     return Valuation(**vars(found))

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from backtest.calibration.experience import ExperienceTerms, read_experience
 from backtest.calibration.lapse import fit_lapse
 from backtest.study.messages import explain
+from market_data.base.arrays import plain
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings
 from market_data.calibration.columns import CurveTerms, HistoryTerms, flag
@@ -121,6 +122,6 @@ def _checked(schema: type[Terms], keys: dict[str, Any]) -> Terms:
     known = schema.model_fields
     given = {flag(key) if key in known else key: value for key, value in keys.items() if value is not None}
     try:
-        return schema.model_validate(given)
+        return schema.model_validate(plain(given))
     except ValidationError as error:
         raise InputError(" ".join(explain(error, schema, given))) from None

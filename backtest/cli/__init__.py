@@ -15,9 +15,8 @@ from market_data.base.errors import InputError
 from results.errors import ResultsError
 
 COMMANDS = (
-    "demo", "init", "value", "run", "stress", "optimise", "effectiveness", "validate", "calibrate", "
-    ""report", "compare",
-    "export", "replay",
+    "demo", "init", "value", "run", "stress", "optimise", "effectiveness", "validate", "calibrate", "report",
+    "compare", "export", "replay",
 )  # fmt: skip
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

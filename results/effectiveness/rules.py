@@ -53,6 +53,11 @@ class Rules:
     negligible: float = 0.0002
     cash_flows: bool = True
 
+    def __post_init__(self) -> None:
+        # NumPy's own numbers cannot be written as JSON.
+        for name, given in vars(self).items():
+            object.__setattr__(self, name, given.item() if isinstance(given, np.generic) else given)
+
     def in_band(self, ratio: Floats) -> Mask:
         """The band's ends are inside it, also where a division rounds them out: 2.4 / 3 passes."""
         return (ratio >= self.low * (1 - ROUNDING)) & (ratio <= self.high * (1 + ROUNDING))

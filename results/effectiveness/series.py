@@ -53,8 +53,7 @@ def assess(
     count = len(gains)
     if negligible is None:
         negligible = NEGLIGIBLE_SHARE * float(np.median(np.abs(rises)))
-    if lags is None:
-        lags = default_lags(count)
+    negligible, lags = float(negligible), default_lags(count) if lags is None else int(lags)
     if not 0 <= lags <= count // 2:
         raise ResultsError(f"{lags} lags do not suit {count} periods. Give from 0 to {count // 2}.")
     labels = [str(label) for label in (range(1, count + 1) if labels is None else labels)]
