@@ -12,8 +12,8 @@ from strategies.interface import Holdings, Strategy, View
 
 AMOUNTS = ("delta", "gamma", "pnl", "account", "vega", "rho")
 """In money: S delta, S^2 gamma, the P&L to date, the accounts, vega / 5 and rho / 10."""
-STATES = ("", "*moneyness", "*time", "*moneyness2", "*volatility", "*moneyness3")
-"""Each is about 1 in size: x = 4 (m - 1) / (m + 1), 1 - exp(-t / 5), x^2, 5 sqrt(v) - 1 and x^3."""
+STATES = ("", "*in_the_money", "*time", "*at_the_money", "*volatility", "*out_of_the_money")
+"""Each is at most 1 in size, so that no weight runs wild in a state that training seldom met."""
 TERMS = tuple(amount + state for state in STATES for amount in AMOUNTS)
 
 
@@ -63,20 +63,19 @@ def _correction(
 ) -> Floats:
     index, variance, moneyness, pnl, account = state
     delta, gamma, vega, rho = greeks
-    w, units = weights, np.empty(len(index))
+    units = np.empty(len(index))
     for i in range(len(index)):
-        x, volatility = 4 * (moneyness[i] - 1) / (moneyness[i] + 1), 5 * math.sqrt(variance[i]) - 1
-        x = min(max(x, -1.5), 1.5)
+        m, volatility = moneyness[i], min(5 * math.sqrt(variance[i]) - 1, 1.0)
+        low, middle = min(max((1 - m) / 0.35, 0.0), 1.0), max(1 - abs(m - 1) / 0.15, 0.0)
+        states = (1.0, low, late, middle, volatility, min(max((m - 1) / 0.35, 0.0), 1.0))
         # A bound on the P&L keeps a wrong weight from feeding on its own losses.
-        bound = account[i] + abs(delta[i]) * index[i]
+        bound = (account[i] + abs(delta[i]) * index[i]) / 4
         gain = min(max(pnl[i], -bound), bound)
         amounts = (delta[i] * index[i], gamma[i] * index[i] ** 2, gain, account[i], vega[i] / 5, rho[i] / 10)
         total = 0.0
-        for k in range(6):
-            weight = (
-                w[0, k] + x * (w[1, k] + x * (w[3, k] + x * w[5, k])) + late * w[2, k] + volatility * w[4, k]
-            )
-            total += weight * amounts[k]
+        for j in range(6):
+            for k in range(6):
+                total += weights[j, k] * states[j] * amounts[k]
         size = math.sqrt((risks[0][i] * index[i]) ** 2 + (risks[1][i] / 5) ** 2 + (risks[2][i] / 10) ** 2)
         units[i] = total / (size + 1e-12)
     return units

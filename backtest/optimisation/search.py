@@ -77,15 +77,24 @@ def _best_step(
     unit, pnl, slopes = sizes[acts] / scale, pnl / scale, slopes[acts] / sizes[acts, None]
     penalty, now = shrunk[acts] * 0.2 / objective.telling(len(pnl)), weights[acts] * unit
 
+    # The weights' slopes are much alike, so the search runs along combinations of them that are not.
+    free, turn = np.ix_(shrunk[acts], shrunk[acts]), np.eye(len(unit))
+    turn[free] = np.linalg.inv(
+        np.linalg.cholesky((slopes @ slopes.T / len(pnl) + np.diag(2 * penalty))[free])
+    )
+    slopes = turn @ slopes
+
     def smooth(x: Floats) -> tuple[float, Floats]:
         value, in_pnl, in_var = objective.smooth(pnl + x[1:] @ slopes, x[0], 0.05)
-        pull = penalty * (now + x[1:])
-        return value + pull @ (now + x[1:]), np.append(in_var, slopes @ in_pnl + 2 * pull)
+        moved = now + x[1:] @ turn
+        return value + penalty @ moved**2, np.append(in_var, slopes @ in_pnl + turn @ (2 * penalty * moved))
 
     start = np.append(np.quantile(-pnl, objective.level), 0 * unit)
     bounds = [(None, None), *zip(limits[0][acts] * unit, limits[1][acts] * unit, strict=True)]
-    options = {"maxiter": 1500, "maxcor": 30, "ftol": 1e-9}
+    options = {"maxiter": 200, "ftol": 1e-7}
     step[acts] = (
-        minimize(smooth, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x[1:] / unit
+        minimize(smooth, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x[1:]
+        @ turn
+        / unit
     )
     return step

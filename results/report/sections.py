@@ -4,7 +4,7 @@ from results import plots
 from results.analysis.samples import chosen, monthly_paths
 from results.display.answer import amount, answer, summary_warnings
 from results.display.book import book_displays
-from results.display.summary import attribution_table, strategy_table
+from results.display.summary import attribution_table, liquidity_tables, strategy_table
 from results.display.tables import Column, Table, error_note, measured
 from results.plots.distributions import FAN_PATHS
 from results.report.effectiveness import effectiveness_section
@@ -51,6 +51,7 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         evidence = [_distributions(run), _fans(run), _attribution(run), _worst_path(run)]
     return [
         _answer(run, len(warnings)),
+        Section("Liquidity", [*liquidity_tables(run.summary)]),
         market_data_section(run),
         *evidence,
         liability_section(run),
