@@ -56,6 +56,7 @@ def review(
         )
     yield from _calendars(study, facts, timeline)
     yield from _idle_base(study)
+    yield from _market(study, facts)
     yield from _experience(study, cohorts, timeline)
 
 
@@ -74,6 +75,28 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
             f"The market data have {timeline.steps_per_year:.0f} dates a year, so strategies rebalance "
             f"that often and not {per_year} times."
         )
+
+
+def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
+    world, shocks = study.market.real_world or study.market, study.market.shocks
+    still = facts.kind == "simulated" and not world.variance.sigma and not any(own.variance for own in shocks)
+    for entry in study.strategies if still else ():
+        if entry.type in ("augmented", "gimmel_neutral") or (
+            entry.type == "match" and entry.params.get("vega")
+        ):
+            yield (
+                f'Strategy "{entry.name}" hedges a vega that cannot move, as the sigma of variance is 0. Its '
+                "options then only add gamma, and it can do much worse than a delta hedge."
+            )
+    for shock in shocks:
+        if (
+            level := float(world.rate.expected(np.array(world.rate.initial), shock.at))
+        ) + 1.5 * shock.rate < 0:
+            yield (
+                f"The shock of {1e4 * shock.rate:+g} bp is cut short where the short rate, about "
+                f"{level:.2%}, would fall below 0. For the whole size, and at every maturity, shock the "
+                "curve instead."
+            )
 
 
 def _idle_base(study: Study) -> Iterator[str]:

@@ -14,6 +14,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
+from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import Mapper, in_threads
@@ -144,6 +145,9 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     )
     pricer = solver.pricer(first.market.pricing)
     solver.solve(mapper or in_threads)
+    number = weightiest(cohorts)
+    control = control_of(cohorts[number], 0.0, *facts.start)
+    warnings += grid_warnings(first, control, cases[0].booked.by_regime[0][number].grid)
     return Plan(
         source, facts, paths, timeline, cohorts, instruments, pricer, cases, tuple(dict.fromkeys(warnings))
     )

@@ -10,7 +10,6 @@ from backtest.engine.accounts import Accounts
 from backtest.engine.events import ContractEvent, MarketStep, Record, queue
 from backtest.engine.plan import Plan
 from backtest.valuation.claim import LiabilityClaim
-from backtest.valuation.greeks import starting_at
 from backtest.valuation.series import series_at
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.threads import Mapper, single_threaded_blas
@@ -150,7 +149,7 @@ def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> 
                 continue
             put = contract(name, terms, plan.pricer, market, expiry)
             fitted = plan.pricer.fitted(market).on(place)
-            model = starting_at(fitted.model, market.variance[place], market.rate[place])
+            model = fitted.model.starting_at(market.variance[place], market.rate[place])
             exact = european(model, index, terms.moneyness * index, years, fitted=fitted, time=market.time)
             booked, afresh = (
                 np.array([value, index * delta, years * (index * delta - value)])

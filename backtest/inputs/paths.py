@@ -44,8 +44,11 @@ def simulated_paths(study: Study) -> "SimulatedPaths":
     from market_data.world.simulation import SimulatedPaths  # Numba is slow to import
 
     market, fitted = study.market, fits(study.market)
-    is_plain = all(own == FittedModel(market.pricing) for own in fitted)
     model, seed = market.real_world or market.pricing, study.simulation.seed
+    if model.variance.initial != market.variance.initial:
+        fitted = tuple(own.times(model.variance.initial / market.variance.initial) for own in fitted)
+        model = model.starting_at(market.variance.initial, market.rate.initial)
+    is_plain = all(own == FittedModel(market.pricing) for own in fitted)
     return SimulatedPaths(
         model, market.spot, market.equity_premium, seed, market.shocks, () if is_plain else fitted
     )

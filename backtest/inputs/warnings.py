@@ -12,6 +12,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Fund
 from backtest.liability.lapse import Optimal
 from backtest.liability.riders import GLWB
+from backtest.study.market import Market
 from backtest.study.schema import Study
 
 
@@ -24,14 +25,7 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
         yield (
             "The liability is booked on contract.fund, and not on the beta estimated from the fund's prices."
         )
-    heston = study.market.variance
-    if heston.sigma > 0 and (
-        heston.kappa - max(heston.rho, 0) * heston.sigma < 0.1 or abs(heston.rho) > 0.95
-    ):
-        yield (
-            "With such weak mean reversion in variance, or such extreme correlation, the default grid's "
-            "Greeks can be a few percent off. Check the study with `gimmel validate`."
-        )
+    yield from _idle_keys(study.market)
     lifetime = [cohort for cohort in cohorts if isinstance(cohort.contract, GLWB)]
     for check in (_outlasts, _rolls_on, _shares_base):
         yield from islice(filter(None, map(check, lifetime)), 1)
@@ -42,6 +36,22 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
             "lapse.charge_slope "
             'in the "logistic" model.'
         )
+
+
+def _idle_keys(market: Market) -> Iterator[str]:
+    world = market.real_world or market
+    for name in ("variance", "rate"):
+        real, priced = getattr(world, name), getattr(market, name)
+        if real.theta != priced.theta and not real.kappa:
+            advice = "For a realised volatility unlike the implied one, set its initial." * (
+                name == "variance"
+            )
+            yield (
+                f"market.real_world.{name}.theta has no effect, as its kappa is 0. "
+                f"{advice or 'Set that too.'}"
+            )
+    if world.variance.rho != market.variance.rho and not world.variance.sigma:
+        yield "market.real_world.variance.rho has no effect, as its sigma is 0. Set that too."
 
 
 def _outlasts(cohort: Cohort) -> str:

@@ -26,7 +26,9 @@ class Market(HestonCIR):
     volatility: Volatility | None = None
     """Today's term structure of volatility, which the model is made to match; left out, its own."""
     real_world: HestonCIR | None = None
-    """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones."""
+    """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones.
+    Its `variance.initial` is realised, not implied: the index keeps that share of the implied variance.
+    """
     shocks: tuple[MarketShock, ...] = ()
     """Sudden moves added to every simulated path."""
     history: History | None = None
@@ -74,8 +76,15 @@ class Market(HestonCIR):
         if self.scenarios and self.volatility:
             raise ValueError("volatility applies to simulated paths only. Remove it, or the scenarios")
         world = self.real_world or self
-        if (world.variance.initial, world.rate.initial) != (self.variance.initial, self.rate.initial):
-            raise ValueError("real_world starts from today's variance and rate. Remove its initial keys")
+        if world.rate.initial != self.rate.initial:
+            raise ValueError("real_world starts from today's rate. Remove its initial key")
+        if (
+            world.variance.initial != self.variance.initial
+            and not world.variance.initial * self.variance.initial
+        ):
+            raise ValueError(
+                "realised and implied variance keep today's ratio. Give both initial keys above 0"
+            )
         if max(self.variance.initial, self.variance.theta * self.variance.kappa) == 0:
             raise ValueError("the variance is 0 for ever. Give variance.initial above 0")
         return self

@@ -14,7 +14,6 @@ from backtest.study.market import Market
 from backtest.study.schema import Simulation, Study
 from backtest.validation.checks import ERRORS, Check
 from backtest.validation.sample_policy import SamplePolicy
-from backtest.valuation.greeks import starting_at
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import Floats, Ints
 from market_data.base.threads import in_threads
@@ -34,7 +33,7 @@ def market_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     study, opening, years = sample.study, sample.opening, min(sample.timeline.horizon, YEARS)
     fitted, spot = opening.fitted, study.market.spot
     model = (
-        starting_at(fitted.model, opening.variance, opening.rate)
+        fitted.model.starting_at(opening.variance, opening.rate)
         if fitted.curves or fitted.scales
         else fitted.model
     )

@@ -17,7 +17,6 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
-from market_data.pricing.models import HestonCIR
 
 IN_INDEX, IN_TIME = ("value", "delta", "gamma", "speed"), ("theta", "charm", "color")
 """The liability, and its slope in time, each followed by its derivatives in the index."""
@@ -80,15 +79,6 @@ class Position:
     benefit_base: Floats
     policies: Floats
     death_base: Floats | None = None
-
-
-def starting_at(model: HestonCIR, variance: float, rate: float) -> HestonCIR:
-    """The same model, from another variance and rate today."""
-    return HestonCIR(
-        variance=model.variance.model_copy(update={"initial": variance}),
-        rate=model.rate.model_copy(update={"initial": rate}),
-        jumps=model.jumps,
-    )
 
 
 def greeks_grid(

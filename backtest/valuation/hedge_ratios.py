@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.study.hedge import Hedge
-from backtest.valuation.greeks import Position, starting_at
+from backtest.valuation.greeks import Position
 from market_data.pricing.exposure import DELTA, RHO, VEGA, Exposure
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.options import european
@@ -33,7 +33,7 @@ def hedge_ratios(
 
     With `parallel`, the bonds match `parallel_rho` in place of `rho`, as they do on an observed curve.
     """
-    index, value, model = at.index, greeks["value"], starting_at(fitted.model, at.variance, at.rate)
+    index, value, model = at.index, greeks["value"], fitted.model.starting_at(at.variance, at.rate)
     put = european(model, index, hedge.put.moneyness * index, hedge.put.tenor, fitted=fitted, time=at.time)
     if put.vega[0] < 1e-8 * index:
         return None

@@ -10,7 +10,7 @@ from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
 from backtest.valuation.claim import LiabilityClaim, liability_grid
 from backtest.valuation.date_on_grid import Part
-from backtest.valuation.greeks import Position, greeks_grid, read, starting_at
+from backtest.valuation.greeks import Position, greeks_grid, read
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.series import Series, series_at
 from market_data.base.arrays import SAME_TIME, Floats
@@ -88,7 +88,7 @@ def place(
     if max(variance, market.variance.kappa * market.variance.theta) == 0:
         raise InputError("variance 0 would stay 0 for ever in this model. Give a variance above 0.")
     # The fit stays that of the opening, so another variance or rate moves the term structures with it.
-    fitted = replace(opening.fitted, model=starting_at(market.pricing, variance, rate))
+    fitted = replace(opening.fitted, model=market.pricing.starting_at(variance, rate))
 
     def placed(cohort: Cohort) -> Placed:
         account = moved_accounts(cohort, index / market.spot - 1)

@@ -4,6 +4,7 @@ from backtest.inputs.policies import cohorts_of
 from backtest.liability.lapse import OptionValue
 from backtest.study.schema import Study
 from backtest.valuation.claim import liability_grid
+from backtest.valuation.control import passing
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.resolution import Resolution
 
@@ -13,15 +14,15 @@ _SHARE_OF_NODES = 0.75
 
 
 def resolution_of(study: Study) -> Resolution:
-    """`[valuation]`, coarser for a large book and finer where lapses need it."""
+    """`[valuation]`, coarser for a large book and finer where lapses or the market need it."""
     resolution = book_resolution(study)
     # Above a ratchet the guarantee's worth is flat in the account, so the rate alone tips this decision.
     jumps_in_rate = isinstance(study.lapse, OptionValue) and any(
         c.contract.ratchet for c in cohorts_of(study)
     )
     if jumps_in_rate and study.valuation.rate_nodes is None:
-        return resolution.model_copy(update={"rate_nodes": 24})
-    return resolution
+        resolution = resolution.model_copy(update={"rate_nodes": 24})
+    return passing(study, resolution)
 
 
 def book_resolution(study: Study) -> Resolution:

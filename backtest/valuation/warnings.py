@@ -1,14 +1,16 @@
 """What a valuation says of its own figures."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from backtest.inputs.term_structures import term_structure_notes
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.lapse import BASES
 from backtest.study.schema import Study
 from backtest.valuation.book.limits import grouping_warnings
+from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.convergence import HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main
+from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import book_resolution
 from backtest.valuation.result import ValuationResult
 
@@ -33,6 +35,7 @@ def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterato
 def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[str]:
     """Why figures that are given may mislead."""
     yield from study_warnings(study, [placed.cohort for placed in settled.cohorts])
+    yield from on_the_grid(study, settled.cohorts)
     if valuation.book:
         yield from grouping_warnings(valuation.book)
     if names := _unsettled(settled, main=True):
@@ -44,6 +47,13 @@ def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iter
                 f"The chain rule's parts of {name} add up to {total.value:.4g}, and the grid gives "
                 f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
             )
+
+
+def on_the_grid(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
+    placed = cohorts[weightiest([own.cohort for own in cohorts])]
+    cohort, at = placed.cohort, placed.position
+    moves = float(at.account.sum() / cohort.account.sum()) if cohort.account.any() else 1.0
+    return grid_warnings(study, control_of(cohort, at.time, at.variance, at.rate, moves), placed.grid)
 
 
 def _unsettled(settled: Settled, main: bool) -> str:

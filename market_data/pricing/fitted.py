@@ -4,6 +4,7 @@ The short rate is r + phi(t), and the index's variance is scale(t) v. Both phi a
 deterministic. Times are years from the study's start.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -30,6 +31,9 @@ class Span(NamedTuple):
     start: float
     end: float
     size: Each
+
+
+ALWAYS = (Span(-math.inf, math.inf, 1.0),)
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,10 @@ class FittedModel:
     def scaled(self, spans: Sequence[Span], size: float = 1.0) -> "FittedModel":
         """With `size` times `spans` added to the scale."""
         return replace(self, scales=(*self.scales, *(span._replace(size=size * span.size) for span in spans)))
+
+    def times(self, factor: float) -> "FittedModel":
+        """With the whole scale multiplied by this."""
+        return replace(self, scales=()).scaled(self.scales, factor).scaled(ALWAYS, factor - 1)
 
     def with_volatilities_raised(
         self, tenors: Sequence[float], changes: Sequence[float], time: float, variance: float

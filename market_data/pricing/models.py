@@ -127,6 +127,14 @@ class HestonCIR(Settings):
     jumps: Jumps | None = None
     """Sudden moves of the index; left out, there are none."""
 
+    def starting_at(self, variance: float, rate: float) -> "HestonCIR":
+        """The same model, from another variance and rate today."""
+        return HestonCIR(
+            variance=self.variance.model_copy(update={"initial": variance}),
+            rate=self.rate.model_copy(update={"initial": rate}),
+            jumps=self.jumps,
+        )
+
     @property
     def jump_variance(self) -> float:
         return self.jumps.variance if self.jumps else 0.0

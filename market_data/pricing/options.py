@@ -1,4 +1,4 @@
-"""European options in the market model, by Fourier inversion. Nothing here is shared with the grid."""
+"""European options in the market model, by Fourier inversion. The grid's solver shares nothing with it."""
 
 import math
 from typing import Literal
@@ -29,11 +29,13 @@ def european(
     dividend_yield: float = 0.0,
     fitted: FittedModel | None = None,
     time: float = 0.0,
+    fund: tuple[float, float] = (1.0, 0.0),
 ) -> Exposure:
     """Prices and Greeks at the model's initial variance and rate, one entry per strike.
 
     A put is K Z - E[min(S_T, K) / C_T] and a call is S exp(-q T) less the same term, which Lewis's formula
-    gives to about 1e-13 of the strike. `fitted` lends its curve and its scale, from `time` on.
+    gives to about 1e-13 of the strike. `fitted` lends its curve and its scale, from `time` on. With `fund`, a
+    beta and a tracking error, the option is on that fund.
 
     >>> model = HestonCIR(
     ...     variance=dict(initial=0.04, kappa=1.5, theta=0.04, sigma=0.4, rho=-0.7),
@@ -50,7 +52,7 @@ def european(
     fitted = fitted or FittedModel(model)
     strike = strike * np.exp(-fitted.shift(time, time + years))
     scales = fitted.scale_spans(time, time + years) if fitted.scales else [Span(0.0, years, 1.0)]
-    rows = -strike * _capped_index(model, scales, np.log(spot * carry / strike), years, spot)
+    rows = -strike * _capped_index(model, scales, np.log(spot * carry / strike), years, spot, fund)
     level, slope = (part.real for part in _riccati(model.rate, np.array([-1.0 + 0j]), 0.0, years))
     cash = strike * np.exp(level + slope * model.rate.initial)
     if kind == "put":
@@ -64,21 +66,26 @@ def european(
 
 
 def _capped_index(
-    model: HestonCIR, scales: list[Span], log_moneyness: Floats, years: float, spot: float
+    model: HestonCIR,
+    scales: list[Span],
+    log_moneyness: Floats,
+    years: float,
+    spot: float,
+    fund: tuple[float, float],
 ) -> Floats:
     """E[min(S_T / K, 1) / C_T] and its derivatives, in the rows of an `Exposure`.
 
     Filon's rule on panels that double in width: the oscillation is integrated exactly, so one set of
     nodes serves every strike, from a day to a century.
     """
-    at_edges = _log_transform(model, scales, 0.5 + 1j * _EDGES, years)[0]
+    at_edges = log_transform(model, scales, 0.5 + 1j * _EDGES, years, fund)[0]
     panels = min(int(np.count_nonzero(at_edges.real > at_edges[0].real - 38)), len(_EDGES) - 1)
     half = np.diff(_EDGES)[:panels, None] / 2
     middle = _EDGES[:panels, None] + half
     turn = np.diff(at_edges.imag)[:panels, None] / 2
 
     z = 0.5 + 1j * (middle + half * _NODES)
-    exponent, v, r = _log_transform(model, scales, z, years)
+    exponent, v, r = log_transform(model, scales, z, years, fund)
     s = z / spot
     factors = np.stack([np.ones_like(z), s, v, r, s * (z - 1) / spot, s * v, v * v, r * r, s * r, v * r])
     smooth = factors * (np.exp(exponent - 1j * turn * _NODES) / (z - z * z))
@@ -89,17 +96,21 @@ def _capped_index(
     return np.asarray(((smooth @ _TO_LEGENDRE).reshape(ROWS, -1) @ waves.reshape(len(x), -1).T).real / np.pi)
 
 
-def _log_transform(
-    model: HestonCIR, scales: list[Span], z: Complexes, years: float
+def log_transform(
+    model: HestonCIR, scales: list[Span], z: Complexes, years: float, fund: tuple[float, float]
 ) -> tuple[Complexes, Complexes, Complexes]:
     """ln E[(S_T / S)^z / C_T], and its slopes in today's variance and rate."""
-    heston, rate = model.variance, model.rate
-    level_v = years * model.jumps.growth_rate(z) if model.jumps else np.zeros_like(z)
+    heston, rate, (beta, tracking_error) = model.variance, model.rate, fund
+    level_v = years * (
+        (z * z - z) / 2 * tracking_error**2 + (model.jumps.growth_rate(z, beta) if model.jumps else 0)
+    )
     slope_v = np.zeros_like(z)
     for start, end, scale in reversed(scales):
         # What is added to the slope reached so far obeys the same kind of equation, from 0.
-        tilt = heston.rho * heston.sigma * math.sqrt(scale) * z
-        load = (z * z - z) / 2 * scale + slope_v * (heston.sigma**2 * slope_v / 2 + tilt - heston.kappa)
+        tilt = heston.rho * heston.sigma * beta * math.sqrt(scale) * z
+        load = (z * z - z) / 2 * beta**2 * scale + slope_v * (
+            heston.sigma**2 * slope_v / 2 + tilt - heston.kappa
+        )
         level, slope = _riccati(heston, load, tilt + heston.sigma**2 * slope_v, end - start)
         level_v = level_v + level + heston.kappa * heston.theta * slope_v * (end - start)
         slope_v = slope_v + slope

@@ -9,7 +9,6 @@ import numpy as np
 
 from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.projection import tracking_growth
-from backtest.valuation.greeks import starting_at
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR
@@ -64,7 +63,7 @@ class FundPaths:
 
     def put_prices(self, variance: float, rate: float, factors: Floats, strike: float) -> Floats:
         """The exact means of the control variates: puts on the walk's index, which starts at each factor."""
-        model = starting_at(self._model, variance * self._scale, rate)
+        model = self._model.starting_at(variance * self._scale, rate)
         start, years = float(self._times[0]), self._times[-1] - self._times[0]
         return factors * european(model, 1.0, strike / factors, years, fitted=self._fitted, time=start).value
 

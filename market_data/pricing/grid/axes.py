@@ -11,9 +11,6 @@ from numpy.polynomial import chebyshev
 from market_data.base.arrays import Floats
 from market_data.pricing.models import SquareRootProcess
 
-_MARGIN = 1.1
-"""Width in log moneyness, on each side, over which a claim fades out before its transform."""
-
 
 @dataclass(frozen=True)
 class MoneynessAxis:
@@ -22,11 +19,13 @@ class MoneynessAxis:
     low: float
     high: float
     step: float
+    margin: float = 1.1
+    """Width on each side over which a claim fades out before its transform."""
 
     @cached_property
     def nodes(self) -> Floats:
         inner = math.ceil(self.high / self.step) - math.floor(self.low / self.step) + 1
-        size = _fast_length(inner + 2 * math.ceil(_MARGIN / self.step))
+        size = _fast_length(inner + 2 * math.ceil(self.margin / self.step))
         return (
             np.arange(size, dtype=np.float64) + math.floor(self.low / self.step) - (size - inner) // 2
         ) * self.step
@@ -42,7 +41,7 @@ class MoneynessAxis:
     def window(self) -> Floats:
         """1 on the core and some way beyond, so that little diffuses in from where it falls to 0."""
         x = self.nodes
-        from_end = np.minimum(x - x[0], x[-1] - x) / _MARGIN
+        from_end = np.minimum(x - x[0], x[-1] - x) / self.margin
         return np.array([math.erfc((0.32 - distance) / 0.1) / 2 for distance in from_end])
 
 

@@ -18,7 +18,7 @@ from market_data.base.arrays import Complexes, Floats
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
-from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.grid.resolution import Refined, Resolution
 from market_data.pricing.models import HestonCIR
 
 Range = tuple[float, float]
@@ -54,10 +54,12 @@ class Grid:
         tracking_error: float = 0.0,
     ) -> "Grid":
         """A grid for all that the model reaches in `years`, and for the given ranges besides."""
-        model = fitted.model
+        model, more = fitted.model, Refined.of(resolution)
         low, high = _span(model.variance.reach(max(years, 10)), variances, least=0.0)
-        variance = FactorAxis(low, high, 1.5 * max(model.variance.usual, 0.005), -0.4, 0)
-        size = resolution.variance_nodes or min(max(12, round(5.4 * variance.width)), 48)
+        variance = FactorAxis(
+            low, more.higher * high, more.denser * 1.5 * max(model.variance.usual, 0.005), -0.4, 0
+        )
+        size = resolution.variance_nodes or min(round(more.more_variance * max(12, 5.4 * variance.width)), 48)
         variance = replace(variance, size=size)
 
         low, high = _span(model.rate.reach(max(years, 10)), rates, least=0.02)
@@ -66,8 +68,11 @@ class Grid:
         span = model.rate.bond_terms(years)[1] * (high - low)
         for_bonds = 8 * rate.width + 3.5 * math.sqrt(span)
         for_kinks = 5 + 2.2 * _sharpness(model, beta, tracking_error) * (high - low)
-        rate = replace(rate, size=resolution.rate_nodes or min(round(max(8, for_bonds, for_kinks)), 32))
-        moneyness = MoneynessAxis(*log_moneyness, resolution.moneyness_step)
+        rate = replace(
+            rate, size=resolution.rate_nodes or min(round(more.more_rate * max(8, for_bonds, for_kinks)), 32)
+        )
+        ends = (log_moneyness[0] - more.wider, log_moneyness[1] + more.wider)
+        moneyness = MoneynessAxis(*ends, resolution.moneyness_step, 1.1 + more.wider / 3)
         return cls(model, moneyness, variance, rate, beta, tracking_error, fitted)
 
     @property

@@ -30,3 +30,21 @@ class Resolution(Settings):
                 f"{MAX_NODES:,}. Ask for fewer nodes or a longer step"
             )
         return self
+
+
+class Refined(Resolution):
+    """With what control claims have shown a market to need beyond the usual. These are no study keys."""
+
+    wider: float = 0.0
+    """Added to the range of log moneyness on each side."""
+    higher: float = 1.0
+    """Multiplies the top of the range of variance."""
+    denser: float = 1.0
+    """Multiplies the level below which the nodes in variance crowd."""
+    more_variance: float = 1.0
+    more_rate: float = 1.0
+    """These two multiply the default numbers of nodes."""
+
+    @classmethod
+    def of(cls, resolution: Resolution) -> "Refined":
+        return resolution if isinstance(resolution, cls) else cls.model_construct(**dict(resolution))

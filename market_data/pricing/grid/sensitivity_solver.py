@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Complexes, Floats
-from market_data.pricing.fitted import FittedModel, Span
+from market_data.pricing.fitted import ALWAYS, FittedModel
 from market_data.pricing.grid.claims import Claim, Settlement, nothing_after, value_layers
 from market_data.pricing.grid.grid import Grid, coarse
 from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
@@ -17,7 +17,6 @@ from market_data.pricing.grid.tabulation import Framer
 _NUDGE = 1e-7
 _LONGEST_STEP = 0.126
 """A slope in the scale is taken as a staircase, with steps of at most this many years."""
-_ALWAYS = (Span(-math.inf, math.inf, 1.0),)
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ class _Solver:
         grid, level = self._grid, 1 + len(self._knots)
         if not self._buckets:
             return grid.earlier(spectra, years, end)
-        nudged = replace(grid, fit=grid.fitted.scaled(_ALWAYS, _NUDGE))
+        nudged = replace(grid, fit=grid.fitted.scaled(ALWAYS, _NUDGE))
         steps = 2 ** max(math.ceil(math.log2(years / _LONGEST_STEP)), 0)
         own, sources = spectra[0], np.zeros((2, *spectra.shape[1:]), np.complex128)
         for step in range(steps):
@@ -155,7 +154,7 @@ class _Solver:
         """Yields the period's frames, and returns the spectra at its start."""
         grid, framer = self._grid, self.framer
         changes = [(1 + sign * ROOT_STEP) ** 2 - 1 for sign in (-1, 1) if columns.beyond_first_order]
-        grids = [replace(grid, fit=grid.fitted.scaled(_ALWAYS, change)) for change in changes]
+        grids = [replace(grid, fit=grid.fitted.scaled(ALWAYS, change)) for change in changes]
         scaled = [spectra[0, self._own]] * len(changes)
         for stretch in framer.stretches(end, length, values):
             frames = []

@@ -15,6 +15,7 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import Claim
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.lookup import Slices, product
+from market_data.pricing.grid.near_expiry import LAST_YEARS, NearExpiry, near_expiry
 from market_data.pricing.grid.sensitivities import Columns, Sensitivities
 from market_data.pricing.grid.sensitivity_solver import Wanted, solve_sensitivities
 from market_data.pricing.grid.table import SplineTable
@@ -35,7 +36,7 @@ class Problem:
     claim: Claim
     horizon: float
     shortest: float
-    long_gap: float = 0.2
+    long_gap: float = 0.1
 
     def table(self) -> SplineTable:
         return tabulate(self.grid, self.claim, self.horizon, self.shortest, self.long_gap)
@@ -90,6 +91,7 @@ class Surface:
         self.tables: dict[int, SplineTable] = {}
         """By level. A plan fills in the only one that a surface without `own_curves` has."""
         self._sensitivities: dict[int, Sensitivities] = {}
+        self._near_expiry: dict[int, NearExpiry | None] = {}
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,14 +103,14 @@ class Surface:
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
         """As `SplineTable.look_up`."""
         if not (self.own_curves or self._own_volatilities):
-            return self._table(0).look_up(*state[:5], rows, state.slices)
+            return self._read(0, state, rows)
         out, off_grid = np.zeros((len(state.account), rows, len(state.rate))), 0
         if self._has_ended(state):
             return out, 0
         if not self.own_curves:
             sensitivities = self._sensitivity(0)
             loads = self._scale_loads(sensitivities.columns(state.time), state)
-            out, off_grid = self._table(0).look_up(*state[:5], rows, state.slices)
+            out, off_grid = self._read(0, state, rows)
             return out + sensitivities.look_up(*state[:5], loads[None], rows, state.slices)[0], off_grid
         level = self._level(state)
         columns = self._sensitivity(0).columns(state.time)
@@ -120,7 +122,7 @@ class Surface:
         loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
         for near in _levels(level):
             own, own_loads = state.on(near.paths), np.ascontiguousarray(loads[..., near.paths])
-            value, off = self._table(near.number).look_up(*own[:5], rows, own.slices)
+            value, off = self._read(near.number, own, rows)
             slope, change = self._sensitivity(near.number).look_up(*own[:5], own_loads, rows, own.slices)
             out[..., near.paths] += _hermite(near, value, slope, change)
             off_grid += off
@@ -155,6 +157,17 @@ class Surface:
             parts += (parallel - out[0]) * np.abs(parts) / (sum(np.abs(parts)) + 1e-300)
             out[0] = parallel
         return out
+
+    def _read(self, level: int, state: State, rows: int) -> tuple[Floats, int]:
+        out, off_grid = self._table(level).look_up(*state[:5], rows, state.slices)
+        if not SAME_TIME < self.problem.claim.periods[-1][0] - state.time < LAST_YEARS + SAME_TIME:
+            return out, off_grid
+        near = self._solved(self._near_expiry, level, lambda p: near_expiry(p.grid, p.claim, p.shortest))
+        if near and (covered := near.covers(state.time, state.account / state.base, state.variance)).any():
+            paths = np.flatnonzero(covered.any(axis=0))
+            fine = near.table.look_up(*state.on(paths)[:5], rows)[0]
+            out[..., paths] = np.where(covered[:, None, paths], fine, out[..., paths])
+        return out, off_grid
 
     def _has_ended(self, state: State) -> bool:
         return state.time > self.problem.claim.periods[-1][0] - SAME_TIME

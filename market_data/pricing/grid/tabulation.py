@@ -17,6 +17,8 @@ from market_data.pricing.grid.table import SplineTable
 
 MAX_BYTES = 4e9
 """The most that one table may hold."""
+_LOWEST, _HIGHEST = -10.2, 5.0
+"""Of log moneyness. A grid may be solved further out than paths need to read it."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,9 @@ class Framer:
     `long_gap` years get another in the middle.
     """
 
-    def __init__(self, grid: Grid, shortest: float, long_gap: float) -> None:
+    def __init__(self, grid: Grid, shortest: float, long_gap: float, knots: Ints | None = None) -> None:
         self._grid, self._shortest, self._long_gap = grid, shortest, long_gap
-        knots = _moneyness_knots(grid.moneyness)
+        knots = moneyness_knots(grid.moneyness) if knots is None else knots
         self.nodes = _with_end_midpoints(knots).astype(np.int64)
         """The moneyness nodes that the splines pass through."""
         m = np.exp(grid.moneyness.nodes)
@@ -116,7 +118,7 @@ def _frames(grid: Grid, framer: Framer, period: Period) -> Iterator[tuple[Stretc
 
 def least_bytes(grid: Grid, length: float, shortest: float) -> int:
     """The size of one period's frames, if the claim is smooth."""
-    frame = (len(_moneyness_knots(grid.moneyness)) + 3) * (grid.variance.size + 2) * (grid.rate.size + 2)
+    frame = (len(moneyness_knots(grid.moneyness)) + 3) * (grid.variance.size + 2) * (grid.rate.size + 2)
     return 8 * frame * len(_ladder(length, shortest, length, length))
 
 
@@ -149,14 +151,14 @@ def _ladder(length: float, shortest: float, smooth_for: float, long_gap: float) 
     return sorted(shares + [1.5 * low for low in halved])
 
 
-def _moneyness_knots(axis: MoneynessAxis) -> Ints:
-    """Every node near the money, where kinks lie, and fewer the further out."""
-    centre = int(np.argmin(np.abs(axis.nodes)))
-    knots = [centre]
-    for direction, end in ((-1, axis.core.start), (1, axis.core.stop - 1)):
+def moneyness_knots(axis: MoneynessAxis, kink: float = 0.0, near: float = 0.22) -> Ints:
+    """Every node `near` the money, where kinks lie, and fewer the further out."""
+    centre = int(np.argmin(np.abs(axis.nodes - kink)))
+    knots, last = [centre], min(axis.core.stop, int(np.searchsorted(axis.nodes, _HIGHEST))) - 1
+    for direction, end in ((-1, max(axis.core.start, int(np.searchsorted(axis.nodes, _LOWEST)))), (1, last)):
         node = centre
         while True:
-            stride = 1 + min(int(abs(axis.nodes[node]) / 0.22), 9)
+            stride = 1 + min(int(abs(axis.nodes[node] - kink) / near), 9)
             node += direction * stride
             if direction * (end - node) < max(stride, 2):
                 break

@@ -8,7 +8,6 @@ from pytest import approx
 from scipy.stats import ncx2, norm
 
 from backtest.engine.plan import prepare
-from backtest.valuation.greeks import starting_at
 from market_data import Derivative, InputError
 from market_data.instruments.lots import contract
 from market_data.pricing.options import european
@@ -111,7 +110,7 @@ def vix(plan, market, expiry, payoff):
 def test_the_price_by_another_method(plan, kind):
     lot, first, now = aged(plan, kind)
     index, discount, found = now.index[0], bond(plan, now, lot.expiry), lot.exposure.value[0]
-    model, years = starting_at(plan.pricer.model, now.variance[0], now.rate[0]), lot.expiry - now.time
+    model, years = plan.pricer.model.starting_at(now.variance[0], now.rate[0]), lot.expiry - now.time
     if kind in ("put", "call"):
         exact = european(
             model, index, 100 * KINDS[kind]["moneyness"], years, kind, 0.0, plan.pricer.fits[0], now.time
