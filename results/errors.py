@@ -2,4 +2,4 @@
 
 
 class ResultsError(ValueError):
-    """A run or series that cannot be used. The message names the cause and the mend."""
+    """A run or series that cannot be used. The message names the cause and says what to do."""

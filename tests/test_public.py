@@ -36,7 +36,7 @@ NOT_PROMISED = {
     "Run": ["write"],
     "StressTest": ["cells", "figures"],
     "Validation": ["groups", "subject", "verdict"],
-    "Valuation": ["tables"],
+    "Valuation": ["reporting", "tables"],
 }
 """Members that only Gimmel's own modules call. Of a study, only the keys are promised."""
 

@@ -1,8 +1,10 @@
 """`backtest.value`."""
 
+from dataclasses import replace
 from html import escape
 from typing import Any
 
+from backtest.inputs.policies import cohorts_of
 from backtest.presentation.valuation_tables import tables
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
@@ -10,6 +12,7 @@ from backtest.valuation.result import ValuationResult
 from backtest.valuation.value import value_study
 from market_data.base.arrays import plain
 from results.display.tables import Table, as_text
+from results.storage.reporting import Reporting
 
 
 class Valuation(ValuationResult):
@@ -25,8 +28,8 @@ class Valuation(ValuationResult):
         """
         return super().to_dict()
 
-    def tables(self) -> list[Table]:
-        return tables(self)
+    def tables(self, all_greeks: bool = False) -> list[Table]:
+        return tables(self, all_greeks)
 
     def _repr_html_(self) -> str:
         above = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
@@ -76,9 +79,11 @@ def value(
         >>> valuation.dynamic["value"] > valuation.static["value"]
         True
     """
+    loaded = load_study(study, overrides)
     found = value_study(
-        load_study(study, overrides), *map(plain, (time, index, variance, rate)),
+        loaded, *map(plain, (time, index, variance, rate)),
         with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee,
         fair_withdrawal_rate=fair_withdrawal_rate,
     )  # fmt: skip
-    return Valuation(**vars(found))
+    account = sum(float(cohort.policies @ cohort.account) for cohort in cohorts_of(loaded))
+    return Valuation(**vars(replace(found, reporting=Reporting(**dict(loaded.report), account=account))))

@@ -63,7 +63,7 @@ class UserCode:
                     exec(compile(self.source, self.file, "exec"), module.__dict__)
                 except USER_FAULTS as error:
                     del sys.modules[name]
-                    raise InputError(f"{self.file} failed to load: {describe(error)}. Mend it.") from error
+                    raise InputError(f"{self.file} failed to load: {describe(error)}. Correct it.") from error
                 finally:
                     sys.path.remove(str(self.file.parent))
             return sys.modules[name]

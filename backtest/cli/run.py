@@ -60,9 +60,11 @@ def command(
 
 def _show(run: "Run") -> None:
     from results.display.answer import answer, effectiveness, summary_warnings
-    from results.display.summary import strategy_table
+    from results.display.summary import basis_point_tables, sources_table, strategy_table
 
-    show(strategy_table(run.summary), " ".join(answer(run.summary)), effectiveness(run.summary))
+    summary = run.summary
+    show(" ".join(answer(summary)), strategy_table(summary), *basis_point_tables(summary))
+    show(sources_table(summary), effectiveness(summary))
     if run.manifest["study"]["statutory"]:
         from results.display.statutory import summary_blocks
 

@@ -18,6 +18,9 @@ ChainRule = Annotated[
     bool, typer.Option("--chain-rule", help="Split delta, vega and rho into direct and lapse-induced parts.")
 ]
 Paths = Annotated[int | None, typer.Option("--paths", metavar="N", help="Paths for the chain rule.")]
+AllGreeks = Annotated[
+    bool, typer.Option("--all-greeks", help="Also show the higher Greeks and hedge ratios.")
+]
 FairFee = Annotated[bool, typer.Option("--fair-fee", help="Find the rider fee that makes the value zero.")]
 FairRate = Annotated[bool, typer.Option("--fair-withdrawal-rate", help="Find the withdrawal rate that does.")]
 
@@ -33,6 +36,7 @@ def command(
     paths: Paths = None,
     fair_fee: FairFee = False,
     fair_withdrawal_rate: FairRate = False,
+    all_greeks: AllGreeks = False,
     out: Page = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -62,5 +66,5 @@ def command(
     if as_json:
         print_json(valuation.to_dict())
     else:
-        show(*valuation.tables(), *([f"Wrote {out}"] if out else []))
+        show(*valuation.tables(all_greeks), *([f"Wrote {out}"] if out else []))
     warn(valuation.warnings)

@@ -122,7 +122,8 @@ class Hedger:
         if not _all_sane(target):
             name = names[int(np.argmin((np.abs(target) < _ABSURD).all(axis=1)))]
             raise InputError(
-                f'{subject} returned NaN, infinity or next to it for "{name}". Guard its divisions.'
+                f'{subject} returned NaN, infinity or next to it for "{name}". Check it for divisions by '
+                "zero."
             )
         return target
 

@@ -111,7 +111,7 @@ class Plan:
 
 def shared_key(study: Study) -> str:
     """Equal for studies that can be prepared together."""
-    own = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness"}
+    own = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness", "report"}
     keys = study.model_dump(
         mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit", "funding_spread"}}
     )

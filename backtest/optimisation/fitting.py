@@ -48,6 +48,7 @@ class OptimisationResult:
     frontier: dict[str, Figures]
     """On the fresh paths, the fitted strategy at other bands and speeds."""
     warnings: list[str]
+    currency: str
 
 
 class Fit:
@@ -116,6 +117,7 @@ class Fit:
             {**record(Estimates, {"objective": gain}, True), "significant": better},
             dict(zip(others, map(self._figures, varied), strict=True)),
             warnings,
+            self._study.report.currency,
         )
 
     def _figures(self, results: Floats) -> Figures:

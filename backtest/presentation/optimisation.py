@@ -3,20 +3,21 @@
 from typing import TYPE_CHECKING
 
 from backtest.optimisation.fitting import NAME, OptimisationResult
-from results.display.answer import amount, with_error
-from results.display.tables import Cell, Table, measured
+from results.display.money import Money
+from results.display.tables import Cell, Column, Table, measured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def answer(found: OptimisationResult) -> str:
-    before, after = (amount(found.fresh[name]["objective"]) for name in (found.strategy, NAME))
+    money = Money(found.currency)
+    before, after = (money.at(found.fresh[name], "objective") for name in (found.strategy, NAME))
     verdict = "beyond sampling error" if found.improvement["significant"] else "no gain beyond sampling error"
     return (
         f"On {found.fresh_paths:,} fresh paths, the objective ({found.objective}) goes from {before} for "
         f"“{found.strategy}” to {after} for “{NAME}”. It falls by "
-        f"{with_error(found.improvement, 'objective')}, which is {verdict}."
+        f"{money.with_error(found.improvement, 'objective')}, which is {verdict}."
     )
 
 
@@ -34,11 +35,15 @@ def tables(found: OptimisationResult) -> list[Table]:
         "Std dev",
         "Costs",
     ]
+    columns: list[Column | str] = [
+        headings[0],
+        *(Column(heading, Money(found.currency).level) for heading in headings[1:]),
+    ]
     note = (
         f"Present values, after costs. The fit saw {found.training_paths:,} training paths, and the other "
         "columns are from paths that it never saw. ± is one standard error."
     )
-    shown = [Table("Before and after", headings, rows, note, strong=[1])]
+    shown = [Table("Before and after", columns, rows, note, strong=[1])]
     listed: list[list[Cell]] = [
         [key, value] for key, value in found.values.items() if not key.startswith("corrections")
     ]

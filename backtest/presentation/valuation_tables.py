@@ -1,11 +1,12 @@
 """A valuation as tables."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from backtest.liability.lapse import BASES
 from backtest.valuation.result import ValuationResult
 from results.display.book import book_displays
+from results.display.money import Money
 from results.display.tables import Cell, Column, Measured, Table
 from results.wording import years
 
@@ -14,11 +15,10 @@ if TYPE_CHECKING:
 
 HEADINGS = ("No lapse", "Static lapse", "Dynamic lapse")
 
-AMOUNTS = {
-    "benefits": "Benefits",
-    "fees": "less fees",
-    "surrender_charges": "less surrender charges",
-    "value": "Value",
+PARTS = {
+    "benefits": "Value of benefits",
+    "fees": "Value of fees",
+    "surrender_charges": "Value of charges",
 }
 GREEKS = {
     "delta": ("Delta", "dL/dS"),
@@ -43,14 +43,18 @@ GREEKS = {
 HOLDINGS = {"index": "Index, units", "puts": "Puts, units", "bonds": "Bonds, face amount", "cash": "Cash"}
 
 
-def tables(valuation: ValuationResult) -> list[Table]:
+def tables(valuation: ValuationResult, all_greeks: bool) -> list[Table]:
+    return [main_table(valuation), *further_tables(valuation, all_greeks)]
+
+
+def further_tables(valuation: ValuationResult, all_greeks: bool) -> list[Table]:
     chain = valuation.chain_rule
     return [
-        _value_table(valuation),
-        _risk_table(valuation),
-        _greeks_table(valuation),
-        _gimmel_table(valuation),
-        _hedge_table(valuation),
+        *(
+            [_greeks_table(valuation), _gimmel_table(valuation), _hedge_table(valuation)]
+            if all_greeks
+            else []
+        ),
         *_fair_table(valuation),
         *([_chain_table(valuation, chain), _dates_table(chain)] if chain else []),
         *book_displays(valuation.book.get),
@@ -61,37 +65,59 @@ def _on_bases(valuation: ValuationResult, name: str) -> list[Cell]:
     return [getattr(valuation, basis)[name] for basis in BASES]
 
 
-def _value_table(valuation: ValuationResult) -> Table:
-    return Table(
-        f"The liability at year {valuation.time:g}: index {valuation.index:,.6g}, "
-        f"variance {valuation.variance:.4g}, {'rate factor r' if valuation.key_rates else 'short rate'} "
-        f"{valuation.rate:.2%}",
-        ["Present value", *HEADINGS],
-        [[label, *_on_bases(valuation, name)] for name, label in AMOUNTS.items()],
-        " ".join(
-            ["For all policies. A positive value is owed by the insurer.", *_notes(valuation, "market")]
-        ),
-        strong=[len(AMOUNTS) - 1],
-    )
-
-
-def _risk_table(valuation: ValuationResult) -> Table:
-    def by_tenor(name: str, label: str, tenors: tuple[float, ...]) -> list[list[Cell]]:
-        columns = [getattr(valuation, basis)[name] for basis in BASES]
-        return [[f"  {label} {years(tenor)}", *cells] for tenor, *cells in zip(tenors, *columns, strict=True)]
-
-    rows: list[list[Cell]] = [
-        ["Dollar delta", *_on_bases(valuation, "dollar_delta")],
-        ["DV01", *_on_bases(valuation, "dv01")],
-        *by_tenor("key_rate_dv01", "at", valuation.key_rates),
-        ["Vega per point of today's volatility", *_on_bases(valuation, "vega_per_point")],
-        *by_tenor("partial_vega_per_point", "per point quoted for", valuation.volatility_tenors),
+def answer(valuation: ValuationResult) -> list[str]:
+    money, dynamic = Money(**vars(valuation.reporting)), valuation.dynamic
+    added = dynamic["value"] - valuation.static["value"]
+    moves = [-dynamic["dollar_delta"] / 100, dynamic["dv01"], dynamic["vega_per_point"]]
+    index, rates, volatility = (f"{money(abs(move))} {'more' if move >= 0 else 'less'}" for move in moves)
+    return [
+        f"The guarantee is {'a liability' if dynamic['value'] >= 0 else 'an asset'} of "
+        f"{money.with_basis_points(abs(dynamic['value']))}: benefits of {money(dynamic['benefits'])} against "
+        f"fees and charges of {money(dynamic['fees'] + dynamic['surrender_charges'])}, as present values.",
+        f"The insurer owes {index} if the index falls 1%, {rates} if yields fall one basis point, and "
+        f"{volatility} if today's volatility rises one point.",
+        f"Lapses that respond to the market {'add' if added >= 0 else 'take off'} {money(abs(added))}, "
+        "against lapses that do not.",
     ]
+
+
+def main_table(valuation: ValuationResult) -> Table:
+    """The value, dollar delta, DV01, vega and Gimmel, and then what the value and the risks are made of."""
+    money = Money(**vars(valuation.reporting))
+
+    def by_tenor(name: str, label: str, tenors: tuple[float, ...]) -> dict[str, list[Any]]:
+        columns = [getattr(valuation, basis)[name] for basis in BASES]
+        return {
+            f"{label} {years(tenor)}": cells
+            for tenor, *cells in zip(tenors, *columns, strict=True)
+            if any(cells)
+        }
+
+    main = {"value": "Value", "dollar_delta": "Dollar delta", "dv01": "DV01", "vega_per_point": "Vega"}
+    rows: dict[str, list[Any]] = {label: _on_bases(valuation, name) for name, label in main.items()}
+    rows["Gimmel"] = ["", "", valuation.gimmel * valuation.index**2]
+    rows |= {label: _on_bases(valuation, name) for name, label in PARTS.items()}
+    rows |= by_tenor("key_rate_dv01", "DV01 at", valuation.key_rates)
+    rows |= by_tenor("partial_vega_per_point", "Vega quoted for", valuation.volatility_tenors)
     note = (
-        "Dollar delta is delta times the index. DV01 is the rise in the liability when zero rates fall by "
-        "one basis point. Vega is its rise when a volatility rises by one point."
+        "For all policies; a positive value is owed by the insurer. Dollar delta is delta times the index. "
+        "DV01 is the rise in the liability when zero rates fall one basis point, and vega its rise when a "
+        "volatility rises one point. Gimmel is the gamma that dynamic lapse adds, times the index squared. "
+        "The last column is dynamic lapse in basis points of account value."
     )
-    return Table("Market risk", ["Measure", *HEADINGS], rows, note)
+    return Table(
+        f"The liability at year {valuation.time:g}: index {valuation.index:,.6g}, volatility "
+        f"{valuation.variance**0.5:.1%}, {'rate factor r' if valuation.key_rates else 'short rate'} "
+        f"{valuation.rate:.2%}",
+        [
+            "Figure",
+            *(Column(heading, money.level) for heading in HEADINGS),
+            Column("In bp", ",.1f"),
+        ],
+        [[label, *cells, money.basis_points(cells[-1])] for label, cells in rows.items()],
+        " ".join([note, *_notes(valuation, "market")]),
+        strong=range(len(main) + 1),
+    )
 
 
 def _greeks_table(valuation: ValuationResult) -> Table:

@@ -56,7 +56,7 @@ def replay(
         pandas: Give a pandas frame in place of a Polars one.
 
     Returns:
-        A row per strategy and date, with the columns of `Run.ledger`. Results are in money of time 0.
+        A row per strategy and date, with the columns of `Run.ledger`. Results are present values.
 
     Example:
         >>> import backtest

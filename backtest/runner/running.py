@@ -51,7 +51,7 @@ def run(
         progress: Show a progress bar.
 
     Returns:
-        The stored run. Its P&L is in money of time 0, for all policies together, with gains positive.
+        The stored run. Its P&L is a present value, for all policies together, with gains positive.
 
     Example:
         >>> import backtest

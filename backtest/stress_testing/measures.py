@@ -11,6 +11,7 @@ from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from results.analysis import statistics
 from results.analysis.statistics import OVERLAP, Estimate
+from results.storage.reporting import Reporting
 from results.storage.stress_columns import COLUMNS, FIGURES, STRESSED_LINES
 from results.summary.run import risk
 
@@ -82,7 +83,7 @@ def _measures(
     revaluation = _less(opening, liability)
     yield "liability", liability
     yield "revaluation", revaluation
-    pnl = risk(outcome.column("pnl", strategy))
+    pnl = risk(outcome.column("pnl", strategy), Reporting())
     yield from pnl.items()
     yield "total", _less(pnl.pop("mean"), revaluation.scaled(-1))
     pnl.clear()

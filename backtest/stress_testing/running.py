@@ -68,7 +68,7 @@ def stress(
         progress: Show a progress bar.
 
     Returns:
-        The stored stress test. Its amounts are in money of time 0, for all policies together.
+        The stored stress test. Its amounts are present values, for all policies together.
 
     Example:
         >>> import backtest

@@ -1,4 +1,4 @@
-"""What is wrong with a study, in words that name the key and the mend."""
+"""What is wrong with a study, in words that name the key and say what to do."""
 
 import difflib
 import json
@@ -77,7 +77,7 @@ def _sentence(key: str, detail: Any, field: FieldInfo | None) -> str:
         return f"{key}.{tag} {problem}. {hint}Use one of: {', '.join(kinds)}."
     for name, words in _BOUNDS.items():
         if name in context:
-            return f"{stated} must be {words} {_number(context[name])}. {_mend(key, given, context[name])}"
+            return f"{stated} must be {words} {_number(context[name])}. {_advice(key, given, context[name])}"
     if kind == "string_pattern_mismatch":
         return f"{key} is not a usable name. Start with a letter, and use letters, digits, - and _."
     if kind == "literal_error":
@@ -90,7 +90,7 @@ def _number(bound: float) -> str:
     return f"{int(bound):,}" if bound == int(bound) else f"{bound:g}"
 
 
-def _mend(key: str, given: Any, bound: float) -> str:
+def _advice(key: str, given: Any, bound: float) -> str:
     if key.endswith(("variance.initial", "variance.theta", "variance_pivot")) and 0 < bound < given <= 100:
         return f"It is a variance: for a volatility of {given:g}%, write {(given / 100) ** 2:.4g}."
     if 0 < abs(bound) <= 3 and abs(given) / 100 <= abs(bound) < abs(given) and given * bound > 0:

@@ -17,6 +17,7 @@ from backtest.study.hedge import Frequency, Hedge, StrategyEntry
 from backtest.study.instruments import Instruments
 from backtest.study.market import Market, fill_model
 from backtest.study.overrides import switch_kind
+from backtest.study.report import Report
 from backtest.study.statutory import Statutory
 from backtest.study.stress import Stress
 from market_data.base.settings import Settings, at_most, positive, within
@@ -77,6 +78,8 @@ class Study(Settings):
     """What `gimmel stress` sweeps; left out, the standard set."""
     effectiveness: Effectiveness = Effectiveness()
     """When a hedge counts as effective."""
+    report: Report = Report()
+    """The currency, and the levels of VaR and CTE."""
     statutory: Statutory | None = None
     """The statutory view of a run."""
 

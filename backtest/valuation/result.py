@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from backtest.liability.lapse import Basis
 from backtest.valuation.hedge_ratios import HedgeRatios
+from results.storage.reporting import Reporting
 
 if TYPE_CHECKING:
     import polars as pl
@@ -39,6 +40,8 @@ class ValuationResult:
     """None unless asked for, as are the next two."""
     fair_fee: ByBasis | None
     fair_withdrawal_rate: ByBasis | None
+    reporting: Reporting = field(default_factory=Reporting)
+    """The currency, and the accounts that basis points are of."""
     key_rates: tuple[float, ...] = ()
     """The tenors of `key_rate_rho` and `key_rate_dv01`, in years."""
     volatility_tenors: tuple[float, ...] = ()
@@ -51,7 +54,7 @@ class ValuationResult:
     def to_dict(self) -> dict[str, Any]:
         """As `gimmel value --json` prints it."""
         own = {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
-        del own["book"]
+        del own["book"], own["reporting"]
         return own | {name: table.to_dicts() for name, table in self.book.items()}
 
 

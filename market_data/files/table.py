@@ -86,9 +86,11 @@ class InputTable:
         found = self.find(*names)
         if found is None:
             close = get_close_matches(names[0], self.columns, n=1)
-            mend = f'Is it "{close[0]}"?' if close else "Add it, or rename one."
+            advice = f'Is it "{close[0]}"?' if close else "Add it, or rename one."
             listed = ", ".join(f'"{column}"' for column in self.columns[:60])
-            raise InputError(f'{self.name}: there is no column "{names[0]}". {mend} The columns are {listed}')
+            raise InputError(
+                f'{self.name}: there is no column "{names[0]}". {advice} The columns are {listed}'
+            )
         return found
 
     def choices(self, column: str) -> str:

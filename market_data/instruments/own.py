@@ -86,5 +86,7 @@ class OwnInstrument(Instrument[DerivativeTerms]):
                 f"{subject} raised {type(error).__name__}: {error}. It must return a number for each path."
             ) from error
         if not np.isfinite(found).all():
-            raise InputError(f"{subject} returned NaN or infinity. Guard its divisions, also at expiry.")
+            raise InputError(
+                f"{subject} returned NaN or infinity. Check it for divisions by zero, also at expiry."
+            )
         return found

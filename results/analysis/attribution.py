@@ -2,7 +2,7 @@
 
 mean      the line's mean
 variance  covariance(line, P&L) / variance(P&L): negative for a line that offsets the others
-tail      the line's mean loss on the paths that make up the CTE95
+tail      the line's mean loss on the paths that make up the CTE
 
 Over all lines, each kind of share adds up to 1.
 """
@@ -51,9 +51,9 @@ def is_active(line: Line) -> bool:
 class Attribution:
     """Splits one strategy's P&L, of shape (paths,), a line at a time."""
 
-    def __init__(self, pnl: Floats) -> None:
+    def __init__(self, pnl: Floats, level: float = 0.95) -> None:
         self.pnl = pnl
-        self.tail = statistics.Tail(pnl)
+        self.tail = statistics.Tail(pnl, level)
         self.mean = statistics.mean(pnl)
         self.variance = statistics.variance(pnl)
         self.cte = self.tail.cte()
@@ -67,7 +67,7 @@ class Attribution:
             "tail": tail,
             "mean_share": _share(mean, self.mean, "mean P&L"),
             "variance_share": self._variance_share(line),
-            "tail_share": _share(tail, self.cte, "CTE95"),
+            "tail_share": _share(tail, self.cte, "CTE"),
         }
 
     def _variance_share(self, line: Floats) -> Estimate:

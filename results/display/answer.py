@@ -1,10 +1,10 @@
 """The finding of a run, in a few sentences computed from its summary."""
 
-from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
 from results.analysis.statistics import Z95
-from results.display.tables import measured, number, texts
+from results.display.money import Money
+from results.display.tables import number
 from results.effectiveness.rules import TESTS
-from results.storage.summary_shapes import ByKey, Lead, Line, StrategySummary, Summary, figure
+from results.storage.summary_shapes import Difference, Lead, PnlRisk, StrategySummary, Summary, figure
 
 LARGE_UNEXPLAINED = 0.25
 """The share of a strategy's variance above which its attribution is called incomplete."""
@@ -13,18 +13,16 @@ LOOSE_STD = 0.1
 
 
 def answer(summary: Summary) -> list[str]:
-    """Which strategy leaves the least risk, at what cost, how surely, and where its residual comes from."""
-    name = summary["lead"]["strategy"]
+    """Which strategy leaves the least risk, at what price, how surely, and what that rests on."""
+    name, money = summary["lead"]["strategy"], Money(**summary["reporting"])
     entry = summary["strategies"][name]
     opening = _path_result if summary["paths"] == 1 else _result
     sentences = [
-        *opening(summary, name, entry),
-        _lead(summary),
+        *opening(summary, name, entry, money),
+        _lead(summary, money),
+        _modelled_prices(summary, money),
         _modelled_long_rates(summary),
-        _unlock_at_horizon(summary),
-        _gimmel(entry),
-        _lapse_basis(entry),
-        _largest_result(entry) if summary["paths"] == 1 else _largest(entry),
+        _unlock_at_horizon(summary, money),
     ]
     return [sentence for sentence in sentences if sentence]
 
@@ -86,52 +84,82 @@ def percent(share: float) -> str:
     return number(share, ".2%" if 0.99 < share < 1 else ".1%" if 0 < abs(share) < 0.1 else ".0%")
 
 
-def _result(summary: Summary, name: str, entry: StrategySummary) -> list[str]:
-    unhedged, reduction = summary["liability"], entry["variance_reduction"]
+def _result(summary: Summary, name: str, entry: StrategySummary, money: Money) -> list[str]:
+    unhedged = summary["liability"]
     claim = "leaves the least risk:" if len(summary["strategies"]) > 1 else "leaves"
-    headline = f"“{name}” {claim} a standard deviation of {amount(entry['std'])}"
-    if reduction:
-        effect = f"removes {percent(reduction)} of" if reduction > 0 else f"adds {percent(-reduction)} to"
-        headline += f" against {amount(unhedged['std'])} with no hedge. It {effect} the variance"
-    mean = f"Its mean P&L is {with_error(entry, 'mean')} (no hedge: {amount(unhedged['mean'])})"
-    if entry["cte95"] is not None:
-        mean += f" and its CTE95 of loss {amount(entry['cte95'])} (no hedge: {amount(unhedged['cte95'])})"
-    costs = (
-        f"Trading costs it {amount(entry['costs'])} on average"
-        if entry["costs"]
-        else "It pays no trading costs"
+    headline = (
+        f"“{name}” {claim} a standard deviation of "
+        f"{money.with_basis_points(entry['std'], entry['std_error'])}, against {money.at(unhedged, 'std')} "
+        "with no hedge."
     )
-    return [f"{headline}.", f"{costs}. {mean}."]
+    if entry["cte"] is not None:
+        headline += (
+            f" Its {money.cte} of loss is {money.at(entry, 'cte')}, against {money.at(unhedged, 'cte')}."
+        )
+    unpaired: Difference = {"mean": entry["mean"] - unhedged["mean"], "mean_error": None}
+    gap = summary["lead"].get("mean_against_unhedged", unpaired)
+    price = f"Its mean P&L is {money.at(entry, 'mean')}"
+    if abs(gap["mean"]) > Z95 * (gap["mean_error"] or 0):
+        size = money.with_basis_points(abs(gap["mean"]), gap["mean_error"])
+        price += f", which is {size} {'less' if gap['mean'] < 0 else 'more'} than with no hedge."
+    else:
+        price += ", the same as with no hedge within sampling error."
+    return [headline, f"{price} {_costs(entry, money)}"]
 
 
-def _path_result(summary: Summary, name: str, entry: StrategySummary) -> list[str]:
+def _path_result(summary: Summary, name: str, entry: StrategySummary, money: Money) -> list[str]:
     claim = "had the steadiest P&L on this path:" if len(summary["strategies"]) > 1 else "had"
-    costs = f"after trading costs of {amount(entry['costs'])}" if entry["costs"] else "with no trading costs"
     return [
-        f"“{name}” {claim} an annualised standard deviation of {amount(entry['volatility'])} and a deepest "
-        f"fall of {amount(entry['drawdown'])}.",
-        f"It ended with {_gain(entry['mean'])}, {costs}. With no hedge the result is "
-        f"{_gain(summary['liability']['mean'])}.",
+        f"“{name}” {claim} an annualised standard deviation of "
+        f"{money.with_basis_points(entry['volatility'])} and a deepest fall of {money(entry['drawdown'])}.",
+        f"It ended with {_gain(entry, money)}, against {_gain(summary['liability'], money)} with no hedge. "
+        f"{_costs(entry, money)}",
     ]
 
 
-def _lead(summary: Summary) -> str:
+def _costs(entry: StrategySummary, money: Money) -> str:
+    costs = (
+        f"That is after costs of {money.at(entry, 'costs')}."
+        if entry["costs"]
+        else "It pays no trading costs."
+    )
+    if cash := entry.get("liquidity"):
+        key, when = (
+            ("most", "") if cash["percentile95"] is None else ("percentile95", " on one path in twenty")
+        )
+        costs += f" Margin and premiums take up to {money.at(cash, key)} of cash{when}."
+    return costs
+
+
+def _lead(summary: Summary, money: Money) -> str:
     lead, strategies = summary["lead"], summary["strategies"]
     second = lead["runner_up"]
     if second is None:
         return ""
-    next_best = f"The next best is “{second}”, at {amount(strategies[second][lead['measure']])}."
+    next_best = f"The next best is “{second}”, at {money.at(strategies[second], lead['measure'])}."
     if summary["paths"] == 1:
         return f"{next_best} One path cannot show whether that order would hold on another."
     margin = lead["excess"][second]
     if lead["significant"] is None:
         verdict = f"Whether the lead is beyond sampling error cannot be said: {margin['reasons']['std']}."
     elif lead["significant"]:
-        verdict = f"The lead of {with_error(margin, 'std')} on the same paths is beyond sampling error."
+        verdict = "The lead is beyond sampling error."
     else:
         close = ", ".join(f"“{name}”" for name, excess in lead["excess"].items() if not excess["significant"])
         verdict = f"The lead over {close} is within sampling error, so this run does not separate them."
-    return f"{next_best} {verdict}{_tail_rival(lead)}"
+    return f"{next_best} {verdict}{_tail_rival(lead, money)}"
+
+
+def _modelled_prices(summary: Summary, money: Money) -> str:
+    if (off := summary["lead"].get("options_off")) is None:
+        return ""
+    if not off:
+        return "It holds no options, so its result does not rest on their modelled prices."
+    return (
+        "Its options are priced in the same model as the liability, which flatters it. Had they offset a "
+        "fifth less of the moves in volatility, its standard deviation would be "
+        f"{money(off['a fifth less'])}; had they offset none, {money(off['none'])}."
+    )
 
 
 def _modelled_long_rates(summary: Summary) -> str:
@@ -144,71 +172,25 @@ def _modelled_long_rates(summary: Summary) -> str:
     )
 
 
-def _unlock_at_horizon(summary: Summary) -> str:
+def _unlock_at_horizon(summary: Summary, money: Money) -> str:
     if (unlock := summary.get("unlock_at_horizon")) is None:
         return ""
     return (
         "The lapse assumption is still wrong at the horizon. Booking the true lapses there would add "
-        f"{_gain(unlock['mean'])}{' on average' * (summary['paths'] > 1)}, which is not in these figures."
+        f"{_gain(unlock, money)}{' on average' * (summary['paths'] > 1)}, which is not in these figures."
     )
 
 
-def _tail_rival(lead: Lead) -> str:
+def _tail_rival(lead: Lead, money: Money) -> str:
     """A strategy with a wider spread may still have the smaller tail."""
-    excess = {name: gap for name, margin in lead["excess"].items() if (gap := margin["cte95"] or 0) < 0}
+    excess = {name: gap for name, margin in lead["excess"].items() if (gap := margin["cte"] or 0) < 0}
     if not excess:
         return ""
     name = min(excess, key=lambda name: excess[name])
-    gap, error = -excess[name], lead["excess"][name]["cte95_error"]
+    gap, error = -excess[name], lead["excess"][name]["cte_error"]
     qualifier = ", which is within sampling error" if error is not None and gap <= Z95 * error else ""
-    return f" By CTE95, “{name}” does better, by {amount(gap)}{qualifier}."
+    return f" By {money.cte}, “{name}” does better, by {money(gap, error)}{qualifier}."
 
 
-def _gimmel(entry: StrategySummary) -> str:
-    line, what = entry["lines"]["gimmel"], "Gimmel, the extra gamma from dynamic lapse,"
-    return f"{what} {_part(line)}." if is_active(line) else f"{what} is zero in this run."
-
-
-def _largest(entry: StrategySummary) -> str:
-    shares = {label: part["variance_share"] or 0 for label, part in grouped_lines(entry).items()}
-    label = max(shares, key=lambda label: shares[label])
-    if label in CALLED_OUT or shares[label] <= 0:
-        return ""
-    why = ": other lines offset the part above 100%" * (shares[label] > 1)
-    return f"The largest share, {percent(shares[label])}, belongs to the line “{label}”{why}."
-
-
-def _largest_result(entry: StrategySummary) -> str:
-    results = {label: part["mean"] for label, part in grouped_lines(entry).items()}
-    label = max(results, key=lambda label: abs(results[label]))
-    if label in CALLED_OUT or not results[label]:
-        return ""
-    return f"The largest line is “{label}”, with {_gain(results[label])}."
-
-
-def _lapse_basis(entry: StrategySummary) -> str:
-    what = "Lapse basis risk, which no hedge removes,"
-    if not is_active(entry["lapse_basis"]):
-        return f"{what} is zero here, as no lapse shock or sampling noise arose. A real book has both."
-    return f"{what} {_part(entry['lapse_basis'])}."
-
-
-def _part(line: Line) -> str:
-    if line["std"] is None:
-        # Along one path, lines that cancel have shares of the variance far outside 0 to 100%.
-        return f"came to {_gain(line['mean'])}"
-    share, alone = line["variance_share"], f"has a standard deviation of {amount(line['std'])} on its own"
-    if share is None:
-        return alone
-    if share < -0.001:
-        return f"{alone}, but moves against the rest: its share of the remaining variance is {percent(share)}"
-    return f"makes up {percent(share)} of the remaining variance, and {alone}"
-
-
-def _gain(value: float) -> str:
-    return f"a {'loss' if value < 0 else 'gain'} of {amount(abs(value))}"
-
-
-def with_error(entry: ByKey, key: str) -> str:
-    value, error = texts(measured(entry, key))
-    return f"{value} ± {error}" if error else amount(entry[key])
+def _gain(entry: PnlRisk, money: Money) -> str:
+    return f"a {'loss' if entry['mean'] < 0 else 'gain'} of {money(abs(entry['mean']), entry['mean_error'])}"

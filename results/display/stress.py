@@ -249,7 +249,7 @@ class _Shown:
         reasons = "; ".join(filter(None, self._reasons))
         errors = ["± is one standard error."] * self._errors
         missing = [f"Where a figure or its error is missing: {reasons}."] * bool(reasons)
-        return " ".join(["Money of time 0.", *sentences, *errors, *missing])
+        return " ".join(["Present values.", *sentences, *errors, *missing])
 
     def _noted(self, figures: Row, key: str) -> Cell:
         cell = _cell(figures, key)

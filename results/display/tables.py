@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
+from results.display.money import CHANGE, MONEY, money_texts
 from results.storage.summary_shapes import ByKey
 
 if TYPE_CHECKING:
@@ -34,7 +35,9 @@ Cell = Plain | Measured
 
 @dataclass(frozen=True)
 class Column:
-    """A heading, and a format for its numbers such as ".2f" or ".1%"; by default they get four digits."""
+    """A heading, and a format for its numbers such as ".2f", ".1%" or `Money.level`; by default
+    four digits.
+    """
 
     heading: str
     format: str = ""
@@ -252,6 +255,8 @@ def texts(cell: Cell, spec: str = "") -> tuple[str, str]:
     if isinstance(cell, bool):
         return "yes" if cell else "no", ""
     value, error = cell if isinstance(cell, Measured) else (cell, None)
+    if spec.startswith((MONEY, CHANGE)):
+        return (MISSING, "") if value is None else money_texts(value, error, spec)
     if value is None or not error:
         return number(value, spec), ""
     if not spec and max(abs(value), error) >= 1e-4:

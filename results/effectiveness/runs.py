@@ -136,7 +136,7 @@ def _notes(rules: Rules, negligible: float, independent: bool, whole_curve: bool
         else "its change in value alone: fees and benefits are left out"
     )
     notes = [
-        f"The whole liability is {whole}. The hedge is taken before costs. Both are in money of time 0.",
+        f"The whole liability is {whole}. The hedge is taken before costs. Both are present values.",
         "A single risk is each side's exposure times the market's surprise, with no fees or benefits. "
         "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored "
         "markets.",

@@ -2,7 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from results.display.summary import MEASURES, PATH_MEASURES
+from results.display.money import Money
+from results.display.summary import measures
 from results.display.tables import number
 from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
 from results.storage.summary_shapes import ByKey, Comparison
@@ -10,7 +11,7 @@ from results.storage.summary_shapes import ByKey, Comparison
 
 @styled
 def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
-    """A bar for each run and strategy. `measure` is a figure of the summary, such as "std" or "cte95"."""
+    """A bar for each run and strategy. `measure` is a figure of the summary, such as "std" or "cte"."""
     colours = strategy_colours(comparison["strategies"])
     figure, axes = new_figure(height=1.1 + 0.48 * len(colours))
     for row, (name, colour) in enumerate(colours.items()):
@@ -23,7 +24,12 @@ def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
             end = (max(value or 0, 0), row + shift)
             axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=8)
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
-    axes.set(title={**PATH_MEASURES, **MEASURES}[measure].heading, xlabel="Money of time 0", xmargin=0.25)
+    money = Money(**comparison["reporting"])
+    axes.set(
+        title=(measures(money, True) | measures(money, False))[measure].heading,
+        xlabel="Present value",
+        xmargin=0.25,
+    )
     axes.invert_yaxis()
     axes.xaxis.set_major_formatter(amount_ticks())
     axes.locator_params(axis="x", nbins=5)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from results.analysis.samples import chosen, monthly_paths, monthly_sample, total
+from results.display.summary import with_unhedged
 from results.errors import ResultsError
 from results.plots.style import (
     FULL,
@@ -20,6 +21,7 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
+from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 
 FAN_PATHS = 2000
@@ -29,7 +31,7 @@ BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
 
 @styled
 def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
-    """A histogram of a strategy's P&L in money of time 0, with its VaR95 and CTE95.
+    """A histogram of a strategy's P&L in present value, with its VaR and CTE.
 
     Args:
         run: A run of more than one path.
@@ -41,7 +43,8 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     """
     strategy = chosen(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
-    tail = {"VaR95": entry["var95"], "CTE95": entry["cte95"]}
+    levels = Reporting.of(run.manifest)
+    tail = {levels.var: entry["var"], levels.cte: entry["cte"]}
     marks = {name: -loss for name, loss in tail.items() if loss is not None}
     # A few extreme paths would squeeze the rest into one bar.
     low, high = np.quantile(pnl, [0.002, 0.998], method="nearest")
@@ -69,7 +72,7 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
 
 @styled
 def ranges(run: StoredRun) -> Figure:
-    """The middle 50%, 90% and 98% of every strategy's P&L, on one scale in money of time 0.
+    """The middle 50%, 90% and 98% of every strategy's P&L, on one scale in present value.
 
     Args:
         run: A run of more than one path.
@@ -79,9 +82,10 @@ def ranges(run: StoredRun) -> Figure:
         >>> figure = results.plots.ranges(results.load("run"))
     """
     colours = strategy_colours(_many_paths(run).strategies)
-    figure, axes = new_figure(height=max(3.2, 1 + 0.3 * len(colours)))
+    colours = {name: colours.get(name, GREY) for name in with_unhedged(run.summary)}
+    figure, axes = new_figure(height=max(2.7, 1 + 0.3 * len(colours)))
     for row, (name, colour) in enumerate(colours.items()):
-        pnl = total(run, name)
+        pnl = total(run, name) if name in run.strategies else total(run, run.strategies[0], "liability_pnl")
         for low, high, opacity in BANDS:
             start, end = np.percentile(pnl, [low, high])
             axes.barh(row, end - start, 0.55, start, color=colour, alpha=opacity + 0.1, linewidth=0)
@@ -89,8 +93,8 @@ def ranges(run: StoredRun) -> Figure:
     axes.use_sticky_edges = False
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
     axes.set(xlabel=PNL_AXIS, ylim=(len(colours) - 0.5, -0.5))
-    figure.suptitle("Range of P&L, on one scale", x=0.02, ha="left")
-    axes.xaxis.set_major_formatter(amount_ticks())
+    figure.suptitle("Range of P&L", x=0.02, ha="left")
+    axes.xaxis.set_major_formatter(amount_ticks(Reporting.of(run.manifest).currency))
     axes.locator_params(axis="x", nbins=6)
     axes.grid(False, axis="y")
     return figure
@@ -98,7 +102,7 @@ def ranges(run: StoredRun) -> Figure:
 
 @styled
 def loss_tails(run: StoredRun) -> Figure:
-    """The chance of losing more than a given amount in money of time 0, on logarithmic scales.
+    """The chance of losing more than a given amount in present value, on logarithmic scales.
 
     Args:
         run: A run of more than one path.
@@ -119,7 +123,7 @@ def loss_tails(run: StoredRun) -> Figure:
     if worst:
         axes.set(xscale="log", yscale="log", xlim=(min(worst) / 60, max(worst) * 1.3), ylim=(0.8 / paths, 1))
     axes.set(
-        title="Chance of a loss at least this large", xlabel="Loss, money of time 0", ylabel="Share of paths"
+        title="Chance of a loss at least this large", xlabel="Loss, present value", ylabel="Share of paths"
     )
     axes.xaxis.set(major_formatter=amount_ticks(), minor_formatter=NullFormatter())
     axes.yaxis.set(major_formatter=_percent, minor_formatter=NullFormatter())
@@ -129,7 +133,7 @@ def loss_tails(run: StoredRun) -> Figure:
 
 @styled
 def fan(run: StoredRun, strategy: str | None = None) -> Figure:
-    """Percentiles of a strategy's P&L to date in money of time 0, by month, over the sampled paths.
+    """Percentiles of a strategy's P&L to date in present value, by month, over the sampled paths.
 
     Args:
         run: A run that kept monthly results for more than one path.
@@ -164,7 +168,7 @@ def fan(run: StoredRun, strategy: str | None = None) -> Figure:
 
 @styled
 def windows(run: StoredRun) -> Figure:
-    """Each strategy's P&L in money of time 0, against the day on which its window of history starts.
+    """Each strategy's P&L in present value, against the day on which its window of history starts.
 
     Args:
         run: A run with `market.history.mode = "rolling"`.

@@ -30,7 +30,7 @@ MOST_POINTS = 1500
 def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "whole") -> Figure:
     """The hedge's gain against the hedged item's loss, with the band and the regression line.
 
-    A point is a quarter of one path; on a single path it is a month. Amounts are in money of time 0.
+    A point is a quarter of one path; on a single path it is a month. Amounts are present values.
 
     Args:
         run: A run, from `results.load`.
@@ -70,7 +70,7 @@ def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "who
     axes.plot(ends, line.intercept + line.slope * ends, color=INK, lw=0.9, ls="--", label=fitted)
     axes.set(
         title=f"{literal(strategy)}: {item_label(item)}",
-        xlabel=f"Loss on the hedged item in a {period} (money of time 0)",
+        xlabel=f"Loss on the hedged item in a {period} (present value)",
         ylabel="Hedge gain",
     )
     axes.xaxis.set_major_formatter(amount_ticks())

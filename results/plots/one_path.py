@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 
 from results.analysis.attribution import LABELS
 from results.analysis.samples import chosen, path_ledger, strategies_on
+from results.display.summary import NO_HEDGE, with_unhedged
 from results.plots.style import (
     GREY,
     INK,
+    amount_ticks,
     legend_below,
     literal,
     new_figure,
@@ -120,7 +122,7 @@ def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None 
 def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """A strategy's P&L to date, with Gimmel, lapse basis risk and the largest of its other lines.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         run: A run, from `results.load`.
@@ -158,7 +160,7 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
 def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
     """The results to date of the liability and of a strategy's hedge, which should mirror each other.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         run: A run, from `results.load`.
@@ -184,7 +186,7 @@ def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = 
 
 @styled
 def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """Every strategy's P&L to date on one path, in money of time 0.
+    """Every strategy's P&L to date on one path, in present value.
 
     Args:
         run: A run, from `results.load`.
@@ -201,8 +203,11 @@ def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = Non
     for name in strategies_on(run, path):
         to_date = path_ledger(run, name, path)["pnl"].cum_sum()
         axes.plot(_clock(ledger), to_date, lw=1.2, **strategy_line(run.strategies, name))
+    if NO_HEDGE in with_unhedged(run.summary).keys() - run.strategies:
+        axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), lw=1.2, color=GREY, label=NO_HEDGE)
     axes.set(title="P&L by strategy", ylabel=TO_DATE)
     time_axis(axes, _has_dates(ledger))
+    axes.yaxis.set_major_formatter(amount_ticks(run.summary["reporting"]["currency"]))
     legend_below(figure, axes)
     return figure
 

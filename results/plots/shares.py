@@ -4,20 +4,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
-from results.display.tables import decimals, number
+from results.display.money import MONEY
+from results.display.tables import decimals
+from results.display.tables import texts as cell_texts
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
+from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import ByKey
 
 ABREAST = 4
 MEASURES = {
-    "mean": ("mean", "Mean P&L by line, money of time 0 (gain +)"),
+    "mean": ("mean", "Mean P&L by line, present value (gain +)"),
     "variance": ("variance_share", "Share of the variance of P&L, by line"),
-    "tail": ("tail", "CTE95 by line, money of time 0 (loss +)"),
+    "tail": ("tail", "CTE by line, present value (loss +)"),
 }
 PATH_MEASURES = {
-    "mean": ("mean", "P&L by line, money of time 0 (gain +)"),
+    "mean": ("mean", "P&L by line, present value (gain +)"),
     "variance": ("step_variance_share", "Share of the variance from date to date, by line"),
 }
 
@@ -29,7 +32,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     Args:
         run: A run, from `results.load`.
         measure: "variance" for each line's share of it, or "mean" or "tail" for its part in the mean P&L or
-            the CTE95, in money of time 0. A run of one path has no tail.
+            the CTE, in present value. A run of one path has no tail.
 
     Example:
         >>> import results
@@ -58,7 +61,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     for axes in grid.flat[len(parts) :]:
         axes.set_axis_off()
     grid.flat[0].set_ylim(len(labels) - 0.5, -0.6)
-    figure.suptitle(title, x=0.005, ha="left")
+    figure.suptitle(title.replace("CTE", Reporting.of(run.manifest).cte), x=0.005, ha="left")
     return figure
 
 
@@ -67,7 +70,8 @@ def _bars(axes: Axes, parts: list[ByKey], key: str, colour: str) -> None:
     low, high = min(0, *values), max(0, *values)
     span = high - low or 1.0
     spec = ".0%" if key.endswith("share") else f",.{min(decimals(max(high, -low), 3), 5)}f"
-    texts = [number(part[key], spec).replace("-", "\N{MINUS SIGN}") for part in parts]
+    spec = spec if key.endswith("share") or max(high, -low) < 1e4 else MONEY
+    texts = [cell_texts(part[key], spec)[0].replace("-", "\N{MINUS SIGN}") for part in parts]
     axes.barh(range(len(values)), values, 0.7, color=colour)
     for row, (value, text) in enumerate(zip(values, texts, strict=True)):
         axes.text(max(value, 0) + 0.04 * span, row, text, va="center", size=8, in_layout=False)

@@ -40,7 +40,7 @@ MARKERS = "os^Dv"
 def tornado(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """The change that each stress makes, largest first. A changed assumption has a pale bar of its own.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with lapse or market stresses, a sweep or scenarios.
@@ -85,7 +85,7 @@ def tornado(test: StoredStressTest, strategy: str | None = None, measure: str | 
 def revaluation(test: StoredStressTest) -> Figure:
     """The day-one gain or loss from each standard change of the lapse assumption.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with the standard lapse stresses.
@@ -108,7 +108,7 @@ def revaluation(test: StoredStressTest) -> Figure:
 def matrix(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """A heat map with assumed lapses down and actual lapses across.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with the standard matrix.
@@ -127,7 +127,7 @@ def matrix(test: StoredStressTest, strategy: str | None = None, measure: str | N
 def sweep(test: StoredStressTest, strategy: str | None = None, measure: str | None = None) -> Figure:
     """A heat map of a sweep in which two keys vary.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with such a sweep.
@@ -151,7 +151,7 @@ def sweep(test: StoredStressTest, strategy: str | None = None, measure: str | No
 def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str = "std") -> Figure:
     """Risk against mean costs, a line per band; against frequency where there are no costs.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with `stress.trade_off`.
@@ -203,7 +203,7 @@ def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str 
 def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
     """A measure against the percentage error in lapse rates, with its limit and any breaches.
 
-    Amounts are in money of time 0.
+    Amounts are present values.
 
     Args:
         test: A stress test with `stress.reverse`.

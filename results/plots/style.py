@@ -23,7 +23,7 @@ SEQUENTIAL, DIVERGING = "cividis", "PuOr"
 HALF, FULL = 4.4, 9.0
 """Figure widths in inches. Half-width figures stand two abreast on a page, and fit a phone."""
 
-PNL_AXIS = "P&L, money of time 0 (gain +)"
+PNL_AXIS = "P&L, present value (gain +)"
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -88,14 +88,16 @@ def literal(text: str, longest: int = 28) -> str:
     return hidden + text.replace("$", r"\$")
 
 
-def amount_ticks() -> FuncFormatter:
+def amount_ticks(currency: str = "") -> FuncFormatter:
     """Tick labels such as 0.25, 40k and 1.5m, for linear and logarithmic axes."""
 
     def label(value: float, _position: int | None) -> str:
         sizes = ((1e9, "bn"), (1e6, "m"), (1e4, "k"))
         start, suffix = next(((size, name) for size, name in sizes if abs(value) >= size), (1, ""))
         scaled = value / (1e3 if suffix == "k" else start)
-        return f"{round(scaled, 12) + 0.0:,.6g}{suffix}".replace("-", "\N{MINUS SIGN}")
+        scaled = round(float(scaled), 12)
+        text = f"{'-' * (scaled < 0)}{literal(currency)}{abs(scaled):,.6g}{suffix}"
+        return text.replace("-", "\N{MINUS SIGN}")
 
     return FuncFormatter(label)
 

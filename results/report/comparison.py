@@ -1,8 +1,8 @@
 """The page that sets two runs side by side."""
 
-from results.display.answer import with_error
 from results.display.comparison import SIGNS, change_tables, inputs_table
-from results.display.tables import Table, measured, texts
+from results.display.money import Money
+from results.display.tables import Table
 from results.plots.comparison import risk_change
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
@@ -26,7 +26,7 @@ def comparison_page(first: StoredRun, second: StoredRun, comparison: Comparison)
     opening: list[Block] = [Points(_findings(comparison), "answer")]
     if warnings:
         opening.append(Points(warnings, "warning"))
-    measures = [key for key in ("std", "cte95", "volatility", "drawdown") if _changed(comparison, key)]
+    measures = [key for key in ("std", "cte", "volatility", "drawdown") if _changed(comparison, key)]
     sections = [
         Section("The answer", opening),
         Section(
@@ -51,13 +51,13 @@ def _findings(comparison: Comparison) -> list[str]:
         f"The runs differ in {some_of(keys, NAMED_INPUTS)}." if keys else "The runs have the same inputs."
     )
     return [inputs] + [
-        _finding(name, entry["a"], entry["b"], entry["change"])
+        _finding(name, entry["a"], entry["b"], entry["change"], Money(**comparison["reporting"]))
         for name, entry in comparison["strategies"].items()
         if entry["a"] and entry["b"] and entry["change"]
     ]
 
 
-def _finding(name: str, a: StrategyFigures, b: StrategyFigures, change: Change) -> str:
+def _finding(name: str, a: StrategyFigures, b: StrategyFigures, change: Change, money: Money) -> str:
     clauses = []
     for key, label in (
         ("std", "standard deviation"),
@@ -66,10 +66,10 @@ def _finding(name: str, a: StrategyFigures, b: StrategyFigures, change: Change) 
     ):
         if change.get(key) is None:
             continue
-        before, after = (texts(measured(side, key))[0] for side in (a, b))
+        before, after = (money.at(side, key) for side in (a, b))
         if figure(change, key) == 0:
             clauses.append(f"its {label} stays at {before}")
         else:
-            size = with_error(change, key) + VERDICTS[change["significant"][key]]
+            size = money.with_error(change, key) + VERDICTS[change["significant"][key]]
             clauses.append(f"its {label} goes from {before} to {after} (by {size})")
     return f"“{name}”: {'; '.join(clauses)}."

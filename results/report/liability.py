@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from results import plots
-from results.display.tables import Cell, Table
+from results.display.money import Money
+from results.display.tables import Cell, Column, Table
 from results.report.page import Block, Chart, Section
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import ByKey
@@ -40,9 +41,10 @@ def _opening_table(run: StoredRun) -> Table:
     rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
     if run.summary.get("observed_curve"):
         rows[-1][0] = "Rho, per unit of a parallel shift"
+    money = Money.of(run.manifest).level
     return Table(
         "The liability at time 0" + ", in the first window" * (run.summary["source"] == "rolling"),
-        ["Figure", "Static lapse", "Dynamic lapse", "Difference"],
+        ["Figure", *(Column(heading, money) for heading in ("Static lapse", "Dynamic lapse", "Difference"))],
         rows,
         "Benefits less fees: positive is owed by the insurer. It is booked on dynamic lapse. "
         "Gimmel is the difference in gamma.",
@@ -66,4 +68,8 @@ def _risk_table(run: StoredRun) -> list[Table]:
         "On dynamic lapse. DV01 is the rise in the liability when zero rates fall by one basis point, and "
         "vega its rise when a variance-swap volatility rises by one point."
     )
-    return [Table("Market risk at time 0", ["Measure", "Amount"], rows, note)]
+    return [
+        Table(
+            "Market risk at time 0", ["Measure", Column("Amount", Money.of(run.manifest).level)], rows, note
+        )
+    ]

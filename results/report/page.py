@@ -67,7 +67,15 @@ class Heading:
     text: str
 
 
-Block = str | Heading | Points | Table | Chart
+@dataclass(frozen=True)
+class Beside:
+    """A half-width chart, with a table at its side."""
+
+    chart: Chart
+    table: Table
+
+
+Block = str | Heading | Points | Table | Chart | Beside
 """A string is a paragraph. All text is escaped."""
 
 
@@ -80,7 +88,10 @@ class Section:
 
 
 def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> str:
-    """The page as HTML; save it as UTF-8. Sections without blocks are left out."""
+    """The page as HTML; save it as UTF-8. The first section is a printed page, and the rest are appendices.
+
+    Sections without blocks are left out.
+    """
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

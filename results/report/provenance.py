@@ -25,8 +25,12 @@ def describe(manifest: Manifest) -> str:
     """A run or a stress test in one line."""
     paths, contract = manifest["paths"], manifest["study"].get("contract")
     source = SOURCES[manifest["source"]["kind"]].format(s="s" * (paths > 1))
-    what = contract["type"].upper() if contract else "A book of policies"
+    what = _rider(contract["type"]) if contract else "A book of policies"
     return f"{what} · {paths:,} {source} · {years(manifest['horizon'])}"
+
+
+def _rider(kind: str) -> str:
+    return kind.rpartition(":")[2] if ":" in kind else kind.upper()
 
 
 def period(run: StoredRun) -> str:

@@ -1,15 +1,24 @@
 """The report of a run, section by section."""
 
+from dataclasses import replace
+
 from results import plots
 from results.analysis.samples import chosen, monthly_paths
-from results.display.answer import amount, answer, summary_warnings
+from results.display.answer import answer, summary_warnings
 from results.display.book import book_displays
-from results.display.summary import attribution_table, liquidity_tables, strategy_table
+from results.display.money import Money
+from results.display.summary import (
+    attribution_table,
+    basis_point_tables,
+    liquidity_tables,
+    sources_table,
+    strategy_table,
+)
 from results.display.tables import Column, Table, error_note, measured
 from results.plots.distributions import FAN_PATHS
 from results.report.effectiveness import effectiveness_section
 from results.report.liability import liability_section
-from results.report.page import Block, Chart, Points, Section, render_page
+from results.report.page import Beside, Block, Chart, Points, Section, render_page
 from results.report.provenance import (
     assumptions_section,
     describe,
@@ -22,6 +31,9 @@ from results.report.stress import stress_sections
 from results.storage.folder import Location
 from results.storage.run import StoredRun, open_run
 from results.storage.store import REPORT
+
+FIRST_WARNINGS = 4
+"""As many as fit on the first page."""
 
 
 def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
@@ -43,14 +55,18 @@ def write_report(run: StoredRun | Location, *, stress: Location | None = None) -
 
 
 def report_sections(run: StoredRun, stress: Location | None = None) -> list[Section]:
-    """The answer first, then the evidence, then what it rests on."""
+    """The answer on one page; then, as appendices, the evidence and what it rests on."""
     warnings = [*run.manifest["warnings"], *summary_warnings(run.summary)]
     if run.manifest["paths"] == 1:
         evidence = [_history(run), _attribution(run)]
     else:
         evidence = [_distributions(run), _fans(run), _attribution(run), _worst_path(run)]
     return [
-        _answer(run, len(warnings)),
+        _answer(run, warnings),
+        Section(
+            "Further warnings",
+            [Points(warnings[FIRST_WARNINGS:], "warning")] * (len(warnings) > FIRST_WARNINGS),
+        ),
         Section("Liquidity", [*liquidity_tables(run.summary)]),
         market_data_section(run),
         *evidence,
@@ -59,7 +75,6 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         effectiveness_section(run),
         *stress_sections(run, stress),
         statutory_section(run),
-        Section("Warnings", [Points(warnings, "warning") if warnings else "The run raised none."]),
         assumptions_section(run.manifest),
         provenance_section(run),
         Section("Other strategies' lines", [attribution_table(run.summary, name) for name in _others(run)]),
@@ -70,22 +85,32 @@ def _others(run: StoredRun) -> list[str]:
     return [name for name in run.strategies if name != chosen(run, None)]
 
 
-def _answer(run: StoredRun, warnings: int) -> Section:
-    opening = run.manifest["opening"]
-    blocks: list[Block] = [Points(answer(run.summary), "answer")]
-    if warnings:
-        count = "one warning" if warnings == 1 else f"{warnings} warnings"
-        blocks.append(Points([f"The run raised {count}: see “Warnings”."], "warning"))
+def _answer(run: StoredRun, warnings: list[str]) -> Section:
+    summary, money = run.summary, Money.of(run.manifest)
     terms = (
-        "P&L is the change in the insurer's assets less the guarantee's liability, discounted to time 0. "
-        f"Amounts are for all policies together, whose accounts open at {amount(opening['account'])} and "
-        f"benefit bases at {amount(opening['benefit_base'])}."
+        "P&L is the change in the insurer's assets less the guarantee's liability, for all policies together."
     )
-    if run.manifest["paths"] > 1:
-        terms += " VaR95 is the loss that 5% of paths exceed, and CTE95 the average loss on those paths."
-    if run.summary["liability"]["mean_error"] is not None:
-        terms += " Sampling errors measure the luck of the paths drawn, and not any error in the model."
-    return Section("The answer", [*blocks, strategy_table(run.summary), terms])
+    if summary["paths"] > 1:
+        picture = Chart(plots.ranges(run), "From dark to pale: the middle 50%, 90% and 98% of paths.")
+        terms += (
+            f" {money.var} (value at risk) is the loss that {100 * (1 - money.var_level):.3g}% of paths "
+            f"exceed. {money.cte} (conditional tail expectation) is the mean loss on the worst "
+            f"{100 * (1 - money.cte_level):.3g}%. Standard errors leave out any error in the model."
+        )
+    else:
+        picture = Chart(plots.path_pnl(run))
+    table = strategy_table(summary)
+    blocks: list[Block] = [
+        Points(answer(summary), "answer"),
+        replace(table, note=f"{terms} {table.note}"),
+        *basis_point_tables(summary),
+        Beside(picture, sources_table(summary)),
+    ]
+    more = [f"{len(warnings) - FIRST_WARNINGS} more are on the next page."] * (len(warnings) > FIRST_WARNINGS)
+    blocks.append(
+        Points([*warnings[:FIRST_WARNINGS], *more], "warning") if warnings else "The run raised no warnings."
+    )
+    return Section("The answer", blocks)
 
 
 def _distributions(run: StoredRun) -> Section:
@@ -95,7 +120,6 @@ def _distributions(run: StoredRun) -> Section:
         "P&L distributions",
         [
             *([Chart(plots.windows(run), overlap)] if rolling else []),
-            Chart(plots.ranges(run), "From dark to pale: the middle 50%, 90% and 98% of paths."),
             Chart(plots.loss_tails(run), "Both scales are logarithmic. Further left is safer."),
             "Below, each strategy has a scale of its own, so compare their shapes and not their widths.",
             *(Chart(plots.distribution(run, name)) for name in run.strategies),
@@ -108,7 +132,7 @@ def _fans(run: StoredRun) -> Section:
     blocks: list[Block] = ["The run kept too few paths by month for fans. Raise simulation.monthly_paths."]
     if paths > 1:
         blocks = [
-            f"P&L to date in money of time 0, over {paths:,} paths: the median, and the middle "
+            f"P&L to date in present value, over {paths:,} paths: the median, and the middle "
             "50%, 90% and 98%. Each strategy has a scale of its own.",
             *(Chart(plots.fan(run, name)) for name in run.strategies),
         ]
@@ -128,8 +152,11 @@ def _attribution(run: StoredRun) -> Section:
         ),
         Chart(plots.attribution(run, "mean"), "The lines add up to the strategy's P&L."),
     ]
-    if run.summary["liability"]["cte95"] is not None:
-        caption = "Each line's average loss on the strategy's worst 5% of paths. They add up to its CTE95."
+    if run.summary["liability"]["cte"] is not None:
+        caption = (
+            "Each line's average loss on the strategy's worst paths. They add up to its "
+            f"{Money.of(run.manifest).cte}."
+        )
         blocks.append(Chart(plots.attribution(run, "tail"), caption))
     return Section("Attribution", [*blocks, attribution_table(run.summary, chosen(run, None))])
 
@@ -146,11 +173,12 @@ def _called_out(run: StoredRun) -> Table:
         cells = [measured(part, key) for part in pair for key in (size, share)]
         rows.append([name, measured(entry, "gimmel_gross"), *cells])
         parts += pair
-    columns: list[Column | str] = ["Strategy", "Gimmel, gross P&L"]
+    money = Money.of(run.manifest).level
+    columns: list[Column | str] = ["Strategy", Column("Gimmel, gross P&L", money)]
     for risk in ("Gimmel", "Lapse basis"):
-        columns += [f"{risk}, {label}", Column(f"{risk}, share of variance", ".1%")]
+        columns += [Column(f"{risk}, {label}", money), Column(f"{risk}, share of variance", ".1%")]
     note = (
-        "Money of time 0. Gross Gimmel is a memo: the result of dynamic lapse's convexity, a cost if "
+        "Present values. Gross Gimmel is a memo: the result of dynamic lapse's convexity, a cost if "
         "negative, before the part that the booked liability already provides for. "
     )
     return Table(
@@ -169,8 +197,8 @@ def _worst_path(run: StoredRun) -> Section:
     return Section(
         "The worst path",
         [
-            f"“{best}” did worst on path {path}{window}, with a P&L of {amount(pnl)}. "
-            "P&L in these charts is in money of time 0.",
+            f"“{best}” did worst on path {path}{window}, with a P&L of {Money.of(run.manifest)(pnl)}. "
+            "P&L in these charts is a present value.",
             Chart(plots.path_market(run)),
             Chart(plots.path_policies(run)),
             Chart(plots.path_holdings(run)),
@@ -185,10 +213,9 @@ def _history(run: StoredRun) -> Section:
     return Section(
         "The path",
         [
-            "P&L in these charts is in money of time 0. Each chart of lines has a scale of its own.",
+            "P&L in these charts is a present value. Each chart of lines has a scale of its own.",
             Chart(plots.path_market(run)),
             Chart(plots.path_policies(run)),
-            Chart(plots.path_pnl(run)),
             Chart(plots.path_offset(run)),
             *(Chart(plots.path_lines(run, name)) for name in run.strategies),
             Chart(plots.path_holdings(run)),

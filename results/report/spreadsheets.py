@@ -12,6 +12,7 @@ import polars as pl
 
 from results.display.tables import Table, printable
 from results.errors import ResultsError
+from results.report.page import Beside
 from results.storage.folder import Location, save
 from results.storage.run import StoredRun, open_run
 
@@ -62,7 +63,8 @@ def export(
             f"{out} cannot hold the tables. Give a file ending in .xlsx, or a folder for CSV files."
         )
     stored = [_stored(run, name, excel) for name in dict.fromkeys(data)]
-    blocks = (block for section in report_sections(run, stress) for block in section.blocks)
+    sections = report_sections(run, stress)
+    blocks = (own.table if isinstance(own, Beside) else own for section in sections for own in section.blocks)
     sheets = _named([_shown(block) for block in blocks if isinstance(block, Table)] + stored)
     if excel:
         files = {out: _workbook(sheets)}

@@ -88,7 +88,7 @@ def _opening(test: StoredStressTest) -> Section:
     )
     blocks: list[Block] = [Points(sentences, tone) for sentences, tone in lists if sentences]
     blocks.append(
-        "Amounts are in money of time 0, for all policies together. CTE95 is the average loss on the worst "
+        "Amounts are present values, for all policies together. CTE95 is the average loss on the worst "
         "5% of paths. Sampling errors measure the luck of the paths drawn, and not any error in the model."
     )
     return Section("The answer", [*blocks, *_tornadoes(test, [safest(test)])])

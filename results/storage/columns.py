@@ -1,6 +1,6 @@
 """The columns of a run's tables, with their units and signs.
 
-Results are in money of time 0 (divided by the money-market account), and gains are positive.
+Results are present values (divided by the money-market account), and gains are positive.
 """
 
 MARKET_FACTORS = ("delta", "vega", "rho", "gamma", "cross")
@@ -81,6 +81,7 @@ STATE = {
 PATHS = {
     **KEYS,
     **TOTALS,
+    "hedge_from_vega": FLOWS["hedge_from_vega"],
     "peak_cash_need": "The greatest present value of `cash_need` on any date.",
     "unlock_at_horizon": "Memo, not in `pnl`: the gain from booking the true lapses at the horizon.",
     "greatest_deficiency": (

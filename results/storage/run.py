@@ -1,7 +1,8 @@
 """A stored run, and how to load one."""
 
+from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, TypeAlias, cast, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast, overload
 
 import polars as pl
 
@@ -10,6 +11,7 @@ from results.storage import store
 from results.storage.folder import Folder, Location, open_folder
 from results.storage.manifest import RUN, check_files, read_manifest, reading
 from results.storage.manifest_shapes import RunManifest
+from results.storage.reporting import Reporting
 from results.storage.summary_shapes import Summary
 
 if TYPE_CHECKING:
@@ -40,7 +42,10 @@ class StoredRun:
     @cached_property
     def summary(self) -> Summary:
         """The statistics in summary.json."""
-        return cast(Summary, store.read_json(self._folder, store.SUMMARY))
+        stored = store.read_json(self._folder, store.SUMMARY)
+        if "reporting" not in stored:
+            stored = {**_at_their_own_levels(stored), "reporting": asdict(Reporting.of(self.manifest))}
+        return cast(Summary, stored)
 
     @overload
     def paths(self, *, pandas: Literal[False] = False) -> pl.DataFrame: ...
@@ -49,7 +54,7 @@ class StoredRun:
     @overload
     def paths(self, *, pandas: bool) -> Frame: ...
     def paths(self, *, pandas: bool = False) -> Frame:
-        """Totals: a row per strategy and path, in money of time 0 with gains positive.
+        """Totals: a row per strategy and path, in present value with gains positive.
 
         Args:
             pandas: Give a pandas frame in place of a Polars one.
@@ -71,7 +76,7 @@ class StoredRun:
     def monthly(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, sampled path and month. Month 0 holds the opening state.
 
-        Results are in money of time 0 with gains positive. Accounts and the liability are in money of the
+        Results are present values with gains positive. Accounts and the liability are in money of the
         date.
 
         Args:
@@ -93,7 +98,7 @@ class StoredRun:
     def ledger(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, recorded path and date, with prices, holdings, Greeks and results.
 
-        Results are since the date before, in money of time 0 with gains positive. Prices, cash and the
+        Results are since the date before, in present value with gains positive. Prices, cash and the
         liability are in money of the date, and holdings in units.
 
         Args:
@@ -181,6 +186,14 @@ def read_run(location: Location) -> tuple[Folder, RunManifest]:
             )
         check_files(folder, manifest["files"])
     return folder, cast(RunManifest, manifest)
+
+
+def _at_their_own_levels(node: Any) -> Any:
+    """A summary of format 1 has VaR and CTE at 95% only, which was then the study's level."""
+    if not isinstance(node, dict):
+        return node
+    again = {key.replace("95", ""): own for key, own in node.items() if key.startswith(("var95", "cte95"))}
+    return {key: _at_their_own_levels(own) for key, own in node.items()} | again
 
 
 def _table_of(file: str) -> str:

@@ -47,7 +47,7 @@ class StoredStressTest:
     def table(self, *, pandas: bool = False) -> Frame:
         """A row per cell, strategy and measure, with its value and its change from the reference cell.
 
-        Amounts are in money of time 0, for all policies together.
+        Amounts are present values, for all policies together.
 
         Args:
             pandas: Give a pandas frame in place of a Polars one.

@@ -1,6 +1,6 @@
 """The columns of `stress.parquet`, and the words that they hold.
 
-Amounts are in money of time 0, for all policies together.
+Amounts are present values, for all policies together.
 """
 
 UNSTRESSED = "unstressed"

@@ -1,6 +1,6 @@
 """The shapes of summary.json, of effectiveness results and of a comparison. They are plain dictionaries.
 
-Amounts are in money of time 0, and shares are fractions of 1. Summaries already written must stay readable,
+Amounts are present values, and shares are fractions of 1. Summaries already written must stay readable,
 so a new key is `NotRequired`. A shape is final where a key's presence tells it from another.
 """
 
@@ -47,6 +47,14 @@ class PnlRisk(Estimates):
     var95_error: float | None
     cte95: float | None
     cte95_error: float | None
+    var: float | None
+    """This and `cte` are at the levels of the study's `[report]`."""
+    var_error: float | None
+    cte: float | None
+    cte_error: float | None
+    volatility: NotRequired[float]
+    """From date to date, annualised. Only a run of one path has this and `drawdown`."""
+    drawdown: NotRequired[float]
 
 
 class Headline(PnlRisk):
@@ -58,13 +66,10 @@ class Headline(PnlRisk):
     costs_error: float | None
     gimmel_gross: float
     gimmel_gross_error: float | None
-    volatility: NotRequired[float]
-    """From date to date, annualised. Only a run of one path has this and `drawdown`."""
-    drawdown: NotRequired[float]
 
 
 class Line(Estimates):
-    """An attribution line's part in a strategy's mean, variance and CTE95."""
+    """An attribution line's part in a strategy's mean, variance and CTE."""
 
     mean: float
     mean_error: float | None
@@ -117,6 +122,13 @@ class Excess(PnlRisk):
     significant: bool | None
 
 
+class Difference(Estimates):
+    """One mean less another, on the same paths."""
+
+    mean: float
+    mean_error: float | None
+
+
 class Lead(TypedDict):
     """The strategy with the least risk."""
 
@@ -125,6 +137,9 @@ class Lead(TypedDict):
     runner_up: str | None
     significant: bool | None
     excess: dict[str, Excess]
+    mean_against_unhedged: NotRequired[Difference]
+    options_off: NotRequired[dict[str, float]]
+    """Its risk had its options offset "a fifth less" of volatility's moves than the model says, or "none"."""
 
 
 class RegressionLine(TypedDict):
@@ -349,6 +364,8 @@ class Summary(TypedDict):
     """summary.json. `horizon` is in years, and `liability` is the P&L with no hedge."""
 
     units: str
+    reporting: dict[str, Any]
+    """The fields of `Reporting`."""
     paths: int
     horizon: float
     source: SourceKind
@@ -388,6 +405,7 @@ class ComparedInput(TypedDict):
 class Comparison(TypedDict):
     """What `compare` returns. `runs` has the locations of "a" and "b"."""
 
+    reporting: dict[str, Any]
     units: str
     runs: dict[str, str]
     inputs: dict[str, ComparedInput]

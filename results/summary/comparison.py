@@ -1,6 +1,7 @@
 """Two runs side by side: the inputs that differ, and what that does to each strategy."""
 
 import math
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, cast
 
@@ -8,6 +9,7 @@ from results.analysis.assumptions import flatten
 from results.analysis.samples import independent_paths
 from results.analysis.statistics import Estimate, record
 from results.storage.folder import Location
+from results.storage.reporting import Reporting
 from results.storage.run import StoredRun, open_run
 from results.storage.summary_shapes import (
     Change,
@@ -32,7 +34,7 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
 
     Returns:
         The differing `inputs`, and under `strategies` the figures of `a` and `b` and their `change`, which is
-        `b` less `a`. Amounts are in money of time 0.
+        `b` less `a`. Amounts are present values.
 
     Example:
         >>> import backtest
@@ -58,6 +60,7 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
         }
     return {
         "units": UNITS,
+        "reporting": first.summary["reporting"],
         "runs": {side: run.location for side, run in runs.items()},
         "inputs": _differing_inputs(first, second),
         "strategies": strategies,
@@ -70,13 +73,14 @@ def _figures(run: StoredRun, name: str) -> StrategyFigures | None:
     if entry is None:
         return None
     return cast(
-        StrategyFigures, {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis")}
+        StrategyFigures,
+        {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis", "liquidity")},
     )
 
 
 def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -> Change:
     paths = max(run.manifest["paths"] for run in (first, second))
-    before, after = (headline(run, name) for run in (first, second))
+    before, after = (headline(run, name, Reporting.of(first.manifest)) for run in (first, second))
     changes = {key: after[key].among(paths) - before[key].among(paths) for key in before}
     if paths == 1:
         one, other = (run.summary["strategies"][name] for run in (first, second))
@@ -116,6 +120,10 @@ def _unlike(first: StoredRun, second: StoredRun) -> list[str]:
         for what, (a, b) in pairs.items()
         if not math.isclose(a, b)
     ]
+    if len({replace(Reporting.of(own), account=0.0) for own in (one, other)}) > 1:
+        warnings.append(
+            "The runs differ under [report]. The headings and the changes follow run A's choices."
+        )
     if not set(first.strategies) & set(second.strategies):
         warnings.append("The runs have no strategy name in common, so no changes are given.")
     return warnings

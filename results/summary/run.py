@@ -3,6 +3,7 @@
 A figure `x` has its standard error in `x_error`. Where either is null, `reasons["x"]` says why.
 """
 
+from dataclasses import asdict
 from typing import Literal
 
 import numpy as np
@@ -14,8 +15,10 @@ from results.analysis.statistics import Estimate, Floats, record
 from results.effectiveness.runs import run_effectiveness
 from results.statutory.summary import statutory_summary
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
+from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import (
+    Difference,
     Excess,
     Headline,
     Lead,
@@ -28,7 +31,7 @@ from results.storage.summary_shapes import (
 )
 
 UNITS = (
-    "Money of time 0, for all policies together. Gains are positive; in var95, cte95, worst_loss, drawdown, "
+    "Present values, for all policies together. Gains are positive; in var, cte, worst_loss, drawdown, "
     "tail and costs a loss is positive. Shares are fractions of 1. Each _error is one standard error."
 )
 
@@ -36,40 +39,50 @@ UNITS = (
 def summarise(run: StoredRun) -> Summary:
     """Each strategy's risk and attribution, the lead of the best, effectiveness and the statutory view."""
     strategies = {name: _strategy(run, name) for name in run.strategies}
-    unhedged = risk(total(run, run.strategies[0], "liability_pnl"))
+    reporting = Reporting.of(run.manifest)
+    unhedged = record(
+        PnlRisk, risk(total(run, run.strategies[0], "liability_pnl"), reporting), independent_paths(run)
+    )
+    if run.manifest["paths"] == 1:
+        unhedged["volatility"], unhedged["drawdown"] = _path_risk(
+            run, _steps(run, run.strategies[0], "liability_pnl")
+        )
     summary: Summary = {
         "units": UNITS,
+        "reporting": asdict(reporting),
         "paths": run.manifest["paths"],
         "horizon": run.manifest["horizon"],
         "source": run.manifest["source"]["kind"],
         "observed_curve": run.manifest["source"].get("observed_curve", False),
         "strategies": strategies,
-        "liability": record(PnlRisk, unhedged, independent_paths(run)),
+        "liability": unhedged,
         "lead": _lead(run, strategies),
         "effectiveness": run_effectiveness(run),
         "statutory": statutory_summary(run),
     }
     if (unlock := total(run, run.strategies[0], "unlock_at_horizon")).any():
-        summary["unlock_at_horizon"] = record(PnlRisk, risk(unlock), independent_paths(run))
+        summary["unlock_at_horizon"] = record(PnlRisk, risk(unlock, reporting), independent_paths(run))
     return summary
 
 
-def risk(pnl: Floats) -> dict[str, Estimate]:
+def risk(pnl: Floats, levels: Reporting) -> dict[str, Estimate]:
     """The mean, spread and tail of a P&L of shape (paths,)."""
-    tail = statistics.Tail(pnl)
+    tails = {level: statistics.Tail(pnl, level) for level in {0.95, levels.var_level, levels.cte_level}}
     return {
         "mean": statistics.mean(pnl),
         "std": statistics.std(pnl),
-        "var95": tail.var(),
-        "cte95": tail.cte(),
+        "var95": tails[0.95].var(),
+        "cte95": tails[0.95].cte(),
+        "var": tails[levels.var_level].var(),
+        "cte": tails[levels.cte_level].cte(),
     }
 
 
-def headline(run: StoredRun, name: str) -> dict[str, Estimate]:
+def headline(run: StoredRun, name: str, levels: Reporting) -> dict[str, Estimate]:
     """A strategy's risk, variance reduction, costs and gross Gimmel."""
     columns = dict(totals(run, name, ["pnl", "liability_pnl", "costs", "gimmel_gross"]))
     return {
-        **risk(columns["pnl"]),
+        **risk(columns["pnl"], levels),
         "variance_reduction": statistics.variance_reduction(columns["pnl"], columns["liability_pnl"]),
         "costs": statistics.mean(-columns["costs"]),
         "gimmel_gross": statistics.mean(columns["gimmel_gross"]),
@@ -77,11 +90,11 @@ def headline(run: StoredRun, name: str) -> dict[str, Estimate]:
 
 
 def _strategy(run: StoredRun, name: str) -> StrategySummary:
-    with_errors = independent_paths(run)
-    figures = record(Headline, headline(run, name), with_errors)
+    with_errors, levels = independent_paths(run), Reporting.of(run.manifest)
+    figures = record(Headline, headline(run, name, levels), with_errors)
     columns = totals(run, name, ["pnl", *LINES])
     pnl = next(columns)[1]
-    attribution = Attribution(pnl)
+    attribution = Attribution(pnl, levels.cte_level)
     lines, lapse_basis = {}, np.zeros_like(pnl)
     for line, values in columns:
         lines[line] = record(Line, attribution.of(values), with_errors)
@@ -111,10 +124,8 @@ def _add_path_risk(entry: StrategySummary, run: StoredRun, name: str) -> None:
     """
     ledger = path_ledger(run, name, 0)
     pnl = ledger["pnl"].to_numpy()
-    to_date = np.concatenate([[0.0], pnl.cumsum()])
     squares = float(np.square(pnl).sum())
-    entry["volatility"] = (squares / run.manifest["horizon"]) ** 0.5
-    entry["drawdown"] = float((np.maximum.accumulate(to_date) - to_date).max())
+    entry["volatility"], entry["drawdown"] = _path_risk(run, pnl)
     parts = [(entry["lines"][line], [line]) for line in LINES] + [
         (entry["lapse_basis"], [*LAPSE_BASIS_LINES])
     ]
@@ -125,14 +136,39 @@ def _add_path_risk(entry: StrategySummary, run: StoredRun, name: str) -> None:
             part["reasons"]["step_variance_share"] = "the P&L does not vary"
 
 
+def _steps(run: StoredRun, name: str, column: str) -> Floats:
+    return path_ledger(run, name, 0)[column].to_numpy()
+
+
+def _path_risk(run: StoredRun, pnl: Floats) -> tuple[float, float]:
+    """The annualised standard deviation, and the deepest fall."""
+    to_date = np.concatenate([[0.0], pnl.cumsum()])
+    volatility = (float(np.square(pnl).sum()) / run.manifest["horizon"]) ** 0.5
+    return volatility, float((np.maximum.accumulate(to_date) - to_date).max())
+
+
+def _options_off(run: StoredRun, name: str) -> dict[str, float]:
+    """Empty for a strategy that holds no options."""
+    one_path = run.manifest["paths"] == 1
+    pnl, offset = (
+        (_steps if one_path else total)(run, name, column) for column in ("pnl", "hedge_from_vega")
+    )
+    lessened = {"a fifth less": pnl - offset / 5, "none": pnl - offset} if offset.any() else {}
+    return {
+        key: _path_risk(run, own)[0] if one_path else float(own.std(ddof=1)) for key, own in lessened.items()
+    }
+
+
 def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
     """The strategy with the least risk, and by how much each other one exceeds it on the same paths."""
     measure: Literal["std", "volatility"] = "std" if run.manifest["paths"] > 1 else "volatility"
     best, *others = sorted(strategies, key=lambda name: figure(strategies[name], measure))
-    least = risk(total(run, best))
+    levels = Reporting.of(run.manifest)
+    least = risk(total(run, best), levels)
+    price = least["mean"] - statistics.mean(total(run, best, "liability_pnl"))
     margins: dict[str, Excess] = {}
     for name in others:
-        excess = {key: estimate - least[key] for key, estimate in risk(total(run, name)).items()}
+        excess = {key: estimate - least[key] for key, estimate in risk(total(run, name), levels).items()}
         significant = excess["std"].significant if independent_paths(run) else None
         margins[name] = {**record(PnlRisk, excess, independent_paths(run)), "significant": significant}
     verdicts = [margin["significant"] for margin in margins.values()]
@@ -142,4 +178,6 @@ def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
         "runner_up": others[0] if others else None,
         "significant": None if not verdicts or None in verdicts else all(verdicts),
         "excess": margins,
+        "mean_against_unhedged": record(Difference, {"mean": price}, independent_paths(run)),
+        "options_off": _options_off(run, best),
     }

@@ -98,8 +98,8 @@ def _unusable(name: str, tables: list[ElementTree.Element], usable: str) -> Inpu
         f"\n  {number}, by {' and '.join(_axes(table))}: {table.findtext('.//{*}TableDescription', '')[:150]}"
         for number, table in enumerate(tables, 1)
     )
-    mend = "Choose one with `part`" if len(tables) > 1 else "Give another table"
-    return InputError(f"{name}: a table must be {usable}. {mend}. This file holds:{parts}")
+    advice = "Choose one with `part`" if len(tables) > 1 else "Give another table"
+    return InputError(f"{name}: a table must be {usable}. {advice}. This file holds:{parts}")
 
 
 def _rates(name: str, table: ElementTree.Element) -> Rates:

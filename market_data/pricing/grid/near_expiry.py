@@ -54,9 +54,8 @@ def near_expiry(grid: Grid, claim: Claim, shortest: float) -> NearExpiry | None:
     assert payoff is not None
     spectrum = fine.spectrum(payoff[0][:, None, None], np.full((1, 1), payoff[1]))
     framer = Framer(fine, shortest, 0.0, moneyness_knots(axis, kink, 0.025))
-    lefts = np.geomspace(
-        shortest, longest, max(math.ceil(math.log(longest / shortest) / 0.3), 3) + 1
-    ).tolist()
+    count = max(math.ceil((longest**0.3 - shortest**0.3) / 0.03), 3) + 1
+    lefts = (np.linspace(shortest**0.3, longest**0.3, count) ** (1 / 0.3)).tolist()
     frames = [
         framer.frame(fine.values(spectrum * _growth(fine, end - left, end), framer.nodes)) for left in lefts
     ]
