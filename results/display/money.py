@@ -12,8 +12,10 @@ MONEY, CHANGE = "¤=", "¤+"
 _UNITS = ((1e9, 1e9, "bn"), (1e6, 1e6, "m"), (1e4, 1e3, "k"), (0.0, 1.0, ""))
 
 
-def money_texts(value: float, error: float | None, spec: str) -> tuple[str, str]:
+def money_texts(value: float, error: float | None, spec: str, usual: float = 0.0) -> tuple[str, str]:
     """To the error's first digit but at most to four digits, or to three without an error.
+
+    It takes the unit of the `usual` amount beside it, unless it is too small for that.
 
     >>> money_texts(6_040_405, 130_000, MONEY + "$"), money_texts(-612_345, 41_000, MONEY + "€")
     (('$6.0m', '0.1m'), ('-€610k', '40k'))
@@ -23,7 +25,9 @@ def money_texts(value: float, error: float | None, spec: str) -> tuple[str, str]
     size = max(abs(value), error or 0.0)
     if size < 5e-7:
         return f"{spec[2:]}0", ""
-    _, unit, suffix = next(own for own in _UNITS if float(f"{size:.3g}") >= own[0])
+    _, unit, suffix = next(
+        own for own in _UNITS if float(f"{max(size, min(usual, 50 * size)):.3g}") >= own[0]
+    )
     places = 2 - math.floor(math.log10(size / unit))
     if error:
         places = min(places + 1, -math.floor(math.log10(float(f"{error / unit:.1g}"))))
@@ -66,4 +70,6 @@ class Money(Reporting):
 
     def with_basis_points(self, value: float | None, error: float | None = None) -> str:
         points = self.basis_points(value)
-        return self(value, error) + ("" if points is None else f" ({points:,.{int(abs(points) < 10)}f} bp)")
+        return self(value, error) + (
+            "" if points is None else f" ({points:,.{int(abs(points) < 10)}f} bp of account value)"
+        )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from html import escape
+from itertools import cycle
 from typing import TYPE_CHECKING, NamedTuple
 
 from results.display.money import CHANGE, MONEY, money_texts
@@ -67,7 +68,14 @@ class Table:
 
     def shown(self) -> list[list[tuple[str, str]]]:
         """Each cell as the text of its value and of its error."""
-        return [[texts(*pair) for pair in zip(row, self.formats, strict=True)] for row in self.rows]
+        cells = (cell.value if isinstance(cell, Measured) else cell for row in self.rows for cell in row)
+        sizes = sorted(
+            abs(cell)
+            for cell, spec in zip(cells, cycle(self.formats))
+            if isinstance(cell, float) and spec.startswith((MONEY, CHANGE))
+        )
+        usual = sizes[len(sizes) // 2] if sizes else 0.0
+        return [[texts(*pair, usual) for pair in zip(row, self.formats, strict=True)] for row in self.rows]
 
     def is_numeric(self, column: int) -> bool:
         cells = [row[column] for row in self.rows]
@@ -248,15 +256,15 @@ def printable(text: str) -> str:
     return "".join(" " if letter < " " or "\x7f" <= letter <= "\x9f" else letter for letter in text)
 
 
-def texts(cell: Cell, spec: str = "") -> tuple[str, str]:
-    """A cell's value and its error, as text."""
+def texts(cell: Cell, spec: str = "", usual: float = 0.0) -> tuple[str, str]:
+    """A cell's value and its error, as text. Money keeps to the unit of the `usual` amount where it can."""
     if isinstance(cell, str):
         return cell, ""
     if isinstance(cell, bool):
         return "yes" if cell else "no", ""
     value, error = cell if isinstance(cell, Measured) else (cell, None)
     if spec.startswith((MONEY, CHANGE)):
-        return (MISSING, "") if value is None else money_texts(value, error, spec)
+        return (MISSING, "") if value is None else money_texts(value, error, spec, usual)
     if value is None or not error:
         return number(value, spec), ""
     if not spec and max(abs(value), error) >= 1e-4:
