@@ -146,7 +146,11 @@ class Insurer:
         return ChunkResult(totals, monthly, ledger, self._counts)
 
     def _note_deficiencies(self, still_owed: Floats | float) -> None:
+        """`still_owed` is the liability on each path at the close-out, and a plain 0 at a year end."""
         money = self._accounts.market.money
+        if np.ndim(still_owed) == 0:
+            # The separate account counts as an asset until the close-out, which pays it to its owners.
+            still_owed = -self._block.total(self._accounts.account)
         assets = [portfolio.results[CASH] + portfolio.hedge_value() / money for portfolio in self._portfolios]
         deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
         np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

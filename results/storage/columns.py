@@ -77,8 +77,9 @@ PATHS = {
     **TOTALS,
     "unlock_at_horizon": "Memo, not in `pnl`: the gain from booking the true lapses at the horizon.",
     "greatest_deficiency": (
-        "Greatest present value, over year ends, of benefits less income, hedge results and costs to date; "
-        "at the horizon the remaining liability is added."
+        "Greatest present value, over year ends, of benefits and costs less income and hedge results to "
+        "date, less the accounts in force. At the horizon the accounts are paid out, and the remaining "
+        "liability is added."
     ),
     "greatest_deficiency_unhedged": "The same without the hedge and its costs.",
 }

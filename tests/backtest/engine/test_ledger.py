@@ -184,5 +184,6 @@ def test_the_greatest_deficiency_follows_from_the_ledger(small_study, simulated)
     spent = book["benefits"] - book["income"]
     for column, outgo in (("_unhedged", spent), ("", spent - book["hedge_pnl"] - book["costs"])):
         at_year_ends = outgo.cumsum(axis=1)[:, 52::52]
+        at_year_ends[:, :-1] -= (book["account"] / book["money"])[:, 52:-1:52]
         at_year_ends[:, -1] += book["liability"][:, -1] / book["money"][:, -1]
         assert totals[f"greatest_deficiency{column}"] == pytest.approx(at_year_ends.max(axis=1))
