@@ -46,7 +46,7 @@ class Job:
         self._sizes = Sizes.of(len(self._names), plan.timeline.last, plan.timeline.horizon)
         self._recording = choose_recording(study.simulation, plan.paths, self._sizes)
         if study.statutory:
-            check_statutory(study, self._recording.monthly, list(plan.timeline.months().values()))
+            check_statutory(plan, self._recording.monthly)
         self._started: StartedManifest = {
             "format_version": store.FORMAT_VERSION,
             "status": "incomplete",
@@ -106,7 +106,7 @@ class Job:
             self._save(manifest, book := book_tables(self._study, workers.map))
             manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
-            self._save(manifest, statutory_tables(self._study, stored, workers.map, plan.fits_at))
+            self._save(manifest, statutory_tables(plan, stored, workers.map))
         self._output.write(store.SUMMARY, store.to_json(summarise(stored)))
         manifest["status"] = "complete"
         self._output.write(store.MANIFEST, store.to_json(manifest))

@@ -1,76 +1,86 @@
 """The statutory schedule of a stored run."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import polars as pl
 
-from backtest.statutory import nested
+from backtest.engine.plan import Plan
+from backtest.statutory.nested import NestedProjection
 from backtest.statutory.reserve_file import FROM_RATES, read_reserves
-from backtest.study.schema import Study
+from backtest.statutory.states import quarter_steps, quarterly_states
 from backtest.study.statutory import Statutory
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.threads import Mapper, in_threads
-from results.effectiveness.quarters import quarter_ends
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
 from results.statutory import schedule
 from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
+MOST_STEPS = 2e10
+"""Of all nested projections together, as `NestedProjection.work` counts them."""
 
-def statutory_tables(
-    study: Study, run: StoredRun, mapper: Mapper = in_threads, fits_at: nested.FitsAt | None = None
-) -> dict[str, pl.DataFrame]:
+
+def statutory_tables(plan: Plan, run: StoredRun, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
     """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
+    study = plan.cases[0].study
     settings, rules = study.statutory or Statutory(), study.effectiveness.rules
-    own_reserves, by_rates = settings.reserve_file is not None, settings.hedged_risk == "rho"
-    samples = read_samples(
-        run, [*schedule.NEEDS, *nested.NEEDS], MOST_PATHS if own_reserves else settings.paths
-    )
-    # No strategy changes the policies or the market, so one set of reserves serves all.
-    states = samples[run.strategies[0]]
-    given = check_statutory(study, len(states.paths), range(states.months + 1))
-    if given is None:
-        projection = nested.NestedProjection(study, settings.inner_paths)
-        reserves = projection.along(states, by_rates=by_rates, mapper=mapper, fits_at=fits_at)
+    paths, given = check_statutory(plan, run.manifest["monthly_paths"])
+    projection = NestedProjection(study, plan.cohorts)
+    if not given:
+        by_rates = settings.hedged_risk == "rho"
+        reserves = projection.along(quarterly_states(plan, paths), by_rates=by_rates, mapper=mapper)
     else:
-        paths, columns = given
-        samples = {name: sample.only(paths) for name, sample in samples.items()}
-        if "duration" not in columns:
-            projection = nested.NestedProjection(study, settings.inner_paths)
-            columns["duration"] = projection.along(
-                states.only(paths), by_rates=False, mapper=mapper, fits_at=fits_at
-            ).duration
-        reserves = schedule.Reserves(columns["reserve"], columns["duration"], columns.get(FROM_RATES))
+        if "duration" not in given:
+            given["duration"] = projection.durations(quarterly_states(plan, paths), mapper)
+        reserves = schedule.Reserves(given["reserve"], given["duration"], given.get(FROM_RATES))
     keys, negligible = dict(settings), negligible_amount(run, rules)
-    parts = [schedule.schedule(name, own, reserves, keys, rules, negligible) for name, own in samples.items()]
+    parts = [
+        schedule.schedule(name, sample.only(paths), reserves, keys, rules, negligible)
+        for name, sample in read_samples(run, schedule.NEEDS, int(paths[-1]) + 1).items()
+    ]
     return {STATUTORY: pl.concat(parts)}
 
 
-def check_statutory(
-    study: Study, monthly_paths: int, months: Sequence[int]
-) -> tuple[Ints, dict[str, Floats]] | None:
-    """Refuses a schedule that cannot be made, so call it before simulating; gives the user's reserves.
+def check_statutory(plan: Plan, monthly_paths: int) -> tuple[Ints, dict[str, Floats]]:
+    """Refuses a schedule that cannot be made, so call it before simulating.
 
-    `months` are the numbers of those that a market date closes, from 0.
+    Gives the paths that get a schedule, and the columns of any reserve file.
     """
-    settings, given = study.statutory or Statutory(), None
+    settings, months = plan.cases[0].study.statutory or Statutory(), plan.timeline.months().values()
     if not monthly_paths:
         raise InputError("[statutory] needs monthly results. Set simulation.monthly_paths above 0.")
-    if len(months) <= months[-1]:
+    if len(months) <= max(months):
         raise InputError(
             "[statutory] needs monthly results, and this market moves less often. Give it at least 12 steps "
             "a year (simulation.steps_per_year, or a finer scenario file), or remove [statutory]."
         )
-    if settings.reserve_file is not None:
-        recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_ends(months[-1]))
-        given = read_reserves(
-            settings.reserve_file, recorded, quarters, by_rates=settings.hedged_risk == "rho"
-        )
-    if study.book is not None and (given is None or "duration" not in given[1]):
+    by_rates = settings.hedged_risk == "rho"
+    if settings.reserve_file is None:
+        paths = np.arange(min(monthly_paths, settings.paths))
+        _check_work(plan, len(paths) * settings.inner_paths * (1 + by_rates), "statutory.paths")
+        return paths, {}
+    recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_steps(plan)) - 1
+    paths, given = read_reserves(settings.reserve_file, recorded, quarters, by_rates=by_rates)
+    if "duration" not in given:
+        # One scenario counts as a hundred, which also bounds the memory that the states take.
+        scenarios = 100 if settings.duration_scenario else settings.inner_paths
+        _check_work(plan, len(paths) * scenarios, "the number of paths in statutory.reserve_file")
+    elif settings.duration_scenario:
         raise InputError(
-            "statutory: the nested projection takes one [contract], not a [book]. Give the book's reserves "
-            'and their "duration" in statutory.reserve_file, or remove [statutory].'
+            'statutory.duration_scenario and the column "duration" of statutory.reserve_file both give the '
+            "amortisation period. Remove one of them."
         )
-    return given
+    return paths, given
+
+
+def _check_work(plan: Plan, scenarios: int, paths_key: str) -> None:
+    """`scenarios` are those projected from each quarter's end."""
+    study = plan.cases[0].study
+    projection = NestedProjection(study, plan.cohorts)
+    steps = scenarios * sum(map(projection.work, plan.times[quarter_steps(plan)].tolist()))
+    if steps > MOST_STEPS:
+        raise InputError(
+            f"statutory: the nested projections would take {steps / 1e9:,.1f} billion steps, and the limit "
+            f"is {MOST_STEPS / 1e9:g} billion. Lower {paths_key}, statutory.inner_paths or "
+            'simulation.horizon, or give your own reserves and their "duration" in statutory.reserve_file.'
+        )

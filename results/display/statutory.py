@@ -8,7 +8,7 @@ from results.display.tables import Cell, Column, Measured, Table, number
 from results.storage.summary_shapes import ByKey, Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
-    "share_qualifying": Column("Quarters that qualify", ".0%"),
+    "share_qualifying": Column("Tested quarters that qualify", ".0%"),
     "results_refused": Column("Not deferred: failed"),
     "average_balance": Column("Average balance"),
     "peak_asset": Column("Peak asset"),
@@ -32,6 +32,28 @@ _SCHEDULE = {
 
 
 def summary_blocks(found: StatutorySummary | None) -> list[Table | str]:
+    """For the terminal: the tables, under any warning about them."""
+    return [*(f"Warning: {warning}" for warning in statutory_warnings(found)), *summary_tables(found)]
+
+
+def statutory_warnings(found: StatutorySummary | None) -> list[str]:
+    """What is wrong with the figures of a run that an earlier version stored."""
+    if not found or found.get("separate_account"):
+        return []
+    faults = []
+    nested = "deferral" in found and found["deferral"]["opening"]["reserve_error"] is not None
+    if nested or "strategies" in found.get("reserve", {}):
+        faults.append(
+            "This run's reserves come from an earlier version, which left the separate account out of "
+            "deficiencies. They are too high, with a hedge by as much as several times"
+            f"{', and the deferrals rest on them' if nested else ''}. Repeat the run."
+        )
+    if "deferral" in found:
+        faults.append("This run counted untested quarters among those that qualify. Repeat the run.")
+    return faults
+
+
+def summary_tables(found: StatutorySummary | None) -> list[Table | str]:
     """Each part of `statutory_summary`'s result as a table, or the reason why it has none."""
     blocks: list[Table | str] = []
     if found and "reserve" in found:
@@ -51,6 +73,8 @@ def reserve_table(reserve: Reserve) -> Table:
         "cte98_best_efforts": Column("CTE98 best efforts"),
         "cte98_adjusted": Column("CTE98 adjusted"),
     }
+    if all("capital" in own for own in reserve["strategies"].values()):
+        columns["capital"] = Column("C-3 style capital")
     title = f"Reserve at time 0, above the cash surrender value of {number(reserve['cash_surrender_value'])}"
     return _by_strategy(title, reserve, columns, [])
 

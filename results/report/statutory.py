@@ -1,8 +1,8 @@
 """The report's section on the statutory view."""
 
 from results import plots
-from results.display.statutory import schedule_table, summary_blocks
-from results.report.page import Block, Chart, Section
+from results.display.statutory import schedule_table, statutory_warnings, summary_tables
+from results.report.page import Block, Chart, Points, Section
 from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 
@@ -10,7 +10,9 @@ from results.storage.store import STATUTORY
 def statutory_section(run: StoredRun) -> Section:
     """The reserve and, where the run has one, the deferral schedule. Without either it has no blocks."""
     found = run.summary["statutory"] or {}
-    blocks: list[Block] = [*summary_blocks(found)]
+    blocks: list[Block] = [*summary_tables(found)]
+    if warnings := statutory_warnings(found):
+        blocks.insert(0, Points(warnings, "warning"))
     if "deferral" in found:
         schedule, figures = run.scan(STATUTORY).collect(), found["deferral"]["strategies"]
         shown = max(figures, key=lambda name: figures[name]["average_balance"])

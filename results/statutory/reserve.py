@@ -1,11 +1,14 @@
 """A reserve at time 0 in the style of VM-21."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from results.analysis.statistics import Estimate, Floats, cte
 
 RESERVE_LEVEL, CAPITAL_LEVEL = 0.70, 0.98
 LOWEST_ERROR_FACTOR = 0.05
+CAPITAL_SHARE = 0.25
 
 
 def scenario_reserves(deficiency: Floats, account: Floats | float, surrender_value: Floats | float) -> Floats:
@@ -19,6 +22,13 @@ def blend(best_efforts: Estimate, adjusted: Estimate, error_factor: float) -> Es
     if credit.value is None or credit.value <= 0:
         return best_efforts
     return best_efforts + credit.scaled(error_factor)
+
+
+def capital(figures: Mapping[str, Estimate], error_factor: float, tax_rate: float) -> Estimate:
+    """In the style of C-3 Phase 2, from `reserve_figures`. CTE98 takes the same E as the reserve."""
+    # A blend rises with both its parts, so this one is never below the reserve.
+    cte98 = blend(figures["cte98_best_efforts"], figures["cte98_adjusted"], error_factor)
+    return (cte98 - figures["reserve"]).scaled(CAPITAL_SHARE * (1 - tax_rate))
 
 
 def reserve_figures(

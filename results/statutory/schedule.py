@@ -11,7 +11,7 @@ from results.analysis.statistics import Floats
 from results.effectiveness.quarters import by_quarter, quarterly_test
 from results.effectiveness.rules import Rules
 from results.effectiveness.sample import Sample
-from results.statutory.deferral import amortise, offsetting_part, qualifying
+from results.statutory.deferral import amortise, offsetting_part, proportion, qualifying
 
 NEEDS = ("money", "costs")
 """Monthly columns that the schedule reads, beside those of the effectiveness tests."""
@@ -30,7 +30,7 @@ COLUMNS = {
     "interest": "Earned at the short rate on assets equal to the reserve.",
     "hedge_result": "The whole hedge's gain, after costs.",
     "designated_result": "The hedge's gain from the hedged risk, before costs.",
-    "designated_reserve_change": "The reserve's rise from the hedged risk.",
+    "designated_reserve_change": "The reserve's rise from the hedged risk, times the hedged item's share.",
     "test": "The quarter's effectiveness test of the hedged risk: pass, fail or not tested.",
     "qualifies": "Whether the quarter's result may be deferred.",
     "offset": "The part of `designated_result` that offsets `designated_reserve_change`.",
@@ -81,6 +81,10 @@ def schedule(
         assert reserves.from_rates is not None
         item, designated_change = "rho", reserves.from_rates[:, 1:]
     hedge, liability = sample.item(item, rules)
+    if settings["hedged_item"] == "static":
+        booked, liability = liability, sample.item("rho_static", rules)[1]
+        designated_change = designated_change * proportion(by_quarter(liability), by_quarter(booked))
+    liability, designated_change = (settings["hedged_share"] * own for own in (liability, designated_change))
     verdicts = quarterly_test(hedge, liability, negligible, rules, rules.test)
     qualifies = qualifying(verdicts.failed, settings["after_failure"])
     designated_result = of_the_date(hedge)
@@ -90,6 +94,7 @@ def schedule(
         np.minimum(reserves.duration[:, 1:], settings["longest_amortisation"]),
         pooled=settings["amortisation"] == "pooled",
         write_off=verdicts.failed if settings["after_failure"] == "write_off" else None,
+        run_off=verdicts.failed if settings["after_failure"] == "run_off" else None,
     )
 
     rows = _Rows(sample, deferrals.balance.shape[1])

@@ -1,12 +1,15 @@
 """The statutory figures of a run's summary."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import polars as pl
 
 from results.analysis.samples import independent_paths
-from results.analysis.statistics import MIN_PATHS, mean, record
+from results.analysis.statistics import MIN_PATHS, Estimate, mean, record
 from results.effectiveness.sample import run_rules
 from results.statutory.notes import deferral_notes, reserve_notes
-from results.statutory.reserve import reserve_figures
+from results.statutory.reserve import capital, reserve_figures
 from results.storage.run import StoredRun
 from results.storage.store import STATUTORY
 from results.storage.summary_shapes import (
@@ -30,17 +33,17 @@ def statutory_summary(run: StoredRun) -> StatutorySummary | None:
     found: StatutorySummary = {}
     if scenarios or settings:
         found["reserve"] = (
-            _reserve(run, settings["error_factor"] if settings else NO_CREDIT)
+            _reserve(run, settings or {})
             if scenarios
             else {"reason": "A reserve needs scenarios of the future, and this run replays history."}
         )
     if schedule is not None:
         found["deferral"] = _deferral(run, schedule)
-    return found or None
+    return {**found, "separate_account": True} if found else None
 
 
-def _reserve(run: StoredRun, error_factor: float) -> Reserve | Unavailable:
-    opening = run.manifest["opening"]
+def _reserve(run: StoredRun, settings: Mapping[str, Any]) -> Reserve | Unavailable:
+    opening, error_factor = run.manifest["opening"], settings.get("error_factor", NO_CREDIT)
     surrender_value = opening["cash_surrender_value"]
     strategies = {}
     for name in run.strategies:
@@ -50,6 +53,8 @@ def _reserve(run: StoredRun, error_factor: float) -> Reserve | Unavailable:
             return {"reason": f"Too few scenarios for a reserve: {paths.height}. Run at least {MIN_PATHS}."}
         hedged, unhedged = (column.to_numpy() for column in paths)
         figures = reserve_figures(hedged, unhedged, opening["account"], surrender_value, error_factor)
+        if "tax_rate" in settings:
+            figures["capital"] = capital(figures, error_factor, settings["tax_rate"])
         strategies[name] = record(ReserveFigures, figures, independent_paths(run))
     return {
         "error_factor": error_factor,
@@ -65,7 +70,7 @@ def _deferral(run: StoredRun, schedule: pl.DataFrame) -> Deferral:
     quarters = schedule.filter(pl.col("quarter") > 0, ~pl.col("run_off"))
     unmatched = (pl.col("designated_result") - pl.col("offset")).abs()
     by_path = quarters.group_by("strategy", "path", maintain_order=True).agg(
-        share_qualifying=pl.col("qualifies").mean(),
+        share_qualifying=pl.col("qualifies").filter(pl.col("test") != "not tested").mean(),
         results_deferred=pl.col("deferred").abs().sum(),
         results_refused=unmatched.filter(~pl.col("qualifies")).sum(),
         average_balance=balance.abs().mean(),
@@ -77,7 +82,7 @@ def _deferral(run: StoredRun, schedule: pl.DataFrame) -> Deferral:
     strategies = {}
     for name in run.strategies:
         paths = by_path.filter(pl.col("strategy") == name).drop("strategy", "path")
-        figures = {column.name: mean(column.to_numpy()) for column in paths}
+        figures = {column.name: _mean(column.drop_nulls()) for column in paths}
         strategies[name] = record(DeferralFigures, figures, independent_paths(run))
     opening = schedule.row(0, named=True)
     return {
@@ -90,3 +95,7 @@ def _deferral(run: StoredRun, schedule: pl.DataFrame) -> Deferral:
         "strategies": strategies,
         "notes": deferral_notes(run.manifest["study"], run_rules(run)),
     }
+
+
+def _mean(figures: pl.Series) -> Estimate:
+    return mean(figures.to_numpy()) if len(figures) else Estimate(None, reason="no quarter could be tested")

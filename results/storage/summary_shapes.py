@@ -272,6 +272,9 @@ class ReserveFigures(Estimates):
     cte98_best_efforts_error: float | None
     cte98_adjusted: float | None
     cte98_adjusted_error: float | None
+    capital: NotRequired[float | None]
+    """In the style of C-3 Phase 2, on top of the reserve; only with `[statutory]`."""
+    capital_error: NotRequired[float | None]
 
 
 @final
@@ -287,7 +290,8 @@ class Reserve(TypedDict):
 class DeferralFigures(Estimates):
     """A strategy's deferrals, averaged over paths, in money of each quarter's end."""
 
-    share_qualifying: float
+    share_qualifying: float | None
+    """Of the quarters that were tested."""
     share_qualifying_error: float | None
     results_deferred: float
     results_deferred_error: float | None
@@ -327,6 +331,8 @@ class StatutorySummary(TypedDict, total=False):
 
     reserve: Reserve | Unavailable
     deferral: Deferral
+    separate_account: bool
+    """Whether deficiencies count the accounts. Summaries without this key left them out, wrongly."""
 
 
 class Summary(TypedDict):

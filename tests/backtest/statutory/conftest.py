@@ -1,7 +1,9 @@
+from dataclasses import replace
 from importlib.resources import files
 
 import pytest
 
+from backtest.engine.plan import prepare
 from backtest.runner.running import run
 from backtest.study.loading import load_study
 
@@ -27,3 +29,10 @@ def study():
 @pytest.fixture(scope="session")
 def stored(study, tmp_path_factory):
     return run(study(), tmp_path_factory.mktemp("statutory") / "run", report=False)
+
+
+@pytest.fixture(scope="session")
+def plan(study):
+    """The plan of `stored`, with keys of `[statutory]` or `[effectiveness]` changed."""
+    shared = prepare([study()])
+    return lambda changes=(): replace(shared, cases=(replace(shared.cases[0], study=study(changes)),))

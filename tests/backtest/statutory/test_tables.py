@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -6,10 +7,13 @@ import pytest
 from polars.testing import assert_frame_equal
 from pytest import approx
 
+from backtest.engine.plan import prepare
 from backtest.runner.running import run
 from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.study.effectiveness import Effectiveness
 from market_data.base.errors import InputError
+from results import load
+from results.display.statutory import statutory_warnings, summary_blocks
 from results.effectiveness import Rules
 from results.effectiveness.runs import run_effectiveness
 from results.errors import ResultsError
@@ -33,8 +37,8 @@ def test_the_studys_defaults_are_the_tests():
         {"statutory.amortisation": "pooled", "statutory.after_failure": "write_off"},
     ],
 )
-def test_deferral_leaves_lifetime_income_unchanged(study, stored, changes):
-    schedule = statutory_tables(study(changes), stored)["statutory"]
+def test_deferral_leaves_lifetime_income_unchanged(plan, stored, changes):
+    schedule = statutory_tables(plan(changes), stored)["statutory"]
     assert schedule.columns == list(COLUMNS)
     lives = schedule.group_by("strategy", "path").agg(
         pl.col("income_with_deferral", "income_without_deferral").sum(),
@@ -56,10 +60,10 @@ def test_income_discounts_to_the_ledgers_pnl(stored):
     assert lives["value"].to_numpy() == approx((lives["pnl"] + lives["released"]).to_numpy())
 
 
-def test_the_nested_reserve_opens_at_the_engines(study, stored):
+def test_the_nested_reserve_opens_at_the_engines(plan, stored):
     found = stored.summary["statutory"]["reserve"]
     engine = found["strategies"][AUGMENTED]
-    opening = statutory_tables(study({"statutory.paths": 1, "statutory.inner_paths": 20_000}), stored)
+    opening = statutory_tables(plan({"statutory.paths": 1, "statutory.inner_paths": 20_000}), stored)
     nested = opening["statutory"].row(0, named=True)
     error = np.hypot(engine["cte70_adjusted_error"], nested["reserve_error"])
     above_surrender_value = nested["reserve"] + 100 - found["cash_surrender_value"]
@@ -67,11 +71,11 @@ def test_the_nested_reserve_opens_at_the_engines(study, stored):
     assert engine["cte70_best_efforts"] < engine["reserve"] < engine["cte70_adjusted"]
 
 
-def test_a_users_file_gives_a_worked_schedule(study, stored, tmp_path):
+def test_a_users_file_gives_a_worked_schedule(plan, stored, tmp_path):
     rows = [f"7,{quarter},5,{1e6 if quarter % 2 else 0},20" for quarter in range(13)]
     (tmp_path / "own.csv").write_text("\n".join(["path,quarter,reserve,change_from_rates,duration", *rows]))
     changes = {"statutory.reserve_file": str(tmp_path / "own.csv"), "statutory.after_failure": "ignore"}
-    schedule = statutory_tables(study(changes), stored)["statutory"].filter(strategy=STATIC)
+    schedule = statutory_tables(plan(changes), stored)["statutory"].filter(strategy=STATIC)
 
     months = stored.monthly().filter(strategy=STATIC, path=7)[1:]
     gains = months["hedge_from_rho"].to_numpy().reshape(12, 3).sum(axis=1) * months["money"].to_numpy()[2::3]
@@ -83,13 +87,13 @@ def test_a_users_file_gives_a_worked_schedule(study, stored, tmp_path):
     assert schedule["run_off"].to_list() == [False] * 13 + [True] * 40
 
 
-def test_the_projections_own_reserves_as_a_file_give_its_schedule(study, stored, tmp_path):
+def test_the_projections_own_reserves_as_a_file_give_its_schedule(plan, stored, tmp_path):
     nested = stored.table("statutory")
     own = nested.filter(strategy=STATIC).select(
         "path", "quarter", "reserve", change_from_rates="designated_reserve_change"
     )
     own.write_csv(tmp_path / "own.csv")
-    again = statutory_tables(study({"statutory.reserve_file": str(tmp_path / "own.csv")}), stored)
+    again = statutory_tables(plan({"statutory.reserve_file": str(tmp_path / "own.csv")}), stored)
     assert_frame_equal(again["statutory"].drop("reserve_error"), nested.drop("reserve_error"))
 
 
@@ -153,8 +157,90 @@ def test_no_hedge_gets_no_regression_on_rounding_errors(study, tmp_path):
     assert found["prospective"]["whole"]["offset"]["pass_rate"] == 0
 
 
-def test_what_cannot_be_projected_is_refused(study):
+def test_what_cannot_be_projected_is_refused(study, plan):
     with pytest.raises(InputError, match="monthly_paths"):
-        check_statutory(study(), 0, range(37))
+        check_statutory(plan(), 0)
     with pytest.raises(InputError, match="the most is 2,000,000"):
         study({"statutory.paths": 5000, "statutory.inner_paths": 1000})
+
+
+def test_too_much_work_is_refused_with_its_size(study):
+    # 2 x 2,000,000 scenarios, each of 3 months and 1 date for every quarter to run: 80, 79 and so on.
+    long = {"contract.term": 20, "statutory.paths": 100, "statutory.inner_paths": 20_000}
+    coarse = {"valuation": {"moneyness_step": 0.25, "variance_nodes": 6, "rate_nodes": 4}}
+    with pytest.raises(InputError, match=r"51\.8 billion steps, and the limit is 20 billion\. Lower"):
+        check_statutory(prepare([study(long | coarse)]), 100)
+
+
+def test_two_sources_of_one_figure_are_refused(plan, tmp_path):
+    (tmp_path / "own.csv").write_text("quarter,reserve,duration\n" + "".join(f"{n},5,3\n" for n in range(13)))
+    keys = {"statutory.hedged_risk": "all", "statutory.reserve_file": str(tmp_path / "own.csv")}
+    with pytest.raises(InputError, match="both give the amortisation period"):
+        check_statutory(plan(keys | {"statutory.duration_scenario.equity_return": 0.0}), 1)
+    with pytest.raises(InputError, match="interest rates only"):
+        plan(keys | {"statutory.hedged_item": "static"})
+
+
+def test_the_proportion_method_designates_the_hedged_items_share(plan, stored):
+    changes = {"statutory.hedged_item": "static", "statutory.paths": 1}
+    whole = stored.table("statutory").filter(strategy=STATIC, path=0)[1:13]
+    months = stored.monthly().filter(strategy=STATIC, path=0)[1:]
+    static, booked = (
+        months[f"{side}_from_rho"].to_numpy().reshape(12, 3).sum(1) for side in ("static", "liability")
+    )
+    for share, verdict in ((1.0, "pass"), (0.5, "fail")):
+        part = statutory_tables(plan(changes | {"statutory.hedged_share": share}), stored)["statutory"]
+        part = part.filter(strategy=STATIC)[1:13]
+        assert part["designated_reserve_change"].to_numpy() == approx(
+            whole["designated_reserve_change"].to_numpy() * share * np.clip(static / booked, 0, 1)
+        )
+        assert set(part["test"]) - {"not tested"} == {verdict}
+
+
+def test_after_a_failure_a_ten_year_deferral_runs_off_in_five(plan, stored, tmp_path):
+    failing = (
+        stored.table("statutory")
+        .filter(strategy=STATIC)
+        .group_by("path")
+        .agg(first=pl.col("quarter").filter(test="fail").min())
+    )
+    path, first = failing.filter(pl.col("first") > 1).sort("path").row(0)
+    rows = "".join(f"{path},{quarter},5,0,10\n" for quarter in range(13))
+    (tmp_path / "own.csv").write_text(f"path,quarter,reserve,change_from_rates,duration\n{rows}")
+    changes = {"statutory.reserve_file": str(tmp_path / "own.csv"), "statutory.after_failure": "run_off"}
+    balance = statutory_tables(plan(changes), stored)["statutory"].filter(strategy=STATIC)["deferred_balance"]
+    assert abs(balance[first]) > 1e-4
+    assert balance[first : first + 21].to_numpy() == approx(balance[first] * np.linspace(1, 0, 21))
+
+
+def test_untested_quarters_do_not_qualify_an_unhedged_strategy(study, tmp_path):
+    changes = {"strategies": [{"name": "none", "type": "unhedged"}], "simulation.paths": 4}
+    changes |= {"simulation.monthly_paths": 4, "simulation.horizon": 1}
+
+    def figures(name, negligible):
+        bare = run(study(changes | {"effectiveness.negligible": negligible}), tmp_path / name, report=False)
+        verdicts = bare.table("statutory").filter(pl.col("quarter").is_between(1, 4))["test"]
+        return set(verdicts), bare.summary["statutory"]["deferral"]["strategies"]["none"]
+
+    verdicts, found = figures("some", 0.002)
+    assert (verdicts, found["share_qualifying"]) == ({"fail", "not tested"}, 0)
+    found = figures("none", 0.01)[1]
+    assert found["share_qualifying"] is None
+    assert found["reasons"]["share_qualifying"] == "no quarter could be tested"
+
+
+def test_a_near_perfect_hedge_needs_about_fair_value(stored):
+    figures = stored.summary["statutory"]["reserve"]["strategies"][AUGMENTED]
+    # Fair value, and the opening surrender charge of 3; the hedge's costs and errors add a little.
+    least = stored.manifest["opening"]["dynamic"]["value"] + 3
+    assert least < figures["cte70_best_efforts"] < least + 1
+    cte98 = 0.8 * figures["cte98_best_efforts"] + 0.2 * figures["cte98_adjusted"]
+    assert figures["capital"] == approx(0.25 * 0.79 * (cte98 - figures["reserve"]))
+
+
+def test_only_a_run_that_left_out_the_separate_account_is_warned_of(stored):
+    old = load(Path(__file__).parents[2] / "results" / "stored_run")
+    assert "left the separate account out" in render_page("Run", [statutory_section(old)])
+    assert "left the separate account out" in summary_blocks(old.summary["statutory"])[0]
+    assert statutory_warnings(stored.summary["statutory"]) == []
+    assert statutory_warnings({"reserve": {"reason": "It replays history."}}) == []

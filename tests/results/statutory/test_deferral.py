@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pytest import approx
 
-from results.statutory.deferral import amortise, offsetting_part, qualifying
+from results.statutory.deferral import amortise, offsetting_part, proportion, qualifying
 
 DEFERRED, YEARS = np.array([[8.0, -3.0, 0.0]]), np.array([[1.0, 0.375, 5.0]])
 
@@ -52,3 +52,19 @@ def test_deferrals_amortise_to_exactly_zero(deferred, years, pooled, write_off):
     assert found.amortised.sum(axis=1) == approx(
         deferred.sum(axis=1), abs=1e-12 * (1 + np.abs(deferred).sum())
     )
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_run_off_shortens_only_what_would_outlast_five_years(pooled):
+    # Failures in the third and fourth quarters; the first of them starts the five years.
+    deferred, years = np.array([[40.0, 0, 0, 0]] * 3), np.array([[10.0] * 4, [2.0] * 4, [10.0] * 4])
+    failed = np.array([[False, False, True, True]] * 2 + [[False] * 4])
+    long, short, passing = amortise(deferred, years, pooled=pooled, run_off=failed).balance
+    assert long[:24] == approx([40, 39, *np.linspace(38, 0, 21), 0])
+    assert short[:9] == approx(np.linspace(40, 0, 9))
+    assert passing == approx(np.linspace(40, 0, 41))
+
+
+def test_a_hedged_items_share_is_from_0_to_1():
+    part, whole = np.array([[3.0, 4], [-3, -4], [5, 4], [-1, 4], [1, 0]]).T
+    assert proportion(part, whole) == approx([0.75, 0.75, 1, 0, 0])
