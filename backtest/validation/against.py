@@ -61,8 +61,11 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     for row, (name, figures) in product(range(len(table)), theirs.items()):
         at, expected = positions[0][row], ours[row][name]
         base = sum(float(own[row].policies @ own[row].benefit_base) for own in positions)
-        if name in SHARES:
-            tolerance = accuracy(name, expected, base, at.index, share)
+        # The same Greek is held to the same tolerance in any unit.
+        in_other_units = {"rho_per_bp": ("rho", 1e-4), "vega_per_point": ("vega", at.variance**0.5 / 50)}
+        greek, unit = in_other_units.get(name, (name, 1.0))
+        if greek in SHARES:
+            tolerance = unit * accuracy(greek, ours[row][greek], base, at.index, share)
         else:
             # Near zero, a holding is judged by 1% of the base, and a Greek by the rest of its column.
             small = 0.01 * base / (at.index if name in ("puts", "index_units") else 1.0)
@@ -71,7 +74,8 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
         if np.isfinite(figures[row]):
             case = f"row {table.lines[row]}, {bases[row]}"
             checks.append(Check(case, name, expected, float(figures[row]), tolerance))
-    return Group(f"{table.name} against the grid", _method(share), checks), _notes(table, states)
+    group = Group(f"{table.name} against the grid", _method(share), checks, users_figures=True)
+    return group, _notes(table, states)
 
 
 def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[str, Floats]:
@@ -161,11 +165,15 @@ def _row(
 
 def _method(share: float | None) -> str:
     rule = (
-        f"The tolerance is {100 * share:g}% of each figure, or the grid's accuracy for one near zero."
+        f"The tolerance is {100 * share:g}% of each figure, and at least the grid's accuracy near zero."
         if share
         else f"The tolerance is the grid's accuracy. {ACCURACY} Others may be off by {_OTHER_SHARE:.0%}."
     )
-    return f"Expected figures are the grid's, for all policies; obtained ones are the table's. {rule}"
+    return (
+        f"Ours are the grid's figures, for all policies, and the difference is yours less ours. {rule} Near "
+        "zero, a holding's tolerance is taken on 1% of the base, and a higher Greek's on a tenth of the "
+        "largest in its column."
+    )
 
 
 def _notes(table: InputTable, states: dict[str, Floats]) -> list[str]:

@@ -38,6 +38,8 @@ class Check:
     tolerance: float
     error: float | None = None
     """The standard error of the difference, where either side is simulated."""
+    inconclusive: bool = False
+    """It is within tolerance, and might be so even with the fault that it looks for."""
 
     @classmethod
     def sampled(
@@ -58,6 +60,8 @@ class Group:
     title: str
     method: str
     checks: Sequence[Check]
+    users_figures: bool = False
+    """Whether the obtained figures are the user's, and the expected ones ours."""
 
 
 @dataclass(frozen=True)
@@ -83,9 +87,12 @@ class ValidationResult:
 
     @property
     def verdict(self) -> str:
-        if self.passed:
-            return f"Passed: all {len(self.checks):,} checks are within tolerance."
-        return f"Failed: {len(self.failures):,} of {len(self.checks):,} checks are out of tolerance."
+        count, inconclusive = len(self.checks), sum(check.inconclusive for check in self.checks)
+        if not self.passed:
+            return f"Failed: {len(self.failures):,} of {count:,} checks are out of tolerance."
+        if inconclusive:
+            return f"No check failed: {count - inconclusive:,} passed and {inconclusive:,} inconclusive."
+        return f"Passed: all {count:,} checks are within tolerance."
 
     def to_dict(self) -> dict[str, Any]:
         """What `gimmel validate --json` prints. A figure that is not finite has failed, and is None."""

@@ -32,7 +32,9 @@ REFINEMENT = (
 )
 CHAIN_RULE = (
     "Expected: the direct part, with lapses held at their values on each path, plus the lapse-induced part, "
-    "each by its own Monte Carlo sum. Obtained: the augmented Greek from the grid, at the opening state."
+    "each by its own Monte Carlo sum. Obtained: the augmented Greek from the grid, at the opening state. "
+    "Agreement is inconclusive if the tolerance is over half the lapse-induced part, which could then be "
+    "missing unseen. More --paths narrow the tolerance, as far as the grid's accuracy."
 )
 TABLES = (
     "A run reads spline tables in place of the grid's series. Obtained is their root-mean-square difference "
@@ -95,9 +97,10 @@ def against_chain_rule(sample: SamplePolicy, paths: int) -> Iterator[Check]:
                 sample.case(f"direct {direct:.4g}, induced {induced:.4g}"),
                 sample.accuracy(name, direct + induced),
             )
-            yield Check.sampled(
+            check = Check.sampled(
                 case, name, direct + induced, figures["dynamic", name], split.total.error, allowance
             )
+            yield replace(check, inconclusive=check.passed and check.tolerance > abs(induced) / 2)
 
 
 def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:

@@ -8,12 +8,14 @@ import pytest
 from backtest.api.validate import Validation, validate
 from backtest.cli import main
 from backtest.inputs.policies import cohorts_of
+from backtest.presentation.validation_tables import failures_table, group_table
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.validation import grid_checks, martingales, published
 from backtest.validation.checks import Check, Group
 from backtest.validation.sample_policy import sample_policies
 from backtest.valuation import greeks
+from backtest.valuation.monte_carlo.estimates import SampleMean
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.exposure import GAMMA
@@ -67,7 +69,7 @@ def test_the_lifetime_fair_fees(shared, monkeypatch):
 
 def test_a_sound_study_passes_and_its_report_is_written(tmp_path, capsys):
     assert short_study("--out", tmp_path) == 0
-    assert "Passed: all" in capsys.readouterr().out
+    assert "No check failed" in capsys.readouterr().out
     report = json.loads((tmp_path / "validation.json").read_text())
     assert len(report["groups"]) == 5
     assert all(group["checks"] for group in report["groups"])
@@ -208,3 +210,48 @@ def test_a_bad_table_is_refused(tmp_path, text, message):
 def test_options_that_do_not_go_together_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         validate(**options)
+
+
+def test_a_greek_in_other_units_has_the_stated_tolerance():
+    grid = {"valuation": {"moneyness_step": 0.1, "variance_nodes": 6, "rate_nodes": 4}, "book.max_cohorts": 6}
+    book, names = bundled_study("book"), ["rho_per_bp", "vega_per_point"]
+    first = validate(book, grid, against=pd.DataFrame({name: [1.0] for name in names}))
+    for check in first.checks:
+        assert check.tolerance == pytest.approx(0.005 * abs(check.expected))
+    off = pd.DataFrame(
+        {check.figure: [1.014 * check.expected, 1.004 * check.expected] for check in first.checks}
+    )
+    found = validate(book, grid, against=off)
+    assert sorted((check.case, check.figure) for check in found.failures) == [
+        ("row 1, dynamic", name) for name in names
+    ]
+
+
+def test_a_users_table_is_headed_ours_yours_and_the_difference():
+    group = Group("mine", "how", [Check("row 1", "delta", 2.0, 2.5, 0.1)], users_figures=True)
+    for table in (group_table(group), failures_table(Validation("study", [group]))):
+        assert table.headings[2:5] == ["Ours", "Yours", "Difference"]
+        assert table.rows[0][2:5] == ["2.00", "2.50", "0.50"]
+
+
+def test_the_chain_rule_is_inconclusive_unless_it_would_see_a_missing_lapse_response(planted):
+    few = list(grid_checks.against_chain_rule(sample(), 2000))
+    assert [check.inconclusive for check in few] == [True] * 3
+    found = Validation("study", [Group("The chain rule", "how", few)])
+    assert found.verdict == "No check failed: 0 passed and 3 inconclusive."
+    assert {row[-1] for row in group_table(found.groups[0]).rows} == {"inconclusive"}
+
+    strong = ("lapse.cap=0.9", "lapse.slope=8", "contract.rider_fee=0.1", "contract.account=130")
+    delta = next(grid_checks.against_chain_rule(sample(*strong), 16_000))
+    assert delta.passed and not delta.inconclusive
+    sound = grid_checks.chain_rule
+
+    def without_response(*arguments):
+        found = sound(*arguments)
+        greeks = {
+            name: replace(own, lapse_induced=SampleMean(0.0, 0.0)) for name, own in found.greeks.items()
+        }
+        return replace(found, greeks=greeks)
+
+    planted(grid_checks, "chain_rule", without_response)
+    assert "delta" in failed(grid_checks.against_chain_rule(sample(*strong), 16_000))
