@@ -36,7 +36,7 @@ _BATCH, _CELLS = 20_000, 500_000
 class NestedProjection:
     """CTE70 of the greatest present value of deficiencies of all policies together, without a hedge.
 
-    Every state and date uses the same inner random numbers, so a change in the reserve is not noise.
+    Every state and date uses the same inner random numbers, which takes most of the noise out of changes.
     """
 
     def __init__(self, study: Study, cohorts: Sequence[Cohort]) -> None:

@@ -90,6 +90,7 @@ def test_the_opening_reserve_is_the_engines(kind, planned, simulated, monkeypatc
 
 def test_the_states_are_the_runs_and_take_the_lapses_booked_on_their_dates(planned, simulated):
     experience = {"shock": {"volatility": 0.3, "half_life": 1.0}, "mortality_multiplier": 2.0}
+    experience["lapse"] = {"level": 0.5}
     unlocks = [{"at": 1, "lapse": {"level": 4.0}}]
     plan = planned(KINDS["starts"] | {"unlocks": unlocks, "experience": experience, "simulation.paths": 3})
     ledger = simulated(plan.cases[0].study, ledger=3, plan=plan)["none"]

@@ -10,11 +10,13 @@ from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import Fund
 from backtest.statutory.deficiencies import present_values
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.scenarios import deterministic, projection_times
+from backtest.statutory.scenarios import FIRST_INNER_PATH, deterministic, projection_times
 from backtest.statutory.states import Policies, State
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.study.schema import MAX_PATHS
 from backtest.study.statutory import DurationScenario
+from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
 
 MARKET = {
@@ -167,3 +169,42 @@ def test_the_reserve_follows_the_curve(tmp_path, lapse):
     on_curve = reserves("curve", 0.04, **{"market.curve": {"tenors": [30], "zero_rates": [0.01]}})
     assert on_curve == pytest.approx(reserves("constant", 0.01), 1e-4)
     assert on_curve != pytest.approx(reserves("other", 0.04), 0.05)
+
+
+def test_the_runs_shocks_are_not_foreseen():
+    shocked = MARKET | {"shocks": [{"at": 2.0, "equity": -0.5}]}
+    assert Nested(GMAB, market=shocked).at(1.0, 90.0) == approx(Nested(GMAB).at(1.0, 90.0))
+
+
+def test_no_inner_scenario_is_a_path_of_the_run():
+    assert FIRST_INNER_PATH >= MAX_PATHS
+
+
+def test_a_fund_takes_its_beta_of_the_scenarios_shock():
+    state, fund = Nested(GMAB).state(0.0, 100.0), Fund(beta=0.5)
+    scenario = DurationScenario(equity_shock=-0.2, equity_return=0.1)
+    _, (_, prices) = deterministic(scenario, state, np.array([0.0, 1.0]), [fund])
+    assert prices[fund] == approx(0.9 * (1.1 + np.exp(0.03)) / 2)
+
+
+def test_a_rate_that_follows_its_drift_changes_nothing():
+    nested = Nested(
+        GMWB, market=MARKET | {"rate": {"initial": 0.03, "kappa": 1.0, "theta": 0.08, "sigma": 0.0}}
+    )
+    states = [nested.state(0.0, 0.0), nested.state(0.25, 0.0, rate=0.08 - 0.05 * np.exp(-0.25))]
+    assert nested.projection.along(states, by_rates=True).from_rates[0] == approx([0, 0], abs=1e-9)
+
+
+def test_each_observed_path_has_its_own_curve_and_its_move_is_a_change_from_rates(tmp_path):
+    (tmp_path / "paths.csv").write_text("scenario,time,index,rate\n1,0,100,0.03\n1,5,100,0.03\n")
+    nested = Nested(GMWB, market=MARKET | {"scenarios": {"table": str(tmp_path / "paths.csv")}})
+
+    def on_curves(time, *rates):
+        state = nested.state(time, 0.0, 0.0)
+        curves = ZeroCurve((30.0,), np.array([rates]))
+        return replace(state, fitted=state.fitted.on_curve(curves, time, state.rate))
+
+    found = nested.projection.along([on_curves(0.0, 0.04, 0.04), on_curves(0.25, 0.01, 0.06)], by_rates=True)
+    low, before, high = 20 * np.exp(-np.outer([0.01, 0.04, 0.06], np.arange(5) + 0.75)).sum(axis=1)
+    assert found.reserve[:, 1] == approx([low, high])
+    assert found.from_rates[:, 1] == approx([low - before, high - before])

@@ -1,4 +1,5 @@
 import json
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from results.report.effectiveness import effectiveness_section
 from results.report.page import render_page
 from results.report.statutory import statutory_section
 from results.statutory.schedule import COLUMNS
+from results.statutory.summary import statutory_summary
 
 AUGMENTED, STATIC = "augmented Greeks", "static Greeks"
 
@@ -244,3 +246,47 @@ def test_only_a_run_that_left_out_the_separate_account_is_warned_of(stored):
     assert "left the separate account out" in summary_blocks(old.summary["statutory"])[0]
     assert statutory_warnings(stored.summary["statutory"]) == []
     assert statutory_warnings({"reserve": {"reason": "It replays history."}}) == []
+
+
+def test_all_risks_designate_the_reserves_change_net_of_cash_flows_and_interest(plan, stored):
+    changes = {"statutory.hedged_risk": "all", "statutory.paths": 2}
+    rows = statutory_tables(plan(changes), stored)["statutory"]
+    net = rows["reserve_change"] - rows["cash_flow"] - rows["interest"]
+    assert rows["designated_reserve_change"].to_numpy() == approx(net.to_numpy())
+
+
+def test_a_pool_and_a_write_off_reach_the_schedule(plan, stored, tmp_path):
+    rows = "".join(f"{path},{quarter},5,0,10\n" for path in range(30) for quarter in range(13))
+    (tmp_path / "own.csv").write_text(f"path,quarter,reserve,change_from_rates,duration\n{rows}")
+    changes = {"statutory.reserve_file": str(tmp_path / "own.csv"), "statutory.amortisation": "pooled"}
+    schedule = statutory_tables(plan(changes | {"statutory.after_failure": "write_off"}), stored)["statutory"]
+    schedule = schedule.with_columns(before=pl.col("deferred_balance").shift())
+    pool, failed = schedule.filter(strategy=AUGMENTED, path=0)[2:13], schedule.filter(test="fail")
+    assert pool["amortised"].to_numpy() == approx(pool["before"].to_numpy() / 40)
+    assert failed["before"].abs().max() > 1e-3 and not failed["deferred_balance"].abs().sum()
+
+
+def test_the_summary_of_deferrals_follows_from_the_schedule(stored):
+    rows = stored.table("statutory").filter(strategy=STATIC, run_off=False).to_pandas().query("quarter > 0")
+    failed, by_path = rows[rows.test == "fail"], rows.groupby("path")
+    expected = {
+        "average_balance": rows.deferred_balance.abs().mean(),
+        "results_refused": (failed.designated_result - failed.offset).abs().sum() / 30,
+        "peak_asset": by_path.deferred_balance.max().clip(lower=0).mean(),
+        "peak_liability": -by_path.deferred_balance.min().clip(upper=0).mean(),
+        "income_std_with_deferral": by_path.income_with_deferral.std(ddof=0).mean(),
+    }
+    found = stored.summary["statutory"]["deferral"]["strategies"][STATIC]
+    assert {key: found[key] for key in expected} == approx(expected)
+
+
+def test_without_the_section_a_hedge_gets_no_credit_and_there_is_no_capital(stored):
+    plain = copy(stored)
+    plain.manifest = stored.manifest | {
+        "study": stored.manifest["study"] | {"statutory": None},
+        "files": {
+            name: file for name, file in stored.manifest["files"].items() if name != "statutory.parquet"
+        },
+    }
+    figures = statutory_summary(plain)["reserve"]["strategies"][AUGMENTED]
+    assert figures["reserve"] == approx(figures["cte70_adjusted"]) and "capital" not in figures
