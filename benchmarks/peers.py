@@ -15,13 +15,13 @@ KAPPA, THETA, SIGMA, RHO = 1.5, 0.04, 0.4, -0.7
 def pfhedge(hedge: bool) -> Callable[[], None]:
     import torch
     from pfhedge.instruments import EuropeanOption, HestonStock
-    from pfhedge.nn import BlackScholes, StrategyPlan
+    from pfhedge.nn import BlackScholes, Hedger
 
     torch.set_default_dtype(torch.float64)
     stock = HestonStock(kappa=KAPPA, theta=THETA, sigma=SIGMA, rho=RHO, dt=YEARS / STEPS, dtype=torch.float64)
     put = EuropeanOption(stock, call=False, maturity=YEARS)
     model = BlackScholes(put)
-    hedger = StrategyPlan(model, model.inputs())
+    hedger = Hedger(model, model.inputs())
 
     def work() -> None:
         with torch.no_grad():
