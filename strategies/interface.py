@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -51,7 +52,7 @@ class View:
     """Those that are held to expiry. Their target is the size of today's new lot."""
     _work_out: Callable[[str], Any] = field(default=dict[str, Any]().__getitem__, repr=False)
 
-    @property
+    @cached_property
     def kept(self) -> Exposure:
         """All earlier lots that wait for their expiry, divided by the strategy's `hedge_ratio`."""
         return cast(Exposure, self._work_out("kept"))

@@ -1,6 +1,5 @@
 """The `gimmel` command. Each subcommand is `command`, a function or a Typer app, in its own module."""
 
-import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import typer
 
 from backtest.cli.common import say
 from backtest.cli.encoding import spell_out_missing_signs
+from backtest.cli.process import tuned
 from market_data.base.errors import InputError
 from results.errors import ResultsError
 
@@ -63,12 +63,8 @@ for _name in COMMANDS:
 
 def program() -> None:
     """The installed command."""
-    # Importing makes many lasting objects and no garbage; searching them costs a tenth of a run's time.
-    gc.set_threshold(200_000)
-    try:
+    with tuned():
         main()
-    finally:
-        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ class Hedger:
             volatility_tenors=pricer.tenors.volatilities,
             on_offer=frozenset(name for name, lots in instruments.items() if lots.on_offer),
             to_expiry=frozenset(name for name, lots in instruments.items() if lots.to_expiry),
-            _work_out=cache(partial(self._figure, market)),
+            _work_out=partial(self._figure, market),
         )
 
     def _seen(self, lot: Contract, market: MarketState) -> Exposure:

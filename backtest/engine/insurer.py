@@ -132,7 +132,8 @@ class Insurer:
         if event.month is not None:
             self._monthly.snapshot(event.month)
         if event.year_end:
-            self._note_deficiencies(still_owed=0.0)
+            # The separate account counts as an asset until the close-out, which pays it to its owners.
+            self._note_deficiencies(still_owed=-self._block.total(self._accounts.account))
 
     def result(self) -> ChunkResult:
         totals = self._totals.table(list(columns.PATHS))
@@ -145,12 +146,8 @@ class Insurer:
         ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._term_greeks, *holdings])
         return ChunkResult(totals, monthly, ledger, self._counts)
 
-    def _note_deficiencies(self, still_owed: Floats | float) -> None:
-        """`still_owed` is the liability on each path at the close-out, and a plain 0 at a year end."""
+    def _note_deficiencies(self, still_owed: Floats) -> None:
         money = self._accounts.market.money
-        if np.ndim(still_owed) == 0:
-            # The separate account counts as an asset until the close-out, which pays it to its owners.
-            still_owed = -self._block.total(self._accounts.account)
         assets = [portfolio.results[CASH] + portfolio.hedge_value() / money for portfolio in self._portfolios]
         deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
         np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

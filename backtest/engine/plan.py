@@ -16,11 +16,10 @@ from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
 from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.resolution import resolution_of
-from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.threads import Mapper, in_threads
 from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import Terms
-from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR, Variance
 from market_data.world.paths import PathSource, SourceFacts
 
@@ -89,13 +88,6 @@ class Plan:
     def term_structures_move(self) -> bool:
         """Whether the curve or the volatilities move otherwise than the model has them."""
         return bool(self.facts.curve_reach or self.facts.volatility_tenors or len(self.pricer.fits) > 1)
-
-    def fits_at(self, times: Floats, paths: Ints) -> list[tuple[Floats, FittedModel]]:
-        """r and the fitted model on these paths, on the market date nearest to each time."""
-        steps = self.timeline.nearest(times).tolist()
-        walk = enumerate(self.source.walk(self.times[: max(steps) + 1], paths))
-        found = {step: (market.rate, self.pricer.fitted(market)) for step, market in walk if step in steps}
-        return [found[step] for step in steps]
 
     @property
     def lots(self) -> dict[str, int]:

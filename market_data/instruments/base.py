@@ -1,7 +1,6 @@
 """What every hedge instrument offers the engine."""
 
 from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -48,8 +47,8 @@ class Instrument(ABC, Generic[T]):
 
     def with_term_greeks(self, exposure: Exposure, pricer: Pricer, market: MarketState) -> Exposure:
         # The contract may move on before these are read, and must not keep its old exposures alive.
-        now = copy(self)
-        vars(now).pop("exposure", None)
+        now = object.__new__(type(self))
+        vars(now).update(vars(self), exposure=None)
         return exposure.with_term_greeks(
             partial(now._term_greeks, pricer, market, exposure.rows, exposure.layout)
         )

@@ -4,8 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.integrate import cumulative_simpson
-from scipy.interpolate import RectBivariateSpline
 from scipy.special import chndtr
 
 from market_data.base.arrays import Floats
@@ -20,6 +18,9 @@ class VixCalls:
     """Undiscounted calls with `years` to run, as a spline in today's variance and the strike."""
 
     def __init__(self, process: SquareRootProcess, years: float, a: float, b: float) -> None:
+        from scipy.integrate import cumulative_simpson  # slow to import, and few studies need them
+        from scipy.interpolate import RectBivariateSpline
+
         unit = max(process.sigma, LEAST_SIGMA) ** 2 * process.memory(years) / 4
         freedom = max(process.kappa * process.theta * process.memory(years) / unit, 1e-8)
         highest, width = max(1.2, math.sqrt(process.reach()[1])), _WIDTHS * math.sqrt(unit)

@@ -37,12 +37,14 @@ STYLE: dict[Any, Any] = {
     "axes.titlesize": 10,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # searching for a free place takes an eighth of a report's time
     "axes.labelcolor": INK,
     "axes.edgecolor": GREY,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-9, 13),  # a power of ten would stand where the title does
     "lines.linewidth": 1.4,
     "legend.frameon": False,
     "legend.fontsize": 8.5,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, StrictUndefined
 
 from results.display.tables import Table
+from results.report.forking import drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,10 +97,14 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["kind"] = lambda block: type(block).__name__
+    blocks = [block for section in sections for block in section.blocks]
+    charts = [own for block in blocks if isinstance(own := getattr(block, "chart", block), Chart)]
+    images = dict(zip(charts, drawn([chart.source for chart in charts]), strict=True))
     folder = files("results.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         title=title,
         subtitle=subtitle,
+        images=images,
         sections=[section for section in sections if section.blocks],
         style=(folder / "page.css").read_text("utf-8"),
     )
