@@ -11,6 +11,8 @@ from pathlib import Path
 
 from backtest.study.bundled import bundled_study
 
+GIMMEL = str(Path(sys.executable).with_name("gimmel"))
+
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
     """After one call to warm up."""
@@ -37,8 +39,14 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
     return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def gimmel_run(study: str, *options: str, emptied: Sequence[str] = ("GIMMEL_CACHE",)) -> tuple[float, float]:
-    """`gimmel run` on a bundled study, as a process of its own whose `emptied` caches start empty."""
-    command = [str(Path(sys.executable).with_name("gimmel")), "run", str(bundled_study(study)), *options]
+def gimmel_run(
+    study: str,
+    *options: str,
+    emptied: Sequence[str] = ("GIMMEL_CACHE",),
+    gimmel: str = GIMMEL,
+    action: str = "run",
+) -> tuple[float, float]:
+    """A command on a bundled study, as a process of its own whose `emptied` caches start empty."""
+    command = [gimmel, action, str(bundled_study(study)), *options]
     with tempfile.TemporaryDirectory() as folder:
         return process([*command, "--out", f"{folder}/run"], **{name: f"{folder}/{name}" for name in emptied})

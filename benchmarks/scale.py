@@ -8,6 +8,13 @@ RUNS = {
     "1,000,000 paths": ("gmab", "--set", "simulation.paths=1_000_000"),
     "glwb, no report": ("glwb", "--no-report"),
     "glwb_real, no report": ("glwb_real", "--no-report"),
+    "programme, no report": ("programme", "--no-report"),
+    "the same with 40 lots for 4": (
+        "programme", "--no-report", "--set=instruments.ladder.purchases_per_year=40",
+    ),
+    "the same with 40 key rates for 4": (
+        "programme", "--no-report", f"--set=hedge.key_rates={[0.75 * n for n in range(1, 41)]}",
+    ),
     "GLWB, daily for 30 years, 10,000 paths": (
         "glwb", "--set", "simulation.horizon=30", "--set", "hedge.rebalances_per_year=252",
     ),

@@ -7,6 +7,8 @@ import pstats
 import statistics
 import subprocess
 from collections import Counter, deque
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +26,10 @@ from market_data.base.threads import cores, in_threads
 PEERS = str(Path(__file__).with_name("peers.py"))
 PARTS = {
     "random numbers": ("draws.py",),
-    "market paths": ("market_data/simulation.py",),
-    "Greeks of liability (two bases) and put": ("lookup.py", "table.py"),
+    "market paths": ("world/simulation.py",),
+    "Greeks of liability (two bases) and put": ("lookup.py", "table.py", "surface.py"),
     "attribution": ("attribution.py",),
-    "strategies and trades": ("replication.py", "desk.py", "portfolio.py", "rules.py"),
+    "strategies and trades": ("replication.py", "hedger.py", "portfolio.py", "rules.py"),
 }
 
 
@@ -39,7 +41,7 @@ def peer(python: str | None, work: str, repeats: int) -> float | None:
 
 
 def row(work: str, ours: float, theirs: float | None = None, against: str = "", unit: str = "s") -> None:
-    compared = f"{theirs:.3g} {unit}, {against} | {theirs / ours:,.2f}" if theirs else " | "
+    compared = f"{theirs:.3g} {unit}, {against} | {ours / theirs:.2g}" if theirs else " | "
     print(f"| {work} | {ours:.3g} {unit} | {compared} |", flush=True)
 
 
@@ -52,7 +54,7 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
     def look_up() -> None:
         for market in sampled:
             for surfaces in (case.booked, case.static):
-                surfaces.by_regime[0][0].tables[0].look_up(
+                surfaces.pieces[0].tables[0].look_up(
                     market.time, market.index[None], base, market.variance, market.rate
                 )
 
@@ -80,21 +82,37 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
     return median_seconds(look_up, repeats) / base.size / len(sampled), statistics.median(needed)
 
 
+def in_turn(runs: dict[str, Callable[[], tuple[float, float]]], repeats: int) -> dict[str, float]:
+    """Median seconds. They are run in turn, so that a machine whose speed drifts favours none."""
+    rounds = [{name: run()[0] for name, run in runs.items()} for _ in range(repeats)]
+    return {name: statistics.median(times[name] for times in rounds) for name in runs}
+
+
 def whole_processes(python: str | None, repeats: int) -> None:
-    """Each is run in turn with the others, so that a machine whose speed drifts favours none."""
     runs = {
-        "whole process, surfaces not cached": lambda: gimmel_run("gmab", "--no-report"),
-        "whole process, surfaces cached": lambda: gimmel_run("gmab", "--no-report", emptied=()),
-        "the same with the report": lambda: gimmel_run("gmab", emptied=()),
-        "GLWB, whole process, surfaces not cached": lambda: gimmel_run("glwb", "--no-report"),
+        "whole process": lambda: gimmel_run("gmab", "--no-report"),
+        "the same with the report": lambda: gimmel_run("gmab"),
+        "without the report, surfaces cached": lambda: gimmel_run("gmab", "--no-report", emptied=()),
     }
     if python:
         runs["pfhedge"] = lambda: process([python, PEERS, "pfhedge-hedge", "1"])
-    rounds = [{name: run()[0] for name, run in runs.items()} for _ in range(repeats)]
-    medians = {name: statistics.median(times[name] for times in rounds) for name in runs}
+    medians = in_turn(runs, repeats)
     theirs = medians.pop("pfhedge", None)
     for name, seconds in medians.items():
-        row(name, seconds, theirs if name.startswith("whole") else None, "pfhedge")
+        row(name, seconds, theirs, "pfhedge")
+
+
+def against_earlier(earlier: str, repeats: int) -> None:
+    every_cache = ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")
+    cells = '--set=stress.standard=["lapse", "matrix", "market"]'
+    gimmel_run("gmab", "--set=simulation.paths=10", gimmel=earlier)
+    for name, work in {
+        "whole process": partial(gimmel_run, "gmab", "--no-report"),
+        "first run, with compilation and report": partial(gimmel_run, "gmab", emptied=every_cache),
+        "stress without the Solvency II cells": partial(gimmel_run, "gmab", cells, action="stress"),
+    }.items():
+        medians = in_turn({"ours": work, "earlier": partial(work, gimmel=earlier)}, repeats)
+        row(name, medians["ours"], medians["earlier"], "the earlier version")
 
 
 def profile(plan: Plan, repeats: int) -> None:
@@ -125,13 +143,14 @@ def profile(plan: Plan, repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", metavar="PYTHON", help="a Python that has pfhedge and QuantLib")
+    parser.add_argument("--earlier", metavar="GIMMEL", help="the command of another version")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     python, repeats = options.peers, options.repeats
     plan = prepare([load_study(bundled_study("gmab"))])
     chunks = np.array_split(np.arange(plan.paths), cores())
     print(f"Medians of {repeats}, on {cores()} cores.\n")
-    print("| Work | Gimmel | Against | Times faster |\n|---|---|---|---|")
+    print("| Work | Gimmel | Against | Ratio |\n|---|---|---|---|")
 
     ours = median_seconds(
         lambda: in_threads(lambda c: deque(plan.source.walk(plan.times, c), 1), chunks), 3 * repeats
@@ -144,8 +163,8 @@ def main() -> None:
     whole_processes(python, repeats)
     tables, nested = greeks_against_monte_carlo(plan, repeats)
     row("Greeks and Gimmel at one state", tables * 1e6, nested * 1e6, "Monte Carlo", "microseconds")
-    every_cache = ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")
-    row("first run, with compilation and report", gimmel_run("gmab", emptied=every_cache)[0])
+    if options.earlier:
+        against_earlier(options.earlier, min(repeats, 3))
     profile(plan, repeats)
 
 

@@ -9,13 +9,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measuring import gimmel_run, process
+from measuring import GIMMEL, gimmel_run, process
 
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from results import load_stress
-
-GIMMEL = str(Path(sys.executable).with_name("gimmel"))
 
 
 def timed(*arguments: str, cache: Path) -> tuple[float, float, float]:

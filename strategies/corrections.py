@@ -28,9 +28,7 @@ class Flexible(Strategy):
 
 
 class Corrected(Strategy):
-    """Adds to each instrument a weighted sum of `TERMS`, in units of as much risk as that much
-    of the index.
-    """
+    """Adds to each instrument a weighted sum of `TERMS`, in units with the risk of that much index."""
 
     def __init__(self, base: Strategy, corrections: Mapping[str, Mapping[str, float]]) -> None:
         self.base, self.instruments = base, base.instruments

@@ -45,9 +45,7 @@ class View:
     volatility_tenors: tuple[float, ...] = ()
     """Those of its `partial_vega`."""
     on_offer: frozenset[str] = frozenset()
-    """The instruments that can be traded today. One that is held to expiry is offered on its
-    purchase dates.
-    """
+    """The instruments that can be traded today. One held to expiry is offered on its purchase dates."""
     to_expiry: frozenset[str] = frozenset()
     """Those that are held to expiry. Their target is the size of today's new lot."""
     _work_out: Callable[[str], Any] = field(default=dict[str, Any]().__getitem__, repr=False)

@@ -11,9 +11,7 @@ NOTABLE_RESTRIKES = 0.1
 
 
 def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
-    """A sentence for each safeguard that was needed often enough to matter. The manifest has all
-    the counts.
-    """
+    """A sentence for each safeguard that was needed often. The manifest has all the counts."""
     for key, count in counts.items():
         kind, _, name = key.partition(":")
         per_year = count / plan.paths / plan.timeline.horizon

@@ -13,9 +13,7 @@ from market_data.instruments.lots import Contract, Lots
 from market_data.world.paths import MarketState
 
 CASH, COSTS, FUNDING, PREMIUMS, MARGINED, VARIATION, INITIAL, NEED, PEAK = range(FACTORS, FACTORS + 9)
-"""`PREMIUMS` and `MARGINED` are the parts of `CASH` from options and from margined contracts,
-before costs.
-"""
+"""`PREMIUMS` and `MARGINED` are the parts of `CASH` from options and margined contracts, before costs."""
 REVALUED_ROWS = {line: PEAK + 1 + place for place, line in enumerate(REVALUED)}
 _ALSO_IN = {"purchase": None, "premium": PREMIUMS, "margin": MARGINED}
 

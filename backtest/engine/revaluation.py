@@ -63,9 +63,7 @@ class JumpStep:
 
 @dataclass(frozen=True)
 class TermStep:
-    """A step's change in the term structures: markets at its end, from the one that the other
-    lines explain.
-    """
+    """A step's change in the term structures: markets at its end, from the one that other lines explain."""
 
     start: MarketState
     stages: list[tuple[str, MarketState]]

@@ -153,9 +153,7 @@ class SurfaceSolver:
         )
 
     def _put_surfaces(self, pricer: Pricer, name: str) -> Iterator[Surface]:
-        """Fills in the pricer's. Options whose lives are as long and meet the same variance
-        scale share one.
-        """
+        """Fills in the pricer's. Options with the same life and variance scale share one."""
         times, rolls = self._timeline.times, self._timeline.rolls(self._puts[name])
         exact = max(expiry - times[step] for step, expiry in rolls.items())
         longest, sold = math.ceil(exact * 1e9 - 0.01) / 1e9, [*list(rolls)[1:], self._timeline.last]

@@ -82,9 +82,7 @@ def check_findings(rows: list[Row]) -> tuple[list[str], list[str]]:
 
 
 def _chosen_states(plan: Plan, paths: np.ndarray) -> set[tuple[int, int]]:
-    """Steps and places among `paths`: some spread evenly, and those where the approximation is
-    most strained.
-    """
+    """Steps and places among `paths`: some spread evenly, and those where the approximation is worst."""
     strains = []
     for market in plan.source.walk(plan.times[:-1], paths):
         fitted, time = plan.pricer.fitted(market), market.time

@@ -201,9 +201,7 @@ class Contract(Settings):
     def exercise(
         self, date: ContractDate, account: Floats, base: Floats, annuity: Floats
     ) -> tuple[Floats, Floats]:
-        """The share that takes a life annuity, and the claim of each who does. `annuity` is the
-        price of 1.
-        """
+        """The share that takes a life annuity, and the claim of each. `annuity` is the price of 1."""
         raise NotImplementedError
 
     def parts(self) -> Iterator[tuple[str, float, Self]]:
@@ -211,9 +209,7 @@ class Contract(Settings):
         yield "", 1.0, self
 
     def exercised_early(self, date: ContractDate) -> Self:
-        """The contract of a policyholder who takes the benefit from this date, or as soon after
-        as allowed.
-        """
+        """The contract of a policyholder who takes the benefit from this date, or as soon as allowed."""
         return self
 
     def charge_at(self, policy_year: int, moneyness: Floats) -> Floats | float:

@@ -1,6 +1,4 @@
-"""VM-21's prescribed lapse rates, and the guarantee's actuarial present value (GAPV) that picks
-among them.
-"""
+"""VM-21's prescribed lapse rates, and the guarantee's actuarial present value (GAPV) that picks one."""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache

@@ -62,9 +62,7 @@ def named(entry: StrategyEntry, texts: Iterable[str]) -> list[Parameter]:
 def corrections(
     entry: StrategyEntry, instruments: Sequence[str], telling: float, work: float, has_costs: bool
 ) -> list[Parameter]:
-    """As many weights as the paths support and the time allows; and, against costs, the band
-    and the speed.
-    """
+    """As many weights as the paths and the time allow; and, against costs, the band and the speed."""
     if not instruments:
         raise InputError(f'Strategy "{entry.name}" holds nothing to correct. Choose one that hedges.')
     most = max(int(min(telling / _PATHS_PER_WEIGHT, _MOST_WORK / work)) // len(instruments), 3)

@@ -26,9 +26,7 @@ CHUNK_RECORDS = 100 * MB
 
 _LEDGER_SHARE = 0.38
 _TOTALS_WIDTH, _MONTHLY_WIDTH, _LEDGER_WIDTH = 22, 46, 79
-"""Columns that a row is taken to have. They are fixed, so that a new column changes no run's
-sample of paths.
-"""
+"""Columns that a row is taken to have. They are fixed, so that new ones change no run's sample."""
 
 
 @dataclass(frozen=True)

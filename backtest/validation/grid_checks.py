@@ -19,6 +19,7 @@ from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import Exposure
+from market_data.pricing.grid.near_expiry import LAST_YEARS
 from market_data.pricing.grid.surface import State
 
 MONTE_CARLO = (
@@ -110,7 +111,9 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
     claim = LiabilityClaim(cohort, lapse)
     surface = LiabilitySurface(grid, claim, timeline.horizon, round(shortest, 10), Tenors())
 
-    running = timeline.times[timeline.times < min(contract.remaining_term, timeline.horizon) - SAME_TIME]
+    # Close to expiry the tables come from a finer grid, and the series is the less accurate of the two.
+    last = max(min(contract.remaining_term - LAST_YEARS, timeline.horizon) - SAME_TIME, SAME_TIME)
+    running = timeline.times[timeline.times < last]
     # Golden-ratio steps spread the dates evenly over the run and over the parts of a contract period.
     times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
     solved = series_at(grid, claim, times)

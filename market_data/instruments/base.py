@@ -58,9 +58,7 @@ class Instrument(ABC, Generic[T]):
         """Value and Greeks in the index, v and r."""
 
     def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
-        """Maturities, and the present values (maturities, paths) that have the contract's
-        exposure to rates.
-        """
+        """Maturities, and the present values (maturities, paths) with the contract's exposure to rates."""
         return [], []
 
     def rate_rhos(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> Floats | float:

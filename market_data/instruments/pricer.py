@@ -56,8 +56,6 @@ class Pricer:
         return prices, np.maximum(maturities - market.time, 0.0) if self.observed_curve else durations
 
     def on_market_dates(self, times: Floats) -> Floats:
-        """Payments within the run fall on its nearest dates, so that they are made when they are
-        valued for.
-        """
+        """Payments within the run fall on its nearest dates, where they are both valued and made."""
         nearest = self.dates[np.abs(self.dates - times[:, None]).argmin(axis=1)]
         return np.where(times < self.dates[-1], nearest, times)

@@ -27,9 +27,7 @@ class Bond(Instrument[BondTerms]):
 
 
 class Swap(Instrument[SwapTerms]):
-    """The floating leg compounds the short rate, so with the notional it is worth cash since its last
-    payment.
-    """
+    """The floating leg compounds the short rate, so with the notional it is cash since its last payment."""
 
     def fix(self, market: MarketState) -> None:
         dates = self.pricer.on_market_dates(

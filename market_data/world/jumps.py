@@ -12,9 +12,7 @@ from market_data.pricing.models import Jumps
 def jump_growth(
     jumps: Jumps, years: float, seed: int, paths: Ints, step: int, beta: float = 1.0
 ) -> tuple[Floats, float]:
-    """The factor by which a step's jumps move a fund with this beta, and the one that makes up for their
-    mean.
-    """
+    """The factor by which a step's jumps move a fund with this beta, and the one that offsets their mean."""
     counts = poissons(uniforms(seed, Risk.JUMP, paths, step)[0], jumps.rate * years)
     growth = np.ones(len(paths))
     for number in range(1, int(counts.max()) + 1):

@@ -47,9 +47,7 @@ class TermShock(NamedTuple):
 
 
 def term_shocks(shocks: Sequence[MarketShock]) -> list[TermShock]:
-    """The changes of curve and of volatilities, in their order. Each starts a regime with a fit
-    of its own.
-    """
+    """The changes of curve and of volatilities, in their order. Each starts a regime with its own fit."""
     return [
         TermShock(shock.at, of_curve, change)
         for shock in sorted(shocks, key=lambda shock: shock.at)

@@ -36,9 +36,7 @@ Cell = Plain | Measured
 
 @dataclass(frozen=True)
 class Column:
-    """A heading, and a format for its numbers such as ".2f", ".1%" or `Money.level`; by default
-    four digits.
-    """
+    """A heading, and a format for its numbers such as ".2f", ".1%" or `Money.level`; else four digits."""
 
     heading: str
     format: str = ""

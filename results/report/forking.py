@@ -14,9 +14,7 @@ _LEAST_EACH, _MOST_PROCESSES = 4, 4
 
 
 def drawn(drawings: Sequence[Callable[[], str]]) -> list[str]:
-    """What each gives. On Linux, copies of this process take a share; this one draws whatever
-    they fail to.
-    """
+    """What each gives. On Linux, copies of this process take a share; this one draws what they fail to."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
     count = max(min(cores, len(drawings) // _LEAST_EACH, _MOST_PROCESSES), 1)
     images = [""] * len(drawings)

@@ -123,9 +123,7 @@ class Breach(ReverseSearch):
 
 
 class LapseRisk(TypedDict):
-    """Solvency II's shocks "up", "down" and "mass": each one's loss, and the share of policies
-    that it hurts.
-    """
+    """Solvency II's shocks "up", "down" and "mass": each one's loss, and the share of policies hurt."""
 
     losses: dict[str, float]
     shares_hurt: dict[str, float]

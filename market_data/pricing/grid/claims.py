@@ -22,9 +22,7 @@ class Claim(Protocol):
 
     @property
     def slices(self) -> Sequence[float]:
-        """The levels of a state that moves only on dates, each with a layer of value. With
-        none, one layer.
-        """
+        """The levels of a state that moves only on dates, each with a layer of value. Or none."""
         ...
 
     @property

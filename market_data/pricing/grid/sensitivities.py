@@ -83,9 +83,7 @@ class Columns:
 def _moments(
     process: SquareRootProcess, level: Floats, start: float, end: float, centre: float
 ) -> list[Each]:
-    """The mean integrals from `start` to `end` years ahead of the process times 1, u and u^2, u from
-    `centre`.
-    """
+    """Mean integrals, `start` to `end` years ahead, of the process times 1, u and u^2, u from `centre`."""
     half = (end - start) / 2
     settled, fading = np.zeros(3), np.zeros(3)
     for node, weight in _GAUSS:

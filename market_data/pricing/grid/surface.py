@@ -60,9 +60,7 @@ class State(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """The paths whose level lies next to a solved one: how far off in steps, and 1 if above or
-    -1 if below.
-    """
+    """The paths whose level lies next to a solved one: how many steps off, and 1 above or -1 below."""
 
     number: int
     paths: Ints
@@ -173,9 +171,7 @@ class Surface:
         return state.time > self.problem.claim.periods[-1][0] - SAME_TIME
 
     def _level(self, state: State) -> Floats:
-        """The constant shift that comes closest to each path's, where the claim is most exposed
-        to the curve.
-        """
+        """The constant shift closest to each path's, where the claim is most exposed to the curve."""
         columns = self._sensitivity(0).columns(state.time)
         maturities = np.array(columns.knots[1:])
         weights = columns.sizes[1:] * (maturities - state.time)

@@ -97,9 +97,7 @@ class Bootstrap(SteppedPaths):
                 yield MarketState(time, index, variance, factor, NO_MONEY, None, shift, quotes, fund=fund)
 
     def _shapes(self, rows: Ints) -> Floats:
-        """The zero rates on these days, then the logarithms of their volatilities over the
-        unscaled model's.
-        """
+        """The zero rates on these days, then the logarithms of their volatilities over the model's."""
         record, parts = self.record, [np.empty((0, len(rows)))]
         if record.curves:
             parts.append(np.asarray(record.curves.on(rows).rates))

@@ -29,9 +29,7 @@ def estimation_period(history: History) -> np.timedelta64:
 def estimate_fund(
     history: History, equity: Series, funds: Sequence[Series], start: np.datetime64, quality: DataQuality
 ) -> tuple[float, float]:
-    """Beta and tracking error, by a regression of the mix's returns on the index's, up to `start` and no
-    later.
-    """
+    """Beta and tracking error, by a regression of the mix's returns on the index's, up to `start`."""
     since = start - estimation_period(history)
     for series in (equity, *funds):
         if series.days[0] > since + series.usual_gap:

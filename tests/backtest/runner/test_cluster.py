@@ -5,13 +5,18 @@ import queue
 import socket
 import sys
 import threading
+from datetime import date
 from types import SimpleNamespace
 
+import numpy as np
+import polars as pl
 import pytest
 
+from backtest import optimise
 from backtest.runner.running import run
 from backtest.runner.scheduling import open_workers
 from backtest.stress_testing.running import stress
+from backtest.study.bundled import bundled_study
 from market_data.base.errors import InputError
 from results.storage.folder import Folder
 from strategies import Strategy
@@ -197,3 +202,28 @@ def test_a_cluster_with_no_workers_left_says_so(tmp_path, monkeypatch):
         while "no workers left" not in (line := said.get(timeout=60)):
             pass
     assert "--resume" in line
+
+
+def test_lots_on_a_replayed_curve_and_a_fit_are_the_same_on_a_cluster(client):
+    days = pl.date_range(date(2001, 1, 1), date(2002, 6, 30), eager=True)
+    walk = np.random.default_rng(2).standard_normal((3, len(days))).cumsum(axis=1)
+    columns = {"equity": {"index": 100 * np.exp(0.01 * walk[0])}, "vix": {"vix": 20 * np.exp(0.01 * walk[1])}}
+    columns["curve"] = {"3 Mo": 2 + 0.02 * walk[2], "10 Yr": 4 + 0.03 * walk[2]}
+    history = {key: pl.DataFrame({"Date": days} | own) for key, own in columns.items()}
+    keys = {"valuation": {"moneyness_step": 0.04, "variance_nodes": 10, "rate_nodes": 6}, "contract.term": 2}
+    keys |= {"simulation.horizon": 0.5, "hedge.rebalances_per_year": 12}
+    replay = keys | {
+        "market.history": history | {"mode": "rolling", "dividend_yield": 0.0},
+        "instruments.ladder": {"type": "put", "purchases_per_year": 4, "hold": "expiry"},
+        "strategies": [{"name": "a", "type": "match", "params": {"delta": "index", "vega": "ladder"}}],
+    }
+    file, fit = bundled_study("gmab"), {"strategy": "delta", "parameters": ["hedge_ratio"], "report": False}
+    here, there = (
+        run(file, None, replay, scheduler=own, chunk_size=7, report=False) for own in (None, client)
+    )
+    assert here.paths().equals(there.paths())
+    here, there = (
+        optimise(file, None, keys | {"simulation.paths": 1200}, scheduler=own, **fit)
+        for own in (None, client)
+    )
+    assert here.values == there.values

@@ -88,7 +88,7 @@ def test_monte_carlo_and_the_engine_agree_with_the_grid_on_negative_rates_with_j
         "market.curve": {"tenors": [0.5, 3], "zero_rates": [-0.012, 0.01]},
         "market.jumps": {"rate": 0.5, "mean": -0.12, "volatility": 0.1},
         "contract": dict(load_study(CURVED).contract)
-        | {"term": 3, "events_per_year": 1, "fund": {"beta": 0.9}},
+        | {"term": 3, "events_per_year": 1, "fund": {"beta": 0.7}},
         "lapse.rate_slope": 40.0,
     }
     assert validate(CURVED, changes, paths=10_000).failures == []
