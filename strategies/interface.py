@@ -16,7 +16,7 @@ Holdings = Mapping[str, Floats | float]
 """Units by instrument name: one number, or an array with an entry per path."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class View:
     """One date as a strategy sees it. Arrays are read-only, with one entry per path of the chunk.
 

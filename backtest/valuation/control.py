@@ -12,6 +12,9 @@ from market_data.pricing.grid.control import GREEK_LIMIT, Control, refined
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.resolution import Resolution
 
+_MOST_DATES = 120
+"""The control is solved for every grid that is tried, so it skips dates of a contract that has more."""
+
 
 def weightiest(cohorts: Sequence[Cohort]) -> int:
     """The place of the cohort whose grid is checked: the one with most base times years to run."""
@@ -23,7 +26,9 @@ def control_of(cohort: Cohort, time: float, variance: float, rate: float, moves:
     """On the cohort's own dates, and from its moneyness after the account has moved by this factor."""
     contract = cohort.contract
     moneyness = moves * float(cohort.policies @ cohort.account / (cohort.policies @ cohort.benefit_base))
-    period = 1 / contract.events_per_year
+    period = (
+        math.ceil(contract.remaining_term * contract.events_per_year / _MOST_DATES) / contract.events_per_year
+    )
     return Control(time, contract.remaining_term, period, min(max(moneyness, 0.05), 20.0), variance, rate)
 
 

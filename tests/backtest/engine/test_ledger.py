@@ -8,7 +8,6 @@ import pytest
 from backtest.engine.events import queue
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
-from market_data.instruments.terms import INSTRUMENTS
 from results.storage import columns
 
 COSTS = {"index": 0.001, "put": 0.01, "bond": 0.0005, "variance_swap": 0.01, "future": 0.0001}
@@ -61,7 +60,8 @@ def test_cash_reconciles_from_the_ledgers_columns_on_every_date(small_study, sim
         simulation__paths=20,
     )
     for name, book in simulated(study, ledger=20).items():
-        trades = sum(book[f"{n}_proceeds"] - book[f"{n}_traded"] * book[f"{n}_price"] for n in INSTRUMENTS)
+        names = [column.removesuffix("_traded") for column in book if column.endswith("_traded")]
+        trades = sum(book[f"{n}_proceeds"] - book[f"{n}_traded"] * book[f"{n}_price"] for n in names)
         flows = book["income"] - book["benefits"] + book["costs"] + trades / book["money"]
         cash = (book["liability"][:, :1] + flows.cumsum(axis=1)) * book["money"]
         np.testing.assert_allclose(book["cash"], cash, atol=1e-9, err_msg=name)

@@ -156,7 +156,7 @@ def test_a_set_up_that_would_mislead_is_warned_of(small_study, changes, message)
             "Lower simulation",
         ),
         ({"contract__term": 90, "contract__events_per_year": 52, "valuation__moneyness_step": 0.002}, "GB"),
-        ({"contract__policies": 2.5, "experience__sampling": True}, "whole number"),
+        ({"contract__policies": 2.5, "experience__sampling": True}, "whole lives"),
     ],
 )
 def test_what_cannot_run_is_refused_before_any_solve(small_study, changes, message):

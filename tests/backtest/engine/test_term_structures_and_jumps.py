@@ -10,7 +10,7 @@ from backtest.engine.plan import prepare
 from backtest.inputs.term_structures import fits
 from backtest.stress_testing.standard import StandardSet
 from backtest.study.stress import Stress
-from market_data.instruments.catalogue import instrument
+from market_data.instruments import lots
 from market_data.pricing.options import european
 from strategies import Strategy
 
@@ -66,8 +66,8 @@ def test_each_instruments_term_greeks_are_its_prices_slopes(curved):
         fitted.scaled(bump, 1e-6) for bump in fitted.volatility_bumps((0.25, 1, 5), time, market.variance)
     ]
     for name in NAMES:
-        contract = instrument(name, plan.instruments[name], pricer)
-        contract.renew(start, plan.timeline.rolls(plan.instruments[name])[0])
+        terms = plan.instruments[name]
+        contract = lots.contract(name, terms, pricer, start, plan.timeline.rolls(terms)[0])
 
         def price(fit, contract=contract, name=name):
             if "put" not in name:

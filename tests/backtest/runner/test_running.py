@@ -47,6 +47,7 @@ def test_a_run_writes_the_promised_files_and_nothing_else(study_file, out):
 
 def test_tables_have_the_documented_columns(unbroken):
     instruments = {f"{name}_{part}" for name in ("index", "put", "bond") for part in columns.INSTRUMENT}
+    instruments |= {f"{name}_{part}" for name in ("put", "bond") for part in columns.LOT}
     assert unbroken.paths().columns == list(columns.PATHS)
     assert set(unbroken.monthly().columns) == set(columns.MONTHLY) - {"date"}
     assert set(unbroken.ledger().columns) == (set(columns.LEDGER) | instruments) - {"date"}

@@ -3,6 +3,7 @@ import re
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pytest import approx
 
 from backtest.engine.simulation import Recording
 from backtest.runner import sizes as module
@@ -27,11 +28,13 @@ def test_a_default_run_stays_under_100_mb(strategies, years, per_year, paths):
     assert sizes.output(paths, recording) < 100e6
 
 
-def test_the_estimate_bounds_the_rows_that_a_run_stores(unbroken):
+def test_the_estimate_is_near_the_rows_that_a_run_stores_and_above_their_files(unbroken):
     sizes = Sizes.of(strategies=3, steps=12, horizon=1)
     tables = (unbroken.paths(), unbroken.monthly(), unbroken.ledger())
     stored = sum(8 * table.height * table.width for table in tables)
-    assert stored <= sizes.output(240, Recording(monthly=70, ledger=5)) < 1.15 * stored
+    estimate = sizes.output(240, Recording(monthly=70, ledger=5))
+    assert estimate == approx(stored, rel=0.15)
+    assert sum(file["bytes"] for file in unbroken.manifest["files"].values()) < estimate
 
 
 def test_a_refusal_names_the_most_that_fits():

@@ -196,7 +196,7 @@ def test_a_rate_that_follows_its_drift_changes_nothing():
 
 
 def test_each_observed_path_has_its_own_curve_and_its_move_is_a_change_from_rates(tmp_path):
-    (tmp_path / "paths.csv").write_text("scenario,time,index,rate\n1,0,100,0.03\n1,5,100,0.03\n")
+    (tmp_path / "paths.csv").write_text("scenario,year,index,rate\n1,0,100,0.03\n1,5,100,0.03\n")
     nested = Nested(GMWB, market=MARKET | {"scenarios": {"table": str(tmp_path / "paths.csv")}})
 
     def on_curves(time, *rates):

@@ -27,7 +27,7 @@ def frames(small_study):
             "strategies": [{"name": "a", "type": "delta"}],
             "lapse__model": "static",
         }
-        return prepare([small_study(**tiny | changes)]).cases[0].booked.by_regime[0][0].tables[0].frames
+        return prepare([small_study(**tiny | changes)]).cases[0].booked.pieces[0].tables[0].frames
 
     return solve
 

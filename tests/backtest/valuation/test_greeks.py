@@ -112,7 +112,7 @@ def test_a_greek_that_the_grid_cannot_settle_is_left_out_with_the_mend():
 def test_a_main_greek_that_the_grid_cannot_settle_is_given_with_a_warning():
     found = value(bundled_study("two-year"), PLAIN_PUT | {"valuation.moneyness_step": 0.04}, time=1.9)
     assert found.no_lapse["gamma"] > 0
-    assert "gamma" in found.warnings[0]
+    assert any("gamma" in warning for warning in found.warnings)
 
 
 def test_a_fund_with_half_the_index_is_a_put_at_half_the_volatility_for_all_policies():
