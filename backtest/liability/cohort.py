@@ -58,8 +58,10 @@ class Cohort:
         duration = (first.number - 1 + np.arange(periods_of_life(contract), dtype=np.float64)) * first.period
         if self.mortality is None or contract.age is None:
             return np.zeros(len(duration))
+        years = np.full(len(duration), first.period)
+        duration[0], years[0] = duration[0] + first.elapsed, first.exposure
         time = duration - contract.years_in_force
-        return self.mortality.death_probability(contract.age + duration, first.period, time, duration)
+        return self.mortality.death_probability(contract.age + duration, years, time, duration)
 
     def annuity(self, date: ContractDate, rate: Floats, fitted: FittedModel) -> Floats:
         """The price on this date of 1 a year for life, the first at once, when r is `rate`."""

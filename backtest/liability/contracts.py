@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -38,6 +39,13 @@ class ContractDate:
     """The policy year that the period lies in, from 0."""
     anniversary: bool
     last: bool
+    elapsed: float = 0.0
+    """Years of the period that had passed on the valuation date."""
+
+    @property
+    def exposure(self) -> float:
+        """Years of account fee, deaths and lapses. Today's amounts and policies have borne the rest."""
+        return self.period - self.elapsed
 
     @property
     def duration(self) -> float:
@@ -81,6 +89,24 @@ class SurrenderTerms(Settings):
     """Multiplies the year's surrender charge."""
     bonus: Share = 0.0
     """Share of the account that the insurer pays on top."""
+
+
+@lru_cache(maxsize=512)
+def _dates(per_year: int, term: float, years_in_force: float) -> tuple[ContractDate, ...]:
+    first, last = math.floor((years_in_force + SAME_TIME) * per_year) + 1, round(term * per_year)
+    elapsed = years_in_force - (first - 1) / per_year
+    return tuple(
+        ContractDate(
+            number=number,
+            time=number / per_year - years_in_force,
+            period=1 / per_year,
+            policy_year=(number - 1) // per_year,
+            anniversary=number % per_year == 0,
+            last=number == last,
+            elapsed=elapsed if number == first and elapsed > SAME_TIME else 0.0,
+        )
+        for number in range(first, last + 1)
+    )
 
 
 def check_rising(key: str, name: str, levels: Sequence[float]) -> None:
@@ -134,7 +160,7 @@ class Contract(Settings):
 
     def on_date(self, date: ContractDate, account: Floats, base: Floats) -> Outcome:
         """The contract's rules, in their order, for policies with these accounts and bases."""
-        account = account * np.exp(-self.account_fee * date.period)
+        account = account * np.exp(-self.account_fee * date.exposure)
         charged_on = account if self.rider_fee_on == "account" else base
         fee = np.minimum(account, self.rider_fee * date.period * charged_on)
         account = account - fee
@@ -238,20 +264,7 @@ class Contract(Settings):
 
     def dates(self) -> tuple[ContractDate, ...]:
         """The contract dates still to come. One that falls today has already passed."""
-        per_year = self.events_per_year
-        last = round(self.term * per_year)
-        first = math.floor((self.years_in_force + SAME_TIME) * per_year) + 1
-        return tuple(
-            ContractDate(
-                number=number,
-                time=number / per_year - self.years_in_force,
-                period=1 / per_year,
-                policy_year=(number - 1) // per_year,
-                anniversary=number % per_year == 0,
-                last=number == last,
-            )
-            for number in range(first, last + 1)
-        )
+        return _dates(self.events_per_year, self.term, self.years_in_force)
 
     @model_validator(mode="before")
     @classmethod

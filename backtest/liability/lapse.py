@@ -131,8 +131,8 @@ class Lapse(Settings):
 
 
 def period_share(annual_rate: Floats, date: ContractDate) -> Floats:
-    """The share that leaves in one period, at a constant force."""
-    return 1 - (1 - annual_rate) ** date.period
+    """The share that leaves in what is left of the period, at a constant force."""
+    return 1 - (1 - annual_rate) ** date.exposure
 
 
 class Static(Lapse):

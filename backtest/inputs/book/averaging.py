@@ -184,16 +184,17 @@ def _left_to_pay(gmwbs: pl.DataFrame) -> pl.Series:
 def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -> Survival:
     """The members' mean survival curve. A mean age would miss it, as death rates are convex in age."""
     period = 1 / contract.events_per_year
-    starts = contract.dates()[0].time + period * (np.arange(periods_of_life(contract)) - 1)
+    ends = contract.dates()[0].time + period * np.arange(periods_of_life(contract))
+    starts = np.append(0.0, ends[:-1])
+    years = ends - starts
     for_life = contract.annuitises(contract.dates()[-1])
     alive = np.zeros(len(starts))
     for (female,), lives in members.group_by("female", maintain_order=True):
         for some in lives.iter_slices(_LIVES_AT_ONCE):
             age, in_force, term = (some[key].to_numpy()[:, None] for key in ("age", "years_in_force", "term"))
             # No life is asked about ages outside its own contract, which a table may lack.
-            first = _passed(in_force, contract.events_per_year) * period
-            duration = np.clip(in_force + starts, first, (OLDEST - age if for_life else term) - period)
-            dying = mortality.of(bool(female)).death_probability(age + duration, period, starts, duration)
+            duration = np.minimum(in_force + starts, (OLDEST - age if for_life else term) - years)
+            dying = mortality.of(bool(female)).death_probability(age + duration, years, starts, duration)
             alive += amounts(some) @ np.cumprod(1 - dying, axis=1)
     before = np.append(amounts(members).sum(), alive[:-1])
     surviving = np.divide(alive, before, out=np.zeros_like(alive), where=before > 0)

@@ -185,8 +185,7 @@ def _income_rates(columns: dict[str, Any], pays: Mask, mortality: Mortality, int
 def _readings(events: int, policies: dict[str, int], book: Book) -> Iterator[str]:
     yield (
         "The in-force file has Gan and Valdez's layout. Its dates are read in whole months. Fees, deaths "
-        f"and lapses fall on {events} contract date{'s' * (events > 1)} a year (book.events_per_year), "
-        "the first for the whole of the current period."
+        f"and lapses fall on {events} contract date{'s' * (events > 1)} a year (book.events_per_year)."
     )
     yield (
         "riderFee is the guarantee's income, charged on the account. baseFee and the funds' fees leave the "
