@@ -8,7 +8,7 @@ from backtest.engine import checks
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
 from backtest.inputs.paths import path_source
-from backtest.inputs.policies import cohorts_of
+from backtest.inputs.policies import cohorts_of, opening_period_notes
 from backtest.inputs.term_structures import term_structure_notes
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
@@ -115,7 +115,8 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     cohorts = cohorts_of(first)
     wanted = checks.wanted_horizon(first, cohorts)
     source = path_source(first, wanted)
-    facts = replace(source.facts, notes=(*source.facts.notes, *term_structure_notes(first.market)))
+    notes = (*source.facts.notes, *term_structure_notes(first.market), *opening_period_notes(cohorts))
+    facts = replace(source.facts, notes=notes)
     timeline = Timeline.of(first, cohorts, facts, facts.covered(wanted))
     paths = min(first.simulation.paths, facts.paths or first.simulation.paths)
     warnings = [

@@ -1,5 +1,6 @@
 """The policies that a study values."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from backtest.inputs.paths import path_source
@@ -29,6 +30,15 @@ def _of_contract(study: Study, contract: Contract) -> tuple[Cohort, ...]:
             fund = Fund(beta=facts.fund[0], tracking_error=facts.fund[1])
             contract = contract.model_copy(update={"fund": fund})
     return Cohort.of(contract, study.mortality).parts()
+
+
+def opening_period_notes(cohorts: Sequence[Cohort]) -> list[str]:
+    """What is assumed of policies that are between two contract dates."""
+    note = (
+        "The valuation date lies between contract dates. The account fee, deaths and lapses count only for "
+        "what is left of that period. Its rider fee, and any withdrawal, are due in full."
+    )
+    return [note] if any(cohort.contract.dates()[0].elapsed for cohort in cohorts) else []
 
 
 def book_warnings(study: Study) -> tuple[str, ...]:

@@ -69,7 +69,10 @@ def _value_table(valuation: ValuationResult) -> Table:
         ["Present value", *HEADINGS],
         [[label, *_on_bases(valuation, name)] for name, label in AMOUNTS.items()],
         " ".join(
-            ["For all policies. A positive value is owed by the insurer.", *_notes(valuation, "market")]
+            [
+                "For all policies. A positive value is owed by the insurer.",
+                *_notes(valuation, "market", "opening_period"),
+            ]
         ),
         strong=[len(AMOUNTS) - 1],
     )

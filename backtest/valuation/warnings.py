@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from backtest.inputs.policies import opening_period_notes
 from backtest.inputs.term_structures import term_structure_notes
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.lapse import BASES
@@ -17,6 +18,8 @@ def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterato
     """Where the market is from, and why figures are left out, by their subject."""
     if sources := term_structure_notes(study.market):
         yield "market", " ".join(sources)
+    for note in opening_period_notes([placed.cohort for placed in settled.cohorts]):
+        yield "opening_period", note
     if names := _unsettled(settled, main=False):
         reason = f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}"
         yield "greeks", f"{reason}: {names}. {_advice(study, settled)}"
