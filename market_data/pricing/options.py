@@ -51,7 +51,7 @@ def european(
     strike = strike * np.exp(-fitted.shift(time, time + years))
     scales = fitted.scale_spans(time, time + years) if fitted.scales else [Span(0.0, years, 1.0)]
     rows = -strike * _capped_index(model, scales, np.log(spot * carry / strike), years, spot)
-    level, slope = (part.real for part in _riccati(model.rate, np.array([-1.0 + 0j]), 0.0, years))
+    level, slope = (part.real for part in riccati(model.rate, np.array([-1.0 + 0j]), 0.0, years))
     cash = strike * np.exp(level + slope * model.rate.initial)
     if kind == "put":
         rows[[VALUE, RHO, RATE_CONVEXITY]] += [cash, slope * cash, slope**2 * cash]
@@ -100,15 +100,15 @@ def _log_transform(
         # What is added to the slope reached so far obeys the same kind of equation, from 0.
         tilt = heston.rho * heston.sigma * math.sqrt(scale) * z
         load = (z * z - z) / 2 * scale + slope_v * (heston.sigma**2 * slope_v / 2 + tilt - heston.kappa)
-        level, slope = _riccati(heston, load, tilt + heston.sigma**2 * slope_v, end - start)
+        level, slope = riccati(heston, load, tilt + heston.sigma**2 * slope_v, end - start)
         level_v = level_v + level + heston.kappa * heston.theta * slope_v * (end - start)
         slope_v = slope_v + slope
-    level_r, slope_r = _riccati(rate, z - 1, 0.0, years)
+    level_r, slope_r = riccati(rate, z - 1, 0.0, years)
     return level_v + level_r + slope_v * heston.initial + slope_r * rate.initial, slope_v, slope_r
 
 
-def _riccati(
-    process: SquareRootProcess, load: Complexes, tilt: Complexes | float, years: float
+def riccati(
+    process: SquareRootProcess, load: Complexes, tilt: Complexes | float, years: Floats | float
 ) -> tuple[Complexes, Complexes]:
     """A and B from 0, with B' = sigma^2 B^2 / 2 - (kappa - tilt) B + load and A' = kappa theta B.
 
