@@ -26,6 +26,12 @@ def _is_positive(margin: Floats) -> Floats:
     return (margin > 0).astype(np.float64)
 
 
+def cell_share(margin: Floats, axis: int = -3) -> Floats:
+    """The share of each moneyness cell in which `margin` is positive, so that a jump lands where it lies."""
+    change = np.maximum(np.abs(np.gradient(margin, axis=axis)), 1e-100)
+    return np.clip(0.5 + margin / change, 0.0, 1.0)
+
+
 @dataclass(frozen=True, slots=True)
 class LapseState:
     """What a policyholder knows on a contract date. The arrays broadcast against each other."""

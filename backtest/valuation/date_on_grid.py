@@ -1,13 +1,13 @@
 """One contract date's rules, applied to values on the grid."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Literal
 
 import numpy as np
 
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import ContractDate, Outcome
-from backtest.liability.lapse import Lapse, LapseState, seen_shift
+from backtest.liability.lapse import Lapse, LapseState, cell_share, seen_shift
 from market_data.base.arrays import Floats
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import slice_matrix
@@ -20,6 +20,28 @@ _AMOUNTS: dict[Part, tuple[str, ...]] = {
     "fees": ("fee",),
     "surrender_charges": ("surrender_charge",),
 }
+_RULED = [field.name for field in fields(Outcome) if field.type is Floats]
+
+
+class _Averaged:
+    """A date's amounts on the nodes, and where it carries the account. `whole` is at the sampler's points."""
+
+    def __init__(
+        self, sampler: Sampler, slices: tuple[float, ...], part: Part | None, whole: Outcome, nodes: Outcome,
+        empty: Outcome,
+    ) -> None:  # fmt: skip
+        self.fine, self.empty = fine, empty = _only(part, whole), _only(part, empty)
+        self.carried, self.carried_empty = (
+            sampler.carrying(o.account, o.benefit_base) for o in (fine, empty)
+        )
+        self.claim, self.fee = sampler.average(fine.claim), sampler.average(fine.fee)
+        self.charge = sampler.average(whole.surrender_charge)
+        self.kept = self.charge if part is None else sampler.average(fine.surrender_charge)
+        self.death_claim = np.array([sampler.average(own) for own in np.atleast_2d(fine.death_claim)])
+        emptied = fine.moneyness == 0
+        self.emptied = sampler.average(1.0 * emptied) if emptied.any() else None
+        if slices and nodes.death_base is not None:
+            self.moves = slice_matrix(slices, (nodes.death_base / nodes.benefit_base).T)
 
 
 class DateOnGrid:
@@ -31,20 +53,16 @@ class DateOnGrid:
     ) -> None:  # fmt: skip
         self._grid, self._sampler, self._cohort, self._slices = grid, sampler, cohort, slices
         self._date, self._dying, self._lapse, self._part = date, dying, lapse, part
-        whole, self._nodes = self._outcome(sampler.moneyness), self._outcome(np.exp(grid.moneyness.nodes))
-        self._fine, self._empty = fine, empty = _only(part, whole), _only(part, self._outcome(np.zeros(1)))
-        self._carried, self._carried_empty = (
-            sampler.carrying(o.account, o.benefit_base) for o in (fine, empty)
+        self._nodes = nodes = self._outcome(np.exp(grid.moneyness.nodes))
+        empty = self._outcome(np.zeros(1))
+        # Most dates repeat an earlier one's amounts, and those on the nodes show which.
+        key = b"".join(np.asarray(getattr(own, name)).tobytes() for own in (nodes, empty) for name in _RULED)
+        self._on = sampler.remembered(
+            (part, key),
+            lambda: _Averaged(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
         )
-        self._claim, self._charge = sampler.average(fine.claim), sampler.average(whole.surrender_charge)
-        self._kept = self._charge if part is None else sampler.average(fine.surrender_charge)
-        regardless = np.atleast_2d(dying * fine.death_claim - fine.fee)
-        self._regardless = np.array([sampler.average(amounts) for amounts in regardless])
-        emptied = fine.moneyness == 0
-        self._emptied = sampler.average(1.0 * emptied) if emptied.any() else None
+        self._regardless = dying * self._on.death_claim - self._on.fee
         self._shares: dict[float, Floats] = {}
-        if slices and self._nodes.death_base is not None:
-            self._moves = slice_matrix(slices, (self._nodes.death_base / self._nodes.benefit_base).T)
 
     def _outcome(self, moneyness: Floats) -> Outcome:
         contract = self._cohort.contract
@@ -55,18 +73,18 @@ class DateOnGrid:
 
     def staying(self, after: Floats, fitted: FittedModel) -> tuple[Floats, Floats]:
         """The liability for a policy that survives and stays: by moneyness before the date, and if empty."""
-        staying, if_empty = self._carried(after), self._carried_empty(after[:1])[:, 0]
+        staying, if_empty = self._on.carried(after), self._on.carried_empty(after[:1])[:, 0]
         if self._slices:
-            mixed = self._moves @ staying.reshape(*staying.shape[:2], -1).swapaxes(0, 1)
+            mixed = self._on.moves @ staying.reshape(*staying.shape[:2], -1).swapaxes(0, 1)
             staying = mixed.swapaxes(0, 1).reshape(staying.shape)
         if self._cohort.contract.annuitises(self._date):
             annuity = self._cohort.annuity(self._date, self._grid.rate.nodes, fitted)
-            share, claim = map(self._sampler.average, self._exercise(self._fine, annuity))
+            share, claim = map(self._sampler.average, self._exercise(self._on.fine, annuity))
             staying = (1 - share) * staying + claim
-            share, claim = self._exercise(self._empty, annuity)
+            share, claim = self._exercise(self._on.empty, annuity)
             if_empty = (1 - share) * if_empty + claim
-        staying += self._claim
-        return staying, if_empty + self._empty.claim
+        staying += self._on.claim
+        return staying, if_empty + self._on.empty.claim
 
     def _exercise(self, outcome: Outcome, annuity: Floats) -> tuple[Floats, Floats]:
         amounts = (outcome.account[:, None], outcome.benefit_base[:, None])
@@ -78,11 +96,11 @@ class DateOnGrid:
     ) -> tuple[Floats, Floats]:
         dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
         values = staying * ((1 - dying) * (1 - share))
-        values += self._regardless - (1 - dying) * share * self._kept
-        if self._emptied is not None:
+        values += self._regardless - (1 - dying) * share * self._on.kept
+        if self._on.emptied is not None:
             # Nobody lapses once the fee has emptied the account.
-            values += (1 - dying) * share * self._emptied * staying_empty[:, None]
-        return values, dying * self._empty.death_claim.reshape(-1, 1, 1) + (1 - dying) * staying_empty
+            values += (1 - dying) * share * self._on.emptied * staying_empty[:, None]
+        return values, dying * self._on.empty.death_claim.reshape(-1, 1, 1) + (1 - dying) * staying_empty
 
     def _share(self, worth: Floats, shift: float) -> Floats:
         if shift not in self._shares or self._lapse.decides_on():
@@ -95,8 +113,8 @@ class DateOnGrid:
                 grid.variance.nodes[None, :, None],
                 grid.rate.nodes[None, None, :] + shift,
                 worth,
-                self._charge,
-                _cell_share,
+                self._on.charge,
+                cell_share,
                 nodes.surrender_charge[:, None, None] / moneyness,
                 np.asarray(nodes.death_cover)[..., None, None],
                 self._cohort,
@@ -108,9 +126,3 @@ class DateOnGrid:
 def _only(part: Part | None, outcome: Outcome) -> Outcome:
     others = [name for kind, names in _AMOUNTS.items() if part not in (None, kind) for name in names]
     return replace(outcome, **{name: np.zeros_like(getattr(outcome, name)) for name in others})
-
-
-def _cell_share(margin: Floats) -> Floats:
-    """The share of each moneyness cell in which `margin` is positive, so that a jump lands where it lies."""
-    change = np.maximum(np.abs(np.gradient(margin, axis=-3)), 1e-100)
-    return np.clip(0.5 + margin / change, 0.0, 1.0)

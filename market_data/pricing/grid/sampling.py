@@ -1,12 +1,15 @@
 """Carrying a claim across a contract date, where account and base jump and payoffs have kinks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.grid.axes import MoneynessAxis
+
+T = TypeVar("T")
 
 _FINENESS = 16
 
@@ -26,7 +29,15 @@ class Sampler:
         first = np.floor(position).astype(np.int64) - 1
         spread = _rows(_cubic(position - first) / _FINENESS, first + 3, size + 6)
         self._average = csr_array(spread.T[3:-3])
-        self._maps: dict[bytes, csr_array] = {}
+        self._known: dict[Hashable, Any] = {}
+
+    def remembered(self, key: Hashable, work_out: Callable[[], T]) -> T:
+        """For what many dates of a claim have in common."""
+        if key not in self._known:
+            if len(self._known) > 32:
+                self._known.clear()
+            self._known[key] = work_out()
+        return cast(T, self._known[key])
 
     def average(self, amounts: Floats) -> Floats:
         """Amounts at `moneyness`, perhaps for each rate, as values on the nodes."""
@@ -37,13 +48,12 @@ class Sampler:
 
         Amounts at `moneyness` give it on all nodes, and a single amount at that one state.
         """
-        key = account.tobytes() + base.tobytes()
-        if key not in self._maps:
-            if len(self._maps) > 16:
-                self._maps.clear()
-            reading = self._reading(account / base, base)
-            self._maps[key] = reading if len(account) == 1 else self._average @ reading
-        matrix = self._maps[key]
+
+        def mapping() -> csr_array:
+            read = reading(self._axis, account / base, scale=base)
+            return read if len(account) == 1 else self._average @ read
+
+        matrix = self.remembered(account.tobytes() + base.tobytes(), mapping)
 
         def carried(layers: Floats) -> Floats:
             found = [matrix @ layer.reshape(len(layer), -1) for layer in layers]
@@ -51,18 +61,26 @@ class Sampler:
 
         return carried
 
-    def _reading(self, m: Floats, scale: Floats) -> csr_array:
-        x = self._axis.nodes[self._axis.core]
-        position = (np.log(np.maximum(m, 1e-300)) - x[0]) / self._axis.step
-        first = np.clip(np.floor(position).astype(np.int64) - 1, 0, len(x) - 4)
-        weights = _cubic(position - first)
-        # Beyond the core a claim is linear in m.
-        beyond = (position < 0) | (position > len(x) - 1)
-        near, far = np.exp(x[first[beyond]]), np.exp(x[first[beyond] + 3])
-        along = (m[beyond] - near) / (far - near)
-        weights[beyond] = np.stack([1 - along, 0 * along, 0 * along, along], axis=1)
-        weights[m == 0] = (1, 0, 0, 0)
-        return _rows(weights * scale[:, None], np.where(m == 0, 0, first + 1), len(x) + 1)
+
+def reading(
+    axis: MoneynessAxis, m: Floats, whose: Ints | int = 0, claims: int = 1, scale: Floats | float = 1.0
+) -> csr_array:
+    """The matrix that gives scale x f(m) from f when empty and on the core.
+
+    With several `claims`, their values come one after another, and `whose` says which each m reads.
+    """
+    x = axis.nodes[axis.core]
+    position = (np.log(np.maximum(m, 1e-300)) - x[0]) / axis.step
+    first = np.clip(np.floor(position).astype(np.int64) - 1, 0, len(x) - 4)
+    weights = _cubic(position - first)
+    # Beyond the core a claim is linear in m.
+    beyond = (position < 0) | (position > len(x) - 1)
+    near, far = np.exp(x[first[beyond]]), np.exp(x[first[beyond] + 3])
+    along = (m[beyond] - near) / (far - near)
+    weights[beyond] = np.stack([1 - along, 0 * along, 0 * along, along], axis=1)
+    weights[m == 0] = (1, 0, 0, 0)
+    weights *= np.reshape(scale, (-1, 1))
+    return _rows(weights, np.where(m == 0, 0, first + 1) + whose * (len(x) + 1), claims * (len(x) + 1))
 
 
 def _cubic(t: Floats) -> Floats:
