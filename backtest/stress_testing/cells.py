@@ -34,7 +34,7 @@ class Cell:
     def of(cls, study: Study, name: str, part: str, keys: Mapping[str, Any], **details: Any) -> "Cell":
         """The cell that `keys` make of the unstressed study."""
         try:
-            return cls(name, part, load_study(study, keys), keys, **details)
+            return cls(name, part, load_study(study, keys).as_stress_of(study), keys, **details)
         except InputError as error:
             raise in_cell(name, error) from None
 

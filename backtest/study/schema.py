@@ -76,6 +76,17 @@ class Study(Settings):
     """The statutory view of a run."""
 
     _origin: tuple[dict[str, Any], Path] | None = PrivateAttr(None)
+    _unstressed: "Study | None" = PrivateAttr(None)
+
+    @property
+    def unstressed(self) -> "Study":
+        """Itself, unless it is a stress. A book's model points are matched on its lapses and market."""
+        return self._unstressed or self
+
+    def as_stress_of(self, study: "Study") -> Self:
+        stress = self.model_copy()
+        stress._unstressed = study.unstressed
+        return stress
 
     @property
     def origin(self) -> tuple[dict[str, Any], Path]:
