@@ -1,7 +1,8 @@
-"""A book's run time and memory as it grows fifty-fold, and its grouping's error.
+"""A book's time and memory in `gimmel run` and `gimmel value`, and its grouping's error.
 
 `book.py INFORCE FUNDMAP` takes CSV files in Gan and Valdez's layout. It runs 1,000 paths, monthly over five
 years, with no stored surfaces. `--error` instead values every policy by itself, which takes some minutes.
+To measure another version, give `--without AB IB --gimmel ITS_COMMAND`.
 """
 
 import argparse
@@ -21,33 +22,36 @@ from backtest.study.loading import load_study
 from backtest.valuation.book.tables import book_tables
 from results.display.book import book_displays
 
-COPIES = 50
-
 
 def settings(in_force: Path, fund_map: Path) -> list[str]:
-    files = f"file = '{in_force.resolve()}', fund_map = '{fund_map.resolve()}'"
-    return [f"book = {{ {files}, leave_out_unsupported = true }}", "simulation.horizon = 5"]
+    return [f"book = {{ file = '{in_force}', fund_map = '{fund_map.resolve()}' }}", "simulation.horizon = 5"]
 
 
-def enlarge(in_force: Path, out: Path) -> Path:
-    """Copies of each policy, each with its own number and fund values."""
-    rows = pl.concat([pl.read_csv(in_force, infer_schema_length=None)] * COPIES)
-    rng = np.random.default_rng(1)
-    funds = [column for column in rows.columns if column.lower().startswith("fundvalue")]
-    rows.with_columns(
-        pl.int_range(len(rows)).alias(rows.columns[0]),
-        *((pl.col(fund) * rng.lognormal(0, 0.1, len(rows))).round(2) for fund in funds),
-    ).write_csv(out)
+def prepared(in_force: Path, without: list[str], rows: int | None, out: Path) -> Path:
+    """The policies that are kept. If there are to be more rows, copies with their own fund values."""
+    policies = pl.read_csv(in_force, infer_schema_length=None)
+    named = {column.lower(): column for column in policies.columns}
+    for benefit in without:
+        policies = policies.filter(pl.col(named["producttype"]).str.find(benefit).fill_null(1) % 2 == 1)
+    if rows:
+        rng = np.random.default_rng(1)
+        funds = [column for name, column in named.items() if name.startswith("fundvalue")]
+        policies = policies[np.arange(rows) % len(policies)].with_columns(
+            pl.int_range(rows).alias(named["recordid"]),
+            *((pl.col(fund) * rng.lognormal(0, 0.1, rows)).round(2) for fund in funds),
+        )
+    policies.write_csv(out)
     return out
 
 
-def measure(label: str, changes: list[str], out: Path) -> None:
-    command = [str(Path(sys.executable).with_name("gimmel")), "run", str(bundled_study("book"))]
-    command += ["--out", str(out), "--overwrite", *(f"--set={change}" for change in changes)]
+def measure(gimmel: Path, action: list[str], changes: list[str]) -> None:
+    command = [str(gimmel), *action, str(bundled_study("book")), *(f"--set={change}" for change in changes)]
     before = os.times()
     seconds, megabytes = process(command, GIMMEL_CACHE="off")
     processor = sum(os.times()[2:4]) - sum(before[2:4])
-    print(f"{label}: {seconds:.0f} s, {processor:.0f} s of processor time, {megabytes:,.0f} MB", flush=True)
+    print(
+        f"{action[0]}: {seconds:.0f} s, {processor:.0f} s of processor time, {megabytes:,.0f} MB", flush=True
+    )
 
 
 def grouping_error(changes: list[str]) -> None:
@@ -62,17 +66,21 @@ def main() -> None:
     parser.add_argument("in_force", type=Path)
     parser.add_argument("fund_map", type=Path)
     parser.add_argument("--error", action="store_true")
+    parser.add_argument("--without", nargs="+", default=[], metavar="BENEFIT", help="Such as AB and IB.")
+    parser.add_argument("--rows", type=int, help="Repeat the policies up to this many.")
+    parser.add_argument("--only", choices=["run", "value"])
+    parser.add_argument("--gimmel", type=Path, default=Path(sys.executable).with_name("gimmel"))
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="Change a study key.")
     given = parser.parse_args()
-    changes = [*settings(given.in_force, given.fund_map), *given.set]
-    if given.error:
-        grouping_error(changes)
-        return
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        measure("As given", changes, folder / "run")
-        larger = settings(enlarge(given.in_force, folder / "larger.csv"), given.fund_map)
-        measure(f"{COPIES} times as many", [*larger, *given.set], folder / "run")
+    with tempfile.TemporaryDirectory() as folder:
+        in_force = prepared(given.in_force, given.without, given.rows, Path(folder, "policies.csv"))
+        changes = [*settings(in_force, given.fund_map), *given.set]
+        if given.error:
+            grouping_error(changes)
+            return
+        for action in (["run", "--out", f"{folder}/run"], ["value"]):
+            if given.only in (None, action[0]):
+                measure(given.gimmel, action, changes)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,9 @@ class Book(Settings):
     day_first: StrictBool | None = None
     """Whether dates have the day before the month, where the file does not show it."""
     max_cohorts: Annotated[int, within(1, 5000)] = 160
-    """Valuation surfaces to share among the policies. A book with no more rows than this is not grouped."""
+    """The most valuation surfaces. A book that needs no more than this to be valued whole is not grouped."""
+    cohorts: Annotated[int, within(1, 5000)] | None = None
+    """Those of a grouped book, up to `max_cohorts`; by default 48, and more for many kinds of contract."""
     model_points: Annotated[int, within(1, 1000)] = 10
     """The most levels of moneyness that a cohort keeps, besides one for empty accounts."""
     coarse_grid: StrictBool = True

@@ -7,6 +7,7 @@ from itertools import product
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
+from backtest.valuation.series import Series
 from market_data.base.threads import in_threads
 from market_data.pricing.grid.resolution import Resolution
 
@@ -37,6 +38,8 @@ class Settled:
     sizes: Figures
     """What an error in each figure is measured against."""
     unsettled: list[Key]
+    series: dict[Lapse, list[Series]]
+    """Each cohort's, under the lapse model of each basis."""
 
 
 def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
@@ -45,17 +48,17 @@ def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
     Errors fall at least with its square, so a third of the last change is taken as what is left.
     """
     first, *steps = _steps(cohorts[0].resolution)
-    figures, _ = _solve([cohort.with_step(first) for cohort in cohorts], lapse)
+    figures, *_ = _solve([cohort.with_step(first) for cohort in cohorts], lapse)
     small, index = _SMALL * total_base(cohorts), cohorts[0].position.index
     for step in steps:
         before, refined = figures, [cohort.with_step(step) for cohort in cohorts]
-        figures, spreads = _solve(refined, lapse)
+        figures, spreads, series = _solve(refined, lapse)
         sizes = {key: abs(figures[key]) + small / index ** _INDEX_ORDER.get(key[1], 0) for key in figures}
         errors = {key: abs(figures[key] - before[key]) / 3 for key in figures}
         if all(errors[key] <= AIM * sizes[key] for key in figures):
             break
     unsettled = [key for key in figures if not errors[key] + spreads[key] <= _limit(key[1]) * sizes[key]]
-    return Settled(refined, figures, sizes, unsettled)
+    return Settled(refined, figures, sizes, unsettled, series)
 
 
 def is_main(name: str) -> bool:
@@ -73,21 +76,26 @@ def _steps(resolution: Resolution) -> list[float]:
     return [step * factor for factor in ((4, 2, 1, 0.5) if step == Resolution().moneyness_step else (2, 1))]
 
 
-def _solve(cohorts: Sequence[Placed], lapse: Lapse) -> tuple[Figures, Figures]:
-    """The figures, and the spreads of their series."""
+def _solve(cohorts: Sequence[Placed], lapse: Lapse) -> tuple[Figures, Figures, dict[Lapse, list[Series]]]:
+    """The figures, the spreads of their series, and the series."""
 
-    def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks]:
+    def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks, Series]:
         cohort, model = task
-        return read_greeks(cohort.series(cohort.grid, model), cohort.position)
+        series = cohort.series(cohort.grid, model)
+        return *read_greeks(series, cohort.position), series
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     results = in_threads(solved, list(product(cohorts, models)))
-    own = {basis: results[models.index(lapse.on(basis)) :: len(models)] for basis in BASES}
+    own = {model: results[place :: len(models)] for place, model in enumerate(models)}
     figures, spreads = (
-        dict(_flat({basis: Greeks.total(result[side] for result in own[basis]) for basis in BASES}))
+        dict(
+            _flat(
+                {basis: Greeks.total(result[:2][side] for result in own[lapse.on(basis)]) for basis in BASES}
+            )
+        )
         for side in (0, 1)
     )
-    return figures, spreads
+    return figures, spreads, {model: [result[2] for result in own[model]] for model in models}
 
 
 def _flat(greeks: Mapping[Basis, Greeks]) -> Iterator[tuple[Key, float]]:

@@ -33,6 +33,10 @@ class Series:
             total += (slice_matrix(slices, death_cover + 0 * m).T * found).sum(axis=0) if slices else found
         return total
 
+    def less(self, others: Iterable["Series"]) -> "Series":
+        taken = ((grid, -own, slices) for other in others for grid, own, slices in other.pieces)
+        return replace(self, pieces=(*self.pieces, *taken))
+
     def time_slope(self) -> "Series":
         pieces = tuple((grid, grid.time_slope(own, self.time), slices) for grid, own, slices in self.pieces)
         return replace(self, pieces=pieces)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING
 
 from backtest.inputs.paths import opening_market
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
 from backtest.study.schema import Study
+from backtest.valuation.book.figures import by_model_point
 from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
 from backtest.valuation.date_on_grid import Part
 from backtest.valuation.fair import fair_terms
@@ -15,6 +17,7 @@ from backtest.valuation.hedge_ratios import hedge_ratios
 from backtest.valuation.placement import Placed, place, total_base
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.result import Figures, ValuationResult
+from backtest.valuation.series import Series
 from backtest.valuation.term_greeks import term_greeks
 from backtest.valuation.warnings import notes, warnings
 from market_data.base.errors import InputError
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 _INCOME: tuple[Part, ...] = ("fees", "surrender_charges")
+_Income = dict[tuple[Lapse, Part], dict[int, Series]]
+"""Each kind of income as a negative liability, by the number of each cohort that earns it."""
 _SLIGHT = 1e-5
 """A share of dynamic lapse small enough for gamma to be linear in it."""
 
@@ -60,13 +65,17 @@ def value_study(
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
     opening = opening_market(study, study.simulation.horizon or term)
     in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], opening.tenors)
-    figures = {basis: _figures(settled, basis, income[basis]) for basis in BASES}
+    figures = {
+        basis: _figures(settled, basis, _present_values(income, plain, study.lapse.on(basis)))
+        for basis in BASES
+    }
     for own, greeks in zip(figures.values(), in_terms, strict=True):
         own |= _term_figures(greeks) | {"dollar_delta": own["delta"] * at.index}
     parallel = bool(opening.facts and opening.facts.curve_reach)
     ratios = {
         basis: hedge_ratios(study.hedge, cohorts[0].fitted, at, figures[basis], parallel) for basis in BASES
     }
+    at_opening = (time, index, variance, rate) == (0, None, None, None)
     found = ValuationResult(
         at.time,
         at.index,
@@ -83,7 +92,7 @@ def value_study(
         fair_withdrawal_rate=fair_rate,
         key_rates=opening.tenors.key_rates,
         volatility_tenors=opening.tenors.volatilities,
-        book=_book(study) if study.book and (time, index, variance, rate) == (0, None, None, None) else {},
+        book=_book(study, settled, income) if study.book and at_opening else {},
     )
     return replace(
         found, notes=dict(notes(study, settled, found)), warnings=tuple(warnings(study, settled, found))
@@ -112,20 +121,25 @@ def _term_figures(greeks: TermGreeks) -> Figures:
     }
 
 
-def _income(cohorts: Sequence[Placed], lapse: Lapse) -> dict[Basis, dict[Part, float]]:
-    """Present values of the fees and of the surrender charges."""
-    models = {lapse.on(basis) for basis in BASES}
+def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
+    models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     tasks = [
-        (placed, model, part)
-        for placed in cohorts
-        for model in models
-        for part in _INCOME
-        if _earns(placed, model, part)
+        (n, key) for n, own in enumerate(cohorts) for key in product(models, _INCOME) if _earns(own, *key)
     ]
-    found = {model: dict.fromkeys(_INCOME, 0.0) for model in models}
-    for (_, model, part), cost in zip(tasks, in_threads(lambda t: t[0].value(*t[1:]), tasks), strict=True):
-        found[model][part] -= cost
-    return {basis: found[lapse.on(basis)] for basis in BASES}
+    solved = in_threads(lambda task: (own := cohorts[task[0]]).series(own.plain_grid, *task[1]), tasks)
+    found: _Income = {key: {} for key in product(models, _INCOME)}
+    for (number, key), series in zip(tasks, solved, strict=True):
+        found[key][number] = series
+    return found
+
+
+def _present_values(income: _Income, cohorts: Sequence[Placed], lapse: Lapse) -> dict[Part, float]:
+    return {
+        part: sum(
+            (-read(series, cohorts[number].position) for number, series in income[lapse, part].items()), 0.0
+        )
+        for part in _INCOME
+    }
 
 
 def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
@@ -144,8 +158,13 @@ def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
     return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
 
 
-def _book(study: Study) -> "dict[str, pl.DataFrame]":
+def _book(study: Study, settled: Settled, income: _Income) -> "dict[str, pl.DataFrame]":
     # It needs Polars, which a single contract is valued without.
     from backtest.valuation.book.tables import book_tables
 
-    return book_tables(study)
+    booked, values = study.lapse.on("dynamic"), []
+    for number, placed in enumerate(settled.cohorts):
+        dynamic, static = (settled.series[own][number] for own in (booked, study.lapse.on("static")))
+        earned = [income[booked, part][number] for part in _INCOME if number in income[booked, part]]
+        values.append(by_model_point(placed.position, dynamic.less(earned), dynamic, static))
+    return book_tables(study, values=values)

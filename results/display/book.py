@@ -65,7 +65,8 @@ def _grouping(errors: pl.DataFrame) -> Table:
     method = (
         f"Each of the {rows:,} rows was valued on its own terms."
         if whole
-        else f"Estimated from {checked:,} of the {rows:,} rows, each valued on its own terms, with "
+        else f"Estimated from {checked:,} of the {rows:,} rows, each valued on its own terms and "
+        "set against a proxy model of all rows, with "
         'the standard error of that sample. book.check_policies = "all" values every row.'
     )
     return Table(

@@ -1,7 +1,6 @@
 """One cohort that stands for several policies."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from backtest.inputs.book.policies import contract_of, limits
 from backtest.liability.cohort import OLDEST, Cohort, periods_of_life
 from backtest.liability.contracts import Contract
 from backtest.liability.mortality import Mortality, Years
-from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 
 _BY_BASE = ("rollup", "withdrawal_rate", "final_balance", "income_rate", "utilisation")
 _BY_ACCOUNT = ("beta", "tracking_error", "account_fee")
@@ -29,14 +28,24 @@ class Survival(Mortality):
         return np.array(self.shares)[np.ceil(np.divide(time, years) - 1e-6).astype(int)]
 
 
-def exact_cohort(name: str, row: dict[str, Any], mortality: Mortality | None) -> Cohort:
-    """One row, just as a study with that `[contract]` has it."""
-    cohort = Cohort.of(contract_of(row), mortality and mortality.of(row["female"]))
-    return replace(cohort, name=name, female=None if row["female"] is None else float(row["female"]))
+def exact_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None) -> Cohort:
+    """Rows that are `alike`, each a model point just as a study with that `[contract]` has it."""
+    row = members.row(0, named=True)
+    account, base, policies = (
+        np.array(members[key], float) for key in ("account", "benefit_base", "policies")
+    )
+    death_base = None if row["death_base"] is None else np.array(members["death_base"], float)
+    lives, female = (
+        mortality and mortality.of(row["female"]),
+        None if row["female"] is None else 1.0 * row["female"],
+    )
+    return Cohort(name, contract_of(row), lives, account, base, policies, death_base, female)
 
 
-def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
-    """Terms and survival are weighted means; total policies, accounts and bases are kept exactly."""
+def average_cohort(
+    name: str, members: pl.DataFrame, mortality: Mortality | None, points: int
+) -> tuple[Cohort, Ints]:
+    """With each member's model point. Terms and survival are weighted means, and totals are kept exactly."""
     bases, accounts = amounts(members), (members["policies"] * members["account"]).to_numpy()
     accounts = accounts if accounts.any() else bases
     terms = members.row(0, named=True)
@@ -54,14 +63,19 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
     terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
-    account, base, policies, death_base = model_points(rebased(members), points)
-    total = float(policies.sum())
+    places = _model_points(members, points)
+    policies = np.bincount(places, members["policies"])
+    account, base, death_bases = (
+        np.bincount(places, members["policies"] * members[key].fill_null(0)) / policies
+        for key in ("account", "benefit_base", "death_base")
+    )
+    death_base, total = None if terms["death_base"] is None else death_bases, float(policies.sum())
     terms |= {"account": account @ policies / total, "benefit_base": base @ policies / total}
     terms["death_base"] = None if death_base is None else death_base @ policies / total
     contract = contract_of(terms | {"policies": total})
     survival = mortality and _survival(members, contract, mortality)
     female = None if members["female"].has_nulls() else _mean(members["female"].cast(pl.Float64), bases)
-    return Cohort(name, contract, survival, account, base, policies, death_base, female)
+    return Cohort(name, contract, survival, account, base, policies, death_base, female), places
 
 
 def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -> dict[str, Any]:
@@ -140,36 +154,18 @@ def _passed(duration: Any, per_year: Any) -> Any:
     return (duration + SAME_TIME) * per_year // 1
 
 
-def model_points(members: pl.DataFrame, points: int) -> tuple[Floats, Floats, Floats, Floats | None]:
-    """Account, base, policies and any death base, by level of moneyness. Empty accounts are a state apart."""
+def _model_points(members: pl.DataFrame, points: int) -> Ints:
+    """Each member's level of moneyness, counted from the lowest. Empty accounts are a state apart."""
     death_base = members["death_base"].fill_null(0).to_numpy()
     account, base, policies = (members[key].to_numpy() for key in ("account", "benefit_base", "policies"))
     states = [rows for rows in (np.flatnonzero(account == 0), np.flatnonzero(account > 0)) if rows.size]
     features = np.stack([np.log1p(account / base), death_base / base / 4])
     groups = divide(features, policies * base, states, points + (account == 0).any())
-    sums = np.array(
-        [[(policies * own)[rows].sum() for rows in groups] for own in (account, base, 1.0, death_base)]
-    )
-    sums = np.ascontiguousarray(sums[:, np.argsort(sums[0] / sums[1])])
-    return (
-        sums[0] / sums[2],
-        sums[1] / sums[2],
-        sums[2],
-        None if members["death_base"].has_nulls() else sums[3] / sums[2],
-    )
-
-
-def rebased(members: pl.DataFrame) -> pl.DataFrame:
-    """The members with the bases that they have on their cohort's terms. The total is unchanged.
-
-    A GMAB or GMWB is in the money by what it has left to pay, which grows with its term. On one term its
-    policies would have the wrong moneyness unless the bases were shared out by what is left.
-    """
-    kind = members["type"][0]
-    if kind not in ("gmab", "gmwb", "gmib") or not _rolls_up_plainly(members):
-        return members
-    left = _left_to_pay(members) if kind == "gmwb" else _growth(members)
-    return members.with_columns(pl.col("benefit_base") * left / _mean(left, amounts(members)))
+    groups.sort(key=lambda rows: policies[rows] @ account[rows] / (policies[rows] @ base[rows]))
+    places = np.empty(len(members), dtype=np.int64)
+    for place, rows in enumerate(groups):
+        places[rows] = place
+    return places
 
 
 def _left_to_pay(gmwbs: pl.DataFrame) -> pl.Series:

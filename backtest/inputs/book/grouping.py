@@ -15,12 +15,34 @@ SHARED_TERMS = (
 """What cannot be averaged: policies that differ in these are never in one cohort."""
 
 
-def group(policies: pl.DataFrame, cohorts: int) -> list[Ints]:
-    """The rows of each cohort. There are more than `cohorts` only if there are more sets of shared terms."""
+_NOT_TERMS = ("policy", "policies", "account", "benefit_base", "death_base")
+
+
+def alike(policies: pl.DataFrame) -> pl.Series:
+    """The lists of rows that differ only in their amounts, and so can be read from one surface."""
+    terms = policies.select(pl.exclude(_NOT_TERMS), pl.col("death_base").is_null())
+    return terms.with_row_index("row").group_by(terms.columns, maintain_order=True).agg("row")["row"]
+
+
+def kinds(policies: pl.DataFrame) -> list[Ints]:
+    """The rows of each set of terms that cannot be averaged."""
     has = [pl.col("death_base", "rollup_years", "exercise_from").is_null(), pl.col("starts") != ""]
     shared = policies.select(*SHARED_TERMS, *has, renewals_left().list.len())
-    kinds = shared.with_row_index("row").group_by(shared.columns).agg("row").sort(shared.columns)["row"]
-    return divide(_features(policies), amounts(policies), [rows.to_numpy() for rows in kinds], cohorts)
+    found = shared.with_row_index("row").group_by(shared.columns).agg("row").sort(shared.columns)["row"]
+    return [rows.to_numpy() for rows in found]
+
+
+def group(policies: pl.DataFrame, groups: list[Ints], cohorts: int) -> list[Ints]:
+    """The rows of each cohort. There are more than `cohorts` only if there are more `groups`."""
+    return divide(_features(policies), amounts(policies), groups, cohorts)
+
+
+def strata(policies: pl.DataFrame, points: Ints, wanted: int) -> list[Ints]:
+    """Rows of like value: each model point's, divided further. Here moneyness counts for as much as term."""
+    moneyness = (policies["account"] / policies["benefit_base"]).log1p().to_numpy()
+    order = np.argsort(points, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
+    return divide(np.vstack([_features(policies), moneyness / 0.08]), amounts(policies), groups, wanted)
 
 
 def renewals_left() -> pl.Expr:

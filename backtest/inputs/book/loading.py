@@ -1,7 +1,7 @@
 """From a study's `[book]` to its cohorts, once per process."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,8 +10,11 @@ import polars as pl
 
 from backtest.inputs.book import gan_valdez, own_layout
 from backtest.inputs.book.averaging import average_cohort, exact_cohort
-from backtest.inputs.book.grouping import group
+from backtest.inputs.book.grouping import alike, group, kinds
+from backtest.inputs.book.matching import Match, matched
 from backtest.inputs.book.policies import OWN_RIDERS, UNSUPPORTED, InForce
+from backtest.inputs.book.proxy import Proxy
+from backtest.inputs.paths import opening_market
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import BySex, Mortality
 from backtest.liability.riders import RIDERS
@@ -22,6 +25,8 @@ from market_data.base.arrays import Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
 
+_USUAL_COHORTS, _COHORTS_PER_KIND = 48, 3
+
 
 @dataclass(frozen=True, eq=False)
 class GroupedBook:
@@ -31,22 +36,28 @@ class GroupedBook:
     cohorts: tuple[Cohort, ...]
     members: tuple[Ints, ...]
     """Each cohort's rows of `policies`, rising."""
-    exact: bool
-    """Whether each row is a cohort of its own, with nothing averaged or rounded."""
+    points: Ints | None
+    """Where rows are merged, each one's model point, counted through all cohorts."""
     left_out: pl.DataFrame
     """By product and reason: policies, accounts and bases."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    match: Match | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether each row is a model point on its own terms, with nothing averaged or rounded."""
+        return self.points is None
 
 
 def grouped(study: Study) -> GroupedBook:
-    book = _grouped(study.book, study.mortality, file_versions(study))
+    book = _grouped(study.book, study.mortality, file_versions(study.book) + file_versions(study.mortality))
     if study.lapse.shock_lapse is not None and not any(c.contract.charge_years for c in book.cohorts):
         raise InputError(
             "lapse.shock_lapse applies when surrender charges end, and the book has none. "
             "Add book.surrender_charges or that column, or remove it"
         )
-    return book
+    return book if book.exact else _matched(book, study.mortality, _proxy(study.unstressed, book))
 
 
 def read_in_force(book: Book, mortality: Mortality | None = None) -> InForce:
@@ -61,24 +72,56 @@ def read_in_force(book: Book, mortality: Mortality | None = None) -> InForce:
 
 @lru_cache(maxsize=2)
 def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedBook:
+    """Before any matching."""
     found = read_in_force(book, mortality)
     policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
     _check_lives(found.name, policies, mortality)
-    if exact := len(policies) <= book.max_cohorts:
-        members = list(np.arange(len(policies))[:, None])
-        cohorts = [exact_cohort(row["policy"], row, mortality) for row in policies.iter_rows(named=True)]
-    else:
-        products = policies["product"]
-        remaining = (policies["term"] - policies["years_in_force"]).to_numpy()
-        members = group(policies, book.max_cohorts)
-        members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
+    if members := _whole(policies, book):
         cohorts = [
-            average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
-            for number, rows in enumerate(members, 1)
+            exact_cohort(policies["policy"][int(rows[0])], policies[rows], mortality) for rows in members
         ]
-    notes = (*found.notes, *_notes(policies, cohorts, exact))
+        points = None
+    else:
+        products, groups = policies["product"], kinds(policies)
+        remaining = (policies["term"] - policies["years_in_force"]).to_numpy()
+        wanted = book.cohorts or max(_USUAL_COHORTS, _COHORTS_PER_KIND * len(groups))
+        members = group(policies, groups, min(wanted, book.max_cohorts))
+        members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
+        cohorts, points = [], np.empty(len(policies), dtype=np.int64)
+        for number, rows in enumerate(members, 1):
+            cohort, places = average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
+            points[rows] = places + sum(len(earlier.account) for earlier in cohorts)
+            cohorts.append(cohort)
+    notes = (*found.notes, *_notes(policies, cohorts, points is None))
     warnings = (*found.warnings, *_warnings(policies, left_out, len(cohorts), book))
-    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings)
+    return GroupedBook(policies, tuple(cohorts), tuple(members), points, left_out, notes, warnings)
+
+
+def _whole(policies: pl.DataFrame, book: Book) -> list[Ints]:
+    """Each cohort's rows if every row can be a model point on its own terms, and otherwise none."""
+    if len(policies) <= book.max_cohorts:
+        return list(np.arange(len(policies))[:, None])
+    sets = alike(policies)
+    fits = len(sets) <= book.max_cohorts and (sets.list.len() <= book.model_points).all()
+    return [rows.to_numpy() for rows in sets] if fits else []
+
+
+def _proxy(study: Study, book: GroupedBook) -> Proxy:
+    term = max(cohort.contract.remaining_term for cohort in book.cohorts)
+    opening = opening_market(study, study.simulation.horizon or term)
+    model = opening.fitted.model
+    today = {
+        "variance": model.variance.model_copy(update={"initial": opening.variance}),
+        "rate": model.rate.model_copy(update={"initial": opening.rate}),
+    }
+    return Proxy(replace(opening.fitted, model=model.model_copy(update=today)), study.lapse)
+
+
+@lru_cache(maxsize=2)
+def _matched(book: GroupedBook, mortality: Mortality | None, proxy: Proxy) -> GroupedBook:
+    assert book.points is not None
+    cohorts, match = matched(book.policies, book.cohorts, book.points, mortality, proxy)
+    return replace(book, cohorts=tuple(cohorts), match=match)
 
 
 def _left_out(found: InForce, book: Book) -> pl.DataFrame:
@@ -128,7 +171,9 @@ def _notes(policies: pl.DataFrame, cohorts: list[Cohort], exact: bool) -> Iterat
         yield (
             f"The {len(policies):,} rows are grouped into {len(cohorts):,} cohorts with "
             f"{sum(len(cohort.account) for cohort in cohorts):,} model points. A cohort has its policies' "
-            "mean terms and survival, weighted by amount, and its contract dates on whole months."
+            "mean terms and survival, weighted by amount, and its contract dates on whole months. The model "
+            "points' amounts are scaled to match the policies' value and Greeks, with each product's "
+            "totals kept."
         )
     if sum(cohort.contract.fund.tracking_error > 0 for cohort in cohorts) > 1:
         yield "On a path all funds' tracking errors move together, so fund_basis has no diversification."

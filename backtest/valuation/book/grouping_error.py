@@ -1,92 +1,87 @@
 """The grouped book against its policies valued one by one, on the same grid."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.averaging import exact_cohort, model_points, rebased
-from backtest.inputs.book.grouping import amounts
+from backtest.inputs.book import proxy
+from backtest.inputs.book.averaging import exact_cohort
+from backtest.inputs.book.grouping import alike, amounts
 from backtest.inputs.book.loading import GroupedBook
+from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import FIGURES, CohortValuation
-from backtest.valuation.greeks import Position
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
 from market_data.base.threads import Mapper
 
-_FINE_POINTS = 60
 _NEGLIGIBLE = 1e-12
+_INDEX_ORDER = {"benefits_delta": 1, "delta": 1, "gimmel": 2}
 
 
+@dataclass(frozen=True)
 class GroupingCheck:
-    """Values every row, or a sample drawn in proportion to the benefit base.
+    """Values every row, or a sample drawn in proportion to the benefit base."""
 
-    A sampled row is compared with itself on its cohort's surface, which isolates the error of averaging the
-    terms. That of merging rows into model points needs no sample: the surface is read at many more points.
-    """
+    study: Study
+    book: GroupedBook
+    market: Placed
+    mapper: Mapper
 
-    def __init__(self, study: Study, book: GroupedBook) -> None:
-        assert study.book is not None
-        self._study, self._book, self._amounts = study, book, amounts(book.policies)
-        size, rows = 0 if book.exact else study.book.check_policies, len(book.policies)
-        self._whole = size == "all" or size >= rows
-        self._rows = np.arange(rows)
-        if size != "all" and not self._whole:
-            self._rows = np.random.default_rng(0).choice(rows, size, p=self._amounts / self._amounts.sum())
-        self._drawn = [np.flatnonzero(np.isin(self._rows, members)) for members in book.members]
-
-    def positions(self, number: int, at: Position) -> list[Position]:
-        """Where the check reads this cohort's surface: at fine points, then at each row drawn from it."""
-        if self._whole or not self._rows.size:
-            return []
-        rows = self._book.members[number]
-        members = rebased(self._book.policies[rows])
-        drawn = members[np.searchsorted(rows, self._rows[self._drawn[number]])]
-        singles = [model_points(row, 1) for row in drawn.iter_slices(1)]
-        return [_holding(at, *points) for points in (model_points(members, _FINE_POINTS), *singles)]
-
-    def table(self, market: Placed, values: Sequence[Floats], mapper: Mapper) -> pl.DataFrame:
-        """`values` has each cohort's figures at its own position, then at `positions`."""
-        if not self._rows.size:
+    def table(self, grouped: Floats) -> pl.DataFrame:
+        """`grouped` has the figures of all the model points together."""
+        assert self.study.book is not None
+        policies, size = self.book.policies, self.study.book.check_policies
+        if self.book.exact or not size:
             return pl.DataFrame()
-        grouped = np.sum([found[0] for found in values], axis=0)
-        rows, places = np.unique(self._rows, return_inverse=True)
-        valuations = [self._alone(row, market) for row in rows.tolist()]
-        alone = np.concatenate(list(mapper(CohortValuation.figures, valuations)))[places]
-        exact, error = (alone.sum(axis=0), 0 * grouped) if self._whole else self._estimate(alone, values)
-        size = np.where(np.abs(exact) > _NEGLIGIBLE * self._amounts.sum(), np.abs(exact), np.nan)
+        if size == "all" or size >= len(policies):
+            cohorts = [exact_cohort("", policies[rows], self.study.mortality) for rows in alike(policies)]
+            exact, error, checked = self._valued(cohorts).sum(axis=0), 0 * grouped, len(policies)
+        else:
+            exact, error, checked = self._estimate(size)
+        scale = np.where(np.abs(exact) > _NEGLIGIBLE * amounts(policies).sum(), np.abs(exact), np.nan)
         columns = {
             "figure": FIGURES,
             "grouped": grouped,
-            # A sample's total is usually further from the truth than the grouped one, so it is not shown.
-            "policy_by_policy": exact if self._whole else np.nan * exact,
-            "error": (grouped - exact) / size,
-            "standard_error": error / size,
-            "checked_rows": len(rows),
-            "rows": len(self._amounts),
+            # An estimate is no nearer to the truth than the grouped total, so it is not shown.
+            "policy_by_policy": exact if checked == len(policies) else np.nan * exact,
+            "error": (grouped - exact) / scale,
+            "standard_error": error / scale,
+            "checked_rows": checked,
+            "rows": len(policies),
         }
         return pl.DataFrame(columns).fill_nan(None)
 
-    def _alone(self, row: int, market: Placed) -> CohortValuation:
-        cohort = exact_cohort("", self._book.policies.row(row, named=True), self._study.mortality)
-        at = _holding(
-            market.position, cohort.account, cohort.benefit_base, cohort.policies, cohort.death_base
-        )
-        return CohortValuation(replace(market, cohort=cohort, position=at), self._study.lapse)
+    def _estimate(self, size: int) -> tuple[Floats, Floats, int]:
+        """The policy-by-policy total, its standard error, and the number of rows valued.
 
-    def _estimate(self, alone: Floats, values: Sequence[Floats]) -> tuple[Floats, Floats]:
-        """The policy-by-policy total and its standard error."""
-        gaps = alone.copy()
-        for drawn, found in zip(self._drawn, values, strict=True):
-            gaps[drawn] -= found[2:]
-        gaps *= self._amounts.sum() / self._amounts[self._rows, None]
-        fine = np.sum([found[1] for found in values], axis=0)
-        return fine + gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / np.sqrt(len(gaps))
+        The proxy model has the total but for its own small error, and the sample has only to find that.
+        """
+        book, match, bases = self.book, self.book.match, amounts(self.book.policies)
+        assert match is not None
+        # At even steps through the cohorts, so each product has its share, and neighbours show the noise.
+        order = np.concatenate(book.members)
+        marks = (np.arange(size) + np.random.default_rng(0).random(size)) * bases.sum() / size
+        rows, places = np.unique(order[np.searchsorted(np.cumsum(bases[order]), marks)], return_inverse=True)
+        cohorts = [exact_cohort("", book.policies[row], self.study.mortality) for row in rows.tolist()]
+        missed = self._valued(cohorts) - self._as_figures(np.concatenate(match.proxy.figures(cohorts)))
+        gaps = (bases.sum() * missed / bases[rows, None])[places]
+        variance = (np.diff(gaps, axis=0) ** 2).mean(axis=0) / (2 * size)
+        variance += self._as_figures(match.standard_error) ** 2
+        return self._as_figures(match.total) + gaps.mean(axis=0), np.sqrt(variance), len(rows)
 
+    def _as_figures(self, of_proxy: Floats) -> Floats:
+        orders = np.array([_INDEX_ORDER.get(name, 0) for name in FIGURES])
+        columns = [proxy.FIGURES.index(name) for name in FIGURES]
+        return np.asarray(of_proxy[..., columns] / self.market.position.index**orders)
 
-def _holding(
-    at: Position, account: Floats, base: Floats, policies: Floats, death_base: Floats | None
-) -> Position:
-    return replace(at, account=account, benefit_base=base, policies=policies, death_base=death_base)
+    def _valued(self, cohorts: list[Cohort]) -> Floats:
+        valuations = []
+        for cohort in cohorts:
+            held = {
+                key: getattr(cohort, key) for key in ("account", "benefit_base", "policies", "death_base")
+            }
+            placed = replace(self.market, cohort=cohort, position=replace(self.market.position, **held))
+            valuations.append(CohortValuation(placed, self.study.lapse))
+        return np.concatenate(list(self.mapper(CohortValuation.figures, valuations)))

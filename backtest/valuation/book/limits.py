@@ -23,7 +23,10 @@ def grouping_warnings(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
         if abs(row["error"]) > limit + _STANDARD_ERRORS * row["standard_error"]
     ]
     if large:
-        yield f"Grouping the book causes an error of {', '.join(large)}. Raise book.max_cohorts."
+        yield (
+            f"Grouping the book causes an error of {', '.join(large)}. Raise book.cohorts, and "
+            "book.max_cohorts to allow it."
+        )
 
 
 def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
@@ -35,14 +38,14 @@ def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
 def grouping_notes(errors: pl.DataFrame) -> Iterator[str]:
     """What the table of errors does not show."""
     hidden = [
-        f"{_STANDARD_ERRORS * row['standard_error']:.0%} in {name}"
+        f"{_STANDARD_ERRORS * row['standard_error']:.1%} in {name}"
         for name, limit, row in _judged(errors)
         if _STANDARD_ERRORS * row["standard_error"] > limit
     ]
     if hidden:
         yield (
-            "The sample that checks the grouping finds gross errors only. Its own noise can reach "
-            f'{", ".join(hidden)}, so do not quote its estimates: set book.check_policies = "all".'
+            "The sample that checks the grouping could miss an error that is over its limit. Its own noise "
+            f'can reach {", ".join(hidden)}. Raise book.check_policies, or set it to "all".'
         )
     totals = {row["figure"]: abs(row["grouped"]) for row in errors.to_dicts()}
     if totals and totals["value"] < 0.25 * totals["benefits"]:

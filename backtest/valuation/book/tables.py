@@ -1,7 +1,9 @@
 """Value and Gimmel by product and cohort, and the grouping's error, as tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from backtest.inputs.book.loading import GroupedBook, grouped
@@ -16,17 +18,21 @@ from market_data.base.threads import Mapper, in_threads
 _AMOUNTS = ("policies", "account", "benefit_base")
 
 
-def book_tables(study: Study, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
-    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`."""
+def book_tables(
+    study: Study, mapper: Mapper = in_threads, values: Sequence[Floats] = ()
+) -> dict[str, pl.DataFrame]:
+    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`.
+
+    `values` are each cohort's figures by model point, if they are known already.
+    """
     book, placed = grouped(study), place(study)
-    check = GroupingCheck(study, book)
-    valuations = [
-        CohortValuation(at, study.lapse, check.positions(number, at.position))
-        for number, at in enumerate(placed)
-    ]
-    values = list(mapper(CohortValuation.figures, valuations))
-    cohorts = pl.DataFrame([_cohort_row(book, number, found[0]) for number, found in enumerate(values)])
-    errors = check.table(placed[0], values, mapper)
+    values = values or list(
+        mapper(CohortValuation.figures, [CohortValuation(at, study.lapse) for at in placed])
+    )
+    cohorts = pl.DataFrame(
+        [_cohort_row(book, number, found.sum(axis=0)) for number, found in enumerate(values)]
+    )
+    errors = GroupingCheck(study, book, placed[0], mapper).table(np.concatenate(values).sum(axis=0))
     tables = {
         "book_products": cohorts.group_by("product", maintain_order=True).agg(
             pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()

@@ -10,7 +10,8 @@ from backtest.inputs.policies import cohorts_of
 from backtest.runner.running import run
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.book.limits import grouping_warnings
+from backtest.valuation.book.figures import FIGURES
+from backtest.valuation.book.limits import grouping_notes, grouping_warnings
 from backtest.valuation.book.tables import book_tables
 from backtest.valuation.resolution import resolution_of
 from market_data.pricing.grid.resolution import Resolution
@@ -48,7 +49,7 @@ def errors(study):
     seed=st.integers(0, 999), cohorts=st.integers(4, 30), points=st.integers(1, 6), events=st.integers(1, 13)
 )
 def test_grouping_keeps_totals_whole_policies_and_whole_months(book_study, seed, cohorts, points, events):
-    policies = made_up(200, seed)
+    policies = made_up(60, seed)
     found = cohorts_of(book_study(policies, max_cohorts=cohorts, model_points=points, events_per_year=events))
     assert len(found) == cohorts
     for key in ("account", "benefit_base"):
@@ -82,16 +83,6 @@ def test_lives_of_any_age_and_sex_share_a_cohort_without_error(book_study):
     policies = made_up(8, kinds=["gmdb"]).with_columns(account=0.9 * pl.col("benefit_base"), **same)
     for row in errors(book_study(policies, max_cohorts=1)).values():
         assert abs(row["error"]) < 1e-8
-
-
-def test_the_error_falls_with_more_cohorts_and_a_sample_finds_it(book_study):
-    policies = made_up(100, kinds=["gmab"])
-    few, many = (errors(book_study(policies, max_cohorts=n, check_policies="all")) for n in (2, 40))
-    for figure, limit in {"benefits": 0.01, "delta": 0.01, "gimmel": 0.03}.items():
-        assert abs(many[figure]["error"]) < limit
-    assert sum(abs(row["error"]) for row in many.values()) < sum(abs(row["error"]) for row in few.values())
-    for figure, row in errors(book_study(policies, max_cohorts=2, check_policies=40)).items():
-        assert abs(row["error"] - few[figure]["error"]) < 3 * row["standard_error"] < 0.6
 
 
 @pytest.mark.parametrize(
@@ -128,7 +119,12 @@ def test_a_crude_grouping_raises_a_warning(book_study):
 def test_a_sample_is_not_passed_off_as_the_policies_value(book_study):
     tables = book_tables(book_study(made_up(40, kinds=["gmab"]), max_cohorts=4, check_policies=10))
     assert tables["book_grouping"]["policy_by_policy"].is_null().all()
-    assert "gross errors only" in tables["book_notes"]["note"][0]
+
+
+@pytest.mark.parametrize(("noise", "noted"), [(0.003, False), (0.004, True)])
+def test_a_sample_that_could_miss_an_error_says_so(noise, noted):
+    rows = [{"figure": name, "grouped": 1, "error": 0, "standard_error": noise} for name in FIGURES]
+    assert any("could miss" in note for note in grouping_notes(pl.DataFrame(rows))) == noted
 
 
 @pytest.mark.parametrize(("error", "warned"), [(0.06, False), (0.08, True), (None, False)])

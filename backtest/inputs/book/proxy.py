@@ -1,0 +1,255 @@
+"""A proxy model that values a contract about fifty times as fast as the grid.
+
+It works backwards in moneyness alone, with the contracts' and the lapse model's own rules. Each period's
+return is independent of the last, and such that the return from today to a date has the market model's
+distribution. So a plain put is exact, and other guarantees are close, with much the same error for
+like policies. No figure of it is shown: it serves to compare a book with its model points.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, pairwise
+
+import numpy as np
+
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Contract, Outcome
+from backtest.liability.lapse import NO_LAPSE, Lapse, cell_share
+from backtest.liability.projection import lapse_state
+from market_data.base.arrays import Complexes, Floats, Ints
+from market_data.base.threads import in_threads
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.axes import MoneynessAxis
+from market_data.pricing.grid.claims import slice_matrix
+from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.grid.sampling import reading
+from market_data.pricing.options import riccati
+from market_data.world.paths import MarketState
+
+FIGURES = (
+    "benefits", "benefits_delta", "value", "delta", "gimmel",
+    "gamma", "vega", "rho", "no_lapse", "no_lapse_delta", "fall", "rise",
+)  # fmt: skip
+"""Deltas and gammas are for an index of 1. The last two are the change in value if it moves by `_MOVE`."""
+
+_MOVE = 0.25
+_VALUE, _BENEFITS, _HIGHER_VARIANCE, _HIGHER_RATE, _STATIC, _NO_LAPSE = range(_LAYERS := 6)
+_BUMP = 1e-4
+_STEPS = (0.025, 0.05)
+"""In log moneyness, for near dates and for far ones."""
+_HIGHEST = 2.0
+_RUN = 4
+"""So many dates are near. Later ones, in runs of so many, share a distribution of returns."""
+_COVERS = tuple((np.linspace(0, 1, 6) ** 1.3).tolist())
+"""The death bases that are solved for, as shares of a cohort's highest."""
+_AT_ONCE = 96
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """The model of `fitted` starts from the opening variance and rate."""
+
+    fitted: FittedModel
+    lapse: Lapse
+
+    def figures(self, cohorts: Sequence[Cohort]) -> list[Floats]:
+        """For each cohort, a row for all policies of each model point and a column for each of `FIGURES`."""
+        by_nodes = defaultdict(list)
+        for cohort in cohorts:
+            by_nodes[_lowest(cohort.contract), (1.0,) if cohort.death_base is None else _COVERS].append(
+                cohort
+            )
+        tasks = []
+        for (low, covers), alike in by_nodes.items():
+            alike.sort(key=lambda cohort: -len(cohort.death_shares()))
+            size = _AT_ONCE // len(covers)
+            tasks += [(alike[start : start + size], covers, low) for start in range(0, len(alike), size)]
+        solved = in_threads(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks)
+        found = dict(zip(chain(*(task[0] for task in tasks)), chain(*solved), strict=True))
+        return [found[cohort] for cohort in cohorts]
+
+
+class _Induction:
+    """Cohorts, longest first, go back together from their nth date. Values are per unit of base, with the
+    axes layer, cohort, cover and moneyness. The first moneyness is an empty account.
+    """
+
+    def __init__(self, proxy: Proxy, cohorts: Sequence[Cohort], covers: tuple[float, ...]) -> None:
+        self._fitted, self._cohorts, self._covers = proxy.fitted, cohorts, covers
+        self._lapse, self._static = proxy.lapse.on("dynamic"), proxy.lapse.on("static")
+        self._dates = [cohort.contract.dates() for cohort in cohorts]
+        self._counts = np.array([len(dates) for dates in self._dates])
+        self._beta, self._tracking_error = np.array(
+            [(cohort.contract.fund.beta, cohort.contract.fund.tracking_error) for cohort in cohorts]
+        ).T[..., None]
+        self._most_cover = np.array([max(_cover(cohort).max(), 1e-9) for cohort in cohorts])
+        self._held: dict[int, tuple[int, Floats, Floats]] = {}
+        self._static_shares: dict[tuple[int, float, bool, int], Floats] = {}
+
+    def figures(self, low: float) -> list[Floats]:
+        # The grids lend their Fourier series in moneyness. Their other axes go unused.
+        covering = Grid.covering(self._fitted, Resolution(), 1.0, (low, _HIGHEST))
+        near, far = (replace(covering, moneyness=MoneynessAxis(low, _HIGHEST, step)) for step in _STEPS)
+        after, axis = np.zeros((_LAYERS, 0)), far.moneyness
+        longest = self._counts[0]
+        edges = [*range(min(_RUN, longest)), *range(_RUN, longest, _RUN), longest]
+        for first, stop in reversed(list(pairwise(edges))):
+            grid = near if first < _RUN else far
+            growth = self._growth(grid.powers, first, stop)
+            for step in reversed(range(first, stop)):
+                before = self._before(step, np.exp(grid.moneyness.nodes), after, axis)[..., None, None]
+                spectrum = grid.spectrum(before[:, :, :, 1:], before[:, :, :, 0])
+                spectrum *= growth[:, : before.shape[1], None, :, None, None]
+                axis = grid.moneyness
+                after = grid.values(spectrum, axis.core)[..., 0, 0]
+        return self._read(near, spectrum)
+
+    def _growth(self, z: Complexes, first: int, stop: int) -> Complexes:
+        """What one of these dates' periods multiplies each power z of moneyness by, in each layer."""
+        counts = np.minimum(self._counts[self._counts > first], stop)
+        times = [
+            [dates[step].time if step >= 0 else 0.0 for step in (first - 1, count - 1)]
+            for dates, count in zip(self._dates, counts.tolist(), strict=False)
+        ]
+        start, end = (self._log_transform(z, own) for own in np.array(times).T)
+        whole, per_variance, per_rate = (end - start) / (counts - first)[:, None]
+        growth = np.repeat(np.exp(whole)[None], _LAYERS, axis=0)
+        growth[_HIGHER_VARIANCE] *= 1 + _BUMP * per_variance
+        growth[_HIGHER_RATE] *= 1 + _BUMP * per_rate
+        return growth
+
+    def _log_transform(self, z: Complexes, times: Floats) -> Complexes:
+        """ln E[discounted growth^z] of each fund up to its time, and its slopes in the variance and rate."""
+        fitted, model, years = self._fitted, self._fitted.model, times[:, None]
+        beta, error = self._beta[: len(times)], self._tracking_error[: len(times)]
+        scales = (
+            np.array([[fitted.mean_scale(0.0, time)] for time in times.tolist()]) if fitted.scales else 1.0
+        )
+        heston, exposure, convexity = model.variance, beta * np.sqrt(scales), (z * z - z) / 2
+        tilt = heston.rho * heston.sigma * exposure * z
+        level, per_variance = riccati(heston, exposure**2 * convexity, tilt, years)
+        of_rate, per_rate = riccati(model.rate, z - 1, 0.0, years)
+        level += of_rate + per_variance * heston.initial + per_rate * model.rate.initial
+        level += years * error**2 * convexity + (z - 1) * fitted.shifts(0.0, times)
+        if model.jumps:
+            level += years * (model.jumps.growth_rate(beta * z) - z * model.jumps.growth_rate(beta + 0j))
+        return np.stack([level, per_variance, per_rate])
+
+    def _before(self, step: int, nodes: Floats, after: Floats, after_axis: MoneynessAxis) -> Floats:
+        """The values just before each cohort's date of this number, from those just after it."""
+        live, model = int((self._counts > step).sum()), self._fitted.model
+        moneyness = np.append(0.0, nodes)
+        ones, dates = np.ones_like(moneyness), [dates[step] for dates in self._dates[:live]]
+        times = np.array([[date.time] for date in dates])
+        variances, rates = (
+            own.theta + (own.initial - own.theta) * np.exp(-own.kappa * times)
+            for own in (model.variance, model.rate)
+        )
+        covers = self._most_cover[:, None, None] * np.array(self._covers)[:, None]
+        outcomes = [
+            cohort.on_date(date, moneyness, ones, cover if len(cover) > 1 else None, rate, self._fitted)
+            for cohort, date, cover, rate in zip(self._cohorts, dates, covers, rates, strict=False)
+        ]
+
+        def stacked(name: str) -> Floats:
+            return np.array([getattr(outcome, name) for outcome in outcomes]).reshape(live, -1, len(ones))
+
+        base, going_on = stacked("benefit_base"), after.shape[1]
+        remaining = np.zeros((_LAYERS, live, len(self._covers), len(ones)))
+        if going_on:
+            whose = np.arange(going_on)[:, None, None]
+            cover = stacked("death_base") / base / covers[:live, -1:] if len(self._covers) > 1 else base
+            ratio = stacked("account") / base
+            remaining[:, :going_on] = base[:going_on] * self._at(
+                after, after_axis, whose, ratio[:going_on], cover[:going_on]
+            )
+
+        shares = np.zeros_like(remaining)
+        dynamic, static = shares[_VALUE], shares[_STATIC]
+        guide = remaining[_NO_LAPSE if self._lapse.decides_on() == NO_LAPSE else _VALUE]
+        for number, (date, outcome) in enumerate(zip(dates, outcomes, strict=True)):
+            # Far off, a policy year's lapses are worked out once.
+            held = self._held.get(number)
+            if held is None or held[0] != date.policy_year or step < _RUN:
+                market = MarketState(date.time, ones, variances[number], rates[number], ones)
+                held = (date.policy_year, *self._shares(number, step, outcome, market, guide[number]))
+                if not (date.last or self._lapse.decides_on()):
+                    self._held[number] = held
+            dynamic[number], static[number] = held[1:]
+        shares[:_STATIC] = dynamic
+        shares *= stacked("moneyness") > 0
+
+        dying = np.array([cohort.dying[step] for cohort in self._cohorts[:live]])[:, None, None]
+        income = (np.arange(_LAYERS) != _BENEFITS)[:, None, None, None]
+        values = remaining + stacked("claim")
+        values -= shares * (values + income * stacked("surrender_charge"))
+        values *= 1 - dying
+        values += dying * stacked("death_claim") - income * stacked("fee")
+        return values
+
+    def _shares(
+        self, number: int, step: int, outcome: Outcome, market: MarketState, remaining: Floats
+    ) -> tuple[Floats, Floats]:
+        """Those that lapse on the dynamic basis and on the static one."""
+        cohort, date = self._cohorts[number], self._dates[number][step]
+        state = lapse_state(cohort, date, outcome, np.ones(1), market, self._fitted, remaining)
+        state = replace(state, switch=partial(cell_share, axis=-1))
+        if (
+            key := (date.policy_year, date.exposure, date.last, state.charge_years)
+        ) not in self._static_shares:
+            self._static_shares[key] = self._static.share(state)
+        return self._lapse.share(state), self._static_shares[key]
+
+    def _at(
+        self, values: Floats, axis: MoneynessAxis, whose: Ints, moneyness: Floats, cover: Floats
+    ) -> Floats:
+        """Each layer of `values` for these cohorts, moneyness and share of the highest cover."""
+        layers, cohorts, covers, nodes = values.shape
+        matrix = reading(axis, moneyness.ravel(), np.broadcast_to(whose, moneyness.shape).ravel(), cohorts)
+        found = (matrix @ values.transpose(1, 3, 0, 2).reshape(cohorts * nodes, -1)).T
+        found = found.reshape(layers, covers, *moneyness.shape)
+        if covers == 1:
+            return found[:, 0]
+        return np.einsum("lc...,...c->l...", found, slice_matrix(self._covers, cover))
+
+    def _read(self, grid: Grid, spectrum: Complexes) -> list[Floats]:
+        cohorts, axis, z = self._cohorts, grid.moneyness, grid.powers
+        sizes = [len(cohort.account) for cohort in cohorts]
+        whose = np.repeat(np.arange(len(cohorts)), sizes)
+        amounts = np.concatenate([cohort.policies * cohort.benefit_base for cohort in cohorts])
+        moneyness = np.concatenate([cohort.account / cohort.benefit_base for cohort in cohorts])
+        cover, beta = (
+            np.concatenate(list(map(_cover, cohorts))) / self._most_cover[whose],
+            self._beta[whose, 0],
+        )
+        # As on the grid, the shortest waves fade out, or a kink that is due soon would ring in gamma.
+        fading = np.sin(np.pi / 2 * np.minimum(3 * (1 - z.imag / z.imag[-1]), 1.0)) ** 2
+
+        def at(factor: Complexes | float, move: float = 0.0) -> Floats:
+            values = grid.values(spectrum * (factor * fading)[:, None, None], axis.core)[..., 0, 0]
+            return amounts * self._at(values, axis, whose, moneyness * (1 + beta * move), cover)
+
+        value, delta, gamma = at(1.0), beta * at(z), beta**2 * at(z * (z - 1))
+        vega, rho = (value[[_HIGHER_VARIANCE, _HIGHER_RATE]] - value[_VALUE]) / _BUMP
+        fall, rise = (at(1.0, move)[_VALUE] - value[_VALUE] for move in (-_MOVE, _MOVE))
+        figures = [
+            value[_BENEFITS], delta[_BENEFITS], value[_VALUE], delta[_VALUE], gamma[_VALUE] - gamma[_STATIC],
+            gamma[_VALUE], vega, rho, value[_NO_LAPSE], delta[_NO_LAPSE], fall, rise,
+        ]  # fmt: skip
+        return np.split(np.transpose(figures), np.cumsum(sizes[:-1], dtype=int))
+
+
+def _lowest(contract: Contract) -> float:
+    """A log moneyness below the smallest fixed amount taken from the account, where it runs empty."""
+    fee = contract.rider_fee / contract.events_per_year * (contract.rider_fee_on == "benefit_base")
+    least = min(amount for amount in (0.2, fee, *map(contract.withdrawal, contract.dates())) if amount > 0)
+    return max(math.floor(math.log(least) - 0.7), -9)
+
+
+def _cover(cohort: Cohort) -> Floats:
+    """Each model point's death base over its benefit base."""
+    return (0.0 if cohort.death_base is None else cohort.death_base) / cohort.benefit_base
