@@ -1,13 +1,16 @@
 """Greeks on ever finer grids, until they stop moving."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
+from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
+from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
-from backtest.valuation.series import Series
+from backtest.valuation.series import Known, Series, series_at
 from market_data.base.threads import in_threads
 from market_data.pricing.grid.resolution import Resolution
 
@@ -48,11 +51,13 @@ def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
     Errors fall at least with its square, so a third of the last change is taken as what is left.
     """
     first, *steps = _steps(cohorts[0].resolution)
-    figures, *_ = _solve([cohort.with_step(first) for cohort in cohorts], lapse)
+    # What a death base adds has a coarse grid of its own, which several steps share.
+    known: defaultdict[tuple[Cohort, Lapse], Known] = defaultdict(dict)
+    figures, *_ = _solve([cohort.with_step(first) for cohort in cohorts], lapse, known)
     small, index = _SMALL * total_base(cohorts), cohorts[0].position.index
     for step in steps:
         before, refined = figures, [cohort.with_step(step) for cohort in cohorts]
-        figures, spreads, series = _solve(refined, lapse)
+        figures, spreads, series = _solve(refined, lapse, known)
         sizes = {key: abs(figures[key]) + small / index ** _INDEX_ORDER.get(key[1], 0) for key in figures}
         errors = {key: abs(figures[key] - before[key]) / 3 for key in figures}
         if all(errors[key] <= AIM * sizes[key] for key in figures):
@@ -76,13 +81,18 @@ def _steps(resolution: Resolution) -> list[float]:
     return [step * factor for factor in ((4, 2, 1, 0.5) if step == Resolution().moneyness_step else (2, 1))]
 
 
-def _solve(cohorts: Sequence[Placed], lapse: Lapse) -> tuple[Figures, Figures, dict[Lapse, list[Series]]]:
+def _solve(
+    cohorts: Sequence[Placed], lapse: Lapse, known: Mapping[tuple[Cohort, Lapse], Known]
+) -> tuple[Figures, Figures, dict[Lapse, list[Series]]]:
     """The figures, the spreads of their series, and the series."""
 
     def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks, Series]:
-        cohort, model = task
-        series = cohort.series(cohort.grid, model)
-        return *read_greeks(series, cohort.position), series
+        placed, model = task
+        cohort, at = placed.cohort, placed.position
+        series = series_at(placed.grid, LiabilityClaim(cohort, model), [at.time], known[cohort, model])[
+            at.time
+        ]
+        return *read_greeks(series, at), series
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     results = in_threads(solved, list(product(cohorts, models)))

@@ -11,6 +11,8 @@ from market_data.base.errors import InputError
 from market_data.pricing.grid.claims import Claim, slice_matrix, solve_backwards
 from market_data.pricing.grid.grid import Grid
 
+Known = dict[tuple[Grid, tuple[float, ...]], dict[float, Complexes]]
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -42,10 +44,18 @@ class Series:
         return replace(self, pieces=pieces)
 
 
-def series_at(grid: Grid, claim: LiabilityClaim, times: Iterable[float]) -> dict[float, Series]:
-    """The liability at each time. It is zero from the last contract date on."""
-    wanted, pieces = sorted(set(times)), claim.pieces(grid)
-    solved = [(own, dict(_spectra(own, piece, wanted)), piece.slices) for own, piece in pieces]
+def series_at(
+    grid: Grid, claim: LiabilityClaim, times: Iterable[float], known: Known | None = None
+) -> dict[float, Series]:
+    """The liability at each time. It is zero from the last contract date on.
+
+    `known` keeps the pieces of one claim, at these times, for when it is solved on another grid.
+    """
+    wanted, known, solved = sorted(set(times)), {} if known is None else known, []
+    for own, piece in claim.pieces(grid):
+        if (own, piece.slices) not in known:
+            known[own, piece.slices] = dict(_spectra(own, piece, wanted))
+        solved.append((own, known[own, piece.slices], piece.slices))
     return {
         time: Series(time, tuple((own, spectra[time], slices) for own, spectra, slices in solved))
         for time in wanted

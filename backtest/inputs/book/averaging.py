@@ -31,21 +31,19 @@ class Survival(Mortality):
 def exact_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None) -> Cohort:
     """Rows that are `alike`, each a model point just as a study with that `[contract]` has it."""
     row = members.row(0, named=True)
-    account, base, policies = (
-        np.array(members[key], float) for key in ("account", "benefit_base", "policies")
-    )
-    death_base = None if row["death_base"] is None else np.array(members["death_base"], float)
-    lives, female = (
-        mortality and mortality.of(row["female"]),
-        None if row["female"] is None else 1.0 * row["female"],
-    )
-    return Cohort(name, contract_of(row), lives, account, base, policies, death_base, female)
+    female = None if row["female"] is None else float(row["female"])
+    lives = mortality and mortality.of(row["female"])
+    return Cohort(name, contract_of(row), lives, **as_points(members), female=female)
 
 
-def average_cohort(
-    name: str, members: pl.DataFrame, mortality: Mortality | None, points: int
-) -> tuple[Cohort, Ints]:
-    """With each member's model point. Terms and survival are weighted means, and totals are kept exactly."""
+def as_points(members: pl.DataFrame) -> dict[str, Any]:
+    """The amounts of a cohort that has a model point for each of these rows."""
+    columns = (members[key] for key in ("account", "benefit_base", "policies", "death_base"))
+    return {own.name: None if own.has_nulls() else own.to_numpy().astype(np.float64) for own in columns}
+
+
+def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
+    """Terms and survival are weighted means; total policies, accounts and bases are kept exactly."""
     bases, accounts = amounts(members), (members["policies"] * members["account"]).to_numpy()
     accounts = accounts if accounts.any() else bases
     terms = members.row(0, named=True)
@@ -64,7 +62,7 @@ def average_cohort(
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
     terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
     places = _model_points(members, points)
-    policies = np.bincount(places, members["policies"])
+    policies = np.bincount(places, members["policies"]).astype(np.float64)
     account, base, death_bases = (
         np.bincount(places, members["policies"] * members[key].fill_null(0)) / policies
         for key in ("account", "benefit_base", "death_base")
@@ -75,7 +73,7 @@ def average_cohort(
     contract = contract_of(terms | {"policies": total})
     survival = mortality and _survival(members, contract, mortality)
     female = None if members["female"].has_nulls() else _mean(members["female"].cast(pl.Float64), bases)
-    return Cohort(name, contract, survival, account, base, policies, death_base, female), places
+    return Cohort(name, contract, survival, account, base, policies, death_base, female)
 
 
 def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -> dict[str, Any]:

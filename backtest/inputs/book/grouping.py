@@ -32,17 +32,9 @@ def kinds(policies: pl.DataFrame) -> list[Ints]:
     return [rows.to_numpy() for rows in found]
 
 
-def group(policies: pl.DataFrame, groups: list[Ints], cohorts: int) -> list[Ints]:
-    """The rows of each cohort. There are more than `cohorts` only if there are more `groups`."""
-    return divide(_features(policies), amounts(policies), groups, cohorts)
-
-
-def strata(policies: pl.DataFrame, points: Ints, wanted: int) -> list[Ints]:
-    """Rows of like value: each model point's, divided further. Here moneyness counts for as much as term."""
-    moneyness = (policies["account"] / policies["benefit_base"]).log1p().to_numpy()
-    order = np.argsort(points, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(points[order])) + 1)
-    return divide(np.vstack([_features(policies), moneyness / 0.08]), amounts(policies), groups, wanted)
+def group(policies: pl.DataFrame, groups: list[Ints], wanted: int) -> list[Ints]:
+    """The rows of `groups`, divided by their terms. There are more than `wanted` only if there were."""
+    return divide(_features(policies), amounts(policies), groups, wanted)
 
 
 def renewals_left() -> pl.Expr:

@@ -36,18 +36,13 @@ class GroupedBook:
     cohorts: tuple[Cohort, ...]
     members: tuple[Ints, ...]
     """Each cohort's rows of `policies`, rising."""
-    points: Ints | None
-    """Where rows are merged, each one's model point, counted through all cohorts."""
+    exact: bool
+    """Whether each row is a model point on its own terms, with nothing averaged or rounded."""
     left_out: pl.DataFrame
     """By product and reason: policies, accounts and bases."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     match: Match | None = None
-
-    @property
-    def exact(self) -> bool:
-        """Whether each row is a model point on its own terms, with nothing averaged or rounded."""
-        return self.points is None
 
 
 def grouped(study: Study) -> GroupedBook:
@@ -76,25 +71,24 @@ def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedB
     found = read_in_force(book, mortality)
     policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
     _check_lives(found.name, policies, mortality)
-    if members := _whole(policies, book):
+    members = _whole(policies, book)
+    if exact := bool(members):
         cohorts = [
             exact_cohort(policies["policy"][int(rows[0])], policies[rows], mortality) for rows in members
         ]
-        points = None
     else:
         products, groups = policies["product"], kinds(policies)
         remaining = (policies["term"] - policies["years_in_force"]).to_numpy()
         wanted = book.cohorts or max(_USUAL_COHORTS, _COHORTS_PER_KIND * len(groups))
         members = group(policies, groups, min(wanted, book.max_cohorts))
         members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
-        cohorts, points = [], np.empty(len(policies), dtype=np.int64)
-        for number, rows in enumerate(members, 1):
-            cohort, places = average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
-            points[rows] = places + sum(len(earlier.account) for earlier in cohorts)
-            cohorts.append(cohort)
-    notes = (*found.notes, *_notes(policies, cohorts, points is None))
+        cohorts = [
+            average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
+            for number, rows in enumerate(members, 1)
+        ]
+    notes = (*found.notes, *_notes(policies, cohorts, exact))
     warnings = (*found.warnings, *_warnings(policies, left_out, len(cohorts), book))
-    return GroupedBook(policies, tuple(cohorts), tuple(members), points, left_out, notes, warnings)
+    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings)
 
 
 def _whole(policies: pl.DataFrame, book: Book) -> list[Ints]:
@@ -119,8 +113,7 @@ def _proxy(study: Study, book: GroupedBook) -> Proxy:
 
 @lru_cache(maxsize=2)
 def _matched(book: GroupedBook, mortality: Mortality | None, proxy: Proxy) -> GroupedBook:
-    assert book.points is not None
-    cohorts, match = matched(book.policies, book.cohorts, book.points, mortality, proxy)
+    cohorts, match = matched(book.policies, book.cohorts, book.members, mortality, proxy)
     return replace(book, cohorts=tuple(cohorts), match=match)
 
 

@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.averaging import exact_cohort
-from backtest.inputs.book.grouping import alike, amounts, strata
+from backtest.inputs.book.averaging import as_points, exact_cohort
+from backtest.inputs.book.grouping import alike, amounts, group
 from backtest.inputs.book.proxy import FIGURES, Proxy
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import Floats, Ints
 from market_data.base.threads import single_threaded_blas
 
-MOST_VALUED = 12_000
-"""Of a book with more sets of terms than this, the proxy model values a stratified sample."""
+MOST_DATES = 900_000
+"""Of a book with more contract dates than this to value, the proxy model values a stratified sample."""
 
+_SETTING_UP = 6
+"""A contract takes as long to set up as so many dates."""
 _OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
 """An error of this share in a figure is as bad as a change of 100% in all amounts."""
 _OF_PRODUCT = 20 * _OF_BOOK
@@ -34,14 +36,15 @@ class Match:
 
 
 def matched(
-    policies: pl.DataFrame, cohorts: Sequence[Cohort], points: Ints, mortality: Mortality | None, proxy: Proxy
-) -> tuple[list[Cohort], Match]:
-    """`points` is each row's model point, counted through all cohorts. No number of policies changes."""
+    policies: pl.DataFrame, cohorts: Sequence[Cohort], members: Sequence[Ints], mortality: Mortality | None,
+    proxy: Proxy,
+) -> tuple[list[Cohort], Match]:  # fmt: skip
+    """`members` are each cohort's rows. No number of policies changes."""
     by_point = np.concatenate(proxy.figures(cohorts))
-    products = np.zeros(len(by_point), dtype=np.int64)
-    products[points] = policies["product"].rank("dense").to_numpy() - 1
-    by_row, variance = _by_row(policies, points, mortality, proxy)
-    wanted = np.stack([np.bincount(products[points], column) for column in by_row.T], axis=1)
+    of_rows = policies["product"].rank("dense").to_numpy() - 1
+    products = np.repeat([of_rows[rows[0]] for rows in members], [len(own.account) for own in cohorts])
+    by_row, variance = _by_row(policies, cohorts, members, mortality, proxy)
+    wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
     kept = np.concatenate([own.policies[:, None] * _per_policy(own) for own in cohorts])
     with single_threaded_blas():
         scales = _scales(by_point, wanted, kept, products)
@@ -64,30 +67,34 @@ def _per_policy(cohort: Cohort) -> Floats:
 
 
 def _by_row(
-    policies: pl.DataFrame, points: Ints, mortality: Mortality | None, proxy: Proxy
-) -> tuple[Floats, Floats]:
-    """Each row's figures, or what it stands for in a sample; and the variance of their total."""
-    if len(sets := alike(policies)) <= MOST_VALUED:
-        return _valued(policies, sets.to_list(), mortality, proxy), np.zeros(len(FIGURES))
+    policies: pl.DataFrame, cohorts: Sequence[Cohort], members: Sequence[Ints], mortality: Mortality | None,
+    proxy: Proxy,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """Figures by row that add up to each product's, and the variance of their total."""
+
+    def valued(rows: pl.DataFrame, sets: pl.Series) -> Floats:
+        found = np.empty((len(rows), len(FIGURES)))
+        exact = [exact_cohort("", rows[own], mortality) for own in sets]
+        found[np.concatenate(sets.to_list())] = np.concatenate(proxy.figures(exact))
+        return found
+
+    dates = np.average([len(own.death_shares()) for own in cohorts], weights=list(map(len, members)))
+    most, sets = int(MOST_DATES / (dates + _SETTING_UP)), alike(policies)
+    if len(sets) <= most:
+        return valued(policies, sets), np.zeros(len(FIGURES))
+
+    # Every row is read on its cohort's terms, and the sample finds what its own terms add.
+    by_row = np.empty((len(policies), len(FIGURES)))
+    for cohort, rows in zip(cohorts, members, strict=True):
+        (by_row[rows],) = proxy.figures([replace(cohort, **as_points(policies[rows]))])
     # Two rows from each stratum, drawn in proportion to their bases: their difference shows the noise.
     rng, bases = np.random.default_rng(0), amounts(policies)
-    groups = strata(policies, points, MOST_VALUED // 2)
-    drawn = np.concatenate([rng.choice(rows, 2, p=bases[rows] / bases[rows].sum()) for rows in groups])
-    weights = np.repeat([bases[rows].sum() / 2 for rows in groups], 2) / bases[drawn]
-    sample = policies[drawn]
-    found = weights[:, None] * _valued(sample, alike(sample).to_list(), mortality, proxy)
-    by_row = np.zeros((len(policies), len(FIGURES)))
-    np.add.at(by_row, drawn, found)
-    return by_row, ((found[::2] - found[1::2]) ** 2).sum(axis=0)
-
-
-def _valued(
-    policies: pl.DataFrame, sets: list[list[int]], mortality: Mortality | None, proxy: Proxy
-) -> Floats:
-    by_row = np.empty((len(policies), len(FIGURES)))
-    cohorts = [exact_cohort("", policies[rows], mortality) for rows in sets]
-    by_row[np.concatenate(sets)] = np.concatenate(proxy.figures(cohorts))
-    return by_row
+    strata = group(policies, list(members), most // 2)
+    drawn = np.concatenate([rng.choice(rows, 2, p=bases[rows] / bases[rows].sum()) for rows in strata])
+    weights = np.repeat([bases[rows].sum() / 2 for rows in strata], 2) / bases[drawn]
+    added = weights[:, None] * (valued(policies[drawn], alike(policies[drawn])) - by_row[drawn])
+    np.add.at(by_row, drawn, added)
+    return by_row, ((added[::2] - added[1::2]) ** 2).sum(axis=0)
 
 
 def _scales(figures: Floats, wanted: Floats, kept: Floats, products: Ints) -> Floats:

@@ -80,7 +80,8 @@ def reading(
     weights[beyond] = np.stack([1 - along, 0 * along, 0 * along, along], axis=1)
     weights[m == 0] = (1, 0, 0, 0)
     weights *= np.reshape(scale, (-1, 1))
-    return _rows(weights, np.where(m == 0, 0, first + 1) + whose * (len(x) + 1), claims * (len(x) + 1))
+    first = np.where(m == 0, 0, first + 1) + np.asarray(whose) * (len(x) + 1)
+    return _rows(weights, first, claims * (len(x) + 1))
 
 
 def _cubic(t: Floats) -> Floats:

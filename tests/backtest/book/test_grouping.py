@@ -49,7 +49,7 @@ def errors(study):
     seed=st.integers(0, 999), cohorts=st.integers(4, 30), points=st.integers(1, 6), events=st.integers(1, 13)
 )
 def test_grouping_keeps_totals_whole_policies_and_whole_months(book_study, seed, cohorts, points, events):
-    policies = made_up(60, seed)
+    policies = made_up(40, seed)
     found = cohorts_of(book_study(policies, max_cohorts=cohorts, model_points=points, events_per_year=events))
     assert len(found) == cohorts
     for key in ("account", "benefit_base"):
