@@ -72,7 +72,8 @@ def replayed(market, tmp_path_factory):
 
 
 def test_the_booked_value_is_that_of_a_fresh_valuation_on_the_days_market(market, replayed):
-    row = replayed.ledger().filter(strategy="delta_rho").row(100, named=True)
+    # On a contract date, as between them a run's account and count have not yet borne fees and lapses.
+    row = replayed.ledger().filter(strategy="delta_rho", time=0.5).row(0, named=True)
     day = market.filter(Date=row["date"])
     keys = {
         "market.history": None,
@@ -80,7 +81,8 @@ def test_the_booked_value_is_that_of_a_fresh_valuation_on_the_days_market(market
         "market.volatility": {"tenors": [30 / 365, 0.5], "vols": [day["vix"][0] / 100, day["six"][0] / 100]},
         "market.rate.initial": max(row["rate"], 0.0),
         "market.variance.initial": row["variance"],
-        "contract.account": row["account"],
+        "contract.account": row["account"] / row["in_force"],
+        "contract.policies": row["in_force"],
         "contract.years_in_force": row["time"],
     }
     fresh = backtest.value(study(market), keys).dynamic
