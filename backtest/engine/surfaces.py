@@ -115,7 +115,7 @@ class SurfaceSolver:
             raise InputError(
                 f"The valuation surfaces need at least {size / 1e9:.0f} GB, and the limit is "
                 f"{MAX_SURFACE_BYTES / 1e9:g} GB. Shorten simulation.horizon, or lower "
-                "events_per_year, book.max_cohorts or the sizes under [valuation]."
+                "events_per_year, book.cohorts or the sizes under [valuation]."
             )
         wanted = [own for each in self._liabilities.values() for own in each.pieces]
         wanted += [

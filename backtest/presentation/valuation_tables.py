@@ -115,7 +115,7 @@ def main_table(valuation: ValuationResult) -> Table:
             Column("In bp", ",.1f"),
         ],
         [[label, *cells, money.basis_points(cells[-1])] for label, cells in rows.items()],
-        " ".join([note, *_notes(valuation, "market")]),
+        " ".join([note, *_notes(valuation, "market", "opening_period")]),
         strong=range(len(main) + 1),
     )
 

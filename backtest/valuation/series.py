@@ -11,6 +11,8 @@ from market_data.base.errors import InputError
 from market_data.pricing.grid.claims import Claim, slice_matrix, solve_backwards
 from market_data.pricing.grid.grid import Grid
 
+Known = dict[tuple[Grid, tuple[float, ...]], dict[float, Complexes]]
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -33,15 +35,27 @@ class Series:
             total += (slice_matrix(slices, death_cover + 0 * m).T * found).sum(axis=0) if slices else found
         return total
 
+    def less(self, others: Iterable["Series"]) -> "Series":
+        taken = ((grid, -own, slices) for other in others for grid, own, slices in other.pieces)
+        return replace(self, pieces=(*self.pieces, *taken))
+
     def time_slope(self) -> "Series":
         pieces = tuple((grid, grid.time_slope(own, self.time), slices) for grid, own, slices in self.pieces)
         return replace(self, pieces=pieces)
 
 
-def series_at(grid: Grid, claim: LiabilityClaim, times: Iterable[float]) -> dict[float, Series]:
-    """The liability at each time. It is zero from the last contract date on."""
-    wanted, pieces = sorted(set(times)), claim.pieces(grid)
-    solved = [(own, dict(_spectra(own, piece, wanted)), piece.slices) for own, piece in pieces]
+def series_at(
+    grid: Grid, claim: LiabilityClaim, times: Iterable[float], known: Known | None = None
+) -> dict[float, Series]:
+    """The liability at each time. It is zero from the last contract date on.
+
+    `known` keeps the pieces of one claim, at these times, for when it is solved on another grid.
+    """
+    wanted, known, solved = sorted(set(times)), {} if known is None else known, []
+    for own, piece in claim.pieces(grid):
+        if (own, piece.slices) not in known:
+            known[own, piece.slices] = dict(_spectra(own, piece, wanted))
+        solved.append((own, known[own, piece.slices], piece.slices))
     return {
         time: Series(time, tuple((own, spectra[time], slices) for own, spectra, slices in solved))
         for time in wanted

@@ -146,7 +146,7 @@ def test_a_put_without_vega_gives_no_hedge_ratios():
     put = {"tenor": 0.02, "moneyness": 0.3, "rolls_per_year": 52}
     found = value(black_scholes({"type": "gmab", "term": 1}, hedge={"put": put}))
     assert found.hedge_ratios["dynamic"] is None
-    assert "hedge.put.moneyness" in repr(found)
+    assert "hedge.put.moneyness" in found.notes["hedge_ratios"]
 
 
 @pytest.mark.parametrize(("ratchet", "bp"), [(False, 35.44), (True, 64.71)])

@@ -1,0 +1,134 @@
+"""Scaling the model points, so that in the proxy model they have their policies' value and Greeks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from backtest.inputs.book.averaging import as_points, exact_cohort
+from backtest.inputs.book.grouping import alike, amounts, group
+from backtest.inputs.book.proxy import FIGURES, Proxy
+from backtest.liability.cohort import Cohort
+from backtest.liability.mortality import Mortality
+from market_data.base.arrays import Floats, Ints
+from market_data.base.threads import single_threaded_blas
+
+MOST_DATES = 900_000
+"""Of a book with more contract dates than this to value, the proxy model values a stratified sample."""
+
+_SETTING_UP = 6
+"""A contract takes as long to set up as so many dates."""
+_OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
+"""An error of this share in a figure is as bad as a change of 100% in all amounts."""
+_OF_PRODUCT = 20 * _OF_BOOK
+_MOST_SCALE = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """What a grouped book is matched to: its policies' `FIGURES` in the proxy model."""
+
+    proxy: Proxy
+    total: Floats
+    standard_error: Floats
+    """Of that total; 0 unless it is from a sample."""
+
+
+def matched(
+    policies: pl.DataFrame, cohorts: Sequence[Cohort], members: Sequence[Ints], mortality: Mortality | None,
+    proxy: Proxy,
+) -> tuple[list[Cohort], Match]:  # fmt: skip
+    """`members` are each cohort's rows. No number of policies changes."""
+    by_point = np.concatenate(proxy.figures(cohorts))
+    of_rows = policies["product"].rank("dense").to_numpy() - 1
+    products = np.repeat([of_rows[rows[0]] for rows in members], [len(own.account) for own in cohorts])
+    by_row, variance = _by_row(policies, cohorts, members, mortality, proxy)
+    wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
+    kept = np.concatenate([own.policies[:, None] * _per_policy(own) for own in cohorts])
+    with single_threaded_blas():
+        scales = _scales(by_point, wanted, kept, products)
+    edges = np.cumsum([len(cohort.account) for cohort in cohorts[:-1]], dtype=int)
+    scaled = [
+        replace(
+            own,
+            account=scale * own.account,
+            benefit_base=scale * own.benefit_base,
+            death_base=None if own.death_base is None else scale * own.death_base,
+        )
+        for own, scale in zip(cohorts, np.split(scales, edges), strict=True)
+    ]
+    return scaled, Match(proxy, wanted.sum(axis=0), np.sqrt(variance))
+
+
+def _per_policy(cohort: Cohort) -> Floats:
+    death_base = 0 * cohort.account if cohort.death_base is None else cohort.death_base
+    return np.column_stack([cohort.benefit_base, cohort.account, death_base])
+
+
+def _by_row(
+    policies: pl.DataFrame, cohorts: Sequence[Cohort], members: Sequence[Ints], mortality: Mortality | None,
+    proxy: Proxy,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """Figures by row that add up to each product's, and the variance of their total."""
+
+    def valued(rows: pl.DataFrame, sets: pl.Series) -> Floats:
+        found = np.empty((len(rows), len(FIGURES)))
+        exact = [exact_cohort("", rows[own], mortality) for own in sets]
+        found[np.concatenate(sets.to_list())] = np.concatenate(proxy.figures(exact))
+        return found
+
+    dates = np.average([len(own.death_shares()) for own in cohorts], weights=list(map(len, members)))
+    most, sets = int(MOST_DATES / (dates + _SETTING_UP)), alike(policies)
+    if len(sets) <= most:
+        return valued(policies, sets), np.zeros(len(FIGURES))
+
+    # Every row is read on its cohort's terms, and the sample finds what its own terms add.
+    by_row = np.empty((len(policies), len(FIGURES)))
+    for cohort, rows in zip(cohorts, members, strict=True):
+        (by_row[rows],) = proxy.figures([replace(cohort, **as_points(policies[rows]))])
+    # Two rows from each stratum, drawn in proportion to their bases: their difference shows the noise.
+    rng, bases = np.random.default_rng(0), amounts(policies)
+    strata = group(policies, list(members), most // 2)
+    drawn = np.concatenate([rng.choice(rows, 2, p=bases[rows] / bases[rows].sum()) for rows in strata])
+    weights = np.repeat([bases[rows].sum() / 2 for rows in strata], 2) / bases[drawn]
+    added = weights[:, None] * (valued(policies[drawn], alike(policies[drawn])) - by_row[drawn])
+    np.add.at(by_row, drawn, added)
+    return by_row, ((added[::2] - added[1::2]) ** 2).sum(axis=0)
+
+
+def _scales(figures: Floats, wanted: Floats, kept: Floats, products: Ints) -> Floats:
+    """The factors nearest to 1 that bring the points' `figures` to those `wanted` of each product.
+
+    This is the calibration of a survey's weights. Each product's totals of `kept`, the first being its
+    bases, stay as they are. The figures have a penalty, as a few points cannot meet them all.
+    """
+    shares, floor = kept[:, 0] / kept[:, 0].sum(), 1e-9 * kept[:, 0].sum()
+    whole = wanted.sum(axis=0)
+    gross = np.abs(figures).sum(axis=0) + floor
+    # Each block has its columns by point, their wanted totals, their sizes and the error that is tolerated.
+    blocks = [(figures, whole, np.maximum(np.abs(whole), gross / 20), _OF_BOOK)]
+    for product, totals in enumerate(wanted):
+        own = (products == product)[:, None]
+        size = np.sqrt((np.abs(own * figures).sum(axis=0) + floor) * gross)
+        blocks.append((own * figures, totals, size, _OF_PRODUCT))
+        blocks.append(
+            (
+                own * kept,
+                (own * kept).sum(axis=0),
+                (own * kept).sum(axis=0) + floor,
+                np.full(kept.shape[1], 1e-7),
+            )
+        )
+    columns = np.hstack([own / size for own, _, size, _ in blocks])
+    gaps = np.concatenate([(totals - own.sum(axis=0)) / size for own, totals, size, _ in blocks])
+    slack = np.concatenate([tolerated**2 for *_, tolerated in blocks])
+
+    # This ends, as ever stiffer points change ever less.
+    while True:
+        pulls = np.linalg.solve(columns.T @ (columns / shares[:, None]) + np.diag(slack), gaps)
+        scales = 1 + columns @ pulls / shares
+        if scales.min() > 1 / _MOST_SCALE and scales.max() < _MOST_SCALE:
+            return np.asarray(scales)
+        # A point that would change too much is made stiffer, and the others do its part.
+        shares = np.where((scales <= 1 / _MOST_SCALE) | (scales >= _MOST_SCALE), 1.5 * shares, shares)
