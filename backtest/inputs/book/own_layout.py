@@ -26,6 +26,7 @@ from backtest.study.book import Book
 from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.errors import InputError
 from market_data.files.table import InputTable, name_keys
+from market_data.world.one_curve import time_unit
 
 _REQUIRED = ("account", "benefit_base", "term")
 _DEFAULTS = {"years_in_force": 0.0, "age": None, "policies": 1.0, "rider_fee": 0.0, "account_fee": 0.0}
@@ -35,6 +36,7 @@ _ONLY_FOR = {
     "final_balance": ("gmwb",),
     "income_rate": ("gmib",),
 }
+_IN_YEARS = ("term", "years_in_force", "age", "deferral", "exercise_from", "rollup_years")
 _FUND = {"beta": 1.0, "tracking_error": 0.0}
 _POLICY, _SEX = ("policy", "policy_id", "id"), ("sex", "gender")
 COLUMNS = (
@@ -49,6 +51,7 @@ _YES_OR_NO |= dict.fromkeys(("false", "no", "n", "0", "0.0"), 0)
 
 def read_own_layout(table: InputTable, book: Book) -> InForce:
     warnings = _unread_columns(table)
+    _check_years(table)
     own = {str(code): rider_class(code) for code in book.riders}
     OWN_RIDERS.update(own)
     kinds = {name: name for name in RIDERS} | {code.name.casefold(): str(code) for code in book.riders}
@@ -90,6 +93,12 @@ def _unread_columns(table: InputTable) -> list[str]:
             )
     listed = ", ".join(f'"{column}"' for column in unread)
     return [f"These columns of the in-force file are not used: {listed}."] if unread else []
+
+
+def _check_years(table: InputTable) -> None:
+    for column in filter(None, map(table.find, _IN_YEARS)):
+        if (unit := time_unit(re.sub(r"^[^(\[]*", "", column))) not in (None, "years"):
+            raise InputError(f'{table.name}: the column "{column}" is in {unit}. Give it in years')
 
 
 def _optional(table: InputTable, defaults: dict[str, Any]) -> dict[str, Any]:

@@ -93,3 +93,9 @@ def test_a_changed_file_is_read_again(book_study):
     study.book.file.write_text(f"{HEAD}\n{ROW}\n{ROW}")
     assert len(cohorts_of(study)) == 2
     assert "repeat a policy number" in grouped(study).warnings[0]
+
+
+@pytest.mark.parametrize("header", ["Term (months)", "term (m)", "term (days)"])
+def test_a_term_in_another_unit_is_not_taken_for_years(book_study, header):
+    with pytest.raises(InputError, match="Give it in years"):
+        cohorts_of(book_study(f"{HEAD.replace('term', header)}\n{ROW}\n"))
