@@ -1,4 +1,4 @@
-"""Writes study-reference.md from the study's schema. Run it after changing a key."""
+"""Writes reference/study-reference.md from the study's schema. Run it after changing a key."""
 
 import ast
 import inspect
@@ -19,20 +19,21 @@ from backtest.study.messages import models_in
 from market_data.files import TableFile
 from market_data.pricing.models import HestonCIR
 
-PAGE = Path(__file__).with_name("study-reference.md")
+PAGE = Path(__file__).parent / "reference" / "study-reference.md"
 INTRODUCTION = """\
 # Study reference
 
-A study is a TOML file; `gimmel init --list` shows examples. Rates and shares are decimals, times are
-years, and amounts are per policy. A file's path is relative to the study. An unknown key is an error.
+A study is a TOML file, or a dictionary with the same keys. Rates and shares are decimals, times are years,
+and amounts are per policy. A file's path is relative to the study. An unknown key is an error.
 
-`--set section.key=VALUE` changes one key, and in Python `load_study(file, {"section.key": value})` does.
-Name a strategy or number an entry of a list: `--set strategies.full.band=0.1`. Changing a `model` or `type`
-this way drops the keys that only the old one had. In Python, `None` removes a key.
+`--set section.key=VALUE` changes one key, as `load_study(file, {"section.key": value})` does in Python, where
+`None` removes it. Name a strategy or number an entry of a list: `--set strategies.full.band=0.1`. Changing a
+`model` or `type` this way drops the keys that only the old one had.
 
-This page is generated from the schema by `python docs/study_reference.py`, and a test keeps it current.
+Each key is shown with its default, if it has one, and its range. Keys in bold are required.
+`python docs/study_reference.py` generates this page.
 """
-KINDS = {bool: "true, false", int: "whole number", float: "number", str: "text", Path: "file", date: "date"}
+KINDS = {bool: "true/false", Path: "file", date: "date"}
 
 
 @cache
@@ -56,11 +57,11 @@ def values(annotation: Any, constraints: list[Any]) -> list[str]:
     if origin is Literal:
         return [f"`{json.dumps(choice)}`" for choice in inner]
     if origin in (tuple, list):
-        return [f"list of: {', '.join(values(inner[0], []))}"]
+        return ["list", *values(inner[0], [])]
     if annotation is TableFile:
         return ["file"]
     if origin is dict or any(model is annotation for model in models_in(annotation)):
-        return ["table"]
+        return []
     if inner:
         return list(dict.fromkeys(text for part in inner for text in values(part, constraints)))
     bounds = {
@@ -70,66 +71,93 @@ def values(annotation: Any, constraints: list[Any]) -> list[str]:
         if hasattr(rule, name)
     }
     if "le" in bounds and annotation in (int, float):
-        low = f"above {bounds['gt']:g}" if "gt" in bounds else f"{bounds['ge']:g}"
-        high = "" if bounds["le"] >= 1e12 else f" to {bounds['le']:,.15g}"
-        return [
-            ("whole, " if annotation is int else "") + low + (high or ("" if "gt" in bounds else " or more"))
-        ]
+        low = f">{bounds['gt']:g}" if "gt" in bounds else f"{bounds['ge']:g}"
+        if bounds["le"] >= 1e12:
+            return [low if "gt" in bounds else f"≥{low}"]
+        return [low + (" to " if "-" in low else "\N{EN DASH}") + f"{bounds['le']:,.15g}"]
     return [KINDS[annotation]] if annotation in KINDS else []
 
 
-def row(model: type[BaseModel], name: str, field: FieldInfo) -> str:
+def sections_in(field: FieldInfo) -> list[type[BaseModel]]:
+    return [model for model in dict.fromkeys(models_in(field.annotation)) if model is not TableFile]
+
+
+def label(name: str, field: FieldInfo) -> str:
+    """The key with its default, then what else it may be."""
     default = None if field.is_required() else field.get_default(call_default_factory=True)
-    shown = "required" if field.is_required() else ""
-    if default not in (None, (), {}) and not any(models_in(field.annotation)):
-        shown = f"`{json.dumps(default)}`"
-    allowed = ", ".join(values(field.annotation, field.metadata)) or "text"
-    return f"| `{name}` | {allowed} | {shown} | {descriptions(model)[name]} |"
+    shown = default not in (None, (), {}) and not any(models_in(field.annotation))
+    text = json.dumps(default, separators=(",", ":")) if shown else ""
+    key = f"**`{name}`**" if field.is_required() else f"`{name}={text}`" if shown else f"`{name}`"
+    known = (f"`{text}`", "true/false" if shown else "", name)
+    allowed = [own for own in values(field.annotation, field.metadata) if own not in known]
+    others = "or " * (shown and any(own[0] == "`" for own in allowed) and "list" not in allowed)
+    return f"{key} ({others}{', '.join(allowed)})" if allowed else key
 
 
-def table(model: type[BaseModel], names: list[str]) -> str:
-    rows = [row(model, name, model.model_fields[name]) for name in names]
-    return "\n".join(["| Key | Values | Default | Meaning |", "|---|---|---|---|", *rows]) if rows else ""
+class Writer:
+    """Describes each set of keys once, and afterwards says where."""
 
+    def __init__(self) -> None:
+        self.homes: dict[tuple[type, ...], str] = {}
+        self.later: list[tuple[str, list[type[BaseModel]], FieldInfo, str]] = []
 
-def sections(key: str, models: list[type[BaseModel]], seen: dict[tuple[type, ...], str]) -> Iterator[str]:
-    """A table for the keys that all forms of a section share, one for each form, then its subsections."""
-    yield f"{'###' if '.' in key else '##'} `{key}`" if key else "## Sections"
-    for known, home in seen.items():
-        if set(models) <= set(known):
-            yield f"The keys of `{home}`."
-            return
-    if models == [HestonCIR]:
-        yield "Any keys of `market.variance` and `market.rate`, under `variance` and `rate`."
-        return
-    seen[tuple(models)] = key
-    first = models[0]
-    tag = next((name for name in ("model", "type") if len(models) > 1 and name in first.model_fields), None)
-    shared = [
-        name
-        for name, field in first.model_fields.items()
-        if name != tag and all(name in m.model_fields for m in models)
-        if tag != "type"
-        or name == "death_benefit"
-        or all(m.model_fields[name].default == field.default for m in models)
-    ]
-    yield table(first, shared)
-    for model in models if tag else ():
-        yield f'**`{tag} = "{model.model_fields[tag].default}"`.** {model.__doc__.splitlines()[0]}'
-        yield table(model, [name for name in model.model_fields if name not in (tag, *shared)])
-    fields = {name: field for model in models for name, field in model.model_fields.items()}
-    for name, field in fields.items():
-        if inner := [model for model in dict.fromkeys(models_in(field.annotation)) if model is not TableFile]:
-            yield from sections(f"{key}.{name}".lstrip("."), inner, seen)
+    def same_keys(self, models: list[type[BaseModel]]) -> str:
+        if models == [HestonCIR]:
+            return "It takes `variance`, `rate` and `jumps`, as `market` does."
+        homes = [home for known, home in self.homes.items() if set(models) <= set(known)]
+        return f"Keys as in `{homes[0]}`." if homes else ""
+
+    def keys(self, key: str, model: type[BaseModel], names: list[str], told: set[tuple[str, str]]) -> str:
+        """A list. Keys that were explained above share one entry, and subsections wait in `later`."""
+        lines, again = [], []
+        for name in names:
+            field, meaning = model.model_fields[name], descriptions(model)[name]
+            if (name, meaning) in told:
+                again.append(label(name, field))
+                continue
+            told.add((name, meaning))
+            if inner := sections_in(field):
+                if not (same := self.same_keys(inner)):
+                    self.homes[tuple(inner)] = f"{key}.{name}".lstrip(".")
+                    self.later.append((f"{key}.{name}".lstrip("."), inner, field, meaning))
+                    continue
+                meaning += "" if "keys of" in meaning else f" {same}"
+            lines.append(f"- {label(name, field)}: {meaning}")
+        return "\n".join(lines + [f"- As above: {', '.join(again)}."] * bool(again))
+
+    def section(self, key: str, models: list[type[BaseModel]], told: set[tuple[str, str]]) -> Iterator[str]:
+        """The keys that all forms of a section share, those of each form, then its subsections."""
+        first, self.later = models[0], []
+        later = self.later
+        tag = next((tag for tag in ("model", "type") if len(models) > 1 and tag in first.model_fields), None)
+        shared = [
+            name
+            for name, field in first.model_fields.items()
+            if name != tag and all(name in m.model_fields for m in models)
+            if tag != "type"
+            or name == "death_benefit"
+            or all(m.model_fields[name].default == field.default for m in models)
+        ]
+        yield self.keys(key, first, shared, told)
+        for model in models if tag else ():
+            yield f'**`{tag}="{model.model_fields[tag].default}"`.** {model.__doc__.splitlines()[0]}'
+            own = [name for name in model.model_fields if name not in (tag, *shared)]
+            yield self.keys(key, model, own, told)
+        for inner_key, inner, field, meaning in later:
+            yield f"{'###' if key else '##'} `{inner_key}`"
+            listed = get_origin(field.annotation) in (tuple, list)
+            yield "Required. " * field.is_required() + "A list. " * listed + meaning
+            yield from self.section(inner_key, inner, told if key else set())
 
 
 def render() -> str:
-    files = ["## Files", "Any table file may be given as `{ file = ... }` with these keys."]
+    writer = Writer()
     parts = [
         INTRODUCTION.strip(),
-        *sections("", [Study], {}),
-        *files,
-        table(TableFile, [*TableFile.model_fields]),
+        *writer.section("", [Study], set()),
+        "## Files",
+        "Any table file may be given as `{ file = ... }` with these keys.",
+        *writer.section("", [TableFile], set()),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 

@@ -1,5 +1,7 @@
 """Every command and snippet in the manual runs, page by page in an empty folder."""
 
+import ast
+import json
 import os
 import re
 import runpy
@@ -13,7 +15,8 @@ import pytest
 from backtest.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -29,13 +32,13 @@ def shell(line):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if re.search("```(sh|python)", p.read_text())], ids=lambda p: p.name
+    "page", [p for p in PAGES if re.search("```(sh|python)", p.read_text("utf-8"))], ids=lambda p: p.name
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "example"}
-    for language, code in BLOCK.findall(page.read_text()):
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
         if named := re.match(r"# file: (\S+)\n", code):
             Path(named[1]).write_text(code[named.end() :])
         elif language == "python":
@@ -50,16 +53,37 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
 
 
-def test_the_readme_lists_every_page():
-    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+def test_the_notebook_runs_and_stores_no_output(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = json.loads((DOCS / "example.ipynb").read_text(encoding="utf-8"))["cells"]
+    names = {}
+    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+        assert not cell["outputs"]
+        *statements, last = ast.parse("".join(cell["source"])).body
+        exec(compile(ast.Module(statements, []), cell["id"], "exec"), names)
+        # As a notebook does, show what the cell ends with.
+        shown = eval(compile(ast.Expression(last.value), cell["id"], "eval"), names)
+        assert shown is not None
+        assert getattr(shown, "_repr_html_", lambda: None)() or repr(shown)
+    assert not list(tmp_path.iterdir())
 
 
-def test_the_study_reference_is_the_schemas():
-    generator = runpy.run_path(str(ROOT / "docs" / "study_reference.py"))
-    assert generator["PAGE"].read_text(encoding="utf-8") == generator["render"](), (
-        "run docs/study_reference.py"
-    )
+@pytest.mark.parametrize(("contents", "base"), [("README.md", ROOT), ("mkdocs.yml", DOCS)])
+def test_every_page_is_listed(contents, base):
+    text = (ROOT / contents).read_text(encoding="utf-8")
+    assert [page for page in PAGES[1:] if page.relative_to(base).as_posix() not in text] == []
+
+
+@pytest.mark.parametrize("script", ["study_reference.py", "python_reference.py"])
+def test_generated_pages_are_current(script):
+    generator = runpy.run_path(str(DOCS / script))
+    assert generator["PAGE"].read_text(encoding="utf-8") == generator["render"](), f"run docs/{script}"
+
+
+def test_the_script_draws_every_picture():
+    drawn = runpy.run_path(str(DOCS / "draw.py"))["PICTURES"]
+    assert {file.stem for file in (DOCS / "pictures").iterdir()} == set(drawn)

@@ -41,7 +41,7 @@ NOT_PROMISED = {
 """Members that only Gimmel's own modules call. Of a study, only the keys are promised."""
 
 # The architecture page is for maintainers, and names private things.
-PAGES = [ROOT / "README.md", *(page for page in ROOT.glob("docs/*.md") if page.stem != "architecture")]
+PAGES = [ROOT / "README.md", *(page for page in ROOT.glob("docs/**/*.md") if page.stem != "architecture")]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 
 

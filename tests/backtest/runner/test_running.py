@@ -18,7 +18,7 @@ from results.storage import columns
 from results.summary.run import summarise
 from strategies import Strategy
 
-OUTPUTS = Path(__file__).resolve().parents[3] / "docs" / "outputs.md"
+OUTPUTS = Path(__file__).resolve().parents[3] / "docs" / "reference" / "outputs.md"
 
 
 class Half(Strategy):

@@ -1,0 +1,45 @@
+site_name: Gimmel
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - glossary.md
+  - Hedging:
+      - reference/compare-strategies.md
+      - reference/programmes.md
+      - reference/your-strategy.md
+      - reference/optimise.md
+      - reference/stress.md
+      - reference/effectiveness.md
+      - reference/statutory.md
+  - Inputs:
+      - reference/contracts.md
+      - reference/books.md
+      - reference/mortality.md
+      - reference/markets.md
+      - reference/your-data.md
+      - reference/calibration.md
+  - Values and checks:
+      - reference/valuation.md
+      - reference/two-year-example.md
+      - reference/methods.md
+      - reference/validation.md
+      - reference/limits.md
+  - Look-up:
+      - reference/study-reference.md
+      - reference/python.md
+      - reference/outputs.md
+      - reference/scale.md
+      - reference/speed.md
+      - reference/architecture.md
+site_dir: build/site
