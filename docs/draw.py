@@ -37,7 +37,8 @@ def replay() -> Figure:
 
 
 def tornado() -> Figure:
-    test = backtest.stress(CASE, overrides={"stress.standard": ["lapse"]}, report=False)
+    Path("both.toml").write_bytes(Path(CASE).read_bytes() + Path("scenarios.toml").read_bytes())
+    test = backtest.stress("both.toml", overrides={"stress.standard": ["lapse"]}, report=False)
     return plots.tornado(test, "programme")
 
 
@@ -74,6 +75,7 @@ def report() -> Image.Image:
     subprocess.run(["chromium", *printing, page], check=True, capture_output=True)
     subprocess.run(["pdftoppm", "-r", "105", "-singlefile", "-png", "report.pdf", "page"], check=True)
     image = Image.open("page.png").convert("RGB")
+    image = image.crop((0, 0, image.width, int(0.94 * image.height)))  # without the page number
     return ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 16, "white")
 
 

@@ -18,6 +18,12 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+SMALLER = {
+    "gimmel demo": "--no-report --set simulation.paths=100 --set contract.term=1",
+    "gimmel run case.toml --out simulated": "--no-report --set simulation.paths=100",
+    "gimmel stress case.toml --out stressed": "--no-report --set simulation.paths=100",
+}
+"""Options for commands that the manual shows at full size."""
 
 
 def shell(line):
@@ -48,7 +54,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 # Installing and testing are what brought us here.
                 command = re.sub(r".*pip install \S.*?(&& |$)", "", line).strip()
                 if command not in ("", "pytest"):
-                    shell(command)
+                    shell(f"{command} {SMALLER.get(command, '')}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

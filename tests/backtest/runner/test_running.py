@@ -57,7 +57,8 @@ def test_the_manual_describes_every_column_and_manifest_key(unbroken):
     wanted = columns.PATHS | columns.MONTHLY | columns.LEDGER
     wanted |= {f"<instrument>_{part}": text for part, text in columns.INSTRUMENT.items()}
     assert {name: rows.get(name) for name in wanted} == wanted
-    assert set(unbroken.manifest) <= set(rows)
+    manifest = OUTPUTS.read_text(encoding="utf-8").partition("## The manifest")[2].partition("\n## ")[0]
+    assert set(unbroken.manifest) <= set(re.findall(r"`(\w+)`", manifest))
 
 
 @pytest.mark.parametrize("table", ["paths.parquet", "monthly", "ledger"])
