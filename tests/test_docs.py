@@ -18,12 +18,12 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-SMALLER = {
-    "gimmel demo": "--no-report --set simulation.paths=100 --set contract.term=1",
-    "gimmel run case.toml --out simulated": "--no-report --set simulation.paths=100",
-    "gimmel stress case.toml --out stressed": "--no-report --set simulation.paths=100",
+COARSE = "--set valuation.moneyness_step=0.08 --set valuation.variance_nodes=6 --set valuation.rate_nodes=4"
+QUICKER = {
+    r"gimmel (demo|(run|stress) \S+\.toml)": f"--no-report {COARSE}",
+    r"gimmel (demo|(run|stress) case\.toml)": "--set simulation.paths=100 --set simulation.horizon=2",
 }
-"""Options for commands that the manual shows at full size."""
+"""Options that are added to matching commands. Reports and fine grids have their own tests."""
 
 
 def shell(line):
@@ -54,7 +54,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 # Installing and testing are what brought us here.
                 command = re.sub(r".*pip install \S.*?(&& |$)", "", line).strip()
                 if command not in ("", "pytest"):
-                    shell(f"{command} {SMALLER.get(command, '')}")
+                    options = [more for start, more in QUICKER.items() if re.match(start, command)]
+                    shell(" ".join([command, *options]))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
