@@ -1,6 +1,6 @@
 """`results.load` and `results.load_stress`, whose results join stored files to the ways of showing them."""
 
-from results.display.stress import main_tables
+from results.display.stress_summary import main_tables
 from results.display.summary import strategy_table
 from results.display.tables import as_text
 from results.storage.folder import Location

@@ -37,10 +37,14 @@ Reverse = Annotated[
     bool, typer.Option("--reverse", help="Also find the lapse error at which each strategy fails.")
 ]
 CteLimit = Annotated[
-    float | None, typer.Option("--cte-limit", metavar="AMOUNT", help="--reverse, against this CTE95.")
+    float | None,
+    typer.Option("--cte-limit", metavar="AMOUNT", help="--reverse, against this limit on the CTE."),
 ]
 TradeOff = Annotated[
-    bool, typer.Option("--trade-off", help="Also set cost against risk over frequency and band width.")
+    bool,
+    typer.Option(
+        "--trade-off", help="Compare cost and risk by rebalancing rule, in place of the standard set."
+    ),
 ]
 
 
@@ -64,8 +68,8 @@ def command(
     from backtest import stress
     from backtest.runner.studies import read_study
     from backtest.study.overrides import parse
-    from results.display.stress import main_tables
     from results.display.stress_answer import answer
+    from results.display.stress_summary import main_tables
 
     keys = dict(parse(overrides or ())) | _sweeps(sweep or [])
     if cte_limit is not None:
@@ -92,7 +96,8 @@ def command(
         print_json({"table": stored.table().to_dicts(), **found})
         warn(stored.manifest["warnings"])
     else:
-        show(*main_tables(stored), *stored.manifest["notes"], *answer(stored))
+        notes = " ".join(stored.manifest["notes"])
+        show(" ".join(answer(stored)), *main_tables(stored), *filter(None, [notes]))
         warn(stored.manifest["warnings"])
         show_files(stored.location, with_report=not no_report)
 
@@ -126,4 +131,7 @@ def _asking_for(study: "Study", **parts: bool) -> "Study":
     from backtest.study.loading import load_study
 
     wanted = [part for part, asked in parts.items() if asked and not getattr(study.stress, part, None)]
-    return load_study(study, {f"stress.{part}": {} for part in wanted})
+    keys: dict[str, Any] = {f"stress.{part}": {} for part in wanted}
+    if parts["trade_off"] and getattr(study.stress, "standard", None) is None:
+        keys["stress.standard"] = []
+    return load_study(study, keys)

@@ -15,7 +15,7 @@ from results.storage.stress_columns import UNSTRESSED
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`name` is unique, and `part` and `question` are as in `results.stress.columns`."""
+    """`name` is unique, and `part` and `question` are as in `results.storage.stress_columns`."""
 
     name: str
     part: str

@@ -13,9 +13,9 @@ from results.storage.manifest import STRESS
 from results.storage.manifest_shapes import StressManifest
 from results.storage.output import Output
 from results.storage.store import CHUNKS
+from results.storage.stress import UNFINISHED
 
-STARTED = replace(STRESS, file=f"{CHUNKS}/{STRESS.file}")
-"""The manifest waits here, so that an interrupted test never looks complete."""
+STARTED = replace(STRESS, file=UNFINISHED)
 PARTS = (f"{CHUNKS}/part-*", STARTED.file)
 
 

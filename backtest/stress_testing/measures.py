@@ -12,13 +12,10 @@ from backtest.stress_testing.outcomes import Outcome
 from results.analysis import statistics
 from results.analysis.statistics import OVERLAP, Estimate
 from results.storage.reporting import Reporting
-from results.storage.stress_columns import COLUMNS, FIGURES, STRESSED_LINES
+from results.storage.stress_columns import COLUMNS, FIGURES, STRESSED_LINES, UNHEDGED
 from results.summary.run import risk
 
-NOT_TESTED = (
-    "no quarter could be tested, which takes monthly results for half a year and changes that are "
-    "not negligible"
-)
+NOT_TESTED = "a pass rate needs six months of monthly results, with changes that are not negligible"
 
 
 def pass_rate(outcome: Outcome, strategy: str) -> Estimate:
@@ -29,12 +26,12 @@ def pass_rate(outcome: Outcome, strategy: str) -> Estimate:
     return _honest(passed / tested, outcome)
 
 
-def cte95(outcome: Outcome, strategy: str) -> Estimate:
-    return _honest(statistics.cte(outcome.column("pnl", strategy)), outcome)
+def cte(outcome: Outcome, strategy: str, level: float) -> Estimate:
+    return _honest(statistics.cte(outcome.column("pnl", strategy), level), outcome)
 
 
 def tidy_table(
-    outcomes: Mapping[Cell, Outcome], cells: Sequence[Cell], tested: Sequence[Cell]
+    outcomes: Mapping[Cell, Outcome], cells: Sequence[Cell], tested: Sequence[Cell], levels: Reporting
 ) -> pl.DataFrame:
     """A row per cell, strategy and measure. Cells in `tested` also have a pass rate."""
     named = {cell.name: outcomes[cell] for cell in cells}
@@ -51,16 +48,22 @@ def tidy_table(
             "keys": cell.keys_json,
         }
         for strategy in outcome.strategies:
-            rows += [about | row for row in _rows(outcome, reference, strategy, cell in tested)]
+            rows += [about | row for row in _rows(outcome, reference, strategy, cell in tested, levels)]
     types = dict.fromkeys(FIGURES, pl.Float64) | {"common_draws": pl.Boolean}
     table = pl.DataFrame(rows, schema={name: types.get(name, pl.String) for name in COLUMNS})
     return table.join(_places(cells), on="cell", how="left", maintain_order="left")
 
 
-def _rows(outcome: Outcome, reference: Outcome, strategy: str, tested: bool) -> Iterator[dict[str, Any]]:
+def _rows(
+    outcome: Outcome, reference: Outcome, strategy: str, tested: bool, levels: Reporting
+) -> Iterator[dict[str, Any]]:
     opening = _liability(reference)
-    before = _measures(reference, strategy, opening, tested) if strategy in reference.strategies else iter(())
-    for measure, estimate in _measures(outcome, strategy, opening, tested):
+    before = (
+        _measures(reference, strategy, opening, tested, levels)
+        if strategy in reference.strategies
+        else iter(())
+    )
+    for measure, estimate in _measures(outcome, strategy, opening, tested, levels):
         _, start = next(before, (measure, Estimate(None, reason="the unstressed study lacks this strategy")))
         estimate = _honest(estimate, outcome)
         change = _less(estimate, _honest(start, reference))
@@ -76,16 +79,18 @@ def _rows(outcome: Outcome, reference: Outcome, strategy: str, tested: bool) -> 
 
 
 def _measures(
-    outcome: Outcome, strategy: str, opening: Estimate, tested: bool
+    outcome: Outcome, strategy: str, opening: Estimate, tested: bool, levels: Reporting
 ) -> Iterator[tuple[str, Estimate]]:
     """One at a time, as each estimate holds an array of all paths. `opening` is the reference's liability."""
     liability = _liability(outcome)
     revaluation = _less(opening, liability)
     yield "liability", liability
     yield "revaluation", revaluation
-    pnl = risk(outcome.column("pnl", strategy), Reporting())
+    pnl = risk(outcome.column("pnl", strategy), levels)
     yield from pnl.items()
     yield "total", _less(pnl.pop("mean"), revaluation.scaled(-1))
+    pnl = risk(outcome.column("liability_pnl", strategy), levels)
+    yield from ((f"unhedged_{measure}", pnl[measure]) for measure in UNHEDGED)
     pnl.clear()
     yield "costs", statistics.mean(-outcome.column("costs", strategy))
     for line in STRESSED_LINES:

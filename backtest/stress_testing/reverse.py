@@ -4,14 +4,16 @@ Actual lapses are a factor times the study's own, while the booking and the hedg
 brackets the first failure on each side of 1, and further passes narrow the bracket.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise, product
 
 from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
-from backtest.stress_testing.measures import cte95, pass_rate
+from backtest.stress_testing.measures import cte, pass_rate
 from backtest.stress_testing.outcomes import Outcome
 from backtest.stress_testing.passes import Passes
+from backtest.stress_testing.standard import nobody_lapses
 from backtest.study.schema import Study
 from backtest.study.stress import Reverse
 from market_data.base.errors import InputError
@@ -21,9 +23,20 @@ from results.storage.stress_columns import ALREADY, BREACH, NO_BREACH, UNTESTED,
 
 BRACKET = 0.04
 """The search ends in a bracket at most this wide, and interpolates in it."""
-SLOPE_SPAN = {"cte95": 0.01, "pass_rate": 0.2}
+SLOPE_SPAN = {"cte95": 0.01, "cte": 0.01, "pass_rate": 0.2}
 """The least distance for a slope. A pass rate moves in steps, a quarter at a time, and so needs more."""
-CRITERIA = {"cte95": cte95, "pass_rate": pass_rate}
+
+
+def cte_criterion(study: Study) -> str:
+    """The measure that `cte_limit` is on. "cte95" keeps its meaning, so any other level is "cte"."""
+    return "cte95" if study.report.cte_level == 0.95 else "cte"
+
+
+def obstacle(study: Study) -> str | None:
+    """Why the study has no reverse stress, if it has none."""
+    if _follows_unlocks(study) and study.experience.lapse_change:
+        return "it cannot scale lapses that follow both the unlocks and experience.lapse_change"
+    return nobody_lapses(true_lapse(study))
 
 
 def ladder(study: Study, reverse: Reverse) -> list[Cell]:
@@ -40,23 +53,27 @@ def ladder(study: Study, reverse: Reverse) -> list[Cell]:
 def breaches(study: Study, reverse: Reverse, rungs: Mapping[Cell, Outcome], passes: Passes) -> list[Breach]:
     """For each strategy, criterion and direction, where it first fails, or why there is no such point."""
     outcomes = {cell.place["lapse_factor"]: outcome for cell, outcome in rungs.items()}
+    criteria: dict[str, Callable[[Outcome, str], Estimate]] = {
+        cte_criterion(study): partial(cte, level=study.report.cte_level),
+        "pass_rate": pass_rate,
+    }
     searches = []
-    for entry, criterion, side in product(study.strategies, CRITERIA, (-1, 1)):
-        unstressed = CRITERIA[criterion](outcomes[1.0], entry.name)
+    for entry, criterion, side in product(study.strategies, criteria, (-1, 1)):
+        unstressed = criteria[criterion](outcomes[1.0], entry.name)
         search = Search(entry.name, criterion, side, _limit(reverse, criterion, unstressed))
         for factor, outcome in outcomes.items():
             if side * (factor - 1) >= 0:
-                search.learn(factor, CRITERIA[criterion](outcome, entry.name))
+                search.learn(factor, criteria[criterion](outcome, entry.name))
         searches.append(search)
     while trials := {
         _trial(study, search.strategy, factor): search
         for search in searches
         for factor in search.next_factors()
     }:
-        wanted = ([cell for cell in trials if trials[cell].criterion == criterion] for criterion in CRITERIA)
+        wanted = ([cell for cell in trials if trials[cell].criterion == criterion] for criterion in criteria)
         for cell, outcome in passes.run(*wanted).items():
             search = trials[cell]
-            search.learn(cell.place["lapse_factor"], CRITERIA[search.criterion](outcome, search.strategy))
+            search.learn(cell.place["lapse_factor"], criteria[search.criterion](outcome, search.strategy))
     return [search.finding() for search in searches]
 
 
@@ -102,7 +119,7 @@ class Search:
             "factor_error": None,
         }
         if self.reason or self.limit is None:
-            reason = self.reason or "its unstressed CTE95 is no loss, so give stress.reverse.cte_limit"
+            reason = self.reason or "its unstressed CTE is no loss, so give stress.reverse.cte_limit"
             return {**found, "status": UNTESTED, "reason": reason}
         if self._excess(1.0) > 0:
             return {**found, "status": ALREADY}
@@ -128,7 +145,7 @@ class Search:
     def _excess(self, factor: float) -> float:
         """Positive where the strategy fails."""
         assert self.limit is not None
-        return (self.points[factor][0] - self.limit) * (1 if self.criterion == "cte95" else -1)
+        return (self.points[factor][0] - self.limit) * (-1 if self.criterion == "pass_rate" else 1)
 
     def _bracket(self) -> tuple[float, float] | None:
         """The last factor that holds and the first that fails, going outwards from 1."""
@@ -148,8 +165,15 @@ def _limit(reverse: Reverse, criterion: str, unstressed: Estimate) -> float | No
     return 2 * unstressed.value if unstressed.value and unstressed.value > 0 else None
 
 
+def _follows_unlocks(study: Study) -> bool:
+    return bool(study.unlocks) and study.experience.lapse is None
+
+
 def _rung(study: Study, factor: float) -> Cell:
     keys = lapse_keys(study, study.lapse, scaled(true_lapse(study), "level", factor))
+    if _follows_unlocks(study) and factor != 1:
+        # With experience.lapse, policyholders would ignore the unlocks, and results would jump at factor 1.
+        keys = {"experience.lapse_change": {"factor": factor}}
     name, question = f"actual lapses x {factor:g}", None if factor == 1 else WRONG
     return Cell.of(study, name, "reverse", keys, question=question, place={"lapse_factor": factor})
 

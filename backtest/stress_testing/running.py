@@ -13,13 +13,13 @@ from backtest.runner.scheduling import check_count, open_workers
 from backtest.runner.sizes import MAX_CHUNK
 from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.stress_testing import sweeps, warnings
-from backtest.stress_testing.cells import Cell, true_lapse
+from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.checkpoints import PARTS, STARTED, StressCheckpoints
 from backtest.stress_testing.measures import tidy_table
 from backtest.stress_testing.passes import Passes, check, outline
-from backtest.stress_testing.reverse import breaches, ladder
+from backtest.stress_testing.reverse import breaches, cte_criterion, ladder, obstacle
 from backtest.stress_testing.solvency import lapse_risk
-from backtest.stress_testing.standard import StandardSet, nobody_lapses
+from backtest.stress_testing.standard import StandardSet
 from backtest.stress_testing.tasks import tested_paths
 from backtest.study.loading import StudySource, input_files, load_study
 from backtest.study.overrides import Overrides
@@ -31,6 +31,7 @@ from results.storage.folder import Location
 from results.storage.manifest import STRESS
 from results.storage.manifest_shapes import StressManifest
 from results.storage.output import Output
+from results.storage.reporting import Reporting
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
 from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE
 from results.storage.stress_columns import UNSTRESSED
@@ -114,7 +115,8 @@ def stress(
                 dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
             )
             manifest["warnings"] = [*passes.warnings, *inexact, *warnings.warnings(cells, outcomes, plan)]
-            manifest["files"] = {TABLE: output.write(TABLE, to_parquet(tidy_table(outcomes, cells, tested)))}
+            table = tidy_table(outcomes, cells, tested, Reporting.of(manifest))
+            manifest["files"] = {TABLE: output.write(TABLE, to_parquet(table))}
             # The manifest comes last, so that an interrupted test never looks complete.
             output.write(MANIFEST, to_json(manifest))
             stored = StressTest(output.folder, manifest)
@@ -146,7 +148,7 @@ def _cells(unstressed: Cell, settings: Stress, plan: Plan) -> tuple[list[Cell], 
     cells, notes = [unstressed, *standard.cells, *sweeps.own_cells(study, settings)], standard.notes
     if settings.trade_off:
         cells += sweeps.trade_off_cells(study, settings.trade_off, plan)
-    if settings.reverse and (reason := nobody_lapses(true_lapse(study))):
+    if settings.reverse and (reason := obstacle(study)):
         notes.append(f"Skipped the reverse stress: {reason}.")
     elif settings.reverse:
         cells += ladder(study, settings.reverse)
@@ -164,8 +166,10 @@ def _cells(unstressed: Cell, settings: Stress, plan: Plan) -> tuple[list[Cell], 
 def _manifest(cells: list[Cell], plan: Plan) -> StressManifest:
     study = cells[0].study
     files = sorted({file for cell in cells for file in input_files(cell.study)})
+    # Readers of format 1 would take a limit on "cte" for one on the pass rate. They read all else correctly.
+    other_level = cte_criterion(study) != "cte95" and any(cell.part == "reverse" for cell in cells)
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if other_level else 1,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         **provenance(study),
         "inputs": {str(file): fingerprint(file)["sha256"] for file in files},
@@ -174,6 +178,7 @@ def _manifest(cells: list[Cell], plan: Plan) -> StressManifest:
         "steps": plan.timeline.last,
         "horizon": plan.timeline.horizon,
         "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
+        "opening": {"account": sum(float(own.policies @ own.account) for own in plan.cohorts)},
         "breaches": [],
         "notes": [],
         "warnings": [],

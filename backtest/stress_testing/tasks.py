@@ -20,7 +20,7 @@ from results.effectiveness.rules import FEWEST_PERIODS
 from results.effectiveness.sample import MOST_PATHS, RESULTS, Sample
 from results.storage.stress_columns import STRESSED_LINES
 
-TOTALS = ("pnl", "costs", *STRESSED_LINES)
+TOTALS = ("pnl", "liability_pnl", "costs", *STRESSED_LINES)
 MOST_STRATEGIES = 64
 """In one task, over all its cells: more would share more of the work, and hold more memory."""
 FEWEST_PATHS = 256

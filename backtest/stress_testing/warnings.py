@@ -14,10 +14,10 @@ from results.wording import some_of
 
 NAMED = 6
 GUARDS = {
-    "off_grid": ("look_ups", "of liability look-ups lay outside the valuation grid and were extrapolated"),
+    "off_grid": ("look_ups", "of liability values were extrapolated beyond the valuation grid"),
     "at_option_limit": (
         "option_targets",
-        "of a strategy's option targets were held back by hedge.option_limit",
+        "of a strategy's option positions were capped by hedge.option_limit",
     ),
 }
 RARE = 0.001
@@ -34,13 +34,13 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -
     term = max(cohort.contract.remaining_term for cohort in plan.cohorts)
     if plan.timeline.horizon < term - SAME_TIME and any(cell.question in (WRONG, BOTH) for cell in cells):
         yield (
-            "The paths end before the contract does. P&L counts a wrong assumption only up to the horizon. "
-            "What booking it there would cost is shown apart, as the unlock at the horizon."
+            "The projection ends before the contract does, so P&L counts a wrong assumption only up to the "
+            "horizon. The cost of correcting it there is shown apart, as the unlock at the horizon."
         )
     for cell in cells[1:]:
         if cell.part == UNSTRESSED:
             yield (
-                f"Rebalancing more often needs more market dates, so those cells are measured from "
+                f"Rebalancing more often needs more market dates, so those results are measured from "
                 f"“{cell.name}”. Its paths are not those of `gimmel run`."
             )
     trade_off = next((cell for cell in cells if cell.part == "trade_off"), None)

@@ -41,7 +41,7 @@ def _dotted(table: Any) -> Any:
         return table
     keys = dict(_leaves(json.loads(json.dumps(table, default=_plain))))
     for key in keys:
-        if key.partition(".")[0] in ("stress", "statutory"):
+        if key.partition(".")[0] in ("stress", "statutory", "report"):
             raise ValueError(f"{key} changes no stress result. Remove it")
     return keys
 
@@ -62,7 +62,7 @@ class Reverse(Settings):
     """The search for the lapse error at which each strategy fails."""
 
     cte_limit: Annotated[float, within(-1e15, 1e15)] | None = None
-    """The CTE95 of loss that must not be exceeded; by default twice each strategy's unstressed one."""
+    """The most CTE of loss, at `report.cte_level`; by default twice each strategy's unstressed one."""
     pass_rate: Annotated[float, positive(1)] = 0.8
     """The least share of quarters in which the hedge of the whole liability must pass its test."""
     lowest: Annotated[float, within(0, 0.95)] = 0.0

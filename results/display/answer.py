@@ -67,10 +67,6 @@ def summary_warnings(summary: Summary) -> list[str]:
     return found
 
 
-def amount(value: float | None) -> str:
-    return number(value, digits=3)
-
-
 def percent(share: float) -> str:
     """Never rounded to all or nothing when it is neither.
 

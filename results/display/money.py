@@ -69,7 +69,9 @@ class Money(Reporting):
         return 1e4 * value / self.account if value is not None and self.account else None
 
     def with_basis_points(self, value: float | None, error: float | None = None) -> str:
-        points = self.basis_points(value)
+        points, spread = self.basis_points(value), self.basis_points(error)
+        if points is not None and spread and spread >= 10:
+            points = round(points, -math.floor(math.log10(float(f"{spread:.1g}")))) + 0.0
         return self(value, error) + (
             "" if points is None else f" ({points:,.{int(abs(points) < 10)}f} bp of account value)"
         )

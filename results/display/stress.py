@@ -1,14 +1,24 @@
-"""A stress test's tables for display."""
+"""A stress test's tables, part by part."""
 
 from collections.abc import Iterable, Sequence
 
-from results.display.tables import Cell, Column, Measured, Table, decimals
+from results.display.money import Money
+from results.display.stress_figures import (
+    as_loss,
+    cells_on,
+    day_one_loss,
+    inline,
+    label,
+    of_liability,
+    unhedged,
+    unstressed_strategies,
+)
+from results.display.tables import Cell, Column, Measured, Table
 from results.storage.manifest_shapes import Breach
-from results.storage.stress import Row, StoredStressTest, headline_measure, safest
+from results.storage.stress import Row, StoredStressTest
 from results.storage.stress_columns import (
     ALREADY,
     CHANGES,
-    MEASURES,
     NO_BREACH,
     NON_MARKET,
     STRESSED_LINES,
@@ -25,92 +35,142 @@ TOPICS = {
     "scenario": "Scenarios",
 }
 SOLVENCY_SHOCKS = {"up": "lapses up 50%", "down": "lapses down 50%", "mass": "a mass lapse of 40%"}
-GRID_NOISE = 1e-4
-CRITERIA = {"cte95": "CTE95", "pass_rate": "the pass rate"}
+SIGNS = "Plus is adverse, and minus favourable."
 
 
-def cells_on(test: StoredStressTest, topic: str) -> list[Row]:
-    """The cells of one of `TOPICS`: a question within the standard lapse set, or another part."""
-    return test.cells(topic) or [cell for cell in test.cells("lapse") if cell["question"] == topic]
+class Shown:
+    """Hands out a table's figures and columns, and remembers what its note must say of them."""
+
+    def __init__(self, test: StoredStressTest) -> None:
+        self._test, self._errors, self.money = test, False, Money.of(test.manifest)
+        self._reasons: dict[str | None, None] = {}
+
+    def value(self, *where: str) -> Cell:
+        return self._noted(as_loss(self._test, *where), "value", "error")
+
+    def change(self, *where: str) -> Cell:
+        return self._noted(as_loss(self._test, *where), "change", "change_error")
+
+    def levels(self, measure: str, heading: str = "") -> Column:
+        spec = ".1%" if measure == "pass_rate" else self.money.level
+        return Column(heading or label(self._test, measure), spec)
+
+    def changes(self, measure: str, heading: str = "") -> Column:
+        spec = "+.1%" if measure == "pass_rate" else self.money.change
+        return Column(heading or label(self._test, measure), spec, coloured=True)
+
+    def note(self, *sentences: str) -> str:
+        reasons = "; ".join(filter(None, self._reasons))
+        errors = ["± is one standard error."] * self._errors
+        missing = [f"Where a figure or its error is missing: {reasons}."] * bool(reasons)
+        return " ".join(["Present values; losses are positive.", *sentences, *errors, *missing])
+
+    def _noted(self, figures: Row, key: str, error: str) -> Cell:
+        self._errors |= bool(figures[error])
+        self._reasons[figures["reason"]] = None
+        return Measured(figures[key], figures[error]) if figures[error] else figures[key]
 
 
-def swept_keys(test: StoredStressTest) -> list[str]:
-    """The keys that take more than one value in the sweep."""
-    places = [cell["place"] for cell in test.cells("sweep")]
-    keys = dict.fromkeys(key for place in places for key in place)
-    return [key for key in keys if len({place.get(key) for place in places}) > 1]
+def unstressed_table(test: StoredStressTest, cell: str = UNSTRESSED) -> Table:
+    """The levels that changes are measured from."""
+    shown, measures = Shown(test), ["mean", "std", "var", "cte", "costs"]
+    measures = measures if test.manifest["paths"] > 1 else ["mean", "costs"]
+    measures += ["pass_rate"] * has_pass_rates(test)
+    rows = [
+        [name, *(shown.value(cell, name, measure) for measure in measures)]
+        for name in (*unhedged(test), *unstressed_strategies(test))
+    ]
+    return Table(cell.capitalize(), ["Strategy", *map(shown.levels, measures)], rows, shown.note())
 
 
-def main_tables(test: StoredStressTest) -> list[Table]:
-    """What a terminal or a notebook shows."""
-    measure, tables = headline_measure(test), []
-    for topic in TOPICS:
-        tables += topic_tables(test, topic, ["mean", measure] if topic == WRONG else [measure])
-    tables += solvency_tables(test)
-    if test.cells("matrix"):
-        tables += [matrix_table(test, strategy, measure) for strategy in test.strategies]
-    tables += reverse_tables(test)
-    if test.cells("trade_off"):
-        tables.append(trade_off_table(test, safest(test)))
-    return tables
+def has_pass_rates(test: StoredStressTest) -> bool:
+    return bool((test.manifest["study"]["stress"] or {}).get("pass_rates"))
 
 
 def topic_tables(test: StoredStressTest, topic: str, measures: Iterable[str]) -> list[Table]:
-    """The day-one revaluation where there is any, and then each measure of the P&L that follows."""
+    """The day-one loss where there is any, the changes in each measure after it, and any unlocks."""
     cells = cells_on(test, topic)
-    if not cells:
-        return []
-    moved = topic != "market" and any(day_one(test, cell["cell"]) for cell in cells)
-    first = [_revaluation_table(test, topic, cells)] if moved else []
-    after = ", after day one" if first else ""
-    later = [
-        _change_table(test, f"{TOPICS[topic]}: {MEASURES[measure]}{after}", cells, measure)
-        for measure in dict.fromkeys(measures)
+    first = [_day_one_table(test, topic, cells)] if moves_on_day_one(test, topic) else []
+    return [
+        *first,
+        *(change_table(test, topic, own) for own in measures),
+        *_unlock_tables(test, topic, cells),
     ]
-    return first + later + _horizon_tables(test, topic, cells)
 
 
-def unlock_at_horizon(test: StoredStressTest, cell: str) -> Row:
-    """The gain from booking the true lapses at the horizon; the same for all strategies."""
-    found = [test.figures(cell, strategy, "unlock_at_horizon") for strategy in test.strategies]
-    return next((figures for figures in found if figures["value"] is not None), found[0])
+def moves_on_day_one(test: StoredStressTest, topic: str) -> bool:
+    return topic != "market" and any(day_one_loss(test, cell["cell"]) for cell in cells_on(test, topic))
 
 
-def _horizon_tables(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> list[Table]:
-    found = {cell["stress"]: unlock_at_horizon(test, cell["cell"]) for cell in cells}
-    rows: list[list[Cell]] = [[name, _cell(own, "value")] for name, own in found.items() if own["value"]]
-    columns: list[Column | str] = ["Stress", Column(MEASURES["unlock_at_horizon"], _day_one_format(test))]
-    note = "The assumption is still wrong at the horizon. Booking the true lapses there is not in the P&L."
-    return [Table(f"{TOPICS[topic]}: unlock at the horizon", columns, rows, note)] if rows else []
+def change_table(test: StoredStressTest, topic: str, measure: str) -> Table:
+    cells, shown = cells_on(test, topic), Shown(test)
+    names = [*unhedged(test) * (measure != "pass_rate"), *test.strategies]
+    rows = [
+        [cell["stress"], *(shown.change(cell["cell"], name, measure) for name in names)] for cell in cells
+    ]
+    references = " or ".join(dict.fromkeys(f"“{cell['reference']}”" for cell in cells))
+    after = " after day one" * moves_on_day_one(test, topic)
+    return Table(
+        f"{TOPICS[topic]}: change in {inline(test, measure)}{after}",
+        ["Stress", *(shown.changes(measure, name) for name in names)],
+        rows,
+        shown.note(f"Changes are from {references}. {SIGNS}"),
+    )
+
+
+def _day_one_table(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> Table:
+    shown = Shown(test)
+    rows = [
+        [
+            cell["stress"],
+            *(of_liability(test, cell["cell"], key)["value"] for key in ("liability", "revaluation")),
+        ]
+        for cell in (test.cells(UNSTRESSED)[0], *cells)
+    ]
+    note = f"The rise in the liability is booked at once, with no hedge against it. {SIGNS}"
+    columns = [shown.levels("liability"), shown.changes("revaluation")]
+    return Table(f"{TOPICS[topic]}: day one", ["Stress", *columns], rows, note, strong=[0])
+
+
+def _unlock_tables(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> list[Table]:
+    shown, rows = Shown(test), []
+    lines = {
+        "lapse_unlock": "Before the horizon, in the P&L",
+        "unlock_at_horizon": "At the horizon, not in the P&L",
+    }
+    for cell in cells:
+        found = [of_liability(test, cell["cell"], line) for line in lines]
+        if any(own["value"] for own in found):
+            rows.append([cell["stress"], *(Measured(own["value"], own["error"]) for own in found)])
+    note = shown.note(
+        "An unlock books a new lapse assumption. At the horizon it would book the actual lapses, where the "
+        f"assumption is still wrong. {SIGNS} ± is one standard error."
+    )
+    columns = [shown.changes(*pair) for pair in lines.items()]
+    return [Table(f"{TOPICS[topic]}: mean loss from unlocks", ["Stress", *columns], rows, note)] * bool(rows)
 
 
 def solvency_tables(test: StoredStressTest) -> list[Table]:
     if (found := test.manifest.get("solvency")) is None:
         return []
+    money = Money.of(test.manifest)
     rows: list[list[Cell]] = [
-        [label, found["losses"][shock], found["shares_hurt"][shock]]
-        for shock, label in SOLVENCY_SHOCKS.items()
+        [
+            name,
+            found["losses"][shock],
+            money.basis_points(found["losses"][shock]),
+            found["shares_hurt"][shock],
+        ]
+        for shock, name in SOLVENCY_SHOCKS.items()
     ]
-    columns: list[Column | str] = [
-        "Shock",
-        Column("Loss", _day_one_format(test)),
-        Column("Policies hurt", ".0%"),
+    columns = [
+        Column("Loss", money.level),
+        Column("In bp of account value", ",.0f"),
+        Column("Policies shocked", ".0%"),
     ]
-    note = "On the guarantee's fair value today. Each shock applies only to the model points that it hurts."
+    note = "On the guarantee's fair value today. Each shock applies only where it raises the liability."
     strong = [place for place, shock in enumerate(SOLVENCY_SHOCKS) if shock == found["largest"]]
-    return [Table("Solvency II lapse risk", columns, rows, note, strong=strong)]
-
-
-def day_one(test: StoredStressTest, cell: str) -> float:
-    """The revaluation, or 0 if it is as small as those that a shock causes just by widening the grid."""
-    moved, liability = (of_liability(test, cell, key)["value"] for key in ("revaluation", "liability"))
-    return moved if abs(moved) > GRID_NOISE * abs(liability) else 0.0
-
-
-def of_liability(test: StoredStressTest, cell: str, measure: str) -> Row:
-    """A figure that is the same for all strategies."""
-    found = (test.figures(cell, strategy, measure) for strategy in test.strategies)
-    return next(figures for figures in found if figures["value"] is not None)
+    return [Table("Solvency II lapse risk", ["Shock", *columns], rows, note, strong=strong)]
 
 
 def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
@@ -118,79 +178,88 @@ def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
     grid = {
         (cell["place"]["assumed"], cell["place"]["actual"]): cell["cell"] for cell in test.cells("matrix")
     }
-    labels = list(dict.fromkeys(assumed for assumed, _ in grid))
-    shown = _Shown(test)
+    names, shown = list(dict.fromkeys(assumed for assumed, _ in grid)), Shown(test)
     rows = [
         [
             assumed,
-            _cell(of_liability(test, grid[assumed, assumed], "revaluation"), "value"),
-            *(shown.value(grid[assumed, actual], strategy, measure) for actual in labels),
+            of_liability(test, grid[assumed, assumed], "revaluation")["value"],
+            *(shown.value(grid[assumed, actual], strategy, measure) for actual in names),
         ]
-        for assumed in labels
+        for assumed in names
     ]
-    spec = _format(test, strategy, measure)
-    columns: list[Column | str] = ["Assumed", Column("Day one (gain +)", _day_one_format(test))]
-    columns += [Column(label, spec) for label in labels]
-    note = shown.note("The day-one revaluation is not in the other columns.")
     return Table(
-        f"Assumed (down) against actual (across), {strategy}: {MEASURES[measure]}", columns, rows, note
+        f"{label(test, measure)} of “{strategy}”: assumed lapses (down) against actual (across)",
+        ["Assumed", shown.changes("revaluation"), *(shown.levels(measure, name) for name in names)],
+        rows,
+        shown.note("The day-one loss is not in the other columns."),
     )
 
 
 def lines_table(test: StoredStressTest, strategy: str) -> Table:
     """Where lapse stresses show in the attribution."""
     measures = [name for line in STRESSED_LINES if "unlock" not in line for name in (line, f"{line}_std")]
-    cells = [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)]
-    shown, spec = _Shown(test), _format(test, strategy, "mean")
+    cells, shown = (
+        [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)],
+        Shown(test),
+    )
     rows = [
         [cell["stress"], *(shown.value(cell["cell"], strategy, key) for key in measures)] for cell in cells
     ]
-    columns = [Column(MEASURES[key].replace("_", " "), spec) for key in measures]
-    return Table(f"Lapse stresses by attribution line, {strategy}", ["Stress", *columns], rows, shown.note())
+    title = f"Attribution of “{strategy}” under the lapse stresses"
+    return Table(title, ["Stress", *map(shown.levels, measures)], rows, shown.note())
 
 
 def trade_off_table(test: StoredStressTest, strategy: str) -> Table:
-    measures, shown = ("costs", "mean", "std", "cte95"), _Shown(test)
-    rows = [
-        [
-            cell["place"]["rebalances_per_year"],
-            cell["place"]["band"],
-            *(shown.value(cell["cell"], strategy, measure) for measure in measures),
-        ]
-        for cell in test.cells("trade_off")
-    ]
-    columns = [Column(MEASURES[measure], _format(test, strategy, measure)) for measure in measures]
-    headings: list[Column | str] = ["Rebalances a year", Column("Band", "g"), *columns]
-    return Table(f"Cost against risk, {strategy}", headings, rows, shown.note("P&L is after costs."))
+    cells, shown = test.cells("trade_off"), Shown(test)
+    measures = ("costs", "mean", "std", "cte") if test.manifest["paths"] > 1 else ("costs", "mean")
+    rules = [(name, cells[0]["reference"], name) for name in unhedged(test)]
+    rules += [(trading_rule(cell), cell["cell"], strategy) for cell in cells]
+    rows = [[rule, *(shown.value(cell, name, key) for key in measures)] for rule, cell, name in rules]
+    note = shown.note(
+        "Losses are after costs. No trade is made while a holding is within the band of its target."
+    )
+    return Table(
+        f"Cost against risk: “{strategy}”", ["Rebalancing", *map(shown.levels, measures)], rows, note
+    )
+
+
+def trading_rule(cell: Row) -> str:
+    band = cell["place"]["band"]
+    return f"{cell['place']['rebalances_per_year']} a year, {band_words(band)}"
+
+
+def band_words(band: float) -> str:
+    return f"{100 * band:g}% band" if band else "no band"
 
 
 def reverse_tables(test: StoredStressTest) -> list[Table]:
     """For each criterion, the lapse error that breaches it in each direction."""
-    if not test.manifest["breaches"]:
-        return []
-    study = test.manifest["study"]
-    by_default = "As stress.reverse.cte_limit is not set, each limit is twice the unstressed CTE95. "
-    passing = f"A quarter passes by the {study['effectiveness']['test']} test on the whole liability. "
-    return [
-        _reverse_table(test, "cte95", "", by_default * (study["stress"]["reverse"]["cte_limit"] is None)),
-        _reverse_table(test, "pass_rate", ".1%", passing),
-    ]
+    criteria = dict.fromkeys(breach["criterion"] for breach in test.manifest["breaches"])
+    return [_reverse_table(test, criterion) for criterion in criteria]
 
 
-def _reverse_table(test: StoredStressTest, criterion: str, spec: str, note: str) -> Table:
+def _reverse_table(test: StoredStressTest, criterion: str) -> Table:
+    study, money = test.manifest["study"], Money.of(test.manifest)
+    if criterion == "pass_rate":
+        name, spec = "the pass rate", ".1%"
+        note = f"A quarter passes by the {study['effectiveness']['test']} test on the whole liability. "
+    else:
+        name, spec = money.cte, money.level
+        note = f"As stress.reverse.cte_limit is not set, each limit is twice the unstressed {name}. "
+        note *= study["stress"]["reverse"]["cte_limit"] is None
     found = [breach for breach in test.manifest["breaches"] if breach["criterion"] == criterion]
     rows = [
         [down["strategy"], down["unstressed"], down["limit"], _breach(down), _breach(up)]
         for down, up in zip(found[::2], found[1::2], strict=True)
     ]
-    note += "The error is the share by which actual lapse rates differ, while the booking and the hedge stay."
+    note += "Actual lapse rates differ by this share, while the assumption and the hedge stay."
     if any(breach["factor_error"] for breach in found):
-        note += " ± is one standard error, for the limit as it stands."
+        note += " ± is one standard error, with the limit taken as exact."
     if reasons := dict.fromkeys(breach["reason"] for breach in found if "reason" in breach):
         note += f" Not tested: {'; '.join(reasons)}."
-    columns = [Column("With no error", spec), Column("Limit", spec)]
+    columns = [Column("Unstressed", spec), Column("Limit", spec)]
     columns += [Column(f"{side} lapses", ".1%") for side in ("Fewer", "More")]
-    title = f"Reverse stress: the lapse error that breaches a limit on {CRITERIA[criterion]}"
+    title = f"Reverse stress: the lapse error that breaches a limit on {name}"
     return Table(title, ["Strategy", *columns], rows, note)
 
 
@@ -199,83 +268,4 @@ def _breach(found: Breach) -> Cell:
         return Measured(found["factor"] - 1, found["factor_error"])
     if found["status"] == NO_BREACH:
         return f"holds to {found['searched_to'] - 1:+.0%}"
-    return "fails with no error" if found["status"] == ALREADY else found["status"]
-
-
-def _revaluation_table(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> Table:
-    measures, spec = ("liability", "revaluation"), _day_one_format(test)
-    rows = [
-        [cell["stress"], *(_cell(of_liability(test, cell["cell"], key), "value") for key in measures)]
-        for cell in (test.cells(UNSTRESSED)[0], *cells)
-    ]
-    note = "The liability alone, booked at once: no hedge offsets it, and it is not in the later P&L."
-    columns = [Column(MEASURES[key], spec) for key in measures]
-    return Table(f"{TOPICS[topic]}: day one", ["Stress", *columns], rows, note, strong=[0])
-
-
-def _change_table(test: StoredStressTest, title: str, cells: Sequence[Row], measure: str) -> Table:
-    """Each reference cell's level, followed by the changes from it."""
-    rows: list[list[Cell]] = []
-    shown, strong = _Shown(test), []
-    for reference in dict.fromkeys(cell["reference"] for cell in cells):
-        strong.append(len(rows))
-        rows.append(
-            [f"Level, {reference}", *(shown.value(reference, name, measure) for name in test.strategies)]
-        )
-        rows += [
-            [cell["stress"], *(shown.change(cell["cell"], name, measure) for name in test.strategies)]
-            for cell in cells
-            if cell["reference"] == reference
-        ]
-    columns = [Column(name, _format(test, name, measure, 4)) for name in test.strategies]
-    note = shown.note("Under the level stand the changes from it, taken path by path.")
-    return Table(title, ["Change with", *columns], rows, note, strong=strong)
-
-
-class _Shown:
-    """Hands out a table's figures, and remembers what its note must say of them."""
-
-    def __init__(self, test: StoredStressTest) -> None:
-        self._test, self._errors = test, False
-        self._reasons: dict[str | None, None] = {}
-
-    def value(self, *where: str) -> Cell:
-        return self._noted(self._test.figures(*where), "value")
-
-    def change(self, *where: str) -> Cell:
-        return self._noted(self._test.figures(*where), "change")
-
-    def note(self, *sentences: str) -> str:
-        reasons = "; ".join(filter(None, self._reasons))
-        errors = ["± is one standard error."] * self._errors
-        missing = [f"Where a figure or its error is missing: {reasons}."] * bool(reasons)
-        return " ".join(["Present values.", *sentences, *errors, *missing])
-
-    def _noted(self, figures: Row, key: str) -> Cell:
-        cell = _cell(figures, key)
-        self._errors |= isinstance(cell, Measured)
-        self._reasons[figures["reason"]] = None
-        return cell
-
-
-def _cell(figures: Row, key: str) -> Cell:
-    error = figures["error" if key == "value" else "change_error"]
-    return Measured(figures[key], error) if error else figures[key]
-
-
-def _format(test: StoredStressTest, strategy: str, measure: str, digits: int = 3) -> str:
-    """So many digits of the strategy's own spread, as the spreads differ fifty-fold."""
-    if measure == "pass_rate":
-        return ".1%"
-    sizes = (test.figures(UNSTRESSED, strategy, key)["value"] for key in ("std", "mean"))
-    size = (
-        test.figures(UNSTRESSED, strategy, "costs")["value"]
-        if measure == "costs"
-        else next(filter(None, sizes), 0)
-    )
-    return f",.{min(decimals(size, digits), 6)}f" if size else ""
-
-
-def _day_one_format(test: StoredStressTest) -> str:
-    largest = max(abs(of_liability(test, cell["cell"], "liability")["value"]) for cell in test.cells())
-    return f",.{min(decimals(largest, 4), 6)}f"
+    return "fails unstressed" if found["status"] == ALREADY else found["status"]

@@ -21,6 +21,8 @@ LONGEST_WORD = 28
 """A longer word, such as a path or a hash, may be broken at any letter."""
 GAP = 2
 """The letters between two columns."""
+TONES = {"+": ("adverse", "red"), "-": ("favourable", "blue")}
+"""By sign, a coloured figure's class in HTML and its style in a terminal."""
 
 
 class Measured(NamedTuple):
@@ -42,6 +44,8 @@ class Column:
 
     heading: str
     format: str = ""
+    coloured: bool = field(default=False, kw_only=True)
+    """Its figures carry a sign: plus is adverse and minus favourable, each in its colour."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,10 @@ class Table:
         cells = [row[column] for row in self.rows]
         return any(isinstance(cell, Measured | float | int) and not isinstance(cell, bool) for cell in cells)
 
+    def _tone(self, column: int, text: str) -> tuple[str, str]:
+        own = self.columns[column]
+        return TONES.get(text[:1] if isinstance(own, Column) and own.coloured else "", ("", ""))
+
     def flat(self) -> "Table":
         """The same table with each standard error in a column of its own, as spreadsheets need it."""
         columns: list[Column] = []
@@ -110,11 +118,12 @@ class Table:
         widths = _longest(shown, 1)
         for place, row in enumerate(shown):
             body += '<tr class="strong">' if place in self.strong else "<tr>"
-            for (value, error), kind, width in zip(row, kinds, widths, strict=True):
+            for column, ((value, error), kind, width) in enumerate(zip(row, kinds, widths, strict=True)):
                 # Errors of one width keep the figures beside them in line.
                 small = f' <small style="min-width:{width + 1}ch">{error and "±"}{error}</small>'
                 long = " long" * any(len(word) > LONGEST_WORD for word in value.split())
-                body += f'<td class="{kind}{long}">{escape(value)}{small if width else ""}</td>'
+                classes = f"{kind}{long} {self._tone(column, value)[0]}".strip()
+                body += f'<td class="{classes}">{escape(value)}{small if width else ""}</td>'
             body += "</tr>\n"
         note = f'<p class="note">{escape(self.note)}</p>' if self.note else ""
         # The last two classes keep a notebook from reading dollar signs as mathematics.
@@ -142,7 +151,8 @@ class Table:
         shown = self.shown()
         for place, heading in enumerate(self.headings):
             side: JustifyMethod = "right" if self.is_numeric(place) else "left"
-            values = [Text(printable(row[place][0]), justify=side) for row in shown]
+            figures = [printable(row[place][0]) for row in shown]
+            values = [Text(text, self._tone(place, text)[1], justify=side) for text in figures]
             errors = [row[place][1] and f"±{row[place][1]}" for row in shown]
             if not beside:
                 values = [

@@ -18,6 +18,7 @@ from matplotlib.ticker import FuncFormatter
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
 DASHES = ("-", "--", "-.", ":")
 INK, GREY, PALE = "#1d2733", "#66717e", "#e3e7ec"
+ADVERSE, FAVOURABLE = "#D55E00", "#0072B2"
 SEQUENTIAL, DIVERGING = "cividis", "PuOr"
 
 HALF, FULL = 4.4, 9.0
@@ -88,7 +89,7 @@ def literal(text: str, longest: int = 28) -> str:
     return hidden + text.replace("$", r"\$")
 
 
-def amount_ticks(currency: str = "") -> FuncFormatter:
+def amount_ticks(currency: str = "", signed: bool = False) -> FuncFormatter:
     """Tick labels such as 0.25, 40k and 1.5m, for linear and logarithmic axes."""
 
     def label(value: float, _position: int | None) -> str:
@@ -96,7 +97,8 @@ def amount_ticks(currency: str = "") -> FuncFormatter:
         start, suffix = next(((size, name) for size, name in sizes if abs(value) >= size), (1, ""))
         scaled = value / (1e3 if suffix == "k" else start)
         scaled = round(float(scaled), 12)
-        text = f"{'-' * (scaled < 0)}{literal(currency)}{abs(scaled):,.6g}{suffix}"
+        sign = "-" if scaled < 0 else "+" * (signed and scaled > 0)
+        text = f"{sign}{literal(currency)}{abs(scaled):,.6g}{suffix}"
         return text.replace("-", "\N{MINUS SIGN}")
 
     return FuncFormatter(label)
@@ -119,10 +121,10 @@ def legend_below(figure: Figure, axes: Axes) -> None:
     )
 
 
-def time_axis(axes: Axes, dated: bool) -> None:
+def time_axis(axes: Axes, dated: bool, currency: str = "") -> None:
     """For amounts against days or years."""
     axes.margins(x=0.01)
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks(currency))
     if dated:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

@@ -28,12 +28,10 @@ from results.report.provenance import (
 )
 from results.report.statutory import statutory_section
 from results.report.stress import stress_sections
+from results.report.warnings import first_warnings, further_warnings
 from results.storage.folder import Location
 from results.storage.run import StoredRun, open_run
 from results.storage.store import REPORT
-
-FIRST_WARNINGS = 4
-"""As many as fit on the first page."""
 
 
 def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
@@ -63,10 +61,7 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         evidence = [_distributions(run), _fans(run), _attribution(run), _worst_path(run)]
     return [
         _answer(run, warnings),
-        Section(
-            "Further warnings",
-            [Points(warnings[FIRST_WARNINGS:], "warning")] * (len(warnings) > FIRST_WARNINGS),
-        ),
+        further_warnings(warnings),
         Section("Liquidity", [*liquidity_tables(run.summary)]),
         market_data_section(run),
         *evidence,
@@ -105,11 +100,8 @@ def _answer(run: StoredRun, warnings: list[str]) -> Section:
         replace(table, note=f"{terms} {table.note}"),
         *basis_point_tables(summary),
         Beside(picture, sources_table(summary)),
+        first_warnings(warnings, "The run"),
     ]
-    more = [f"{len(warnings) - FIRST_WARNINGS} more are on the next page."] * (len(warnings) > FIRST_WARNINGS)
-    blocks.append(
-        Points([*warnings[:FIRST_WARNINGS], *more], "warning") if warnings else "The run raised no warnings."
-    )
     return Section("The answer", blocks)
 
 

@@ -1,17 +1,37 @@
 """A stress test's own report, and its section in the report of a run."""
 
+from dataclasses import replace
+
 from results import plots
 from results.analysis.assumptions import flatten
 from results.display import stress as tables
+from results.display.money import Money
 from results.display.stress_answer import answer
+from results.display.stress_figures import (
+    affected,
+    cells_on,
+    headline_measure,
+    risk_measure,
+    subject,
+    swept_keys,
+    unstressed_strategies,
+)
+from results.display.stress_summary import first_table
+from results.plots.stress import largest_changes
+from results.plots.style import FULL
 from results.report.page import Block, Chart, Heading, Points, Section, render_page
 from results.report.provenance import assumptions_section, describe
+from results.report.warnings import first_warnings, further_warnings
 from results.storage.folder import Location, open_folder
 from results.storage.run import StoredRun
-from results.storage.stress import MANIFEST, StoredStressTest, headline_measure, open_stress, safest
+from results.storage.stress import MANIFEST, StoredStressTest, open_stress
 from results.storage.stress_columns import CHANGES, NON_MARKET, SINGLE_STRESSES, UNSTRESSED, UNTESTED, WRONG
 from results.wording import some_of
 
+FIRST_BARS = 10
+"""As many as fit on the first page."""
+INTERVALS = "Black lines are 95% confidence intervals of the change, where there are enough paths."
+BREACHES = "The dashed line is the limit, and a cross is where it is first breached."
 NAMED_KEYS = 5
 MEANINGS = {
     CHANGES: "The insurer adopts a new lapse assumption. The liability is revalued on day one, the hedge "
@@ -33,10 +53,10 @@ def stress_page(test: StoredStressTest) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     origin = (
         f"Run on {manifest['created']} with seed {manifest['seed']}, by {versions}. {MANIFEST} holds the "
-        "study and its input files' hashes, and the table gives the keys that each cell changes."
+        "study and its input files' hashes, and the table gives the keys that each stress changes."
     )
     sections = [*_sections(test), assumptions_section(test.manifest), Section("Provenance", [origin])]
-    return render_page("Stress test", sections, f"{describe(test.manifest)} · {len(test.cells())} cells")
+    return render_page("Stress test", sections, describe(test.manifest))
 
 
 def stress_sections(run: StoredRun, location: Location | None = None) -> list[Section]:
@@ -55,7 +75,7 @@ def stress_sections(run: StoredRun, location: Location | None = None) -> list[Se
 
 def _unlike(run: StoredRun, test: StoredStressTest) -> list[Block]:
     ours, theirs = (dict(flatten(stored.manifest["study"])) for stored in (run, test))
-    keys = [key for key in ours | theirs if key[0] not in ("stress", "statutory")]
+    keys = [key for key in ours | theirs if key[0] not in ("stress", "statutory", "report")]
     differing = [".".join(key) for key in keys if ours.get(key) != theirs.get(key)]
     hashes = test.manifest["inputs"]
     differing += [
@@ -68,100 +88,124 @@ def _unlike(run: StoredRun, test: StoredStressTest) -> list[Block]:
 
 
 def _sections(test: StoredStressTest) -> list[Section]:
-    sections = [_opening(test), *(_topic(test, topic) for topic in tables.TOPICS)]
-    sections.insert(3, _matrix(test))
-    others = [name for name in _unstressed_strategies(test) if name != safest(test)]
-    sections += [
+    topics = [_topic(test, topic) for topic in tables.TOPICS]
+    topics.insert(2, _matrix(test))
+    drawn = affected(test, test.cells(*SINGLE_STRESSES))
+    sections = [
+        _opening(test),
+        further_warnings(test.manifest["warnings"]),
+        _basis(test),
+        Section("All stresses by size", [Chart(plots.tornado(test, name), INTERVALS) for name in drawn]),
+        *topics,
         Section("Solvency II", [*tables.solvency_tables(test)]),
         _reverse(test),
         _trade_off(test),
-        Section("Other strategies", _tornadoes(test, others)),
     ]
     return [section for section in sections if section.blocks]
 
 
 def _opening(test: StoredStressTest) -> Section:
-    lists = (
-        (answer(test), "answer"),
-        (test.manifest["warnings"], "warning"),
-        (test.manifest["notes"], "plain"),
-    )
-    blocks: list[Block] = [Points(sentences, tone) for sentences, tone in lists if sentences]
-    blocks.append(
-        "Amounts are present values, for all policies together. CTE95 is the average loss on the worst "
-        "5% of paths. Sampling errors measure the luck of the paths drawn, and not any error in the model."
-    )
-    return Section("The answer", [*blocks, *_tornadoes(test, [safest(test)])])
+    money, table = Money.of(test.manifest), first_table(test)
+    terms = "A loss is the fall in the insurer's assets less the guarantee's liability, for all policies."
+    if headline_measure(test) == "cte":
+        terms += (
+            f" {money.cte} (conditional tail expectation) is the mean loss on the worst "
+            f"{100 * (1 - money.cte_level):.3g}% of paths."
+        )
+    if test.cells("lapse", "matrix"):
+        terms += (
+            " If the lapse assumption changes, the liability is revalued on day one and the hedge follows. "
+            "If it is wrong, only policyholders change. An unlock books a new assumption later."
+        )
+    blocks: list[Block] = [
+        Points(answer(test), "answer"),
+        replace(table, note=f"{terms} {table.note}"),
+        *_picture(test),
+        first_warnings(test.manifest["warnings"], "The stress test"),
+    ]
+    if test.manifest["notes"]:
+        blocks.append("The notes under “The unstressed results” say what limits this test.")
+    return Section("The answer", blocks)
 
 
-def _tornadoes(test: StoredStressTest, strategies: list[str]) -> list[Block]:
-    caption = "Black lines are 95% confidence intervals of the change, where the paths allow them."
-    drawn = strategies if test.cells(*SINGLE_STRESSES) else []
-    return [Chart(plots.tornado(test, name), caption) for name in drawn]
+def _picture(test: StoredStressTest) -> list[Chart]:
+    """Of what the first sentence is about."""
+    strategy = subject(test)
+    if len(swept_keys(test)) in (1, 2):
+        return [_sweep_chart(test, strategy)]
+    if test.cells(*SINGLE_STRESSES):
+        return [Chart(largest_changes(test, strategy, headline_measure(test), FIRST_BARS), INTERVALS)]
+    if test.cells("matrix"):
+        return [Chart(plots.matrix(test), "Darker is worse. Day-one losses are not included.")]
+    if test.cells("trade_off"):
+        figure = plots.trade_off(test, strategy, risk_measure(test))
+        figure.set_figwidth(FULL)
+        return [Chart(figure, "Lower is safer.")]
+    return [chart for pair, chart in _reverse_charts(test).items() if pair[0] == strategy][:1]
+
+
+def _sweep_chart(test: StoredStressTest, strategy: str) -> Chart:
+    reading = INTERVALS if len(swept_keys(test)) == 1 else "Darker is worse."
+    day_one = " Day-one losses are not included." * tables.moves_on_day_one(test, "sweep")
+    return Chart(plots.sweep(test, strategy), reading + day_one)
+
+
+def _basis(test: StoredStressTest) -> Section:
+    notes = [
+        *test.manifest["notes"],
+        "Standard errors measure sampling error only, and no error in the model.",
+    ]
+    levels = [tables.unstressed_table(test, cell["cell"]) for cell in test.cells(UNSTRESSED)]
+    return Section("The unstressed results", [*levels, Points(notes)])
 
 
 def _topic(test: StoredStressTest, topic: str) -> Section:
-    cells = tables.cells_on(test, topic)
-    if not cells:
+    if not (cells := cells_on(test, topic)):
         return Section(tables.TOPICS[topic], [])
-    measures = ["mean", "std", "cte95"] if headline_measure(test) == "cte95" else ["mean"]
-    if (test.manifest["study"]["stress"] or {}).get("pass_rates"):
-        measures.append("pass_rate")
+    measures = list(dict.fromkeys([headline_measure(test), "mean", risk_measure(test)]))
     blocks: list[Block] = [MEANINGS[topic]]
     if topic == CHANGES:
         blocks.append(Chart(plots.revaluation(test)))
-    if topic == "sweep" and len(tables.swept_keys(test)) == 2:
-        caption = "Darker is worse. Any day-one revaluation is left out."
-        blocks += [Chart(plots.sweep(test, name), caption) for name in _unstressed_strategies(test)]
-    blocks += tables.topic_tables(test, topic, measures)
+    if topic == "sweep" and len(swept_keys(test)) in (1, 2):
+        blocks += [_sweep_chart(test, name) for name in affected(test, cells) if name != subject(test)]
+    blocks += tables.topic_tables(test, topic, measures + ["pass_rate"] * tables.has_pass_rates(test))
     if topic == NON_MARKET:
-        blocks.append(tables.lines_table(test, safest(test)))
+        blocks.append(tables.lines_table(test, subject(test)))
     return Section(tables.TOPICS[topic], blocks)
 
 
 def _matrix(test: StoredStressTest) -> Section:
     blocks: list[Block] = []
     if test.cells("matrix"):
-        names, measures = _unstressed_strategies(test), dict.fromkeys([headline_measure(test), "mean"])
+        names, measures = unstressed_strategies(test), dict.fromkeys([headline_measure(test), "mean"])
         blocks = [
             "Each row is booked and hedged on one assumption, and each column is what policyholders do. On "
             "the diagonal the assumption has changed; off it, the assumption is wrong. Darker is worse, on a "
-            "scale for each strategy. The day-one revaluation stands apart, in the tables.",
+            "scale for each strategy. The day-one loss is in the tables.",
             *(Chart(plots.matrix(test, name)) for name in names),
             *(tables.matrix_table(test, name, measure) for name in names for measure in measures),
         ]
     return Section("Assumed against actual", blocks)
 
 
+def _reverse_charts(test: StoredStressTest) -> dict[tuple[str, str], Chart]:
+    tested = (each for each in test.manifest["breaches"] if each["status"] != UNTESTED)
+    pairs = dict.fromkeys((each["strategy"], each["criterion"]) for each in tested)
+    return {pair: Chart(plots.reverse(test, *pair), BREACHES) for pair in pairs}
+
+
 def _reverse(test: StoredStressTest) -> Section:
-    found = test.manifest["breaches"]
-    drawn = dict.fromkeys(
-        (each["strategy"], each["criterion"]) for each in found if each["status"] != UNTESTED
-    )
-    caption = "The dashed line is the limit, and a cross is where it is first breached."
-    charts = [Chart(plots.reverse(test, *pair), caption) for pair in drawn]
-    return Section("Reverse stress", [*tables.reverse_tables(test), *charts])
+    return Section("Reverse stress", [*tables.reverse_tables(test), *_reverse_charts(test).values()])
 
 
 def _trade_off(test: StoredStressTest) -> Section:
     blocks: list[Block] = []
     if cells := test.cells("trade_off"):
-        measure = "std" if test.manifest["paths"] > 1 else "mean"
-        names = _unstressed_strategies(test)
-        moving = [
-            name
-            for name in names
-            if len({test.figures(cell["cell"], name, measure)["value"] for cell in cells}) > 1
-        ]
+        moving = affected(test, cells)
         blocks = [
-            "Every strategy trades at each frequency and band, on the same paths. Rolls of options and bonds "
-            "go ahead regardless. Strategies that the rules do not affect are left out.",
-            *(Chart(plots.trade_off(test, name, measure)) for name in moving),
-            *(tables.trade_off_table(test, name) for name in moving or names),
+            "Every strategy trades at each frequency and band, on the same paths. Options and bonds are "
+            "rolled regardless. Strategies that the rules do not affect are left out.",
+            *(Chart(plots.trade_off(test, name, risk_measure(test))) for name in moving),
+            *(tables.trade_off_table(test, name) for name in moving or unstressed_strategies(test)),
         ]
     return Section("Cost against risk", blocks)
-
-
-def _unstressed_strategies(test: StoredStressTest) -> list[str]:
-    """A sweep may bring in others, which have nothing to be compared with."""
-    return [name for name in test.strategies if test.figures(UNSTRESSED, name, "mean")["value"] is not None]

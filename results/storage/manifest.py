@@ -41,7 +41,7 @@ RUN = Format[StartedManifest](
 )
 STRESS = Format[StressManifest](
     "stress.json",
-    1,
+    2,
     {"format_version": int, "study": dict, "strategies": list, "paths": int}
     | {"breaches": list, "notes": list, "warnings": list, "files": dict},
     command="stress",

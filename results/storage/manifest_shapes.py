@@ -105,6 +105,7 @@ class ReverseSearch(TypedDict):
 
     strategy: str
     criterion: str
+    """The measure that the limit is on: "cte95", "cte" at any other level, or "pass_rate"."""
     direction: Literal["up", "down"]
     limit: float | None
     unstressed: float | None
@@ -132,9 +133,16 @@ class LapseRisk(TypedDict):
     largest: str | None
 
 
+class OpeningAccount(TypedDict):
+    """The unstressed study's account value, for all policies together."""
+
+    account: float
+
+
 class StressManifest(Manifest):
     """stress.json."""
 
+    opening: NotRequired[OpeningAccount]
     solvency: NotRequired[LapseRisk]
     breaches: list[Breach]
     notes: list[str]

@@ -10,7 +10,8 @@ from results.storage.folder import Folder, Location, open_folder
 from results.storage.manifest import STRESS, check_files, read_manifest, reading
 from results.storage.manifest_shapes import StressManifest
 from results.storage.run import Frame
-from results.storage.stress_columns import COLUMNS, MEASURES, UNSTRESSED
+from results.storage.store import CHUNKS
+from results.storage.stress_columns import COLUMNS, MEASURES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +20,8 @@ FORMAT_VERSION = STRESS.version
 
 MANIFEST = STRESS.file
 TABLE = "stress.parquet"
+UNFINISHED = f"{CHUNKS}/{MANIFEST}"
+"""The manifest waits here, so that an interrupted test never looks complete."""
 
 Row = dict[str, Any]
 
@@ -88,6 +91,9 @@ class StoredStressTest:
         rows: dict[str, dict[tuple[str, str], Row]] = {}
         for row in self._table.iter_rows(named=True):
             rows.setdefault(row["cell"], {})[row["strategy"], row["measure"]] = row
+            if row["measure"] in ("var95", "cte95") and "opening" not in self.manifest:
+                # The earliest tests have these only, and 95% was then every study's level.
+                rows[row["cell"]][row["strategy"], row["measure"][:3]] = row
         return rows
 
 
@@ -99,18 +105,11 @@ def read_stress(location: Location) -> tuple[Folder, StressManifest]:
     """The folder and manifest of a stress test whose table matches its checksum."""
     folder = open_folder(location)
     with reading(folder):
+        if not folder.exists(MANIFEST) and folder.exists(UNFINISHED):
+            raise ResultsError(
+                f"{folder.location} holds no finished stress test: it was interrupted, or is still going. "
+                "To finish it, repeat its `gimmel stress` command with --resume."
+            )
         manifest = read_manifest(folder, STRESS)
         check_files(folder, {TABLE: manifest["files"][TABLE]})
     return folder, manifest
-
-
-def headline_measure(test: StoredStressTest) -> str:
-    """CTE95, or mean P&L where there are too few paths for it."""
-    return "mean" if test.figures(UNSTRESSED, test.strategies[0], "cte95")["value"] is None else "cte95"
-
-
-def safest(test: StoredStressTest) -> str:
-    """The strategy with the least unstressed spread; on a single path, the P&L nearest zero."""
-    measure = "std" if test.manifest["paths"] > 1 else "mean"
-    sizes = {name: test.figures(UNSTRESSED, name, measure)["value"] for name in test.strategies}
-    return min((name for name in sizes if sizes[name] is not None), key=lambda name: abs(sizes[name]))

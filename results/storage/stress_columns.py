@@ -22,6 +22,9 @@ SINGLE_STRESSES = ("lapse", "market", "sweep", "scenario")
 
 STRESSED_LINES = ("lapse_assumption", "lapse_shock", "lapse_unlock", "unlock_at_horizon", "unexplained")
 
+UNHEDGED = ("mean", "std", "var", "cte")
+"""The measures that are also stored for the liability with no hedge."""
+
 MEASURES = {
     "liability": "Opening liability",
     "revaluation": "Day-one revaluation (gain +)",
@@ -29,6 +32,9 @@ MEASURES = {
     "std": "Std dev of P&L",
     "var95": "VaR95 (loss +)",
     "cte95": "CTE95 (loss +)",
+    "var": "VaR at the study's level (loss +)",
+    "cte": "CTE at the study's level (loss +)",
+    **{f"unhedged_{measure}": f"`{measure}` with no hedge" for measure in UNHEDGED},
     "total": "Revaluation plus mean P&L (gain +)",
     "costs": "Mean costs",
     **{line: f"Mean of {line} (gain +)" for line in STRESSED_LINES},
