@@ -53,7 +53,12 @@ CONVENTIONS = {
 
 
 def assess_changes(
-    changes: Changes, against: str, rules: Rules, negligible: float | None = None, lags: int | None = None
+    changes: Changes,
+    against: str,
+    rules: Rules,
+    negligible: float | None = None,
+    lags: int | None = None,
+    cte_level: float = 0.95,
 ) -> FileAssessment:
     """`assess` on a file, with its `convention` and `warnings`. `against` is one of `CONVENTIONS`."""
     convention = CONVENTIONS[against]
@@ -68,6 +73,7 @@ def assess_changes(
             lags=lags,
             labels=changes.labels,
             names=(hedge, other),
+            cte_level=cte_level,
         )
     except ResultsError as error:
         raise InputError(f"{changes.name}: {error}") from error

@@ -5,10 +5,12 @@ from typing import TypeVar
 
 from results.display.tables import Cell, Column, Measured, Table, number
 from results.effectiveness.rules import TESTS
+from results.storage.reporting import Reporting
 from results.storage.summary_shapes import (
     Assessment,
     ByKey,
     Effectiveness,
+    Period,
     StrategyEffectiveness,
     Unavailable,
     figure,
@@ -33,16 +35,15 @@ def run_tables(found: Effectiveness | Unavailable) -> list[Table]:
 
 
 def pass_rate_table(found: Effectiveness) -> Table:
-    rows, reasons = [], []
-    for names, tests in _entries(found, lambda strategy: strategy["prospective"]):
-        rows.append([*names, *(_measured(tests[test], "pass_rate") for test in TESTS)])
-        reasons += [tests[test] for test in TESTS]
+    rows = [
+        [*names, *(_measured(tests[test], "pass_rate") for test in TESTS)]
+        for names, tests in _entries(found, lambda strategy: strategy["prospective"])
+    ]
     paths = f"{found['paths']:,} paths" if found["paths"] > 1 else "one path"
     return Table(
         f"Share of quarters that pass, on {paths}",
         ["Strategy", "Hedged item", *(Column(heading, ".1%") for heading in TESTS.values())],
         rows,
-        _reasons(reasons),
     )
 
 
@@ -58,15 +59,15 @@ def _failures(found: Effectiveness) -> Table:
                 _measured(own, "paths_never_failing"),
                 "none in run" if years is None and "reason" not in own else years,
                 tests["variance_reduction"],
-                tests["cte95_reduction"],
+                tests["cte_reduction"],
             ]
         )
-        reasons += [own, tests]
+        reasons.append(tests)
     columns = [
         Column("Paths never failing", ".1%"),
         Column("First failure, years", ".2f"),
         Column("Variance reduction", ".1%"),
-        Column("CTE95 reduction", ".1%"),
+        Column(_cte_reduction(reasons[0]), ".1%"),
     ]
     note = (
         f"Failures are of the test: {TESTS[test].lower()}. The first failure is the median path's. "
@@ -145,7 +146,7 @@ def series_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
         ["  slope", estimate("slope"), band, ""],
         ["  R-squared", estimate("r_squared"), f"{line['lowest_r_squared']:g} or more", ""],
         ["Variance reduction", number(report["variance_reduction"], ".1%"), "", ""],
-        ["CTE95 reduction", number(report["cte95_reduction"], ".1%"), "", ""],
+        [_cte_reduction(report), number(report["cte_reduction"], ".1%"), "", ""],
     ]
     caution = f"{line['caution']} " if line["caution"] else ""
     note = (
@@ -153,16 +154,29 @@ def series_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
         f"Periods with both sides within {number(report['negligible'])} of zero are not tested: "
         f"{offset['not_tested']} here."
     )
-    periods = Table(
-        "By period",
-        ["Period", *sides, Column("Offset", ".1%"), "Verdict", Column("To date", ".1%"), "Verdict"],
-        [[figure(period, key) for key in period] for period in report["by_period"]],
-    )
     title = f"Effectiveness over {report['periods']} periods"
     return [
-        periods,
+        period_table(report, sides),
         Table(title, ["Test", "Result", "Needs", "Verdict"], rows, _reasons([line, report], note)),
     ]
+
+
+def period_table(report: Assessment, sides: tuple[str, str]) -> Table:
+    rows = [[period["period"], *offset_cells(period)] for period in report["by_period"]]
+    return Table("By period", ["Period", *offset_columns(sides)], rows)
+
+
+def offset_columns(sides: tuple[str, str], spec: str = "") -> list[Column | str]:
+    amounts = [Column(side, spec) for side in sides]
+    return [*amounts, Column("Offset", ".1%"), "Verdict", Column("Offset to date", ".1%"), "Verdict to date"]
+
+
+def offset_cells(period: Period) -> list[Cell]:
+    return [figure(period, key) for key in period if key != "period"]
+
+
+def _cte_reduction(figures: ByKey) -> str:
+    return f"{Reporting(cte_level=figures.get('cte_level', 0.95)).cte} reduction"
 
 
 def _entries(
@@ -173,8 +187,8 @@ def _entries(
             yield [name, item_label(item)], figures
 
 
-def _measured(figures: ByKey, key: str) -> Measured:
-    return Measured(figures.get(key), figures.get(f"{key}_error"))
+def _measured(figures: ByKey, key: str) -> Cell:
+    return "not tested" if "reason" in figures else Measured(figures[key], figures[f"{key}_error"])
 
 
 def _reasons(results: Sequence[ByKey], note: str = "") -> str:

@@ -20,6 +20,7 @@ from results.effectiveness.sample import (
 )
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
+from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import (
     Coverage,
@@ -32,9 +33,9 @@ from results.storage.summary_shapes import (
 
 
 def run_effectiveness(
-    run: StoredRun, rules: Rules | None = None, *, path: int | None = None
+    run: StoredRun, rules: Rules | None = None, *, path: int | None = None, cte_level: float | None = None
 ) -> Effectiveness | Unavailable:
-    """The tests of each strategy as plain data, by default under the study's own rules.
+    """The tests of each strategy as plain data, by default under the study's own rules and CTE level.
 
     Under `strategies`, each has `prospective` (quarterly tests over the recorded paths) and `coverage`
     (monthly ratios by factor), and `retrospective` (one history, by month) for `path` or a run's only path.
@@ -55,21 +56,23 @@ def run_effectiveness(
         raise ResultsError(f"Path {path} has no monthly results to test. Give 0 to {first.paths[-1]}.")
 
     negligible, independent = negligible_amount(run, rules), independent_paths(run)
+    cte_level = cte_level or Reporting.of(run.manifest).cte_level
     return {
         "rules": cast(StoredRules, asdict(rules)),
         "negligible": negligible,
         "paths": len(first.paths),
         "months": first.months,
         "path": path,
-        "notes": _notes(rules, negligible, independent, "hedge_from_curve_basis" in first.columns),
+        "notes": _notes(rules, independent, "hedge_from_curve_basis" in first.columns),
         "strategies": {
-            name: _strategy(sample, rules, negligible, independent, path) for name, sample in samples.items()
+            name: _strategy(sample, rules, negligible, independent, path, cte_level)
+            for name, sample in samples.items()
         },
     }
 
 
 def _strategy(
-    sample: Sample, rules: Rules, negligible: float, independent: bool, path: int | None
+    sample: Sample, rules: Rules, negligible: float, independent: bool, path: int | None, cte_level: float
 ) -> StrategyEffectiveness:
     years = sample.state("time")[0, 1:]
     found: StrategyEffectiveness = {"prospective": {}, "coverage": {}}
@@ -85,12 +88,12 @@ def _strategy(
             "offset": passes["offset"],
             "cumulative": passes["cumulative"],
             "regression": passes["regression"],
-            **risk_reduction(by_quarter(hedge), by_quarter(liability)),
+            **risk_reduction(by_quarter(hedge), by_quarter(liability), cte_level),
         }
         if path is not None:
             row = int(np.searchsorted(sample.paths, path))
             found.setdefault("retrospective", {})[item] = _history(
-                hedge[row], liability[row], negligible, rules
+                hedge[row], liability[row], negligible, rules, cte_level
             )
     for factor in FACTORS:
         for item in (factor, f"{factor}_static"):
@@ -119,17 +122,17 @@ def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) 
 
 
 def _history(
-    hedge: Floats, liability: Floats, negligible: float, rules: Rules
+    hedge: Floats, liability: Floats, negligible: float, rules: Rules, cte_level: float
 ) -> Retrospective | Unavailable:
     try:
-        report = assess(hedge, liability, rules, negligible=negligible)
+        report = assess(hedge, liability, rules, negligible=negligible, cte_level=cte_level)
     except ResultsError:
         still = "The hedge does not move" if is_constant(hedge) else "The hedged item hardly moves"
         return {"reason": f"{still}, so there is nothing to test."}
     return cast(Retrospective, {key: value for key, value in report.items() if key != "by_period"})
 
 
-def _notes(rules: Rules, negligible: float, independent: bool, whole_curve: bool) -> list[str]:
+def _notes(rules: Rules, independent: bool, whole_curve: bool) -> list[str]:
     whole = (
         "its change in value, plus benefits paid, less fees received"
         if rules.cash_flows
@@ -137,18 +140,18 @@ def _notes(rules: Rules, negligible: float, independent: bool, whole_curve: bool
     )
     notes = [
         f"The whole liability is {whole}. The hedge is taken before costs. Both are present values.",
-        "A single risk is each side's exposure times the market's surprise, with no fees or benefits. "
+        "A single risk is each side's exposure times the unexpected market move, without fees or benefits. "
         "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored "
         "markets.",
         "A strategy that matches a Greek passes on that Greek by construction: a single risk tests the hedge "
         "ratio, and only the whole liability also tests convexity and experience.",
         f"An offset passes within {rules.band}. A regression on the last {rules.window} months passes with a "
-        f"slope in that band and R-squared of at least {rules.r_squared:g}.",
-        f"A period in which both sides move by at most {negligible:.4g} ({rules.negligible * 1e4:g} bp of "
-        "the opening benefit base) is not tested: it neither passes nor fails.",
+        f"slope in that band and R-squared of at least {rules.r_squared:g}; earlier quarters are not tested.",
+        f"A period in which both sides move by at most {rules.negligible * 1e4:g} bp of the opening benefit "
+        "base is not tested: it neither passes nor fails.",
     ]
     if whole_curve:
-        notes.append("The rho and vega items include what changes in the term structures' shapes did.")
+        notes.append("The rho and vega items include changes in the shape of the term structures.")
     if not independent:
         notes.append("The paths overlap in time, so no sampling errors are given.")
     return notes

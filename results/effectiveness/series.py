@@ -1,5 +1,6 @@
 """Every test on one history of changes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,11 +11,11 @@ from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.regression import default_lags, fit, is_constant, regress
 from results.effectiveness.rules import FEWEST_FOR_REGRESSION, FEWEST_PERIODS, Rules, Verdicts
 from results.errors import ResultsError
+from results.storage.reporting import Reporting
 from results.storage.summary_shapes import Assessment, OffsetCounts, Period, Regression, RiskReduction
 
 NEGLIGIBLE_SHARE = 0.05
 """Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""
-FEWEST_FOR_CTE = 20
 
 
 def assess(
@@ -26,6 +27,7 @@ def assess(
     lags: int | None = None,
     labels: Sequence[str] | None = None,
     names: tuple[str, str] = ("the hedge", "the liability"),
+    cte_level: float = 0.95,
 ) -> Assessment:
     """Tests one history of changes by dollar offset, regression and risk reduction.
 
@@ -38,6 +40,7 @@ def assess(
         lags: Newey-West lags, in periods; by default from the length of the series.
         labels: The periods' names; by default their numbers from 1.
         names: What messages call the two series.
+        cte_level: The level of `cte_reduction`: 0.99 is CTE99.
 
     Returns:
         Each test's figures and verdict, and the offsets `by_period`, as plain data. A ratio of 1 is 100%.
@@ -58,7 +61,7 @@ def assess(
         raise ResultsError(f"{lags} lags do not suit {count} periods. Give from 0 to {count // 2}.")
     labels = [str(label) for label in (range(1, count + 1) if labels is None else labels)]
 
-    ratios, verdicts = _offsets(gains, rises, negligible, rules)
+    verdicts = offset_test(gains, rises, negligible, rules)
     if not verdicts.tested.any():
         raise ResultsError(
             f"Every change is within {negligible:g} of zero, so there is nothing to test. "
@@ -71,22 +74,6 @@ def assess(
             f"Give at least {FEWEST_PERIODS} that do."
         )
     to_date, verdicts_to_date = _offsets(gains.cumsum(), rises.cumsum(), negligible, rules)
-    rows = zip(
-        labels, gains.tolist(), rises.tolist(), ratios, verdicts.words(), to_date, verdicts_to_date.words(),
-        strict=True,
-    )  # fmt: skip
-    by_period: list[Period] = [
-        {
-            "period": label,
-            "hedge": gain,
-            "liability": rise,
-            "ratio": ratio,
-            "verdict": verdict,
-            "cumulative_ratio": ratio_to_date,
-            "cumulative_verdict": verdict_to_date,
-        }
-        for label, gain, rise, ratio, verdict, ratio_to_date, verdict_to_date in rows
-    ]
     return {
         "periods": count,
         "band": [rules.low, rules.high],
@@ -100,24 +87,60 @@ def assess(
             **_counts(verdicts_to_date, labels),
         },
         "regression": _regression(gains, rises, tested, lags, rules),
-        **risk_reduction(gains, rises),
-        "by_period": by_period,
+        **risk_reduction(gains, rises, float(cte_level)),
+        "by_period": by_period(gains, rises, labels, negligible, rules),
     }
 
 
-def risk_reduction(hedge: Floats, liability: Floats) -> RiskReduction:
-    """1 - risk with the hedge / risk without it, over all the periods given, by variance and by CTE95."""
+def by_period(
+    hedge: Floats, liability: Floats, labels: Sequence[str], negligible: float, rules: Rules
+) -> list[Period]:
+    """Each period's offset, and the offset to its end."""
+    ratios, verdicts = _offsets(hedge, liability, negligible, rules)
+    to_date, verdicts_to_date = _offsets(hedge.cumsum(), liability.cumsum(), negligible, rules)
+    rows = zip(
+        labels, hedge.tolist(), liability.tolist(), ratios, verdicts.words(), to_date,
+        verdicts_to_date.words(), strict=True,
+    )  # fmt: skip
+    return [
+        {
+            "period": label,
+            "hedge": gain,
+            "liability": rise,
+            "ratio": ratio,
+            "verdict": verdict,
+            "cumulative_ratio": ratio_to_date,
+            "cumulative_verdict": verdict_to_date,
+        }
+        for label, gain, rise, ratio, verdict, ratio_to_date, verdict_to_date in rows
+    ]
+
+
+def risk_reduction(hedge: Floats, liability: Floats, cte_level: float = 0.95) -> RiskReduction:
+    """1 - risk with the hedge / risk without it, over all the periods given, by variance and by CTE.
+
+    `reason` is about the CTE at `cte_level`.
+    """
     hedged, unhedged = (hedge - liability).ravel(), -liability.ravel()
-    by_variance = variance_reduction(hedged, unhedged)
-    found: RiskReduction = {"variance_reduction": by_variance.value, "cte95_reduction": None}
-    before, after = cte(unhedged).value, cte(hedged).value
-    if before is None or after is None:
-        found["reason"] = f"CTE95 needs at least {FEWEST_FOR_CTE} periods."
-    elif before <= 0 or by_variance.value is None:
-        found["reason"] = "Without the hedge there is no loss, or no variance, to reduce."
-    else:
-        found["cte95_reduction"] = 1 - after / before
-    return found
+    by_variance = variance_reduction(hedged, unhedged).value
+
+    def by_cte(level: float) -> tuple[float | None, str]:
+        before, after = cte(unhedged, level).value, cte(hedged, level).value
+        if before is None or after is None:
+            fewest = math.ceil(round(1 / (1 - level), 6))
+            return None, f"{Reporting(cte_level=level).cte} needs at least {fewest} periods."
+        if before <= 0 or by_variance is None:
+            return None, "Without the hedge there is no loss, or no variance, to reduce."
+        return 1 - after / before, ""
+
+    reduction, reason = by_cte(cte_level)
+    found: RiskReduction = {
+        "variance_reduction": by_variance,
+        "cte95_reduction": reduction if cte_level == 0.95 else by_cte(0.95)[0],
+        "cte_reduction": reduction,
+        "cte_level": cte_level,
+    }
+    return {**found, "reason": reason} if reason else found
 
 
 def _checked(hedge: ArrayLike, liability: ArrayLike, names: tuple[str, str]) -> tuple[Floats, Floats]:

@@ -1,7 +1,10 @@
 """The report's section on effectiveness."""
 
 from results import plots
+from results.analysis.samples import chosen
 from results.display.effectiveness import run_tables
+from results.display.quarters import run_quarter_table
+from results.effectiveness.sample import run_rules
 from results.report.page import Block, Chart, Points, Section
 from results.storage.run import StoredRun
 
@@ -10,7 +13,7 @@ MOST_SCATTERS = 6
 
 
 def effectiveness_section(run: StoredRun) -> Section:
-    """Pass rates, coverage ratios, and each hedge against the band and its regression line."""
+    """Pass rates, coverage ratios, each hedge against the band, and one path by quarter."""
     found = run.summary["effectiveness"]
     if "reason" in found:
         return Section(TITLE, [found["reason"]])
@@ -23,4 +26,7 @@ def effectiveness_section(run: StoredRun) -> Section:
     ]
     caption = "Points in the grey band pass the offset test. The line is fitted to all recorded paths."
     blocks += [Chart(plots.offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
-    return Section(TITLE, [*blocks, *others, Points(found["notes"])])
+    # Of many paths, one is only an example, so it is shown for the best strategy alone.
+    shown = hedges if found["paths"] == 1 and hedges else [chosen(run, None)]
+    quarters = run_quarter_table(run, run_rules(run), 0, [(name, "whole") for name in shown])
+    return Section(TITLE, [*blocks, *others, quarters, Points(found["notes"])])

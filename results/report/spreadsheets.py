@@ -74,6 +74,12 @@ def export(
     return list(files)
 
 
+def export_table(table: Table, out: str, overwrite: bool) -> None:
+    """One table, unrounded: a workbook if `out` ends in .xlsx, and otherwise a CSV file."""
+    sheet = _shown(table)
+    save({out: _workbook(_named([sheet])) if out.lower().endswith(".xlsx") else _csv(sheet)}, overwrite)
+
+
 def _shown(table: Table) -> _Sheet:
     flat = table.flat()
     return _Sheet(flat.title, flat.note, flat.headings, flat.rows, flat.formats)

@@ -191,6 +191,9 @@ class RiskReduction(TypedDict):
 
     variance_reduction: float | None
     cte95_reduction: float | None
+    cte_reduction: float | None
+    cte_level: NotRequired[float]
+    """Of `cte_reduction`; 0.95 where it is not given."""
     reason: NotRequired[str]
 
 
@@ -319,7 +322,7 @@ class Reserve(TypedDict):
 
 
 class DeferralFigures(Estimates):
-    """A strategy's deferrals, averaged over paths, in money of each quarter's end."""
+    """A strategy's deferrals, averaged over paths, undiscounted."""
 
     share_qualifying: float | None
     """Of the quarters that were tested."""
