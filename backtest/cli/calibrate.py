@@ -35,7 +35,7 @@ def _file(text: str) -> Any:
 
 def _toml_name(out: str | None) -> str | None:
     if out is not None and not out.lower().endswith(".toml"):
-        raise InputError(f"--out {out} is no name for a study section. End it in .toml.")
+        raise InputError(f"--out {out} is not a TOML file. End its name in .toml.")
     return out
 
 
@@ -94,7 +94,7 @@ def options(
     dividend_yield: Annotated[float | None, _option("By default from put-call parity.", "Q")] = None,
     date: Annotated[datetime | None, _day("The day of the quotes, if expiries are dates.")] = None,
     time_unit: Annotated[
-        Literal["years", "months", "days"] | None, _option("The unit of plain terms.")
+        Literal["years", "months", "days"] | None, _option("The unit of terms given as plain numbers.")
     ] = None,
     hold: Hold = None,
     sheet: Sheet = None,
@@ -148,7 +148,7 @@ def lapse(
         int | None, _option("4 if a row covers a quarter.", "N", min=1, max=52)
     ] = None,
     moneyness: Annotated[
-        Literal["account/base", "base/account"], typer.Option(help="Which way up the table has it.")
+        Literal["account/base", "base/account"], typer.Option(help="Which ratio the table gives.")
     ] = "account/base",
     hold: Hold = None,
     sheet: Sheet = None,

@@ -47,7 +47,7 @@ NoReport = Annotated[bool, typer.Option("--no-report", help="Skip the HTML repor
 
 def check_page(out: str | None) -> None:
     if out is not None and not out.lower().endswith(PAGE_ENDINGS):
-        raise InputError(f"--out {out} is no name for a page. End it in .html.")
+        raise InputError(f"--out {out} is not an HTML file. End its name in .html.")
 
 
 def say(text: str, err: bool = False) -> None:

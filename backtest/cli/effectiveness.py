@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from backtest.cli.common import Json, print_json, show, warn
+from backtest.cli.common import Json, Overwrite, print_json, show, warn
 from market_data.base.errors import InputError
 
 FILE, RUN = "For a file", "For a run"
-Shown = tuple[Mapping[str, Any], list[Any]]
-"""The result as plain data, and as sentences and tables."""
+Shown = tuple[Mapping[str, Any], list[Any], Any]
+"""The result as plain data, as sentences and tables, and as the table by quarter."""
 
 
 def _option(text: str, panel: str | None = None, metavar: str | None = None) -> Any:
@@ -40,23 +40,34 @@ def command(
         float | None, _option("Too small to test; by default 5% of the median change.", FILE, "AMOUNT")
     ] = None,
     lags: Annotated[int | None, _option("Newey-West lags; by default from the length.", FILE)] = None,
-    path: Annotated[int | None, _option("Also look back on this path.", RUN)] = None,
+    path: Annotated[int | None, _option("Also look back on this path; --out takes it too.", RUN)] = None,
     risk: Annotated[Literal["rho", "delta", "vega"] | None, _option("The designated risk.", RUN)] = None,
     band: Annotated[
         tuple[float, float] | None, _option("Offsets that pass; usually 0.8 1.25.", None, "LOW HIGH")
     ] = None,
     r_squared: Annotated[float | None, _option("Lowest R-squared that passes; usually 0.8.")] = None,
+    cte_level: Annotated[
+        float | None, _option("Of the CTE reduction; by default the run's, or 0.95.")
+    ] = None,
+    out: Annotated[str | None, _option("Write the table by quarter, as .csv or .xlsx.", None, "FILE")] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Test hedge effectiveness: dollar offset, regression and risk reduction."""
     changed = _changed_rules(band, r_squared, risk)
+    if cte_level is not None and not 0.5 <= cte_level <= 0.9999:
+        raise InputError(f"--cte-level {cte_level:g} is not from 0.5 to 0.9999. Write CTE99 as 0.99.")
+    if out is not None and not out.lower().endswith((".csv", ".xlsx")):
+        raise InputError(f"--out {out} is neither CSV nor Excel. End its name in .csv or .xlsx.")
+    if out is not None and Path(out).resolve() == Path(file).resolve():
+        raise InputError(f"--out {out} is the file being tested. Choose another name.")
     if Path(file).is_dir() or "://" in file:
         _refuse(
             f"{file} is a folder, so it is read as a run", hedge=hedge, liability=liability,
             liability_sign=liability_sign, modelled=modelled, period=period, sheet=sheet,
             allow_gaps=allow_gaps or None, negligible=negligible, lags=lags,
         )  # fmt: skip
-        found, blocks = _on_run(file, changed, path)
+        found, blocks, quarters = _on_run(file, changed, path, cte_level)
     else:
         from backtest.effectiveness.changes import read_changes
         from market_data.files import TableFile
@@ -72,8 +83,13 @@ def command(
         source = TableFile(file=Path(file), sheet=sheet) if sheet else Path(file)
         changes = read_changes(source, hedge, other, period, allow_gaps=allow_gaps)
         against = "modelled" if modelled else liability_sign or "rise"
-        found, blocks = _on_file(changes, against, changed, negligible, lags)
+        found, blocks, quarters = _on_file(changes, against, changed, negligible, lags, cte_level or 0.95)
 
+    if out:
+        from results.report.spreadsheets import export_table
+
+        export_table(quarters, out, overwrite)
+        blocks.append(f"Wrote {out}: {quarters.title[0].lower()}{quarters.title[1:]}.")
     if as_json:
         print_json(found)
     else:
@@ -81,35 +97,49 @@ def command(
     warn(found.get("warnings", ()))
 
 
-def _on_run(folder: str, changed: dict[str, Any], path: int | None) -> Shown:
+def _on_run(folder: str, changed: dict[str, Any], path: int | None, cte_level: float | None) -> Shown:
     from results import load
     from results.display.effectiveness import run_tables
+    from results.display.money import Money
+    from results.display.quarters import run_quarter_table
     from results.display.statutory import summary_blocks
     from results.effectiveness.runs import run_effectiveness
     from results.effectiveness.sample import run_rules
 
     run = load(folder)
-    found = run_effectiveness(run, replace(run_rules(run), **changed), path=path)
+    rules = replace(run_rules(run), **changed)
+    found = run_effectiveness(run, rules, path=path, cte_level=cte_level)
     if "reason" in found:
         raise InputError(f"{folder}: {found['reason']}")
-    blocks = [*run_tables(found), *found["notes"]]
+    blocks, quarters = [*run_tables(found), *found["notes"]], run_quarter_table(run, rules, path or 0)
     if run.manifest["study"].get("statutory"):
         statutory = run.summary["statutory"]
-        return {**found, "statutory": statutory}, [*blocks, *summary_blocks(statutory)]
-    return found, blocks
+        blocks += summary_blocks(statutory, Money.of(run.manifest))
+        return {**found, "statutory": statutory}, blocks, quarters
+    return found, blocks, quarters
 
 
 def _on_file(
-    changes: Any, against: str, changed: dict[str, Any], negligible: float | None, lags: int | None
+    changes: Any,
+    against: str,
+    changed: dict[str, Any],
+    negligible: float | None,
+    lags: int | None,
+    cte_level: float,
 ) -> Shown:
     from backtest.effectiveness.conventions import CONVENTIONS, assess_changes
     from results.display.effectiveness import series_tables
+    from results.display.quarters import file_quarter_tables
     from results.effectiveness import Rules
 
     if negligible is not None and not 0 <= negligible < math.inf:
         raise InputError(f"--negligible is {negligible:g}. Give an amount of 0 or more.")
-    found = assess_changes(changes, against, Rules(**changed), negligible, lags)
-    return found, [*series_tables(found, CONVENTIONS[against].headings), found["convention"]]
+    found = assess_changes(changes, against, Rules(**changed), negligible, lags, cte_level)
+    sides = CONVENTIONS[against].headings
+    periods, tests = series_tables(found, sides)
+    # Periods without dates cannot be put into quarters.
+    quarters = next(iter(file_quarter_tables(found, sides)), periods)
+    return found, [periods, tests, found["convention"]], quarters
 
 
 def _changed_rules(
@@ -117,7 +147,7 @@ def _changed_rules(
 ) -> dict[str, Any]:
     low, high = band or (None, None)
     if band and not 0 < band[0] <= 1 <= band[1] <= 10:
-        raise InputError(f"--band {low:g} {high:g} is no band around 1. Write 80-125% as --band 0.8 1.25.")
+        raise InputError(f"--band {low:g} {high:g} does not include 1. Write 80-125% as --band 0.8 1.25.")
     if r_squared is not None and not 0 <= r_squared <= 1:
         raise InputError(f"--r-squared {r_squared:g} is not from 0 to 1. Write 80% as 0.8.")
     given = {"low": low, "high": high, "r_squared": r_squared, "risk": risk}

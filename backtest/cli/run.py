@@ -66,7 +66,8 @@ def _show(run: "Run") -> None:
     show(" ".join(answer(summary)), strategy_table(summary), *basis_point_tables(summary))
     show(sources_table(summary), effectiveness(summary))
     if run.manifest["study"]["statutory"]:
+        from results.display.money import Money
         from results.display.statutory import summary_blocks
 
-        show(*summary_blocks(run.summary["statutory"]))
+        show(*summary_blocks(run.summary["statutory"], Money.of(run.manifest)))
     warn([*run.manifest["warnings"], *summary_warnings(run.summary)])

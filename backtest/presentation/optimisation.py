@@ -61,16 +61,15 @@ def frontier(found: OptimisationResult) -> "Figure":
     placed = {
         name: (own["costs"] if has_costs else -own["mean"], own["risk"]) for name, own in points.items()
     }
-    return draw_frontier(placed, NAME, found.strategy, "Mean costs" if has_costs else "Mean loss", found.risk)
+    return draw_frontier(
+        placed, NAME, found.strategy, "Mean costs" if has_costs else "Mean loss", found.risk, found.currency
+    )
 
 
 def page(found: OptimisationResult) -> str:
     from results.report.page import Block, Chart, Points, Section, render_page
 
-    caption = (
-        "The line joins the fitted strategy's versions, at other bands and speeds, that no other beats on "
-        "both."
-    )
+    caption = "The line is the efficient frontier of the fitted strategy at other bands and trading speeds."
     blocks: list[Block] = [Points([answer(found)], "answer"), *tables(found), Chart(frontier(found), caption)]
     blocks += [Points(found.warnings, "warning")] * bool(found.warnings)
     return render_page("Optimised hedge", [Section("The answer", blocks)], f"From “{found.strategy}”")

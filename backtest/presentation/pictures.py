@@ -83,7 +83,7 @@ def delta_hedged(study: StudySource) -> Figure:
         xmargin=0,
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks(loaded.report.currency))
     legend_below(figure, axes)
     return figure
 

@@ -13,7 +13,7 @@ def valuation_page(study: Study, valuation: ValuationResult, name: str) -> str:
         main_table(valuation),
         Chart(
             pictures.delta_hedged(study),
-            "As the study opens. A convex liability loses on a move either way, and Gimmel is the gap "
+            "At the start. A convex liability loses on a move either way, and Gimmel is the gap "
             "between static and dynamic lapse.",
         ),
         Chart(

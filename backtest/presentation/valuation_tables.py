@@ -122,8 +122,9 @@ def main_table(valuation: ValuationResult) -> Table:
 
 def _greeks_table(valuation: ValuationResult) -> Table:
     units = (
-        "L is the value, S the index in points, v the variance, vol its root, r the short rate (1 is 100%), "
-        "z all zero rates together and t years. Under dynamic lapse these are the augmented Greeks."
+        "L is the value, S the index in points, v the variance, vol its square root, r the short rate "
+        "(1 is 100%), z all zero rates together and t years. Under dynamic lapse these are the "
+        "augmented Greeks."
     )
     rows = [[*label, *_on_bases(valuation, name)] for name, label in GREEKS.items()]
     note = " ".join([units, *_notes(valuation, "greeks", "lambda")])

@@ -78,5 +78,5 @@ class Attribution:
 
 def _share(part: Estimate, whole: Estimate, name: str) -> Estimate:
     if whole.value == 0 or whole.significant is False:
-        return Estimate(None, reason=f"the {name} cannot be told from zero")
+        return Estimate(None, reason=f"the {name} is within sampling error of zero")
     return part / whole

@@ -135,7 +135,7 @@ def covariance(first: ArrayLike, second: ArrayLike) -> Estimate:
     """The sample covariance, with divisor paths - 1."""
     products = _centred(first) * _centred(second)
     if products.size < 2:
-        return Estimate(None, reason="one path has no spread")
+        return Estimate(None, reason="one path has no standard deviation")
     return _estimate(products.sum() / (products.size - 1), products)
 
 

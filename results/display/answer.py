@@ -107,7 +107,8 @@ def _path_result(summary: Summary, name: str, entry: StrategySummary, money: Mon
     claim = "had the steadiest P&L on this path:" if len(summary["strategies"]) > 1 else "had"
     return [
         f"“{name}” {claim} an annualised standard deviation of "
-        f"{money.with_basis_points(entry['volatility'])} and a deepest fall of {money(entry['drawdown'])}.",
+        f"{money.with_basis_points(entry['volatility'])} and a maximum drawdown of "
+        f"{money(entry['drawdown'])}.",
         f"It ended with {_gain(entry, money)}, against {_gain(summary['liability'], money)} with no hedge. "
         f"{_costs(entry, money)}",
     ]

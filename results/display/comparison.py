@@ -6,7 +6,7 @@ from results.display.summary import measures
 from results.display.tables import Cell, Column, Table, error_note, measured, texts
 from results.storage.summary_shapes import ByKey, Comparison
 
-SIGNS = "Amounts are present values. Mean and P&L are gains; VaR, CTE, falls and costs are losses."
+SIGNS = "Amounts are present values. Mean and P&L are gains; VaR, CTE, drawdowns and costs are losses."
 
 
 def inputs_table(comparison: Comparison) -> Table:

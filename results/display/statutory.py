@@ -4,17 +4,17 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from results.display.tables import Cell, Column, Measured, Table, number
+from results.display.money import Money
+from results.display.tables import Cell, Column, Measured, Table
 from results.storage.summary_shapes import ByKey, Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
-    "share_qualifying": Column("Tested quarters that qualify", ".0%"),
-    "results_refused": Column("Not deferred: failed"),
-    "average_balance": Column("Average balance"),
-    "peak_asset": Column("Peak asset"),
-    "peak_liability": Column("Peak liability"),
-    "income_std_without_deferral": Column("Income s.d. without"),
-    "income_std_with_deferral": Column("Income s.d. with"),
+    "results_refused": "Not deferred: failed",
+    "average_balance": "Average balance",
+    "peak_asset": "Peak asset",
+    "peak_liability": "Peak liability",
+    "income_std_without_deferral": "Std dev of income without",
+    "income_std_with_deferral": "Std dev of income with",
 }
 _SCHEDULE = {
     "quarter": "Quarter",
@@ -31,9 +31,9 @@ _SCHEDULE = {
 }
 
 
-def summary_blocks(found: StatutorySummary | None) -> list[Table | str]:
+def summary_blocks(found: StatutorySummary | None, money: Money) -> list[Table | str]:
     """For the terminal: the tables, under any warning about them."""
-    return [*(f"Warning: {warning}" for warning in statutory_warnings(found)), *summary_tables(found)]
+    return [*(f"Warning: {warning}" for warning in statutory_warnings(found)), *summary_tables(found, money)]
 
 
 def statutory_warnings(found: StatutorySummary | None) -> list[str]:
@@ -53,50 +53,51 @@ def statutory_warnings(found: StatutorySummary | None) -> list[str]:
     return faults
 
 
-def summary_tables(found: StatutorySummary | None) -> list[Table | str]:
+def summary_tables(found: StatutorySummary | None, money: Money) -> list[Table | str]:
     """Each part of `statutory_summary`'s result as a table, or the reason why it has none."""
     blocks: list[Table | str] = []
     if found and "reserve" in found:
         reserve = found["reserve"]
-        blocks.append(reserve["reason"] if "reason" in reserve else reserve_table(reserve))
+        blocks.append(reserve["reason"] if "reason" in reserve else reserve_table(reserve, money))
     if found and "deferral" in found:
-        blocks.append(deferral_table(found["deferral"]))
+        blocks.append(deferral_table(found["deferral"], money))
     return blocks
 
 
-def reserve_table(reserve: Reserve) -> Table:
-    columns = {
-        "cte70_best_efforts": Column("CTE70 best efforts"),
-        "cte70_adjusted": Column("CTE70 adjusted"),
-        "reserve": Column(f"Reserve at E = {reserve['error_factor'] * 100:g}%"),
-        "reserve_at_lowest_e": Column("At the lowest E, 5%"),
-        "cte98_best_efforts": Column("CTE98 best efforts"),
-        "cte98_adjusted": Column("CTE98 adjusted"),
+def reserve_table(reserve: Reserve, money: Money) -> Table:
+    headings = {
+        "cte70_best_efforts": "CTE70 best efforts",
+        "cte70_adjusted": "CTE70 adjusted",
+        "reserve": f"Reserve at E = {reserve['error_factor'] * 100:g}%",
+        "reserve_at_lowest_e": "At the lowest E, 5%",
+        "cte98_best_efforts": "CTE98 best efforts",
+        "cte98_adjusted": "CTE98 adjusted",
     }
     if all("capital" in own for own in reserve["strategies"].values()):
-        columns["capital"] = Column("C-3 style capital")
-    title = f"Reserve at time 0, above the cash surrender value of {number(reserve['cash_surrender_value'])}"
+        headings["capital"] = "C-3 style capital"
+    columns = {key: Column(heading, money.level) for key, heading in headings.items()}
+    title = f"Opening reserve, above the cash surrender value of {money(reserve['cash_surrender_value'])}"
     return _by_strategy(title, reserve, columns, [])
 
 
-def deferral_table(deferral: Deferral) -> Table:
+def deferral_table(deferral: Deferral, money: Money) -> Table:
     reading = (
         "Averages over paths. The average balance ignores its sign. Not deferred: results that offset no "
         "reserve change and went to income because of a failed test, summed without sign. The standard "
         "deviations are of quarterly income, without and with deferral."
     )
-    return _by_strategy(
-        f"Deferred hedge results; paths: {deferral['paths']:,}", deferral, _DEFERRAL, [reading]
-    )
+    columns = {"share_qualifying": Column("Tested quarters that qualify", ".0%")}
+    columns |= {key: Column(heading, money.level) for key, heading in _DEFERRAL.items()}
+    paths = f"{deferral['paths']:,} paths" if deferral["paths"] > 1 else "one path"
+    return _by_strategy(f"Deferred hedge results, on {paths}", deferral, columns, [reading])
 
 
-def schedule_table(schedule: pl.DataFrame, strategy: str, path: int) -> Table:
+def schedule_table(schedule: pl.DataFrame, strategy: str, path: int, money: Money) -> Table:
     """One path's schedule by quarter."""
     rows = schedule.filter(pl.col("strategy") == strategy, pl.col("path") == path).select(*_SCHEDULE)
-    spec = ",.0f" if rows.select(pl.col("reserve").abs().max()).item() > 1e4 else ",.3f"
     return Table(
-        f"Schedule of {strategy} on path {path}",
-        [Column(heading, "" if key == "quarter" else spec) for key, heading in _SCHEDULE.items()],
+        f"Schedule of “{strategy}” on path {path}",
+        [Column(heading, "" if key == "quarter" else money.level) for key, heading in _SCHEDULE.items()],
         rows.rows(),
         "A positive balance is a deferred asset: a loss not yet charged to income. Quarters without a "
         "reserve lie after the horizon, where only amortisation goes on.",

@@ -212,24 +212,26 @@ def lines_table(test: StoredStressTest, strategy: str) -> Table:
 def trade_off_table(test: StoredStressTest, strategy: str) -> Table:
     cells, shown = test.cells("trade_off"), Shown(test)
     measures = ("costs", "mean", "std", "cte") if test.manifest["paths"] > 1 else ("costs", "mean")
-    rules = [(name, cells[0]["reference"], name) for name in unhedged(test)]
-    rules += [(trading_rule(cell), cell["cell"], strategy) for cell in cells]
-    rows = [[rule, *(shown.value(cell, name, key) for key in measures)] for rule, cell, name in rules]
+    rows: list[list[Cell]] = [
+        [name, "", *(shown.value(cells[0]["reference"], name, key) for key in measures)]
+        for name in unhedged(test)
+    ]
+    for cell in cells:
+        rule = cell["place"]["rebalances_per_year"], cell["place"]["band"]
+        rows.append([*rule, *(shown.value(cell["cell"], strategy, key) for key in measures)])
     note = shown.note(
         "Losses are after costs. No trade is made while a holding is within the band of its target."
     )
     return Table(
-        f"Cost against risk: “{strategy}”", ["Rebalancing", *map(shown.levels, measures)], rows, note
+        f"Cost against risk: “{strategy}”",
+        ["Rebalances a year", Column("Band", ".1%"), *map(shown.levels, measures)],
+        rows,
+        note,
     )
 
 
-def trading_rule(cell: Row) -> str:
-    band = cell["place"]["band"]
-    return f"{cell['place']['rebalances_per_year']} a year, {band_words(band)}"
-
-
 def band_words(band: float) -> str:
-    return f"{100 * band:g}% band" if band else "no band"
+    return f"a band of {100 * band:g}%" if band else "no band"
 
 
 def reverse_tables(test: StoredStressTest) -> list[Table]:

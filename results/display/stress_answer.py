@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from results.analysis.statistics import Z95
 from results.display.money import Money
-from results.display.stress import SOLVENCY_SHOCKS, trading_rule
+from results.display.stress import SOLVENCY_SHOCKS, band_words
 from results.display.stress_figures import (
     as_loss,
     cells_on,
@@ -150,12 +150,13 @@ def _trade_off(test: StoredStressTest, strategy: str, money: Money) -> str:
         risk, costs = (
             money(own["value"], own["error"]) for own in (figure(cell, measure), figure(cell, "costs"))
         )
-        return f"{trading_rule(cell)}: a {name} of {risk}, for costs of {costs}"
+        rule = f"{cell['place']['rebalances_per_year']} times a year with {band_words(cell['place']['band'])}"
+        return f"{rule}: a {name} of {risk}, for costs of {costs}"
 
     safest = min(cells, key=lambda cell: figure(cell, measure)["value"])
     cheapest = min([safest, *cells], key=lambda cell: figure(cell, "costs")["value"])
-    other = f" The cheapest rule is {result(cheapest)}." * (cheapest is not safest)
-    return f"For “{strategy}”, the rebalancing rule with the least {aim} is {result(safest)}.{other}"
+    other = f" The cheapest is {result(cheapest)}." * (cheapest is not safest)
+    return f"For “{strategy}”, the least {aim} comes from rebalancing {result(safest)}.{other}"
 
 
 def _reverse(test: StoredStressTest, strategy: str, money: Money) -> Iterator[str]:

@@ -17,7 +17,7 @@ def measures(money: Money, one_path: bool) -> dict[str, Column]:
         labels = {
             "mean": "P&L",
             "volatility": "Annualised std dev",
-            "drawdown": "Deepest fall",
+            "drawdown": "Maximum drawdown",
             "costs": "Costs",
         }
         return {key: Column(label, money.level) for key, label in labels.items()}
@@ -46,7 +46,7 @@ def strategy_table(summary: Summary) -> Table:
     if one_path:
         title = "Result on the one path"
         note = (
-            "Present values. P&L is a gain; the fall and costs are losses. The standard deviation is from "
+            "Present values. P&L is a gain; drawdown and costs are losses. The standard deviation is from "
             "date to date."
         )
     else:
@@ -103,7 +103,7 @@ def sources_table(summary: Summary) -> Table:
         "lapses that do not, and no hedge removes it."
     )
     marked = [place for place, label in enumerate(shown) if label in CALLED_OUT]
-    return Table(f"Largest sources of what “{name}” leaves", columns, rows, note, strong=marked)
+    return Table(f"Largest residual risks of “{name}”", columns, rows, note, strong=marked)
 
 
 def attribution_table(summary: Summary, strategy: str) -> Table:

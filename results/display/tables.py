@@ -241,7 +241,7 @@ def error_note(entries: Sequence[ByKey], keys: Iterable[str]) -> str:
 
 
 def number(value: float | None, spec: str = "", digits: int = 4) -> str:
-    """A figure in the format `spec`, or else to `digits` significant digits. Never a negative zero.
+    """A figure in the format `spec`, or else to `digits` significant digits. Zero has no sign.
 
     >>> number(12.8449), number(-0.00001, ".2f"), number(1234567.8), number(0.256, ".0%"), number(None)
     ('12.84', '0.00', '1,234,568', '26%', 'n/a')
@@ -253,7 +253,7 @@ def number(value: float | None, spec: str = "", digits: int = 4) -> str:
     elif not spec:
         spec = f",.{decimals(value, digits)}f" if abs(value) >= 1e-4 else ".1e"
     text = format(value, spec)
-    return format(0.0, spec) if text.startswith("-") and not text.strip("-0.,%") else text
+    return text if text.strip("+-0.,%") else format(0.0, spec.removeprefix("+"))
 
 
 def decimals(value: float, digits: int) -> int:
@@ -280,5 +280,5 @@ def texts(cell: Cell, spec: str = "", usual: float = 0.0) -> tuple[str, str]:
     if not spec and max(abs(value), error) >= 1e-4:
         # Digits far below the error mean nothing.
         spec = f",.{min(decimals(error, 2), decimals(max(abs(value), error), 4))}f"
-    shown = number(value, spec), number(error, spec)
-    return shown if "".join(shown).strip("0.%") else (shown[0], "")
+    shown = number(value, spec), number(error, spec.removeprefix("+"))
+    return shown if "".join(shown).strip("+0.%") else (shown[0], "")

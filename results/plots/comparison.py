@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from results.display.money import Money
 from results.display.summary import measures
-from results.display.tables import number
+from results.display.tables import MISSING
 from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
 from results.storage.summary_shapes import ByKey, Comparison
 
@@ -12,7 +12,7 @@ from results.storage.summary_shapes import ByKey, Comparison
 @styled
 def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
     """A bar for each run and strategy. `measure` is a figure of the summary, such as "std" or "cte"."""
-    colours = strategy_colours(comparison["strategies"])
+    colours, money = strategy_colours(comparison["strategies"]), Money(**comparison["reporting"])
     figure, axes = new_figure(height=1.1 + 0.48 * len(colours))
     for row, (name, colour) in enumerate(colours.items()):
         entry = comparison["strategies"][name]
@@ -20,18 +20,17 @@ def risk_change(comparison: Comparison, measure: str = "std") -> Figure:
             shown: ByKey = figures or {}
             value = shown.get(measure)
             axes.barh(row + shift, value or 0, 0.38, color=colour, alpha=opacity)
-            label = f"{side}: {number(value, digits=3)}"
+            label = f"{side}: {literal(money.at(shown, measure)) if value is not None else MISSING}"
             end = (max(value or 0, 0), row + shift)
             axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=8)
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
-    money = Money(**comparison["reporting"])
     axes.set(
         title=(measures(money, True) | measures(money, False))[measure].heading,
         xlabel="Present value",
         xmargin=0.25,
     )
     axes.invert_yaxis()
-    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.xaxis.set_major_formatter(amount_ticks(money.currency))
     axes.locator_params(axis="x", nbins=5)
     axes.grid(False, axis="y")
     return figure

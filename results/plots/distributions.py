@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from results.analysis.samples import chosen, monthly_paths, monthly_sample, total
+from results.display.money import Money
 from results.display.summary import with_unhedged
 from results.errors import ResultsError
 from results.plots.style import (
@@ -14,6 +15,7 @@ from results.plots.style import (
     INK,
     PNL_AXIS,
     amount_ticks,
+    currency,
     legend_below,
     literal,
     new_figure,
@@ -21,7 +23,6 @@ from results.plots.style import (
     strategy_line,
     styled,
 )
-from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 
 FAN_PATHS = 2000
@@ -31,7 +32,7 @@ BANDS = ((1, 99, 0.16), (5, 95, 0.3), (25, 75, 0.55))
 
 @styled
 def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
-    """A histogram of a strategy's P&L in present value, with its VaR and CTE.
+    """A histogram of the present value of a strategy's P&L, with its VaR and CTE.
 
     Args:
         run: A run of more than one path.
@@ -43,7 +44,8 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     """
     strategy = chosen(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
-    levels = Reporting.of(run.manifest)
+    levels = Money.of(run.manifest)
+    errors = {levels.var: entry["var_error"], levels.cte: entry["cte_error"]}
     tail = {levels.var: entry["var"], levels.cte: entry["cte"]}
     marks = {name: -loss for name, loss in tail.items() if loss is not None}
     # A few extreme paths would squeeze the rest into one bar.
@@ -55,7 +57,7 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     figure, axes = new_figure(height=2.3)
     axes.stairs(counts / pnl.size, edges, fill=True, color=strategy_colours(run.strategies)[strategy])
     for (name, position), dashes in zip(marks.items(), ("--", "-"), strict=False):
-        label = f"{name} of loss {amount_ticks()(float(f'{-position:.3g}'))}"
+        label = f"{name} of loss {literal(levels(-position, errors[name]))}"
         axes.axvline(position, ymax=0.8, color=INK, ls=dashes, lw=0.9, label=label)
     if marks:
         axes.legend(loc="upper left", ncols=2, handlelength=1.4, columnspacing=1, borderaxespad=0.1)
@@ -64,7 +66,7 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
     if beyond:
         axes.set_title(f"{beyond:,} paths off the scale", loc="right", size=8, weight="normal", color=GREY)
     axes.set(title=literal(strategy, 20), xlabel=PNL_AXIS, ylabel="Share of paths")
-    axes.xaxis.set_major_formatter(amount_ticks())
+    axes.xaxis.set_major_formatter(amount_ticks(currency(run)))
     axes.yaxis.set_major_formatter(_percent)
     axes.locator_params(nbins=6)
     return figure
@@ -72,7 +74,7 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
 
 @styled
 def ranges(run: StoredRun) -> Figure:
-    """The middle 50%, 90% and 98% of every strategy's P&L, on one scale in present value.
+    """The middle 50%, 90% and 98% of the present value of every strategy's P&L, on one scale.
 
     Args:
         run: A run of more than one path.
@@ -94,7 +96,7 @@ def ranges(run: StoredRun) -> Figure:
     axes.set_yticks(range(len(colours)), [literal(name) for name in colours])
     axes.set(xlabel=PNL_AXIS, ylim=(len(colours) - 0.5, -0.5))
     figure.suptitle("Range of P&L", x=0.02, ha="left")
-    axes.xaxis.set_major_formatter(amount_ticks(Reporting.of(run.manifest).currency))
+    axes.xaxis.set_major_formatter(amount_ticks(currency(run)))
     axes.locator_params(axis="x", nbins=6)
     axes.grid(False, axis="y")
     return figure
@@ -102,7 +104,7 @@ def ranges(run: StoredRun) -> Figure:
 
 @styled
 def loss_tails(run: StoredRun) -> Figure:
-    """The chance of losing more than a given amount in present value, on logarithmic scales.
+    """The chance of a loss above each present value, on logarithmic scales.
 
     Args:
         run: A run of more than one path.
@@ -125,7 +127,7 @@ def loss_tails(run: StoredRun) -> Figure:
     axes.set(
         title="Chance of a loss at least this large", xlabel="Loss, present value", ylabel="Share of paths"
     )
-    axes.xaxis.set(major_formatter=amount_ticks(), minor_formatter=NullFormatter())
+    axes.xaxis.set(major_formatter=amount_ticks(currency(run)), minor_formatter=NullFormatter())
     axes.yaxis.set(major_formatter=_percent, minor_formatter=NullFormatter())
     legend_below(figure, axes)
     return figure
@@ -133,7 +135,7 @@ def loss_tails(run: StoredRun) -> Figure:
 
 @styled
 def fan(run: StoredRun, strategy: str | None = None) -> Figure:
-    """Percentiles of a strategy's P&L to date in present value, by month, over the sampled paths.
+    """Percentiles of the present value of a strategy's P&L to date, by month, over the sampled paths.
 
     Args:
         run: A run that kept monthly results for more than one path.
@@ -162,13 +164,13 @@ def fan(run: StoredRun, strategy: str | None = None) -> Figure:
         )
     axes.plot(months["time"], months["50"], color=INK, linewidth=1)
     axes.set(title=literal(strategy), xlabel="Years", ylabel="P&L to date (gain +)", xmargin=0)
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks(currency(run)))
     return figure
 
 
 @styled
 def windows(run: StoredRun) -> Figure:
-    """Each strategy's P&L in present value, against the day on which its window of history starts.
+    """The present value of each strategy's P&L, against the day on which its window of history starts.
 
     Args:
         run: A run with `market.history.mode = "rolling"`.
@@ -188,7 +190,7 @@ def windows(run: StoredRun) -> Figure:
         pnl = total(run, name)[starts["path"].to_numpy()]
         axes.plot(starts["date"].to_numpy(), pnl, **strategy_line(run.strategies, name))
     axes.set(title="P&L by the window's start", ylabel=PNL_AXIS, xmargin=0.01)
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks(currency(run)))
     legend_below(figure, axes)
     return figure
 

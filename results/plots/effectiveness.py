@@ -14,6 +14,7 @@ from results.plots.style import (
     GREY,
     INK,
     amount_ticks,
+    currency,
     legend_below,
     literal,
     new_figure,
@@ -73,8 +74,9 @@ def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "who
         xlabel=f"Loss on the hedged item in a {period} (present value)",
         ylabel="Hedge gain",
     )
-    axes.xaxis.set_major_formatter(amount_ticks())
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.xaxis.set_major_formatter(amount_ticks(currency(run)))
+    axes.yaxis.set_major_formatter(amount_ticks(currency(run)))
+    axes.locator_params(nbins=6)
     axes.legend(loc="upper left")
     return figure
 

@@ -9,7 +9,7 @@ from results.plots.style import FULL, GREY, PALETTE, amount_ticks, literal, new_
 
 @styled
 def draw_frontier(
-    points: Mapping[str, tuple[float, float]], best: str, start: str, cost: str, risk: str
+    points: Mapping[str, tuple[float, float]], best: str, start: str, cost: str, risk: str, currency: str
 ) -> Figure:
     """`points` are (cost, risk) by name. Those that no other beats on both are joined."""
     figure, axes = new_figure(width=FULL, height=3.4)
@@ -39,5 +39,5 @@ def draw_frontier(
     axes.set(title=f"{risk} against {cost.lower()}, on fresh paths", xlabel=cost, ylabel=risk)
     axes.margins(0.15)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(amount_ticks())
+        axis.set_major_formatter(amount_ticks(currency))
     return figure

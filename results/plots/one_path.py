@@ -13,7 +13,7 @@ from results.display.summary import NO_HEDGE, with_unhedged
 from results.plots.style import (
     GREY,
     INK,
-    amount_ticks,
+    currency,
     legend_below,
     literal,
     new_figure,
@@ -56,7 +56,7 @@ def path_market(run: StoredRun, strategy: str | None = None, path: int | None = 
 
 @styled
 def path_policies(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """Moneyness, lapses in percent of policies, and the liability in money of the date, along one path.
+    """Moneyness, lapses in percent of policies, and the undiscounted liability, along one path.
 
     Args:
         run: A run, from `results.load`.
@@ -77,7 +77,7 @@ def path_policies(run: StoredRun, strategy: str | None = None, path: int | None 
     series = {
         "Account / benefit base (in the money below 1)": shown["moneyness"],
         title: None,
-        "Liability, money of the date": ledger["liability"],
+        "Liability, undiscounted": ledger["liability"],
     }
     figure = _stacked(ledger, series, INK)
     moneyness, lapses, _ = figure.axes
@@ -150,8 +150,8 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
         if lines:
             values = to_date.select(lines).sum_horizontal()
             axes.plot(_clock(ledger), values, label=label.partition(" (")[0], **{"lw": 1, **look})
-    axes.set(title=f"Lines: {literal(strategy)}", ylabel=TO_DATE)
-    time_axis(axes, _has_dates(ledger))
+    axes.set(title=f"Attribution: {literal(strategy)}", ylabel=TO_DATE)
+    time_axis(axes, _has_dates(ledger), currency(run))
     _label_ends(axes)
     return figure
 
@@ -179,14 +179,14 @@ def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = 
     axes.plot(_clock(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
     axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=1.9, label="Both, less costs")
     axes.set(title=f"Hedge and liability: {literal(strategy)}", ylabel=TO_DATE)
-    time_axis(axes, _has_dates(ledger))
+    time_axis(axes, _has_dates(ledger), currency(run))
     legend_below(figure, axes)
     return figure
 
 
 @styled
 def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = None) -> Figure:
-    """Every strategy's P&L to date on one path, in present value.
+    """The present value of every strategy's P&L to date, on one path.
 
     Args:
         run: A run, from `results.load`.
@@ -206,8 +206,7 @@ def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = Non
     if NO_HEDGE in with_unhedged(run.summary).keys() - run.strategies:
         axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), lw=1.2, color=GREY, label=NO_HEDGE)
     axes.set(title="P&L by strategy", ylabel=TO_DATE)
-    time_axis(axes, _has_dates(ledger))
-    axes.yaxis.set_major_formatter(amount_ticks(run.summary["reporting"]["currency"]))
+    time_axis(axes, _has_dates(ledger), currency(run))
     legend_below(figure, axes)
     return figure
 

@@ -4,12 +4,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
-from results.display.money import MONEY
-from results.display.tables import decimals
+from results.display.money import Money
+from results.display.tables import measured
 from results.display.tables import texts as cell_texts
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
-from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 from results.storage.summary_shapes import ByKey
 
@@ -32,7 +31,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     Args:
         run: A run, from `results.load`.
         measure: "variance" for each line's share of it, or "mean" or "tail" for its part in the mean P&L or
-            the CTE, in present value. A run of one path has no tail.
+            the CTE, as a present value. A run of one path has no tail.
 
     Example:
         >>> import results
@@ -41,7 +40,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     measures = MEASURES if run.manifest["paths"] > 1 else PATH_MEASURES
     if measure not in measures:
         raise ResultsError(f'This run has no attribution of "{measure}". Use one of {", ".join(measures)}.')
-    key, title = measures[measure]
+    (key, title), money = measures[measure], Money.of(run.manifest)
     parts = {name: grouped_lines(entry) for name, entry in run.summary["strategies"].items()}
     labels = [
         label
@@ -53,7 +52,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     width, height = HALF if columns == 1 else FULL, 0.35 + rows * (0.35 + 0.2 * len(labels))
     figure, grid = new_figure(rows, columns, width=width, height=height, sharey=True, squeeze=False)
     for axes, (name, colour) in zip(grid.flat, strategy_colours(run.strategies).items(), strict=False):
-        _bars(axes, [parts[name][label] for label in labels], key, colour)
+        _bars(axes, [parts[name][label] for label in labels], key, colour, money)
         axes.set_title(literal(name, longest=80 // columns), size=9)
         axes.set_yticks(range(len(labels)), labels)
         for tick in axes.get_yticklabels():
@@ -61,20 +60,19 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     for axes in grid.flat[len(parts) :]:
         axes.set_axis_off()
     grid.flat[0].set_ylim(len(labels) - 0.5, -0.6)
-    figure.suptitle(title.replace("CTE", Reporting.of(run.manifest).cte), x=0.005, ha="left")
+    figure.suptitle(title.replace("CTE", money.cte), x=0.005, ha="left")
     return figure
 
 
-def _bars(axes: Axes, parts: list[ByKey], key: str, colour: str) -> None:
+def _bars(axes: Axes, parts: list[ByKey], key: str, colour: str, money: Money) -> None:
     values = [part[key] or 0.0 for part in parts]
     low, high = min(0, *values), max(0, *values)
     span = high - low or 1.0
-    spec = ".0%" if key.endswith("share") else f",.{min(decimals(max(high, -low), 3), 5)}f"
-    spec = spec if key.endswith("share") or max(high, -low) < 1e4 else MONEY
-    texts = [cell_texts(part[key], spec)[0].replace("-", "\N{MINUS SIGN}") for part in parts]
+    spec = ".0%" if key.endswith("share") else money.level
+    texts = [cell_texts(measured(part, key), spec)[0].replace("-", "\N{MINUS SIGN}") for part in parts]
     axes.barh(range(len(values)), values, 0.7, color=colour)
     for row, (value, text) in enumerate(zip(values, texts, strict=True)):
-        axes.text(max(value, 0) + 0.04 * span, row, text, va="center", size=8, in_layout=False)
+        axes.text(max(value, 0) + 0.04 * span, row, literal(text), va="center", size=8, in_layout=False)
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set(xlim=(low - 0.03 * span, low + span * (1.15 + 0.09 * max(map(len, texts)))), xticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)

@@ -11,6 +11,7 @@ from results.analysis.samples import chosen, monthly_sample
 from results.errors import ResultsError
 from results.plots.style import (
     GREY,
+    currency,
     legend_below,
     literal,
     new_figure,
@@ -25,7 +26,7 @@ from results.storage.store import STATUTORY
 
 @styled
 def deferred_balance(run: StoredRun) -> Figure:
-    """Each strategy's deferred balance in money of the date: its mean, and the middle 80% of paths.
+    """Each strategy's deferred balance, undiscounted: its mean, and the middle 80% of paths.
 
     Args:
         run: A run of a study with `[statutory]`.
@@ -56,7 +57,7 @@ def deferred_balance(run: StoredRun) -> Figure:
 
 @styled
 def statutory_income(run: StoredRun, strategy: str | None = None, path: int = 0) -> Figure:
-    """One path's statutory income to date, with and without deferral, in money of each quarter's end.
+    """One path's statutory income to date, with and without deferral, undiscounted.
 
     Args:
         run: A run of a study with `[statutory]`.
@@ -88,6 +89,6 @@ def _clock(run: StoredRun, years: pl.Series) -> Any:
 
 
 def _finished(figure: Figure, axes: Axes, run: StoredRun) -> Figure:
-    time_axis(axes, dated=run.summary["source"] == "history")
+    time_axis(axes, run.summary["source"] == "history", currency(run))
     legend_below(figure, axes)
     return figure

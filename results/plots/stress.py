@@ -81,7 +81,9 @@ def largest_changes(test: StoredStressTest, strategy: str, measure: str, most: i
     keys = [Patch(color=ADVERSE, label="Adverse"), Patch(color=FAVOURABLE, label="Favourable")]
     if any(rebooked for name in names for rebooked, _ in bars[name]):
         keys.append(
-            Patch(color=GREY, alpha=PALE_BAR, label="Pale: the assumption changes too (after day one)")
+            Patch(
+                color=GREY, alpha=PALE_BAR, label="Pale: assumption changes (after day one). Dark: it stays"
+            )
         )
     figure.legend(handles=keys, loc="outside lower center", ncols=3)
     return figure

@@ -14,6 +14,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from results.storage.reporting import Reporting
+from results.storage.run import StoredRun
+
 # Okabe and Ito's colours without their yellow, then three of Paul Tol's: all safe for colour-blind readers.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
 DASHES = ("-", "--", "-.", ":")
@@ -89,7 +92,11 @@ def literal(text: str, longest: int = 28) -> str:
     return hidden + text.replace("$", r"\$")
 
 
-def amount_ticks(currency: str = "", signed: bool = False) -> FuncFormatter:
+def currency(run: StoredRun) -> str:
+    return Reporting.of(run.manifest).currency
+
+
+def amount_ticks(symbol: str = "", signed: bool = False) -> FuncFormatter:
     """Tick labels such as 0.25, 40k and 1.5m, for linear and logarithmic axes."""
 
     def label(value: float, _position: int | None) -> str:
@@ -98,7 +105,7 @@ def amount_ticks(currency: str = "", signed: bool = False) -> FuncFormatter:
         scaled = value / (1e3 if suffix == "k" else start)
         scaled = round(float(scaled), 12)
         sign = "-" if scaled < 0 else "+" * (signed and scaled > 0)
-        text = f"{sign}{literal(currency)}{abs(scaled):,.6g}{suffix}"
+        text = f"{sign}{literal(symbol)}{abs(scaled):,.6g}{suffix}"
         return text.replace("-", "\N{MINUS SIGN}")
 
     return FuncFormatter(label)
@@ -121,10 +128,10 @@ def legend_below(figure: Figure, axes: Axes) -> None:
     )
 
 
-def time_axis(axes: Axes, dated: bool, currency: str = "") -> None:
+def time_axis(axes: Axes, dated: bool, symbol: str = "") -> None:
     """For amounts against days or years."""
     axes.margins(x=0.01)
-    axes.yaxis.set_major_formatter(amount_ticks(currency))
+    axes.yaxis.set_major_formatter(amount_ticks(symbol))
     if dated:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

@@ -43,7 +43,7 @@ def _opening_table(run: StoredRun) -> Table:
         rows[-1][0] = "Rho, per unit of a parallel shift"
     money = Money.of(run.manifest).level
     return Table(
-        "The liability at time 0" + ", in the first window" * (run.summary["source"] == "rolling"),
+        "The opening liability" + ", in the first window" * (run.summary["source"] == "rolling"),
         ["Figure", *(Column(heading, money) for heading in ("Static lapse", "Dynamic lapse", "Difference"))],
         rows,
         "Benefits less fees: positive is owed by the insurer. It is booked on dynamic lapse. "
@@ -69,7 +69,5 @@ def _risk_table(run: StoredRun) -> list[Table]:
         "vega its rise when a variance-swap volatility rises by one point."
     )
     return [
-        Table(
-            "Market risk at time 0", ["Measure", Column("Amount", Money.of(run.manifest).level)], rows, note
-        )
+        Table("Opening market risk", ["Measure", Column("Amount", Money.of(run.manifest).level)], rows, note)
     ]

@@ -46,18 +46,18 @@ def market_data_section(run: StoredRun) -> Section:
     blocks: list[Block] = [Points(source["notes"])] if source["kind"] != "simulated" else []
     if check is not None:
         headings: list[Column | str] = [
-            "What",
+            "Item",
             "Path",
             Column("Year", ".2f"),
-            *(Column(name, ".3f") for name in ("Booked", "Afresh", "Error")),
+            *(Column(name, ".3f") for name in ("Booked", "Revalued", "Error")),
         ]
         blocks.append(
             Table(
-                "The valuation on each date's market, against solving afresh",
+                "Booked values against a full revaluation on each date's market",
                 [*headings, Column("Error in delta", ".1%"), Column("Error in parallel rho", ".1%")],
                 check.select(*CHECK).rows(),
-                "Values are per 100 of benefit base, or of the index for a put. The states are spread over "
-                "the run, with those of the most bent curve and the steepest volatilities among them.",
+                "Values are per 100 of benefit base, or of the index for a put. The dates are spread over "
+                "the run, and include the most curved yield curve and the steepest volatilities.",
             )
         )
     return Section("Market data", blocks)
@@ -88,7 +88,7 @@ def provenance_section(run: StoredRun) -> Section:
     tables = [
         Table("The run", ["Item", "Value"], facts, "manifest.json holds all of this, and the study."),
         Table("Input files", ["File", "SHA-256"], list(manifest["inputs"].items())),
-        Table("Diagnostics", ["What the engine counted", "Count"], _diagnostics(manifest["diagnostics"])),
+        Table("Diagnostics", ["Event", "Count"], _diagnostics(manifest["diagnostics"])),
     ]
     return Section("Provenance", [table for table in tables if table.rows])
 

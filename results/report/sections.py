@@ -72,7 +72,10 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         statutory_section(run),
         assumptions_section(run.manifest),
         provenance_section(run),
-        Section("Other strategies' lines", [attribution_table(run.summary, name) for name in _others(run)]),
+        Section(
+            "Attribution of the other strategies",
+            [attribution_table(run.summary, name) for name in _others(run)],
+        ),
     ]
 
 
@@ -121,10 +124,10 @@ def _distributions(run: StoredRun) -> Section:
 
 def _fans(run: StoredRun) -> Section:
     paths = min(monthly_paths(run), FAN_PATHS)
-    blocks: list[Block] = ["The run kept too few paths by month for fans. Raise simulation.monthly_paths."]
+    blocks: list[Block] = ["The run has monthly results for too few paths. Raise simulation.monthly_paths."]
     if paths > 1:
         blocks = [
-            f"P&L to date in present value, over {paths:,} paths: the median, and the middle "
+            f"The present value of P&L to date, over {paths:,} paths: the median, and the middle "
             "50%, 90% and 98%. Each strategy has a scale of its own.",
             *(Chart(plots.fan(run, name)) for name in run.strategies),
         ]
@@ -133,7 +136,7 @@ def _fans(run: StoredRun) -> Section:
 
 def _attribution(run: StoredRun) -> Section:
     blocks: list[Block] = [
-        "Each market line is the hedge's exposure less the liability's, times the market's surprise. Gimmel "
+        "Each market line is the hedge's exposure less the liability's, times the unexpected move. Gimmel "
         "is the part of gamma that dynamic lapse adds. Lapse basis risk comes from lapses that have nothing "
         "to do with markets: shocks, mass lapses and chance. Unexplained is what the lines miss. In the "
         "charts, each strategy has a scale of its own.",
@@ -170,7 +173,7 @@ def _called_out(run: StoredRun) -> Table:
     for risk in ("Gimmel", "Lapse basis"):
         columns += [Column(f"{risk}, {label}", money), Column(f"{risk}, share of variance", ".1%")]
     note = (
-        "Present values. Gross Gimmel is a memo: the result of dynamic lapse's convexity, a cost if "
+        "Present values. Gross Gimmel is a memo item: the result of dynamic lapse's convexity, a cost if "
         "negative, before the part that the booked liability already provides for. "
     )
     return Table(
@@ -190,7 +193,7 @@ def _worst_path(run: StoredRun) -> Section:
         "The worst path",
         [
             f"“{best}” did worst on path {path}{window}, with a P&L of {Money.of(run.manifest)(pnl)}. "
-            "P&L in these charts is a present value.",
+            "These charts show the present value of P&L.",
             Chart(plots.path_market(run)),
             Chart(plots.path_policies(run)),
             Chart(plots.path_holdings(run)),
@@ -205,7 +208,7 @@ def _history(run: StoredRun) -> Section:
     return Section(
         "The path",
         [
-            "P&L in these charts is a present value. Each chart of lines has a scale of its own.",
+            "These charts show the present value of P&L. Each attribution chart has its own scale.",
             Chart(plots.path_market(run)),
             Chart(plots.path_policies(run)),
             Chart(plots.path_offset(run)),

@@ -28,7 +28,7 @@ from results.storage.stress import MANIFEST, StoredStressTest, open_stress
 from results.storage.stress_columns import CHANGES, NON_MARKET, SINGLE_STRESSES, UNSTRESSED, UNTESTED, WRONG
 from results.wording import some_of
 
-FIRST_BARS = 10
+FIRST_BARS = 7
 """As many as fit on the first page."""
 INTERVALS = "Black lines are 95% confidence intervals of the change, where there are enough paths."
 BREACHES = "The dashed line is the limit, and a cross is where it is first breached."
@@ -124,7 +124,7 @@ def _opening(test: StoredStressTest) -> Section:
         first_warnings(test.manifest["warnings"], "The stress test"),
     ]
     if test.manifest["notes"]:
-        blocks.append("The notes under “The unstressed results” say what limits this test.")
+        blocks.append("See also the notes under “The unstressed results”.")
     return Section("The answer", blocks)
 
 

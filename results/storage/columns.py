@@ -68,14 +68,13 @@ STATE = {
     "index": "Total-return index.",
     "variance": "The variance v, before any scale that fits quoted volatilities.",
     "rate": "Short rate.",
-    "money": "Money-market account; multiply a result by it for money of that date.",
+    "money": "Money-market account; multiply a result by it to undo the discounting.",
     "in_force": "Policies in force, after the date's events.",
-    "account": "Accounts of all policies in force, in money of the date.",
-    "benefit_base": "Benefit bases of all policies in force, in money of the date.",
-    "liability": "Booked liability, on the dynamic basis, in money of the date.",
-    "initial_margin": "Posted after the date's trades, in money of the date.",
-    "cash_need": "That, and all that margin and premiums have taken so far with interest, in money of the "
-    "date.",
+    "account": "Accounts of all policies in force, undiscounted.",
+    "benefit_base": "Benefit bases of all policies in force, undiscounted.",
+    "liability": "Booked liability, on the dynamic basis, undiscounted.",
+    "initial_margin": "Posted after the date's trades, undiscounted.",
+    "cash_need": "That, and all that margin and premiums have taken so far with interest, undiscounted.",
 }
 
 PATHS = {
@@ -97,7 +96,7 @@ MONTHLY = {**KEYS, "month": "Months since the start; month 0 holds the opening s
 """`monthly/`: a row per strategy, sampled path and month, with the results of that month."""
 
 INSTRUMENT = {
-    "price": "Price of one unit after any roll, in money of the date.",
+    "price": "Price of one unit after any roll, undiscounted.",
     "held": "Units held after the date's trades.",
     "traded": "Units bought (sold if negative) after any roll; a roll first sells all of the old contract.",
     "proceeds": "Cash from selling the old contract on a roll or re-strike, from coupons and from "
@@ -120,8 +119,8 @@ LEDGER = {
     "liability_gimmel": "Dynamic less static gamma.",
     "lapses": "Policies that lapsed on the date.",
     "deaths": "Policies that died on the date.",
-    "cash": "Cash after the date's trades, in money of the date.",
-    "hedge_value": "Market value of the holdings, in money of the date.",
+    "cash": "Cash after the date's trades, undiscounted.",
+    "hedge_value": "Market value of the holdings, undiscounted.",
     **FLOWS,
 }
 """`ledger/`: a row per strategy, recorded path and date, with the results since the date before."""

@@ -54,7 +54,7 @@ class StoredRun:
     @overload
     def paths(self, *, pandas: bool) -> Frame: ...
     def paths(self, *, pandas: bool = False) -> Frame:
-        """Totals: a row per strategy and path, in present value with gains positive.
+        """Totals: a row per strategy and path, as present values with gains positive.
 
         Args:
             pandas: Give a pandas frame in place of a Polars one.
@@ -76,8 +76,7 @@ class StoredRun:
     def monthly(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, sampled path and month. Month 0 holds the opening state.
 
-        Results are present values with gains positive. Accounts and the liability are in money of the
-        date.
+        Results are present values with gains positive. Accounts and the liability are undiscounted.
 
         Args:
             pandas: Give a pandas frame in place of a Polars one.
@@ -98,8 +97,8 @@ class StoredRun:
     def ledger(self, *, pandas: bool = False) -> Frame:
         """A row per strategy, recorded path and date, with prices, holdings, Greeks and results.
 
-        Results are since the date before, in present value with gains positive. Prices, cash and the
-        liability are in money of the date, and holdings in units.
+        Results are since the date before, as present values with gains positive. Prices, cash and the
+        liability are undiscounted, and holdings in units.
 
         Args:
             pandas: Give a pandas frame in place of a Polars one.
