@@ -14,6 +14,7 @@ from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.study.effectiveness import Effectiveness
 from market_data.base.errors import InputError
 from results import load
+from results.display.money import Money
 from results.display.statutory import statutory_warnings, summary_blocks
 from results.effectiveness import Rules
 from results.effectiveness.runs import run_effectiveness
@@ -243,7 +244,7 @@ def test_a_near_perfect_hedge_needs_about_fair_value(stored):
 def test_only_a_run_that_left_out_the_separate_account_is_warned_of(stored):
     old = load(Path(__file__).parents[2] / "results" / "stored_run")
     assert "left the separate account out" in render_page("Run", [statutory_section(old)])
-    assert "left the separate account out" in summary_blocks(old.summary["statutory"])[0]
+    assert "left the separate account out" in summary_blocks(old.summary["statutory"], Money())[0]
     assert statutory_warnings(stored.summary["statutory"]) == []
     assert statutory_warnings({"reserve": {"reason": "It replays history."}}) == []
 
