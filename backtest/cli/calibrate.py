@@ -35,7 +35,7 @@ def _file(text: str) -> Any:
 
 def _toml_name(out: str | None) -> str | None:
     if out is not None and not out.lower().endswith(".toml"):
-        raise InputError(f"--out {out} is not a TOML file. End its name in .toml.")
+        raise InputError(f"--out {out} is not a TOML file. End it in .toml.")
     return out
 
 

@@ -11,22 +11,32 @@ from results.storage.run import StoredRun
 from results.storage.summary_shapes import Assessment
 
 
-def run_quarter_table(
-    run: StoredRun, rules: Rules, path: int, only: Collection[tuple[str, str]] = ()
-) -> Table:
-    """One path's quarters, for all strategies and hedged items or `only` for these pairs."""
-    found = {key: own for key, own in run_quarters(run, rules, path).items() if not only or key in only}
+def run_quarter_table(run: StoredRun, rules: Rules, path: int, only: Collection[str] = ()) -> Table:
+    """One path's quarters, for all strategies and hedged items, or the whole liability under `only` these."""
     rows: list[list[Cell]] = [
-        [name, item_label(item), quarter.end, *offset_cells(quarter.offsets), quarter.regression]
-        for (name, item), quarters in found.items()
+        [
+            name,
+            *[item_label(item)] * (not only),
+            quarter.end,
+            *offset_cells(quarter.offsets),
+            quarter.regression,
+        ]
+        for (name, item), quarters in run_quarters(run, rules, path).items()
+        if not only or (name in only and item == "whole")
         for quarter in quarters
     ]
-    end = "Quarter ending" if isinstance(rows[0][2], str) else Column("Quarter ending, year", ".2f")
+    end = (
+        "Quarter ending"
+        if isinstance(rows[0][1 if only else 2], str)
+        else Column("Quarter ending, year", ".2f")
+    )
     columns = offset_columns(("Hedge gain", "Liability change"), Money.of(run.manifest).level)
     paths = run.manifest["paths"]
     return Table(
-        "Effectiveness by quarter" + f", on path {path} of {paths:,}" * (paths > 1),
-        ["Strategy", "Hedged item", end, *columns, "Regression"],
+        "Effectiveness by quarter"
+        + ", whole liability" * bool(only)
+        + f", on path {path} of {paths:,}" * (paths > 1),
+        ["Strategy", *["Hedged item"] * (not only), end, *columns, "Regression"],
         rows,
         "Present values, before costs. A positive liability change is a loss, so a perfect hedge makes the "
         f"two equal. An offset passes within {rules.band}. Quarters count from the start of the run.",

@@ -43,7 +43,7 @@ def answer(test: StoredStressTest) -> list[str]:
         _trade_off(test, strategy, money),
         *_reverse(test, strategy, money),
     ]
-    return [sentence for sentence in sentences if sentence] or ["No stress applies to this study."]
+    return [sentence for sentence in sentences if sentence] or [f"No stress applies to “{strategy}”."]
 
 
 def _sweep(test: StoredStressTest, strategy: str, money: Money) -> str:
@@ -155,8 +155,9 @@ def _trade_off(test: StoredStressTest, strategy: str, money: Money) -> str:
 
     safest = min(cells, key=lambda cell: figure(cell, measure)["value"])
     cheapest = min([safest, *cells], key=lambda cell: figure(cell, "costs")["value"])
+    best = result(safest)
     other = f" The cheapest is {result(cheapest)}." * (cheapest is not safest)
-    return f"For “{strategy}”, the least {aim} comes from rebalancing {result(safest)}.{other}"
+    return f"For “{strategy}”, the least {aim} on these paths comes from rebalancing {best}.{other}"
 
 
 def _reverse(test: StoredStressTest, strategy: str, money: Money) -> Iterator[str]:

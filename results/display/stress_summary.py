@@ -49,7 +49,14 @@ def _worst_table(test: StoredStressTest) -> Table:
         worst = next(iter(ranked(test, cells, name)), None)
         if worst is None or worst["change"] <= 0:
             rows.append(
-                [name, "none is adverse", shown.value(cells[0]["reference"], name, measure), "", "", ""]
+                [
+                    name,
+                    "none is adverse" if worst else "none applies",
+                    shown.value(cells[0]["reference"], name, measure),
+                    "",
+                    "",
+                    "",
+                ]
             )
             continue
         levels = (shown.value(worst[key], name, measure) for key in ("reference", "cell"))

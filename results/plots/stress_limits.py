@@ -53,12 +53,17 @@ def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str 
         elif turn == 0:
             for count, *point in zip(counts, costs, risks, strict=True):
                 axes.annotate(
-                    f"{count} a year", tuple(point), xytext=(5, 4), textcoords="offset points", size=8
+                    f"{count} a year",
+                    tuple(point),
+                    xytext=(0, -12),
+                    textcoords="offset points",
+                    ha="center",
+                    size=8,
                 )
     if priced:
         axes.xaxis.set_major_formatter(ticks(test, "costs"))
         axes.locator_params("x", nbins=5)
-    axes.margins(x=0.2 if priced else 0.08, y=0.1)
+    axes.margins(x=0.2 if priced else 0.08, y=0.14)
     axes.yaxis.set_major_formatter(ticks(test, measure))
     axes.set(xlabel="Mean costs" if priced else "Rebalances a year", ylabel=label(test, measure))
     axes.set_title(f"{'Cost' if priced else 'Frequency'} against risk: “{whole(strategy, 24)}”")

@@ -28,5 +28,5 @@ def effectiveness_section(run: StoredRun) -> Section:
     blocks += [Chart(plots.offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
     # Of many paths, one is only an example, so it is shown for the best strategy alone.
     shown = hedges if found["paths"] == 1 and hedges else [chosen(run, None)]
-    quarters = run_quarter_table(run, run_rules(run), 0, [(name, "whole") for name in shown])
+    quarters = run_quarter_table(run, run_rules(run), 0, shown)
     return Section(TITLE, [*blocks, *others, quarters, Points(found["notes"])])
