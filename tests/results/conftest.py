@@ -112,12 +112,17 @@ def made_up_run(tmp_path_factory):
             monthly = monthly.with_columns(
                 date=start.dt.offset_by(pl.format("{}mo", pl.col("month") + pl.col("path")))
             )
-        totals = monthly.group_by("strategy", "path", maintain_order=True).agg(pl.col(*TOTALS).sum())
+        totals = monthly.group_by("strategy", "path", maintain_order=True).agg(
+            pl.col(*TOTALS, "hedge_from_vega").sum()
+        )
         worst = {name: int(own["pnl"].sum(1).argmin()) for name, own in columns.items()}
         moneyness, time = (axis.ravel() for axis in np.meshgrid(np.linspace(0.5, 2, 9), np.linspace(0, 2, 5)))
         frames = {
             "paths": totals.with_columns(
-                greatest_deficiency=-pl.col("pnl"), greatest_deficiency_unhedged=-pl.col("liability_pnl")
+                peak_cash_need=0.0,
+                unlock_at_horizon=0.0,
+                greatest_deficiency=-pl.col("pnl"),
+                greatest_deficiency_unhedged=-pl.col("liability_pnl"),
             ),
             "monthly": monthly.filter(pl.col("path") < 100),
             "ledger": monthly.filter(pl.col("path").is_in(list(worst.values()))).rename({"month": "step"}),

@@ -1,4 +1,4 @@
-"""`stored_run` is what version 0.1.0 wrote. Later versions must open it: mend the code, never the folder."""
+"""`stored_run` is what version 0.1.0 wrote. Later versions must open it: fix the code, never the folder."""
 
 import shutil
 from pathlib import Path
@@ -8,6 +8,8 @@ from pytest import approx
 
 import backtest
 import results
+from results.display.stress_summary import first_table
+from results.report.stress import stress_page
 
 STORED = Path(__file__).with_name("stored_run")
 
@@ -46,9 +48,28 @@ def test_its_report_is_built_again(tmp_path):
     copy = shutil.copytree(STORED, tmp_path / "run")
     results.write_report(copy)
     page = (copy / "report.html").read_text("utf-8")
-    assert "“full” leaves the least risk: a standard deviation of 0.296" in page
-    assert "the largest day-one loss is 0.0655" in page
-    assert all(f"<h2>{title}</h2>" in page for title in ("Hedge effectiveness", "Statutory view"))
+    assert "“full” leaves the least risk: a standard deviation of $0.30 (30 bp of account value)" in page
+    assert "the largest day-one loss is $0.0655," in page
+    assert all(f". {title}</h2>" in page for title in ("Hedge effectiveness", "Statutory view"))
+    assert (
+        "Its CTE95 of loss is $" in page
+        and "CTE95 reduction" in page
+        and '<td class="text">no hedge<' in page
+    )
+    assert "Opening reserve, above the cash surrender value of $100" in page
+    assert "Effectiveness by quarter, whole liability, on path 0 of 100" in page
+
+
+def test_a_stress_test_from_before_the_chosen_levels_still_reports():
+    test = results.load_stress(STORED.with_name("stored_stress"))
+    assert "cte" not in test.table()["measure"]
+    assert test.figures("unstressed", "full", "cte") == test.figures("unstressed", "full", "cte95")
+    table = first_table(test)
+    # It holds neither the opening account nor the liability with no hedge, and nothing is made up.
+    assert ([row[0] for row in table.rows], table.headings[-1]) == (["delta", "full"], "Change")
+    page = stress_page(test)
+    assert "its CTE95 rises by $" in page and "bp of account value" not in page
+    assert all(f". {title}</h2>" in page for title in ("Reverse stress", "Cost against risk"))
 
 
 def test_it_compares_with_a_run_of_its_study_today(run, tmp_path):

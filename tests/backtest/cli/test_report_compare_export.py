@@ -1,9 +1,12 @@
+import csv
 import json
 import shutil
 
 import pytest
 
 from backtest.cli import main
+from results import load
+from results.display.money import Money
 
 STUDY = """
 [market]
@@ -41,8 +44,8 @@ def runs(tmp_path_factory):
 def test_the_report_is_rebuilt_from_a_moved_folder(runs, tmp_path):
     moved = shutil.copytree(runs[1], tmp_path / "moved")
     assert gimmel("report", moved) == 0
-    costs = json.loads((moved / "summary.json").read_text())["strategies"]["delta"]["costs"]
-    assert f"Trading costs it {costs:.3g}" in (moved / "report.html").read_text("utf-8")
+    entry = json.loads((moved / "summary.json").read_text())["strategies"]["delta"]
+    assert f"after costs of {Money().at(entry, 'costs')}." in (moved / "report.html").read_text("utf-8")
 
 
 def test_compare_finds_that_costs_alone_moved_the_mean(runs, tmp_path, capsys):
@@ -65,11 +68,22 @@ def test_export_writes_a_stored_table(runs, tmp_path):
     assert len(next(tmp_path.glob("??-paths.csv")).read_text().splitlines()) == 101
 
 
+def test_effectiveness_exports_the_quarters_of_the_path_asked_for(runs, tmp_path):
+    out = tmp_path / "quarters.csv"
+    assert gimmel("effectiveness", runs[0], "--path", 2, "--out", out) == 0
+    rows = list(csv.DictReader(out.read_text("utf-8-sig").splitlines()))
+    whole = [row for row in rows if row["Hedged item"] == "whole liability"]
+    assert [float(row["Quarter ending, year"]) for row in whole] == pytest.approx([0.25, 0.5, 0.75, 1])
+    gain = load(runs[0]).paths()["hedge_pnl"][2]
+    assert sum(float(row["Hedge gain"]) for row in whole) == pytest.approx(gain)
+    assert gimmel("effectiveness", runs[0], "--out", out) == 2
+
+
 def test_bad_input_gets_one_message(runs, tmp_path, capsys):
     for arguments, message in (
         (("report", tmp_path), "holds no run"),
         (("compare", runs[0], tmp_path), "holds no run"),
-        (("compare", *runs, "--out", tmp_path / "both"), "End it in .html"),
+        (("compare", *runs, "--out", tmp_path / "both"), "End its name in .html"),
         (("export", runs[0], "--out", tmp_path / "tables.xls"), "ending in .xlsx"),
         (("report", runs[0], "--stress", tmp_path), "holds no finished stress test"),
     ):

@@ -58,9 +58,9 @@ def test_json_carries_the_state_and_the_extras(gimmel):
 
 def test_tables_and_a_page_that_is_not_overwritten_unasked(gimmel, tmp_path):
     page = tmp_path / "value.html"
-    status, out, _ = gimmel("--out", page, "--chain-rule", "--paths", 500)
+    status, out, _ = gimmel("--out", page, "--all-greeks", "--chain-rule", "--paths", 500)
     assert status == 0
-    for text in ("4.953", "Ultima, in volatility", "Lapse-induced", "Hedge ratios"):
+    for text in ("$4.95", "Ultima, in volatility", "Lapse-induced", "Hedge ratios"):
         assert text in out
         assert text in page.read_text("utf-8")
     assert page.read_text("utf-8").count("<img") == 3
@@ -69,8 +69,15 @@ def test_tables_and_a_page_that_is_not_overwritten_unasked(gimmel, tmp_path):
     assert "--overwrite" in error
 
 
+def test_the_higher_greeks_wait_to_be_asked_for(gimmel):
+    _, out, _ = gimmel()
+    rows = [line.split("  ")[0] for line in out.splitlines()]
+    assert rows[rows.index("Value") :][:5] == ["Value", "Dollar delta", "DV01", "Vega", "Gimmel"]
+    assert "Ultima" not in out and "Hedge ratios" not in out
+
+
 @pytest.mark.parametrize(
-    ("arguments", "message"), [(("--out", "folder"), "End it in .html"), (("--rate", 3), "0.03 for 3%")]
+    ("arguments", "message"), [(("--out", "folder"), "End its name in .html"), (("--rate", 3), "0.03 for 3%")]
 )
 def test_bad_input_exits_with_2(gimmel, arguments, message):
     status, out, error = gimmel(*arguments)
@@ -80,5 +87,5 @@ def test_bad_input_exits_with_2(gimmel, arguments, message):
 
 def test_cautions_go_to_standard_error(gimmel):
     _, out, error = gimmel("--set", "market.variance.sigma=0.01", "--json")
-    assert "Warning: With such weak mean reversion" in error
+    assert "Warning: Measured on puts whose prices are known" in error
     assert json.loads(out)["warnings"]

@@ -58,7 +58,7 @@ def test_a_stress_test_resumes_to_the_same_bits_and_runs_nothing_twice(study_fil
             stress(study_file, tmp_path, KEYS, chunk_size=chunk_size, workers=1, resume=True)
         assert "--resume" in stop.value.__notes__[0]
         done += saved
-    with pytest.raises(ResultsError, match="no finished stress test"):
+    with pytest.raises(ResultsError, match=r"no finished stress test.*with --resume"):
         load_stress(tmp_path)
     interrupt()
     for _ in range(2):

@@ -3,7 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backtest.stress_testing.reverse import Search
+from results import plots
 from results.analysis.statistics import Estimate
+from results.display.stress import reverse_tables
 
 COSTS = {"hedge.costs": {"index": 0.001, "put": 0.002}}
 
@@ -43,6 +45,28 @@ def test_a_run_at_the_factor_found_meets_the_pass_rate(searched, ran):
     assert (figures["value"], figures["error"]) == pytest.approx(
         (unstressed["pass_rate"], unstressed["pass_rate_error"])
     )
+
+
+UNLOCKED = {
+    "unlocks": [{"at": 0.25, "lapse": {"level": 0.3}}],
+    "report.cte_level": 0.9,
+    "simulation": {"paths": 100, "horizon": 1},
+}
+
+
+def test_under_unlocks_and_at_another_level_it_scales_the_lapses_that_a_run_has(stressed, ran):
+    reverse = {"cte_limit": 1000, "pass_rate": 0.01, "lowest": 0.95, "highest": 1.05}
+    test = stressed(UNLOCKED | {"stress": {"standard": [], "reverse": reverse, "pass_rates": True}})
+    summary = ran(UNLOCKED).summary
+    passing = summary["effectiveness"]["strategies"]["full"]["prospective"]["whole"]["offset"]["pass_rate"]
+    assert breach(test, "full", "cte", "up")["unstressed"] == summary["strategies"]["full"]["cte"]
+    assert breach(test, "full", "pass_rate", "up")["unstressed"] == pytest.approx(passing)
+    # Policyholders still follow the unlock, so the effect of a small error is in proportion to it.
+    near, far = (test.figures(f"actual lapses x {x}", "none", "cte")["change"] for x in (1.00625, 1.05))
+    assert near == pytest.approx(far / 8, rel=0.05)
+    assert test.manifest["format_version"] == 2
+    assert reverse_tables(test)[0].title.endswith("limit on CTE90")
+    assert plots.reverse(test).axes[0].get_title("left") == "CTE90 of “full”"
 
 
 def test_a_strategy_that_fails_with_no_error_gets_no_factor(searched):

@@ -116,7 +116,7 @@ def test_one_history_has_no_shocks_no_tail_and_no_nan(stressed, history):
     notes, table = " ".join(test.manifest["notes"]), test.table()
     assert "Skipped the market stresses" in notes
     assert "sets no hedge.costs" in notes
-    assert "end before the contract" in notes
+    assert "ends before the contract" in notes
     assert not table["value"].is_nan().any()
     assert table.filter(pl.col("value").is_null())["reason"].null_count() == 0
     assert {each["status"] for each in test.manifest["breaches"] if each["criterion"] == "cte95"} == {
@@ -138,7 +138,7 @@ def test_too_short_a_run_gets_no_pass_rate(stressed):
     assert test.figures("unstressed", "full", "pass_rate")["value"] > 0.5
     short = test.figures("simulation.horizon = 0.25", "full", "pass_rate")
     assert short["value"] is None
-    assert "half a year" in short["reason"]
+    assert "six months" in short["reason"]
 
 
 def test_a_users_own_lapse_function_is_stressed_like_a_built_in_one(stressed, standard, tmp_path):

@@ -1,15 +1,27 @@
 from results.display.answer import answer, effectiveness, summary_warnings
+from results.display.money import Money
+from results.display.summary import sources_table
+
+MONEY = Money(account=100.0)
+
+
+def sources(summary):
+    return {
+        label.partition(" (")[0].removesuffix(" *"): figures
+        for label, *figures in sources_table(summary).rows
+    }
 
 
 def test_the_answer_gives_the_summarys_figures(made_up_run):
     summary = made_up_run().summary
     best = summary["strategies"]["most"]
-    risk, cost, lead, gimmel, basis = answer(summary)
-    assert risk.startswith(f"“most” leaves the least risk: a standard deviation of {best['std']:.3f}")
-    assert f"Trading costs it {best['costs']:.3f}" in cost
+    risk, cost, lead, _prices = answer(summary)
+    assert risk.startswith(f"“most” leaves the least risk: a standard deviation of ${best['std']:.2f} (")
+    assert f"against {MONEY.at(summary['liability'], 'std')} with no hedge" in risk
+    assert f"after costs of ${best['costs']:.3f}" in cost
     assert "“half”" in lead and "is beyond sampling error" in lead
-    assert f"makes up {best['lines']['gimmel']['variance_share']:.0%}" in gimmel
-    assert f"makes up {best['lapse_basis']['variance_share']:.0%}" in basis
+    for label, line in (("Gimmel", best["lines"]["gimmel"]), ("Lapse basis risk", best["lapse_basis"])):
+        assert sources(summary)[label] == [line["std"], line["variance_share"]]
     assert summary_warnings(summary) == []
 
 
@@ -24,19 +36,23 @@ def test_no_lead_is_claimed_without_evidence(made_up_run):
 
 
 def test_a_lone_strategy_is_not_called_the_best_and_may_add_risk(made_up_run):
-    text = " ".join(answer(made_up_run(strategies={"double": 2}, noise=0).summary))
+    summary = made_up_run(strategies={"double": 2}, noise=0).summary
+    text, unhedged = " ".join(answer(summary)), summary["liability"]
     assert "least" not in text and "next best" not in text
-    assert "adds 300% to the variance" in text
-    assert "no trading costs" in text and "is zero in this run" in text and "is zero here" in text
+    assert f"deviation of {MONEY(2 * unhedged['std'], 2 * unhedged['std_error'])} (" in text
+    assert f"against {MONEY.at(unhedged, 'std')} with no hedge" in text
+    assert "no trading costs" in text
+    assert sources(summary)["Gimmel"] == sources(summary)["Lapse basis risk"] == [0, 0]
 
 
 def test_a_smaller_tail_and_an_offsetting_gimmel_are_said(made_up_run):
     summary = made_up_run().summary
-    summary["lead"]["excess"]["half"] |= {"cte95": -0.5, "cte95_error": 0.4}
+    summary["lead"]["excess"]["half"] |= {"cte": -0.5, "cte_error": 0.4}
     summary["strategies"]["most"]["lines"]["gimmel"]["variance_share"] = -0.2
-    text = " ".join(answer(summary))
-    assert "By CTE95, “half” does better, by 0.500, which is within sampling error." in text
-    assert "moves against the rest: its share of the remaining variance is -20%" in text
+    assert "By CTE95, “half” does better, by $0.5, which is within sampling error." in " ".join(
+        answer(summary)
+    )
+    assert sources(summary)["Gimmel"][1] == -0.2
 
 
 def test_one_path_gets_amounts_in_place_of_shares(made_up_run):
@@ -44,7 +60,7 @@ def test_one_path_gets_amounts_in_place_of_shares(made_up_run):
     text, lines = " ".join(answer(summary)), summary["strategies"]["none"]["lines"]
     assert "%" not in text
     assert min(line["mean"] for line in lines.values()) == lines["rho"]["mean"]
-    assert text.endswith(f"The largest line is “Rho”, with a loss of {-lines['rho']['mean']:.3f}.")
+    assert next(iter(sources(summary).items())) == ("Rho", [lines["rho"]["mean"]])
 
 
 def test_the_effectiveness_line_is_the_best_strategys(made_up_run):

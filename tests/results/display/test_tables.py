@@ -1,4 +1,5 @@
 import io
+import re
 
 import pytest
 from hypothesis import given
@@ -37,6 +38,28 @@ def test_spreadsheets_get_errors_in_their_own_column():
     flat = TABLE.flat()
     assert flat.headings == ["Name", "Amount", "Amount, standard error", "Share", "Passes"]
     assert flat.rows[0][1:] == (1234.5678, 12.3, 0.256, True)
+
+
+def test_a_coloured_column_marks_adverse_and_favourable_changes_only():
+    columns = [Column("Level", "+.0f"), Column("Change", "+.0f", coloured=True)]
+    table = Table("", columns, [[1.0, 2.0], [1.0, Measured(-2.0, 1.0)], [1.0, 0.1]])
+    assert [row[1] for row in table.shown()] == [("+2", ""), ("-2", "1"), ("0", "")]
+    assert re.findall('<td class="number ?(.*?)"', table._repr_html_()) == [
+        "",
+        "adverse",
+        "",
+        "favourable",
+        "",
+        "",
+    ]
+
+
+def test_the_unhedged_row_is_there_once(made_up_run):
+    run = made_up_run(strategies={"half": 0.5})
+    bare, hedged = strategy_table(run.summary).rows
+    assert (bare[0], hedged[0]) == ("no hedge", "half")
+    assert bare[2].value == pytest.approx(run.paths()["liability_pnl"].std())
+    assert [row[0] for row in strategy_table(made_up_run().summary).rows] == ["none", "half", "most"]
 
 
 def test_a_table_without_rows_shows_its_headings():

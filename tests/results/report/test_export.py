@@ -36,7 +36,7 @@ def test_csv_files_have_plain_names_and_no_formulas_and_are_not_replaced_unasked
     with open(files[1], encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
     assert [row["Strategy"] for row in rows] == [f"'{NAMES[0]}", *NAMES[1:]]
-    assert float(rows[2]["Mean"]) == run.summary["strategies"][NAMES[2]]["mean"] < 0
+    assert float(rows[2]["Mean P&L"]) == run.summary["strategies"][NAMES[2]]["mean"] < 0
     with pytest.raises(ResultsError, match="add --overwrite"):
         export(run, tmp_path)
 

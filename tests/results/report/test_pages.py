@@ -13,6 +13,7 @@ import pytest
 from results import compare, write_report
 from results.report.comparison import comparison_page
 from results.report.sections import report_sections
+from results.report.warnings import first_warnings, further_warnings
 
 AWKWARD = {"<script>alert(1)</script>": 1, r"_$\bad{$ 対冲": 0.5, "w" * 100: 0.02}
 
@@ -50,7 +51,7 @@ def pages(made_up_run):
 
 
 def headings(page):
-    return [html.unescape(title) for title in re.findall("<h2>(.*)</h2>", page)]
+    return [html.unescape(title) for title in re.findall(r"<h2>(?:Appendix \d+\. )?(.*)</h2>", page)]
 
 
 def chart_texts(page):
@@ -60,12 +61,14 @@ def chart_texts(page):
 
 
 def test_the_answer_comes_first_and_every_part_follows(pages):
-    assert headings(pages["simulated"])[:-1] == [
+    assert headings(pages["simulated"]) == [
         *("The answer", "P&L distributions", "P&L over time", "Attribution", "The worst path"),
-        *("The liability and Gimmel", "Hedge effectiveness", "Statutory view", "Warnings", "Assumptions"),
-        "Provenance",
+        *("The liability and Gimmel", "Hedge effectiveness", "Statutory view", "Assumptions", "Provenance"),
+        "Attribution of the other strategies",
     ]
-    assert "The run raised one warning" in pages["simulated"]
+    first = pages["simulated"].partition("</section>")[0]
+    assert "A &lt;b&gt;warning" in first and first.count("<img") == 1
+    assert "basis points of the opening account value, $100" in first
     assert "Every price is made up." in pages["simulated"]
 
 
@@ -91,10 +94,17 @@ def test_users_text_stays_text(pages, name):
     assert any(text.endswith(r"_$\bad{$ 対冲") for text in chart_texts(pages[name]))
 
 
+def test_warnings_that_do_not_fit_follow_the_first_page():
+    warnings = [f"Warning {number}." for number in range(6)]
+    assert first_warnings(warnings, "The run").sentences == [*warnings[:4], "The next page has 2 more."]
+    assert further_warnings(warnings).blocks[0].sentences == warnings[4:]
+    assert further_warnings(warnings[:4]).blocks == []
+
+
 @pytest.mark.parametrize("paths", [1, 3])
 def test_a_tiny_run_without_any_risk_still_gets_a_report(made_up_run, paths):
     opening = report_sections(made_up_run(paths, {"perfect": 0}, noise=0))[0].blocks[0].sentences
-    assert "standard deviation of 0 " in opening[0]
+    assert "standard deviation of $0 " in opening[0]
 
 
 def test_pages_fit_a_desktop_and_a_phone(pages, tmp_path):

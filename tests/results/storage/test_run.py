@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 
 import pandas as pd
 import polars as pl
@@ -8,6 +9,7 @@ import results
 from results import ResultsError
 from results.storage import store
 from results.storage.output import Output
+from results.storage.reporting import Reporting
 
 PART = "ledger/part-1.parquet"
 
@@ -21,13 +23,13 @@ def folder(tmp_path):
             output.write(name, store.to_parquet(pl.DataFrame({"strategy": "a", "path": [number]})))
         manifest = {"format_version": 1, "status": "complete", "strategies": ["a"], "files": output.files}
         output.write(store.MANIFEST, store.to_json(manifest))
-        output.write(store.SUMMARY, store.to_json({"paths": 3}))
+        output.write(store.SUMMARY, store.to_json({"paths": 3, "reporting": asdict(Reporting())}))
     return folder
 
 
 def test_tables_come_as_polars_or_pandas(folder):
     run = results.load(folder)
-    assert (run.strategies, run.summary) == (["a"], {"paths": 3})
+    assert (run.strategies, run.summary) == (["a"], {"paths": 3, "reporting": asdict(Reporting())})
     assert run.ledger().rows() == run.scan("ledger").collect().rows() == [("a", 1), ("a", 2)]
     assert isinstance(run.paths(pandas=True), pd.DataFrame)
     assert run.table("gimmel_map") is None

@@ -38,7 +38,9 @@ def fresh(tmp_path_factory):
 @pytest.mark.parametrize("name", FILES)
 def test_files_of_format_1_and_of_today_conform(fresh, name):
     for folder in (STORED, fresh):
-        content = read(folder / name)
+        # The reader adds the keys of the study's own levels to a summary of format 1.
+        old_summary = (folder, name) == (STORED, "summary.json")
+        content = results.load(folder).summary if old_summary else read(folder / name)
         assert checked(FILES[name], content) == content
 
 
@@ -68,7 +70,7 @@ def test_an_assessment_conforms(periods):
 
 
 def test_a_key_too_many_or_too_few_is_noticed_at_any_depth():
-    summary = read(STORED / "summary.json")
+    summary = results.load(STORED).summary
     line = summary["strategies"]["full"]["lines"]["gimmel"]
     line["average"] = line.pop("mean")
     with pytest.raises(ValidationError) as refusal:

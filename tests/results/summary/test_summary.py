@@ -6,6 +6,9 @@ import polars as pl
 import pytest
 
 from results.analysis import samples
+from results.display.answer import answer
+from results.display.effectiveness import run_tables
+from results.display.summary import strategy_table
 from results.storage.columns import LINES
 from results.summary.run import summarise
 
@@ -51,7 +54,7 @@ def test_shares_add_up_to_one(run, share):
 def test_a_mean_that_may_be_zero_has_no_shares(run):
     line = run.summary["strategies"]["none"]["lines"]["delta"]
     assert line["mean_share"] is None
-    assert line["reasons"] == {"mean_share": "the mean P&L cannot be told from zero"}
+    assert line["reasons"] == {"mean_share": "the mean P&L is within sampling error of zero"}
 
 
 def test_pairing_finds_a_lead_that_separate_errors_would_miss(made_up_run):
@@ -59,6 +62,21 @@ def test_pairing_finds_a_lead_that_separate_errors_would_miss(made_up_run):
     lead = summary["lead"]
     assert (lead["strategy"], lead["runner_up"], lead["significant"]) == ("better", "worse", True)
     assert 0 < lead["excess"]["worse"]["std"] < summary["strategies"]["better"]["std_error"]
+
+
+def test_the_studys_levels_are_used_and_the_stored_ones_keep_their_meaning(made_up_run, run):
+    report = {"currency": "€", "var_level": 0.99, "cte_level": 0.9}
+    chosen = made_up_run(study=run.manifest["study"] | {"report": report}).summary
+    entry, losses = chosen["strategies"]["most"], -np.sort(run.paths().filter(strategy="most")["pnl"])
+    assert (entry["var"], entry["cte"]) == pytest.approx((losses[4], losses[:40].mean()))
+    assert entry["cte95"] == pytest.approx(losses[:20].mean())
+    assert strategy_table(chosen).headings[3:5] == ["VaR99", "CTE90"]
+    assert "Its CTE90 of loss is €" in answer(chosen)[0]
+    ours, usual = (
+        own["effectiveness"]["strategies"]["most"]["prospective"]["whole"] for own in (chosen, run.summary)
+    )
+    assert ours["cte_reduction"] != ours["cte95_reduction"] == usual["cte_reduction"]
+    assert "CTE90 reduction" in run_tables(chosen["effectiveness"])[1].headings
 
 
 def test_a_tie_is_no_lead(made_up_run):
