@@ -72,7 +72,7 @@ def trade_off(test: StoredStressTest, strategy: str | None = None, measure: str 
 
 
 @styled
-def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = "cte") -> Figure:
+def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = "cte95") -> Figure:
     """A measure against the percentage error in lapse rates, with its limit and any breaches.
 
     Amounts are present values.
@@ -80,7 +80,8 @@ def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = 
     Args:
         test: A stress test with `stress.reverse`.
         strategy: Its name; by default the one that was swept, or else the one with the least risk.
-        measure: "cte", or "pass_rate" for the share of quarters that pass the effectiveness test.
+        measure: "cte95" or "cte" for the limit on the CTE, which is at the study's level; or "pass_rate" for
+            the share of quarters that pass the effectiveness test.
 
     Example:
         >>> import results
@@ -88,7 +89,7 @@ def reverse(test: StoredStressTest, strategy: str | None = None, measure: str = 
     """
     strategy, cells = strategy or subject(test), needed(test, "reverse")
     criteria = list(dict.fromkeys(each["criterion"] for each in test.manifest["breaches"]))
-    measure = criteria[0] if measure == "cte" else measure
+    measure = criteria[0] if measure in ("cte", "cte95") else measure
     if measure not in criteria:
         raise ResultsError(f'This reverse stress has no limit on "{measure}". Use cte or pass_rate.')
     rungs = [cell["place"]["lapse_factor"] for cell in cells]
