@@ -14,10 +14,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from results.storage.reporting import Reporting
+from results.storage.run import StoredRun
+
 # Okabe and Ito's colours without their yellow, then three of Paul Tol's: all safe for colour-blind readers.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
 DASHES = ("-", "--", "-.", ":")
 INK, GREY, PALE = "#1d2733", "#66717e", "#e3e7ec"
+ADVERSE, FAVOURABLE = "#D55E00", "#0072B2"
 SEQUENTIAL, DIVERGING = "cividis", "PuOr"
 
 HALF, FULL = 4.4, 9.0
@@ -90,7 +94,11 @@ def literal(text: str, longest: int = 28) -> str:
     return hidden + text.replace("$", r"\$")
 
 
-def amount_ticks(currency: str = "") -> FuncFormatter:
+def currency(run: StoredRun) -> str:
+    return Reporting.of(run.manifest).currency
+
+
+def amount_ticks(symbol: str = "", signed: bool = False) -> FuncFormatter:
     """Tick labels such as 0.25, 40k and 1.5m, for linear and logarithmic axes."""
 
     def label(value: float, _position: int | None) -> str:
@@ -98,7 +106,8 @@ def amount_ticks(currency: str = "") -> FuncFormatter:
         start, suffix = next(((size, name) for size, name in sizes if abs(value) >= size), (1, ""))
         scaled = value / (1e3 if suffix == "k" else start)
         scaled = round(float(scaled), 12)
-        text = f"{'-' * (scaled < 0)}{literal(currency)}{abs(scaled):,.6g}{suffix}"
+        sign = "-" if scaled < 0 else "+" * (signed and scaled > 0)
+        text = f"{sign}{literal(symbol)}{abs(scaled):,.6g}{suffix}"
         return text.replace("-", "\N{MINUS SIGN}")
 
     return FuncFormatter(label)
@@ -121,10 +130,10 @@ def legend_below(figure: Figure, axes: Axes) -> None:
     )
 
 
-def time_axis(axes: Axes, dated: bool) -> None:
+def time_axis(axes: Axes, dated: bool, symbol: str = "") -> None:
     """For amounts against days or years."""
     axes.margins(x=0.01)
-    axes.yaxis.set_major_formatter(amount_ticks())
+    axes.yaxis.set_major_formatter(amount_ticks(symbol))
     if dated:
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
