@@ -41,6 +41,6 @@ nav:
       - reference/python.md
       - reference/outputs.md
       - reference/scale.md
-      - reference/speed.md
-      - reference/architecture.md
+      - speed.md
+      - architecture.md
 site_dir: build/site

@@ -7,7 +7,6 @@ import numpy as np
 from market_data.base.arrays import Floats
 from market_data.pricing.exposure import Exposure
 from strategies.interface import View
-from strategies.least_squares import least_squares, within_limit
 from strategies.replication import DeltaRho
 
 OPTIONS = ("put", "second_put", "variance_swap")
@@ -30,6 +29,8 @@ class _Fitted(DeltaRho):
         raise NotImplementedError
 
     def options(self, view: View) -> dict[str, Floats]:
+        from strategies.least_squares import least_squares, within_limit  # Numba is slow to import
+
         columns = [self.risks(view.instruments[name], view) for name in self.names]
         units = least_squares(np.array(columns), np.array(self.risks(view.liability, view)), self.ridge, True)
         return dict(zip(self.names, within_limit(units, view.option_limit), strict=True))

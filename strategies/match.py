@@ -9,7 +9,6 @@ from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import Exposure
 from strategies.interface import Holdings, Strategy, View
-from strategies.least_squares import least_squares, within_limit
 
 Names = str | Sequence[str]
 
@@ -73,6 +72,8 @@ class Match(Strategy):
         self._correlation, self._ridge = float(correlation), ridge
 
     def target(self, view: View) -> Holdings:
+        from strategies.least_squares import least_squares, within_limit  # Numba is slow to import
+
         holdings: dict[str, Floats] = {}
         for step in self._steps:
             # A risk whose instruments are not on offer today waits for them.

@@ -122,7 +122,7 @@ def _costs(entry: StrategySummary, money: Money) -> str:
     )
     if cash := entry.get("liquidity"):
         key, when = ("most", "") if cash["percentile95"] is None else ("percentile95", " on 95% of paths")
-        costs += f" Margin and premiums take up to {money.at(cash, key)} of cash{when}."
+        costs += f" Margin and premiums take at most {money.at(cash, key)} of cash{when}."
     return costs
 
 

@@ -52,7 +52,7 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
     with_errors = all(map(independent_paths, runs.values()))
     strategies: dict[str, ComparedStrategy] = {}
     for name in dict.fromkeys(first.strategies + second.strategies):
-        a, b = _figures(first, name), _figures(second, name)
+        a, b = (_figures(run, name, Reporting.of(first.manifest)) for run in (first, second))
         strategies[name] = {
             "a": a,
             "b": b,
@@ -68,14 +68,16 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
     }
 
 
-def _figures(run: StoredRun, name: str) -> StrategyFigures | None:
+def _figures(run: StoredRun, name: str, levels: Reporting) -> StrategyFigures | None:
     entry = run.summary["strategies"].get(name)
     if entry is None:
         return None
-    return cast(
-        StrategyFigures,
-        {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis", "liquidity")},
-    )
+    figures = {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis", "liquidity")}
+    own = Reporting.of(run.manifest)
+    if (own.var_level, own.cte_level) != (levels.var_level, levels.cte_level):
+        again: Any = record(Headline, headline(run, name, levels), independent_paths(run))
+        figures |= again
+    return cast(StrategyFigures, figures)
 
 
 def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -> Change:
@@ -122,7 +124,8 @@ def _unlike(first: StoredRun, second: StoredRun) -> list[str]:
     ]
     if len({replace(Reporting.of(own), account=0.0) for own in (one, other)}) > 1:
         warnings.append(
-            "The runs differ under [report]. The headings and the changes follow run A's choices."
+            "The runs differ under [report]. All figures are at run A's levels of VaR and CTE, and carry its "
+            "currency sign; no amount is converted."
         )
     if not set(first.strategies) & set(second.strategies):
         warnings.append("The runs have no strategy name in common, so no changes are given.")

@@ -78,3 +78,15 @@ def test_it_compares_with_a_run_of_its_study_today(run, tmp_path):
     comparison = results.compare(STORED, today)
     assert comparison["strategies"]["delta"]["a"]["std"] == approx(3.170, abs=5e-4)
     assert comparison["warnings"] == []
+
+
+def test_a_run_of_format_2_holds_its_figures_and_its_report_is_built_again(tmp_path):
+    run = results.load(shutil.copytree(STORED.with_name("stored_run_2"), tmp_path / "run"))
+    paths, ledger = run.paths(), run.ledger()
+    assert (paths.shape, run.monthly().shape, ledger.shape) == ((100, 29), (26, 53), (26, 83))
+    assert paths["pnl"].sum() == approx(21.9801851)
+    assert ledger["ladder_lot1_held"].sum() == approx(18.5711291)
+    assert ledger["liability_key_rate_rho_2y"].sum() == approx(-1035.00411)
+    assert run.summary["strategies"]["programme"]["cte"] == approx(2.26816248)
+    results.write_report(run)
+    assert "Its CTE90 of loss is €2.27" in (tmp_path / "run" / "report.html").read_text("utf-8")

@@ -54,3 +54,11 @@ def test_one_path_and_overlapping_windows_get_no_verdict(made_up_run):
         comparison = compare(*pair)
         assert set(comparison["strategies"]["half"]["change"]["significant"].values()) == {None}
         assert all(row[-1] is None for row in change_tables(comparison)[0].rows)
+
+
+def test_both_runs_are_shown_at_the_first_ones_levels(made_up_run):
+    first = made_up_run()
+    second = made_up_run(study=first.manifest["study"] | {"report": {"var_level": 0.8, "cte_level": 0.7}})
+    for entry in compare(first, second)["strategies"].values():
+        for key in ("var", "cte", "cte_error"):
+            assert entry["b"][key] == pytest.approx(entry["a"][key])
