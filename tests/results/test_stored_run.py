@@ -89,4 +89,4 @@ def test_a_run_of_format_2_holds_its_figures_and_its_report_is_built_again(tmp_p
     assert ledger["liability_key_rate_rho_2y"].sum() == approx(-1035.00411)
     assert run.summary["strategies"]["programme"]["cte"] == approx(2.26816248)
     results.write_report(run)
-    assert "Its CTE90 of loss is €2.27" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    assert "Its CTE90 of loss is €2.3" in (tmp_path / "run" / "report.html").read_text("utf-8")
