@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from market_data.base.arrays import Floats
-from market_data.base.compiled import kernel
 from market_data.pricing.exposure import VEGA
 from strategies.interface import Holdings, Strategy, View
 
@@ -38,42 +36,16 @@ class Corrected(Strategy):
         }
 
     def target(self, view: View) -> Holdings:
+        from strategies.correction_terms import correction
+
         holdings, owed = dict(self.base.target(view)), view.liability
         state = (view.index, view.variance, view.moneyness, view.pnl, view.account)
         greeks, late = (owed.delta, owed.gamma, owed.vega, owed.rho), -math.expm1(-view.time / 5)
         for name in view.on_offer.intersection(self._weights):
             unit = view.instruments[name]
             risks = (unit.delta, unit.vega, unit.rho)
-            units = holdings.get(name, 0.0) + _correction(self._weights[name], state, greeks, risks, late)
+            units = holdings.get(name, 0.0) + correction(self._weights[name], state, greeks, risks, late)
             holdings[name] = (
                 np.clip(units, -view.option_limit, view.option_limit) if VEGA in unit.layout else units
             )
         return holdings
-
-
-@kernel
-def _correction(
-    weights: Floats,
-    state: tuple[Floats, ...],
-    greeks: tuple[Floats, ...],
-    risks: tuple[Floats, ...],
-    late: float,
-) -> Floats:
-    index, variance, moneyness, pnl, account = state
-    delta, gamma, vega, rho = greeks
-    units = np.empty(len(index))
-    for i in range(len(index)):
-        m, volatility = moneyness[i], min(5 * math.sqrt(variance[i]) - 1, 1.0)
-        low, middle = min(max((1 - m) / 0.35, 0.0), 1.0), max(1 - abs(m - 1) / 0.15, 0.0)
-        states = (1.0, low, late, middle, volatility, min(max((m - 1) / 0.35, 0.0), 1.0))
-        # A bound on the P&L keeps a wrong weight from feeding on its own losses.
-        bound = (account[i] + abs(delta[i]) * index[i]) / 4
-        gain = min(max(pnl[i], -bound), bound)
-        amounts = (delta[i] * index[i], gamma[i] * index[i] ** 2, gain, account[i], vega[i] / 5, rho[i] / 10)
-        total = 0.0
-        for j in range(6):
-            for k in range(6):
-                total += weights[j, k] * states[j] * amounts[k]
-        size = math.sqrt((risks[0][i] * index[i]) ** 2 + (risks[1][i] / 5) ** 2 + (risks[2][i] / 10) ** 2)
-        units[i] = total / (size + 1e-12)
-    return units

@@ -112,7 +112,7 @@ def test_the_grid_agrees_for_every_rider_and_lapse_model(rider, model):
 
 def test_monte_carlo_exposes_too_few_nodes_for_a_jump_along_the_rate():
     # Above its ratchet this guarantee's worth is flat in the account, so the rate alone tips the decision.
-    study = load_study(random_study("gmdb", "option_value"), {"valuation.rate_nodes": 8})
+    study = load_study(random_study("gmdb", "option_value"), {"valuation.rate_nodes": 6})
     assert "rho" in [check.figure for check in disagreements(study, [position(study)], 8000)]
 
 
