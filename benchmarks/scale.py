@@ -1,4 +1,6 @@
-"""Time and peak memory of whole runs, report included, as they grow. Takes several minutes."""
+"""Time and peak memory of whole runs, report included, as they grow. Arguments choose rows by their names."""
+
+import sys
 
 from measuring import gimmel_run
 
@@ -23,6 +25,6 @@ RUNS = {
 if __name__ == "__main__":
     gimmel_run("gmab", "--set", "simulation.paths=10")
     print("| Run | Seconds | Peak MB |\n|---|---|---|")
-    for name, arguments in RUNS.items():
-        seconds, memory = gimmel_run(*arguments)
+    for name in sys.argv[1:] or RUNS:
+        seconds, memory = gimmel_run(*RUNS[name])
         print(f"| {name} | {seconds:.1f} | {memory:.0f} |", flush=True)

@@ -102,15 +102,15 @@ def whole_processes(python: str | None, repeats: int) -> None:
         row(name, seconds, theirs, "pfhedge")
 
 
-def against_earlier(earlier: str, repeats: int) -> None:
+def against_earlier(earlier: str) -> None:
     every_cache = ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")
     cells = '--set=stress.standard=["lapse", "matrix", "market"]'
     gimmel_run("gmab", "--set=simulation.paths=10", gimmel=earlier)
-    for name, work in {
-        "whole process": partial(gimmel_run, "gmab", "--no-report"),
-        "first run, with compilation and report": partial(gimmel_run, "gmab", emptied=every_cache),
-        "stress without the Solvency II cells": partial(gimmel_run, "gmab", cells, action="stress"),
-    }.items():
+    for name, work, repeats in (
+        ("whole process", partial(gimmel_run, "gmab", "--no-report"), 3),
+        ("first run, with compilation and report", partial(gimmel_run, "gmab", emptied=every_cache), 1),
+        ("stress without the Solvency II cells", partial(gimmel_run, "gmab", cells, action="stress"), 1),
+    ):
         medians = in_turn({"ours": work, "earlier": partial(work, gimmel=earlier)}, repeats)
         row(name, medians["ours"], medians["earlier"], "the earlier version")
 
@@ -164,7 +164,7 @@ def main() -> None:
     tables, nested = greeks_against_monte_carlo(plan, repeats)
     row("Greeks and Gimmel at one state", tables * 1e6, nested * 1e6, "Monte Carlo", "microseconds")
     if options.earlier:
-        against_earlier(options.earlier, min(repeats, 3))
+        against_earlier(options.earlier)
     profile(plan, repeats)
 
 

@@ -28,6 +28,7 @@ class Portfolio:
         self.instruments, self._lots, priced = instruments, list(instruments.values()), study.all_instruments
         self._terms, self._spread = [priced[name] for name in instruments], study.hedge.funding_spread
         self._needs_cash = any(terms.paid_by != "purchase" for terms in self._terms)
+        self._margined = any(terms.paid_by == "margin" or terms.margin for terms in self._terms)
         self.results = np.zeros((PEAK + 1 + len(REVALUED), len(opening_cash)))
         """Discounted and cumulative: the hedge's market lines, then the rows from `CASH` on."""
         self.results[CASH] = opening_cash
@@ -119,14 +120,14 @@ class Portfolio:
         if not self._needs_cash:
             return
         results = self.results
-        results[VARIATION], results[INITIAL] = results[MARGINED], 0.0
-        for row, lot, units in self.positions():
-            if self._terms[row].paid_by == "margin":
-                results[VARIATION] += units * lot.exposure.value / market.money
-            if share := self._terms[row].margin:
-                results[INITIAL] += share * np.abs(units) * lot.notional(market) / market.money
-        results[NEED] = results[INITIAL] - results[VARIATION] - results[PREMIUMS]
-        np.maximum(results[PEAK], results[NEED], out=results[PEAK])
+        if self._margined:
+            results[VARIATION], results[INITIAL] = results[MARGINED], 0.0
+            for row, lot, units in self.positions():
+                if self._terms[row].paid_by == "margin":
+                    results[VARIATION] += units * lot.exposure.value / market.money
+                if share := self._terms[row].margin:
+                    results[INITIAL] += share * np.abs(units) * lot.notional(market) / market.money
+        _note_need(results)
 
     def _collect(self, row: int, amount: Floats, market: MarketState) -> None:
         self.receive(amount, market)
@@ -157,3 +158,10 @@ class Portfolio:
 def _pay(cash: Floats, held: Floats, wanted: Floats, price: Floats, money: Floats) -> None:
     for i in range(len(cash)):
         cash[i] -= (wanted[i] - held[i]) * price[i] / money[i]
+
+
+@brief_kernel
+def _note_need(results: Floats) -> None:
+    for i in range(results.shape[1]):
+        results[NEED, i] = results[INITIAL, i] - results[VARIATION, i] - results[PREMIUMS, i]
+        results[PEAK, i] = max(results[PEAK, i], results[NEED, i])
