@@ -112,7 +112,7 @@ def optimise(
     with resumable(checkpoints), progress_bar(progress) as bar:
         if resume and earlier_manifest(output, origin, OPTIMISATION):
             checkpoints.recover()
-        with open_workers(workers, scheduler) as pool:
+        with open_workers(workers, scheduler, chosen) as pool:
             bar.stage("Valuing")
             plan = prepare([chosen], pool.map)
             begin = partial(checkpoints.begin, OPTIMISATION.file, manifest)

@@ -34,7 +34,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier ou
 Resume = Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in DIR.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Workers = Annotated[
-    int | None, typer.Option("--workers", metavar="N", help="Threads; by default one per core.")
+    int | None, typer.Option("--workers", metavar="N", help="Threads or processes; by default one per core.")
 ]
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster.")

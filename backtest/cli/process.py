@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from backtest.runner.workers import OWN_PROCESS
+
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 """The GNU C library's numbers for these options of `mallopt`."""
 
@@ -14,6 +16,7 @@ _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 def tuned() -> Iterator[None]:
     # Importing makes many lasting objects and no garbage; searching them costs a tenth of a run's time.
     gc.set_threshold(200_000)
+    OWN_PROCESS.set()
     if sys.platform == "linux":
         # Arrays would be handed back to the system at every step, and their pages cleared again at the next.
         with suppress(AttributeError, OSError):

@@ -1,4 +1,4 @@
-"""A worker's task: simulate some paths and hand back their rows as Parquet."""
+"""A worker's task, to simulate some paths; and their rows as Parquet."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,9 +22,12 @@ class Chunk:
     """For each strategy, its lowest P&L and the path of that."""
 
 
-def run_chunk(shared: tuple[Plan, Recording], paths: range, progress: Progress) -> Chunk:
+def run_chunk(shared: tuple[Plan, Recording], paths: range, progress: Progress) -> tuple[range, ChunkResult]:
     plan, recording = shared
-    result = simulate_paths(plan, paths, recording, progress)
+    return paths, simulate_paths(plan, paths, recording, progress)
+
+
+def stored_chunk(plan: Plan, paths: range, result: ChunkResult) -> Chunk:
     files = {}
     for folder, columns in ((CHUNKS, result.totals), ("monthly", result.monthly), ("ledger", result.ledger)):
         if columns:
@@ -32,10 +35,6 @@ def run_chunk(shared: tuple[Plan, Recording], paths: range, progress: Progress) 
     pnl = result.totals["pnl"].reshape(-1, len(paths))
     worst = [(float(row.min()), paths[row.argmin()]) for row in pnl]
     return Chunk(paths, files, {name: int(count) for name, count in result.counts.items()}, worst)
-
-
-def chunk_totals(plan: Plan, paths: range, progress: Progress) -> pl.DataFrame:
-    return as_frame(plan, simulate_paths(plan, paths, Recording(monthly=0, ledger=0), progress).totals)
 
 
 def simulate_paths(

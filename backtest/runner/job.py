@@ -8,8 +8,9 @@ import polars as pl
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import Plan
+from backtest.engine.simulation import Recording
 from backtest.engine.valuation_check import check_findings, valuation_check
-from backtest.runner.chunks import chunk_totals, full_ledger, run_chunk
+from backtest.runner.chunks import as_frame, full_ledger, run_chunk, stored_chunk
 from backtest.runner.progress import Bar
 from backtest.runner.provenance import same_figures
 from backtest.runner.resuming import PATHS_RECHECKED, other_figures
@@ -75,7 +76,8 @@ class Job:
         checkpoints.recover()
         if checkpoints.finished:
             paths = checkpoints.finished[0][:PATHS_RECHECKED]
-            (again,) = workers.stream(chunk_totals, self._plan, [paths])
+            ((_, result),) = workers.stream(run_chunk, (self._plan, Recording()), [paths])
+            again = as_frame(self._plan, result.totals)
             stored = checkpoints.totals().filter(pl.col("path") < paths.stop).collect()
             if not same_figures(again.drop("strategy"), stored.drop("strategy"), self._started["opening"]):
                 raise other_figures(self._output)
@@ -95,7 +97,7 @@ class Job:
         for chunk in workers.stream(run_chunk, (plan, self._recording), ranges, bar.advance):
             # Nothing is written, or deleted, until the study has been seen to run.
             checkpoints.begin(store.MANIFEST, self._started)
-            checkpoints.add(chunk)
+            checkpoints.add(stored_chunk(plan, *chunk))
 
     def finish(self, workers: Workers) -> Run:
         """Adds the other tables and the summary, and only then marks the run complete."""

@@ -70,7 +70,7 @@ def run(
         if earlier and earlier["status"] == "complete":
             stored = load(output.folder.location)
         else:
-            with open_workers(workers, scheduler) as pool:
+            with open_workers(workers, scheduler, study) as pool:
                 bar.stage("Valuing")
                 job = Job(prepare([study], pool.map), origin, checkpoints)
                 if earlier:

@@ -1,21 +1,27 @@
-"""The choice between this machine's threads and a cluster."""
+"""The choice between this machine's threads, its processes and a cluster."""
 
 from contextlib import closing
 from numbers import Integral
 from typing import Any
 
-from backtest.runner.workers import Threads, Workers
+from backtest.runner.processes import Processes
+from backtest.runner.workers import OWN_PROCESS, Threads, Workers
+from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from market_data.base.threads import cores
+from results.processes import CAN_FORK
 
 MAX_WORKERS = 1024
 
 
-def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[Workers]:
-    """Threads, by default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
+def open_workers(
+    workers: int | None = None, scheduler: Any = None, study: Study | None = None
+) -> closing[Workers]:
+    """By default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
     workers = check_count("workers", workers, MAX_WORKERS)
     if scheduler is None:
-        return closing(Threads(workers or cores()))
+        apart = CAN_FORK and OWN_PROCESS.is_set() and study and not _solves_on_the_way(study)
+        return closing((Processes if apart else Threads)(workers or cores()))
     try:
         from backtest.runner.cluster import Cluster  # Dask is optional
     except ImportError as error:
@@ -23,6 +29,12 @@ def open_workers(workers: int | None = None, scheduler: Any = None) -> closing[W
             f"A scheduler needs Dask ({error}). Install gimmel-backtest with its [cluster] extra."
         ) from error
     return closing(Cluster(scheduler, workers))
+
+
+def _solves_on_the_way(study: Study) -> bool:
+    """Exposures to term structures are solved when they are first read. Each copy would solve its own."""
+    market = study.market
+    return any((study.hedge.key_rates, market.curve, market.volatility, market.history, market.scenarios))
 
 
 def check_count(name: str, count: object, most: int) -> int | None:

@@ -13,6 +13,9 @@ Progress = Callable[[int], None]
 Task = Callable[[Any, Any, Progress], Result]
 """function(shared, item, progress). For a cluster, it and its arguments must be picklable."""
 
+OWN_PROCESS = threading.Event()
+"""Set by the installed command. A caller's own process is never copied to make workers."""
+
 
 class Workers(ABC):
     """Runs tasks side by side. Get one from `with open_workers(...) as workers`."""

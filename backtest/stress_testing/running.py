@@ -99,7 +99,7 @@ def stress(
         else:
             if earlier:
                 checkpoints.recover()
-            with open_workers(workers, scheduler) as pool:
+            with open_workers(workers, scheduler, study) as pool:
                 passes = Passes(
                     pool, bar, checkpoints, scratch, tested_paths(plan) if tested else 0, chunk_size
                 )

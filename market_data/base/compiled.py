@@ -1,5 +1,6 @@
 """The one way that hot loops are compiled."""
 
+import os
 import pickle
 import zlib
 from collections.abc import Callable
@@ -14,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-add is the only liberty taken: reordered sums would let the chunk size change results.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_PROCESS = os.getpid()
 
 
 def kernel(function: F) -> F:
@@ -76,5 +78,7 @@ class _Cache(FunctionCache):
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
+        # Copies of a process compile the same loops at the same time, and would mix up the cache's index.
+        if os.getpid() == _PROCESS:
+            with suppress(Exception):
+                super().save_overload(sig, data)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, StrictUndefined
 
 from results.display.tables import Table
-from results.report.forking import drawn
+from results.report.drawing import drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

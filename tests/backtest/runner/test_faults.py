@@ -35,14 +35,14 @@ class Scaled(Strategy):
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The paths that this process has run as chunks."""
+    """The paths that this process has run as chunks to keep."""
     paths = []
 
-    def watched(shared, chunk, progress):
+    def watched(plan, chunk, result):
         paths.extend(chunk)
-        return chunks.run_chunk(shared, chunk, progress)
+        return chunks.stored_chunk(plan, chunk, result)
 
-    monkeypatch.setattr(job, "run_chunk", watched)
+    monkeypatch.setattr(job, "stored_chunk", watched)
     return paths
 
 

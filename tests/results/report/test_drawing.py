@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from results.report.forking import drawn
+from results.report.drawing import drawn
 
 PARENT = os.getpid()
 
