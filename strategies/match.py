@@ -9,6 +9,7 @@ from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import Exposure
 from strategies.interface import Holdings, Strategy, View
+from strategies.replication import correlated_delta
 
 Names = str | Sequence[str]
 
@@ -107,11 +108,7 @@ class Match(Strategy):
 
         if risk.key != "delta" or not self._correlation:
             return left(risk)
-        heston = view.model.variance
-        return (
-            left(risk)
-            + self._correlation * heston.rho * heston.sigma * left(_Risk("vega", (), 1.0)) / view.index
-        )
+        return left(risk) + self._correlation * correlated_delta(view, left(_Risk("vega", (), 1.0)))
 
 
 def _check(risk: _Risk, view: View) -> None:

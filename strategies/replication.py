@@ -16,14 +16,21 @@ def matching_vega(liability: Exposure, option: Exposure) -> Floats:
 
 
 def matching_delta_and_rho(
-    liability: Exposure, options: Iterable[tuple[Floats, Exposure]], equity: Exposure, bond: Exposure
-) -> tuple[Floats, Floats]:
+    liability: Exposure, options: Iterable[tuple[Floats, Exposure]], equity: Exposure, bond: Exposure,
+    more_delta: Floats | None = None,
+) -> tuple[Floats, Floats]:  # fmt: skip
     """The units of the equity instrument and of the bond that hedge what these option holdings leave."""
-    delta, rho = liability.delta, liability.rho
+    delta, rho = liability.delta if more_delta is None else liability.delta + more_delta, liability.rho
     for units, option in options:
         delta, rho = delta - units * option.delta, rho - units * option.rho
     shares = delta / equity.delta
     return shares, (rho - shares * equity.rho) / bond.rho
+
+
+def correlated_delta(view: View, vega: Floats) -> Floats:
+    """The delta that this much vega has, as variance moves with the index: rho sigma vega / S."""
+    heston = view.model.variance
+    return heston.rho * heston.sigma * vega / view.index
 
 
 class Unhedged(Strategy):
@@ -36,17 +43,26 @@ class Unhedged(Strategy):
 
 
 class Delta(Strategy):
-    """index = L_S. `equity` may name futures or a total-return swap in place of the index."""
+    """index = L_S. `equity` may name futures or a total-return swap in place of the index.
 
+    With `correlation` 1, it also hedges the part of any open vega that moves with the index.
+    """
+
+    correlation = 0.0
     others: ClassVar[tuple[str, ...]] = ()
     """What it holds beside the equity instrument."""
 
-    def __init__(self, equity: str = "index") -> None:
-        self.equity = equity
+    def __init__(self, equity: str = "index", correlation: float = 0.0) -> None:
+        if not 0 <= correlation <= 2:
+            raise ValueError("correlation lies from 0 to 2")
+        self.equity, self.correlation = equity, correlation
         self.instruments = (equity, *self.others)
 
     def target(self, view: View) -> Holdings:
-        return {self.equity: view.liability.delta / view.instruments[self.equity].delta}
+        delta = view.liability.delta
+        if self.correlation:
+            delta = delta + self.correlation * correlated_delta(view, view.liability.vega)
+        return {self.equity: delta / view.instruments[self.equity].delta}
 
 
 class DeltaRho(Delta):
@@ -60,11 +76,12 @@ class DeltaRho(Delta):
 
     def target(self, view: View) -> Holdings:
         options = self.options(view)
+        held, more_delta = [(units, view.instruments[name]) for name, units in options.items()], None
+        if self.correlation:
+            open_vega = view.liability.vega - sum(units * option.vega for units, option in held)
+            more_delta = self.correlation * correlated_delta(view, open_vega)
         shares, bonds = matching_delta_and_rho(
-            view.liability,
-            ((units, view.instruments[name]) for name, units in options.items()),
-            view.instruments[self.equity],
-            view.instruments["bond"],
+            view.liability, held, view.instruments[self.equity], view.instruments["bond"], more_delta
         )
         return {**options, self.equity: shares, "bond": bonds}
 

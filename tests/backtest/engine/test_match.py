@@ -130,3 +130,11 @@ def test_lots_do_not_depend_on_the_chunk(study):
     )
     for name in ("pnl", "peak_cash_need", "unexplained"):
         assert (whole[name][30:33] == part[name]).all()
+
+
+@pytest.mark.parametrize("kind", ["delta", "delta_rho"])
+def test_the_corrected_delta_of_the_plain_hedges(study, simulated, kind):
+    entry = {"type": kind, "params": {"correlation": 1}}
+    own = simulated(study(entry, simulation__paths=3, simulation__horizon=0.2), ledger=3)["0"]
+    expected = own["liability_delta"] - 0.7 * 0.4 * own["liability_vega"] / own["index"]
+    assert own["index_held"][:, :-1] == approx(expected[:, :-1])
