@@ -66,5 +66,5 @@ if __name__ == "__main__":
     print(f"No warning: {len(quiet)} of {len(found)}, with errors of at most {max(quiet):.2f} bp")
     print(
         "Warned (error, stated):",
-        [(round(error, 2), stated) for error, stated in found if stated is not None],
+        [(round(float(error), 2), stated) for error, stated in found if stated is not None],
     )

@@ -108,3 +108,11 @@ def test_mass_lapses_come_at_their_poisson_rate(small_study, simulated):
     )
     events = -np.log2(simulated(study, ledger=4000)["none"]["in_force"][:, 12])
     assert [events.mean(), events.var()] == pytest.approx([0.8, 0.8], abs=0.07)
+
+
+def test_surrender_charges_and_extra_deaths_among_many_lapses_are_explained(small_study, simulated):
+    keys = {"mortality": MAKEHAM, "contract__age": 60, "contract__surrender_charges": [0.1, 0.1]}
+    keys |= {"lapse": {"model": "static", "base": 0.6}, "experience": {"mortality_multiplier": 8.0}}
+    totals = simulated(small_study(**keys, contract__events_per_year=1))["full"]
+    assert abs(totals["mortality"].mean()) > 0.5
+    assert abs(totals["unexplained"].mean()) < 0.02

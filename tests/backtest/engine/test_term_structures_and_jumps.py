@@ -140,3 +140,13 @@ def test_a_shock_to_the_term_structures_lands_in_their_lines(small_study, simula
     )
     assert (shocked["bond"]["rate"] - calm["bond"]["rate"])[:, step:] == approx(-0.02, abs=1e-8)
     assert (shocked["bond"]["liability_from_volatility_basis"][:, step] < 0).all()
+
+
+@pytest.mark.parametrize("name", ["future", "bond"])
+def test_rho_and_rate_convexity_are_the_slopes_of_the_price(curved, name):
+    plan = prepare([curved(strategies=EACH)])
+    market, terms = next(plan.source.walk(plan.times, np.arange(1))), plan.instruments[name]
+    contract = lots.contract(name, terms, plan.pricer, market, plan.timeline.rolls(terms)[0])
+    down, flat, up = (contract.worth(market, replace(market, rate=market.rate + h)) for h in (-1e-3, 0, 1e-3))
+    assert contract.exposure.rho == approx((up - down) / 2e-3, rel=1e-4)
+    assert contract.exposure.rate_convexity == approx((up - 2 * flat + down) / 1e-6, rel=1e-4)
