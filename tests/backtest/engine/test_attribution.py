@@ -114,5 +114,5 @@ def test_surrender_charges_and_extra_deaths_among_many_lapses_are_explained(smal
     keys = {"mortality": MAKEHAM, "contract__age": 60, "contract__surrender_charges": [0.1, 0.1]}
     keys |= {"lapse": {"model": "static", "base": 0.6}, "experience": {"mortality_multiplier": 8.0}}
     totals = simulated(small_study(**keys, contract__events_per_year=1))["full"]
-    assert abs(totals["mortality"].mean()) > 0.5
-    assert abs(totals["unexplained"].mean()) < 0.02
+    assert totals["mortality"].std() > 1
+    assert np.sqrt(np.mean(totals["unexplained"] ** 2)) < 0.1
