@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,8 @@ def tuned() -> Iterator[None]:
     # Importing makes many lasting objects and no garbage; searching them costs a tenth of a run's time.
     gc.set_threshold(200_000)
     OWN_PROCESS.set()
+    # The matrices are small, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if sys.platform == "linux":
         # Arrays would be handed back to the system at every step, and their pages cleared again at the next.
         with suppress(AttributeError, OSError):

@@ -95,10 +95,13 @@ class Plan:
         return {name: self.timeline.lots(terms) for name, terms in self.instruments.items()}
 
     @property
+    def points(self) -> int:
+        return sum(len(cohort.account) for cohort in self.cohorts)
+
+    @property
     def chunk_paths(self) -> int:
         """Enough paths to make Python's cost per event small, few enough to keep memory small."""
-        points = sum(len(cohort.account) for cohort in self.cohorts)
-        return max(50, min(5000, 500_000 // points))
+        return max(50, min(5000, 500_000 // self.points))
 
 
 def shared_key(study: Study) -> str:

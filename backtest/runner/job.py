@@ -87,10 +87,9 @@ class Job:
         """Runs and saves the paths that are not yet finished."""
         plan, checkpoints = self._plan, self._checkpoints
         left = plan.paths - checkpoints.paths
-        # The first chunk also records the sampled paths, which costs about as much as running them thrice.
-        relief = (
-            0 if chunk_size or workers.count == 1 else min(3 * self._recording.monthly, plan.chunk_paths // 5)
-        )
+        # The first chunk also records the sampled paths. Each costs as much as running ten model points.
+        recording = min(10 * self._recording.monthly // plan.points, 3 * plan.chunk_paths // 5)
+        relief = 0 if chunk_size or workers.count == 1 else recording
         size = chunk_size or even_chunk_size(left + relief, plan.chunk_paths + relief, workers.count)
         ranges = split(plan.paths, checkpoints.finished, size, self._recording, self._sizes, relief)
         bar.stage(f"Simulating {left:,} paths", left * plan.timeline.last)

@@ -4,8 +4,11 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
+
+from market_data.base.threads import single_threaded_blas
 
 Result = TypeVar("Result")
 Progress = Callable[[int], None]
@@ -61,6 +64,8 @@ class Threads(Workers):
         self.count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="gimmel")
         self._closed = threading.Event()
+        self._held = ExitStack()
+        self._held.enter_context(single_threaded_blas())
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
         return list(self._pool.map(function, items))
@@ -79,7 +84,8 @@ class Threads(Workers):
 
     def close(self) -> None:
         self._closed.set()
-        self._pool.shutdown(cancel_futures=True)
+        with self._held:
+            self._pool.shutdown(cancel_futures=True)
 
 
 def _take(finished: SimpleQueue[Any]) -> Any:

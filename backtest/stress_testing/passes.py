@@ -46,7 +46,7 @@ def check(cells: Sequence[Cell]) -> None:
         kind = (shared_key(cell.study), repr((cell.study.strategies, cell.study.experience.sampling)))
         if kind not in sizes:
             plan = outline(cell)
-            sizes[kind] = plan.paths * plan.timeline.last * sum(len(each.account) for each in plan.cohorts)
+            sizes[kind] = plan.paths * plan.timeline.last * plan.points
         work += sizes[kind]
     if work > MAX_WORK:
         raise InputError(

@@ -39,6 +39,7 @@ def single_threaded_blas() -> Iterator[None]:
     """The grid's matrices are too small to gain from BLAS threads, whose number could also change bits.
 
     The limit belongs to the process, so the first to enter sets it and the last to leave lifts it.
+    threadpoolctl lets only one thread do both, so enter before starting threads that enter too.
     """
     import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
 
@@ -49,4 +50,4 @@ def single_threaded_blas() -> Iterator[None]:
     finally:
         with _lock:
             if limit := _limits.pop():
-                limit.restore_original_limits()
+                limit.__exit__(None, None, None)

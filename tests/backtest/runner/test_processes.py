@@ -5,11 +5,14 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import backtest
 import results
 from backtest.runner import processes
+from backtest.runner.scheduling import open_workers
 from backtest.study.bundled import bundled_study
+from market_data.base.threads import single_threaded_blas
 from results.processes import CAN_FORK
 
 pytestmark = pytest.mark.skipif(not CAN_FORK, reason="only Linux copies processes")
@@ -77,3 +80,16 @@ def test_the_command_gives_the_figures_of_one_thread(tmp_path):
         backtest.run(bundled_study("demo"), None, keys, workers=1, report=False),
     )
     assert all(apart.table(name).equals(alone.table(name)) for name in ("paths", "monthly", "ledger"))
+
+
+def test_workers_have_one_blas_thread_and_the_caller_gets_its_own_back():
+    def counts(_=None):
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with single_threaded_blas():
+        pass
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with open_workers(2) as pool:
+            assert pool.map(counts, range(4)) == [{1}] * 4
+        assert counts() == before
