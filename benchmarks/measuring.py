@@ -5,8 +5,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from backtest.study.bundled import bundled_study
@@ -25,18 +27,34 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
 
 
 def process(command: list[str], **environment: str) -> tuple[float, float]:
-    """The seconds that a command takes, and its peak resident memory in MB."""
+    """The seconds that a command takes, and its peak memory in MB with that of its copies."""
     with tempfile.TemporaryFile() as errors:
         start = time.perf_counter()
         child = subprocess.Popen(
             command, stdout=subprocess.DEVNULL, stderr=errors, env=os.environ | environment
         )
+        ended, sizes = threading.Event(), [0.0]
+
+        def watch() -> None:
+            while not ended.wait(0.5):
+                with suppress(OSError, IndexError):
+                    sizes.append(_together(child.pid))
+
+        threading.Thread(target=watch, daemon=True).start()
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
+        ended.set()
         if status:
             errors.seek(0)
             sys.exit(f"{' '.join(command)} failed:\n{errors.read().decode()}")
-    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, max(usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), *sizes)
+
+
+def _together(pid: int) -> float:
+    """On Linux, the MB of a process that has copies. Shared pages count once."""
+    copies = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    texts = [Path(f"/proc/{own}/smaps_rollup").read_text() for own in (pid, *copies) if copies]
+    return sum(int(text.split("Pss:")[1].split()[0]) for text in texts) / 2**10
 
 
 def gimmel_run(

@@ -16,12 +16,14 @@ from measuring import gimmel_run, median_seconds, process
 
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.simulation import Recording, simulate
+from backtest.runner.chunks import run_chunk
+from backtest.runner.scheduling import open_workers
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from market_data.base.draws import Risk, normals, uniforms
-from market_data.base.threads import cores, in_threads
+from market_data.base.threads import OWN_PROCESS, cores, in_threads
 
 PEERS = str(Path(__file__).with_name("peers.py"))
 PARTS = {
@@ -107,9 +109,9 @@ def against_earlier(earlier: str) -> None:
     cells = '--set=stress.standard=["lapse", "matrix", "market"]'
     gimmel_run("gmab", "--set=simulation.paths=10", gimmel=earlier)
     for name, work, repeats in (
-        ("whole process", partial(gimmel_run, "gmab", "--no-report"), 3),
-        ("first run, with compilation and report", partial(gimmel_run, "gmab", emptied=every_cache), 1),
-        ("stress without the Solvency II cells", partial(gimmel_run, "gmab", cells, action="stress"), 1),
+        ("whole process", partial(gimmel_run, "gmab", "--no-report"), 5),
+        ("first run, with compilation and report", partial(gimmel_run, "gmab", emptied=every_cache), 3),
+        ("stress without the Solvency II cells", partial(gimmel_run, "gmab", cells, action="stress"), 3),
     ):
         medians = in_turn({"ours": work, "earlier": partial(work, gimmel=earlier)}, repeats)
         row(name, medians["ours"], medians["earlier"], "the earlier version")
@@ -157,7 +159,9 @@ def main() -> None:
     )
     for name in ("QuantLib", "pfhedge"):
         row("paths, warm", ours, peer(python, f"{name.lower()}-paths", repeats), name)
-    ours = median_seconds(lambda: in_threads(lambda c: simulate(plan, c, Recording()), chunks), repeats)
+    OWN_PROCESS.set()  # as in the command
+    with open_workers(study=plan.cases[0].study) as pool:
+        ours = median_seconds(lambda: list(pool.stream(run_chunk, (plan, Recording()), chunks)), repeats)
     row("stepping, warm", ours, peer(python, "pfhedge-hedge", repeats), "pfhedge")
 
     whole_processes(python, repeats)

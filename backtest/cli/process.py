@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from backtest.runner.workers import OWN_PROCESS
+from market_data.base.threads import OWN_PROCESS
 
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 """The GNU C library's numbers for these options of `mallopt`."""

@@ -4,12 +4,10 @@ from contextlib import closing
 from numbers import Integral
 from typing import Any
 
-from backtest.runner.processes import Processes
-from backtest.runner.workers import OWN_PROCESS, Threads, Workers
+from backtest.runner.workers import Processes, Threads, Workers
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from market_data.base.threads import cores
-from results.processes import CAN_FORK
 
 MAX_WORKERS = 1024
 
@@ -20,7 +18,7 @@ def open_workers(
     """By default one per core; or the Dask cluster of `scheduler`, an address or a Client."""
     workers = check_count("workers", workers, MAX_WORKERS)
     if scheduler is None:
-        apart = CAN_FORK and OWN_PROCESS.is_set() and study and not _solves_on_the_way(study)
+        apart = study and not _solves_on_the_way(study)
         return closing((Processes if apart else Threads)(workers or cores()))
     try:
         from backtest.runner.cluster import Cluster  # Dask is optional

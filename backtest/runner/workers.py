@@ -1,4 +1,4 @@
-"""Where the work is done: threads of this process, or a Dask cluster."""
+"""Where the work is done: this process's threads or copies, or a Dask cluster."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -8,16 +8,14 @@ from contextlib import ExitStack
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+from backtest.base.copies import Progress, in_parallel, shared_out
 from market_data.base.threads import single_threaded_blas
 
+__all__ = ["Processes", "Progress", "Result", "Task", "Threads", "Workers"]
+
 Result = TypeVar("Result")
-Progress = Callable[[int], None]
-"""Told how much more work is done. It raises when the work should stop."""
 Task = Callable[[Any, Any, Progress], Result]
 """function(shared, item, progress). For a cluster, it and its arguments must be picklable."""
-
-OWN_PROCESS = threading.Event()
-"""Set by the installed command. A caller's own process is never copied to make workers."""
 
 
 class Workers(ABC):
@@ -86,6 +84,21 @@ class Threads(Workers):
         self._closed.set()
         with self._held:
             self._pool.shutdown(cancel_futures=True)
+
+
+class Processes(Threads):
+    """Threads that hand their tasks to copies of this process, where it may be copied."""
+
+    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+        return in_parallel(function, list(items), self.count)
+
+    def stream(
+        self, task: Task[Result], shared: Any, items: Iterable[Any], progress: Progress | None = None
+    ) -> Iterator[Result]:
+        listed = list(items)
+        count = min(self.count, len(listed))
+        with shared_out(lambda number, advance: task(shared, listed[number], advance), count) as run:
+            yield from super().stream(lambda _, *own: run(*own), None, range(len(listed)), progress)
 
 
 def _take(finished: SimpleQueue[Any]) -> Any:

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
+from backtest.base.copies import in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
 from backtest.valuation.series import Known, Series, series_at
-from market_data.base.threads import in_threads
 from market_data.pricing.grid.resolution import Resolution
 
 AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
@@ -95,7 +95,7 @@ def _solve(
         return *read_greeks(series, at), series
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
-    results = in_threads(solved, list(product(cohorts, models)))
+    results = in_parallel(solved, list(product(cohorts, models)))
     own = {model: results[place :: len(models)] for place, model in enumerate(models)}
     figures, spreads = (
         dict(

@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
+from backtest.base.copies import in_parallel
 from backtest.liability.lapse import Lapse
 from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
-from market_data.base.threads import in_threads
 from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import TermGreeks
 from market_data.pricing.grid.grid import coarse
@@ -22,7 +22,7 @@ _BUMP = 1e-6
 def term_greeks(cohorts: Sequence[Placed], lapses: Sequence[Lapse], tenors: Tenors) -> list[TermGreeks]:
     """For each lapse model, of all policies together."""
     models = list(dict.fromkeys(lapses))
-    found = in_threads(lambda task: _bumped(*task, tenors), list(product(cohorts, models)))
+    found = in_parallel(lambda task: _bumped(*task, tenors), list(product(cohorts, models)))
     totals = np.reshape(found, (len(cohorts), len(models), -1)).sum(axis=0)
     return [TermGreeks.split(totals[models.index(lapse)], len(tenors.key_rates)) for lapse in lapses]
 

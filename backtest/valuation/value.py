@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING
 
+from backtest.base.copies import in_parallel
 from backtest.inputs.paths import opening_market
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
 from backtest.study.schema import Study
@@ -21,7 +22,6 @@ from backtest.valuation.series import Series
 from backtest.valuation.term_greeks import term_greeks
 from backtest.valuation.warnings import notes, warnings
 from market_data.base.errors import InputError
-from market_data.base.threads import in_threads
 from market_data.pricing.exposure import TermGreeks
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
     tasks = [
         (n, key) for n, own in enumerate(cohorts) for key in product(models, _INCOME) if _earns(own, *key)
     ]
-    solved = in_threads(lambda task: (own := cohorts[task[0]]).series(own.plain_grid, *task[1]), tasks)
+    solved = in_parallel(lambda task: (own := cohorts[task[0]]).series(own.plain_grid, *task[1]), tasks)
     found: _Income = {key: {} for key in product(models, _INCOME)}
     for (number, key), series in zip(tasks, solved, strict=True):
         found[key][number] = series
@@ -154,7 +154,7 @@ def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
     slight = lapse.model_copy(update={"rationality": _SLIGHT * lapse.rationality})
-    gammas = in_threads(lambda c: read(c.series(c.grid, slight), c.position, 2), settled.cohorts)
+    gammas = in_parallel(lambda c: read(c.series(c.grid, slight), c.position, 2), settled.cohorts)
     return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
 
 

@@ -14,16 +14,18 @@ R = TypeVar("R")
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Applies a function to each item, in parallel, and gives the results in the items' order."""
+OWN_PROCESS = threading.Event()
+"""Set by the installed command. A caller's own process is never copied to make workers."""
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def in_threads(function: Callable[[T], R], items: Sequence[T], count: int | None = None) -> list[R]:
     """The default `Mapper`."""
     with single_threaded_blas():
-        pool = ThreadPoolExecutor(cores())
+        pool = ThreadPoolExecutor(count or cores())
         try:
             return list(pool.map(function, items))
         finally:

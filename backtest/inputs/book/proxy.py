@@ -15,12 +15,12 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from backtest.base.copies import in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, Outcome
 from backtest.liability.lapse import NO_LAPSE, Lapse, cell_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Complexes, Floats, Ints
-from market_data.base.threads import in_threads
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import MoneynessAxis
 from market_data.pricing.grid.claims import slice_matrix
@@ -68,7 +68,7 @@ class Proxy:
             alike.sort(key=lambda cohort: -len(cohort.death_shares()))
             size = _AT_ONCE // len(covers)
             tasks += [(alike[start : start + size], covers, low) for start in range(0, len(alike), size)]
-        solved = in_threads(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks)
+        solved = in_parallel(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks)
         found = dict(zip(chain(*(task[0] for task in tasks)), chain(*solved), strict=True))
         return [found[cohort] for cohort in cohorts]
 

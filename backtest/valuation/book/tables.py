@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from backtest.base.copies import in_parallel
 from backtest.inputs.book.loading import GroupedBook, grouped
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import FIGURES, CohortValuation
@@ -13,13 +14,13 @@ from backtest.valuation.book.grouping_error import GroupingCheck
 from backtest.valuation.book.limits import grouping_notes
 from backtest.valuation.placement import place
 from market_data.base.arrays import Floats
-from market_data.base.threads import Mapper, in_threads
+from market_data.base.threads import Mapper
 
 _AMOUNTS = ("policies", "account", "benefit_base")
 
 
 def book_tables(
-    study: Study, mapper: Mapper = in_threads, values: Sequence[Floats] = ()
+    study: Study, mapper: Mapper = in_parallel, values: Sequence[Floats] = ()
 ) -> dict[str, pl.DataFrame]:
     """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`.
 
