@@ -6,6 +6,7 @@ import json
 import pstats
 import statistics
 import subprocess
+import tempfile
 from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
@@ -24,6 +25,7 @@ from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from market_data.base.draws import Risk, normals, uniforms
 from market_data.base.threads import OWN_PROCESS, cores, in_threads
+from results import load_stress
 
 PEERS = str(Path(__file__).with_name("peers.py"))
 PARTS = {
@@ -104,14 +106,35 @@ def whole_processes(python: str | None, repeats: int) -> None:
         row(name, seconds, theirs, "pfhedge")
 
 
+def standard_cells(gimmel: str) -> str:
+    """A version's standard stresses as an option that names each, so that both versions run the same."""
+    with tempfile.TemporaryDirectory() as folder:
+        study = str(bundled_study("gmab"))
+        process([gimmel, "stress", study, "--out", folder, "--no-report", "--set=simulation.paths=100"])
+        cells = {cell["keys"] for cell in load_stress(folder).cells()} - {"{}"}
+    scenarios = [{"name": str(n), "set": json.loads(keys)} for n, keys in enumerate(sorted(cells))]
+    return f"--set=stress.scenarios={inline(scenarios)}"
+
+
+def inline(value: object) -> str:
+    """As TOML on one line."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f'"{key}"={inline(own)}' for key, own in value.items() if own is not None) + "}"
+    return "[" + ",".join(map(inline, value)) + "]" if isinstance(value, list) else json.dumps(value)
+
+
 def against_earlier(earlier: str) -> None:
     every_cache = ("NUMBA_CACHE_DIR", "GIMMEL_CACHE", "MPLCONFIGDIR")
-    cells = '--set=stress.standard=["lapse", "matrix", "market"]'
     gimmel_run("gmab", "--set=simulation.paths=10", gimmel=earlier)
+    cells = standard_cells(earlier)
     for name, work, repeats in (
         ("whole process", partial(gimmel_run, "gmab", "--no-report"), 5),
         ("first run, with compilation and report", partial(gimmel_run, "gmab", emptied=every_cache), 3),
-        ("stress without the Solvency II cells", partial(gimmel_run, "gmab", cells, action="stress"), 3),
+        (
+            "the earlier version's standard stress cells",
+            partial(gimmel_run, "gmab", cells, action="stress"),
+            3,
+        ),
     ):
         medians = in_turn({"ours": work, "earlier": partial(work, gimmel=earlier)}, repeats)
         row(name, medians["ours"], medians["earlier"], "the earlier version")
