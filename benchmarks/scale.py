@@ -4,6 +4,7 @@ import sys
 
 from measuring import gimmel_run
 
+TENORS = list(range(1, 41))
 RUNS = {
     "10,000 paths": ("gmab",),
     "100,000 paths": ("gmab", "--set", "simulation.paths=100_000"),
@@ -14,8 +15,10 @@ RUNS = {
     "the same with 40 lots for 4": (
         "programme", "--no-report", "--set=instruments.ladder.purchases_per_year=40",
     ),
-    "the same with 40 key rates for 4": (
-        "programme", "--no-report", f"--set=hedge.key_rates={[0.75 * n for n in range(1, 41)]}",
+    "the same with 40 key rates and swaps for 4": (
+        "programme", "--no-report", f"--set=hedge.key_rates={TENORS}",
+        *(f"--set=instruments.swap{years}={{type='swap',tenor={years}}}" for years in TENORS),
+        f"--set=strategies.programme.params.key_rates={[f'swap{years}' for years in TENORS]}",
     ),
     "GLWB, daily for 30 years, 10,000 paths": (
         "glwb", "--set", "simulation.horizon=30", "--set", "hedge.rebalances_per_year=252",
