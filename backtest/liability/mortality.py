@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, SerializeAsAny, StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from backtest.liability.life_tables import xtbml
 from backtest.liability.life_tables.rates import Rates
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.base.settings import Settings, positive, within
+from market_data.base.settings import IN_FULL, Settings, positive, within
 from market_data.files import TableFile, TableSource
 
 Years = Floats | float
@@ -23,9 +23,6 @@ _INSTANT = 1e-6
 
 class Mortality(Settings):
     """What all mortality models share."""
-
-    # Older pydantic cannot write out, as `AnyMortality` asks, a class that it has not yet built.
-    model_config = ConfigDict(defer_build=False)
 
     def death_probability(self, age: Years, years: Years, time: Years, duration: Years = 0.0) -> Floats:
         """The chance of dying within `years`, at most one, from `age`. The arguments broadcast.
@@ -218,4 +215,4 @@ class BySex(Mortality):
 
 
 # Written out by its own class, as validating a book puts a cohort's mean survival curve in this place.
-AnyMortality = SerializeAsAny[Annotated[Makeham | LifeTable | BySex, Field(discriminator="model")]]
+AnyMortality = Annotated[Makeham | LifeTable | BySex, Field(discriminator="model"), IN_FULL]

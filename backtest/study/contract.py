@@ -2,18 +2,14 @@
 
 from typing import Annotated, Any
 
-from pydantic import (
-    SerializeAsAny,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
 from backtest.base.user_code import UserCode, names_code
 from backtest.liability.contracts import Contract
 from backtest.liability.own_rider import check_rules, rider_class
 from backtest.liability.riders import RIDERS, AnyContract
 from backtest.study.messages import validated
+from market_data.base.settings import IN_FULL
 
 
 def _contract(given: Any, built_in: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
@@ -28,4 +24,4 @@ def _contract(given: Any, built_in: ValidatorFunctionWrapHandler, info: Validati
     return given
 
 
-StudyContract = SerializeAsAny[Annotated[AnyContract, WrapValidator(_contract)]]
+StudyContract = Annotated[AnyContract, WrapValidator(_contract), IN_FULL]

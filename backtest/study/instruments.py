@@ -6,7 +6,6 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
-    SerializeAsAny,
     StringConstraints,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
@@ -15,6 +14,7 @@ from pydantic import (
 
 from backtest.base.user_code import USER_FAULTS, UserCode, describe, label, names_code
 from backtest.study.messages import validated
+from market_data.base.settings import IN_FULL
 from market_data.instruments.derivative import Derivative
 from market_data.instruments.terms import AnyTerms, DerivativeTerms
 
@@ -51,5 +51,5 @@ def _terms(given: Any, built_in: ValidatorFunctionWrapHandler, info: ValidationI
 
 Instruments = dict[
     Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,39}$")],
-    SerializeAsAny[Annotated[AnyTerms, WrapValidator(_terms)]],
+    Annotated[AnyTerms, WrapValidator(_terms), IN_FULL],
 ]

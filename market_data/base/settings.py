@@ -4,7 +4,7 @@ from collections.abc import Sized
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, ValidationInfo
 
 BACKSLASHES = (
     "Inside double quotes a backslash starts an escape. Write a Windows path with forward slashes, or in "
@@ -59,6 +59,15 @@ def locate(path: Path, info: ValidationInfo) -> Path:
         raise ValueError(f"there is no file {found}. Give its path relative to the study file, or in full")
     return found
 
+
+def _built(settings: Settings) -> Any:
+    # Before 2.14, pydantic cannot write out a class that it has put off building.
+    type(settings).model_rebuild()
+    return settings
+
+
+IN_FULL = PlainSerializer(_built)
+"""Writes out the keys of the value's own class, which may derive from the one declared."""
 
 Share = Annotated[float, within(0, 1)]
 InputFile = Annotated[Path, AfterValidator(locate)]

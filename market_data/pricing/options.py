@@ -91,7 +91,9 @@ def _capped_index(
     smooth = factors * (np.exp(exponent - 1j * turn * _NODES) / (z - z * z))
 
     x = log_moneyness[:, None, None]
-    waves = spherical_jn(_DEGREES, half * x + turn) * (2 * 1j**_DEGREES * half)
+    angle = half * x + turn
+    # Older SciPy gives NaN at a negative angle, so the sign is taken out first.
+    waves = spherical_jn(_DEGREES, np.abs(angle)) * (2 * np.where(angle < 0, -1j, 1j) ** _DEGREES * half)
     waves *= np.exp((0.5 + 1j * middle) * x)
     return np.asarray(((smooth @ _TO_LEGENDRE).reshape(ROWS, -1) @ waves.reshape(len(x), -1).T).real / np.pi)
 
