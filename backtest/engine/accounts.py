@@ -11,6 +11,7 @@ from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
+from market_data.base.threads import in_threads
 from market_data.pricing.grid.surface import State
 from market_data.world.paths import MarketState
 
@@ -69,6 +70,14 @@ class Accounts:
             self._slices[cohort],
         )
         return surfaces.by_regime[market.regime][cohort], state
+
+    def solve_for(self, surfaces: Surfaces, market: MarketState) -> None:
+        """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
+        if surfaces.pricer.observed_curve and len(self.live) > 1:
+            states = (self.state(surfaces, number, market) for number in self.live)
+            unsolved = [(own, state) for own, state in states if own.pieces[0].must_solve(state)]
+            if len(unsolved) > 1:
+                in_threads(lambda each: LiabilitySurface.look_up(*each), unsolved)
 
     def growth(self, step: int, after: MarketState) -> tuple[list[Floats], list[FundMove]]:
         """Each live cohort's growth up to the next market state, and where that departs from the booking."""

@@ -60,6 +60,7 @@ class Block:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
             accounts = self._accounts
+            accounts.solve_for(surfaces, accounts.market)
             total = np.zeros((surfaces.rows, len(self._short)))
             for number in accounts.live:
                 self._add_cohort(total, surfaces, number, accounts.cohorts[number].contract.fund.beta)
@@ -92,6 +93,7 @@ class Block:
         accounts = self._accounts
         if market is accounts.market:
             return self.exposure(surfaces).value
+        accounts.solve_for(surfaces, market)
         total = np.zeros_like(self._short)
         for number in accounts.live:
             surface, state = accounts.state(surfaces, number, market)

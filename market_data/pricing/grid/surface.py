@@ -126,6 +126,12 @@ class Surface:
             off_grid += off
         return out, off_grid // 2
 
+    def must_solve(self, state: State) -> bool:
+        """Whether a path's curve has come to a level that has not been solved."""
+        if not self.own_curves or self._has_ended(state):
+            return False
+        return not self.tables or any(near.number not in self.tables for near in _levels(self._level(state)))
+
     def term_greeks(self, state: State) -> Floats:
         """Parallel rho, each key-rate rho and each partial vega: shape (Greeks, points, paths)."""
         bumps = self.tenors.rate_bumps()
