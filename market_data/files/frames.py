@@ -26,6 +26,17 @@ def to_polars(frame: Any) -> pl.DataFrame:
     )
 
 
+def is_readable(dtype: pl.DataType) -> bool:
+    """Whether a column can hold text, numbers or dates."""
+    return not (dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration))
+
+
+def as_text(frame: pl.DataFrame) -> str:
+    """As CSV. A column that cannot be read, which CSV could not hold either, is left blank."""
+    blanks = (pl.lit("").alias(name) for name, dtype in frame.schema.items() if not is_readable(dtype))
+    return frame.with_columns(blanks).write_csv()
+
+
 def _column(column: Any) -> pl.Series:
     if column.dtype.kind in "iufM":
         return pl.Series(column.copy())

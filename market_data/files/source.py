@@ -37,10 +37,10 @@ class Frame:
     """A copy of a pandas or Polars frame. It compares, and is written to JSON, by its contents."""
 
     def __init__(self, frame: Any) -> None:
-        from market_data.files.frames import to_polars
+        from market_data.files.frames import as_text, to_polars
 
         self.data = to_polars(frame)
-        self.label = f"{_FRAME_LABEL}{hashlib.sha256(self.data.write_csv().encode()).hexdigest()[:16]}>"
+        self.label = f"{_FRAME_LABEL}{hashlib.sha256(as_text(self.data).encode()).hexdigest()[:16]}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frame) and other.label == self.label

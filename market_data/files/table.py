@@ -14,6 +14,7 @@ from market_data.base.errors import InputError
 from market_data.files import numbers
 from market_data.files.dates import readings, with_october
 from market_data.files.faults import SHOWN_CELLS, Fault, describe
+from market_data.files.frames import is_readable
 from market_data.files.source import RateUnit
 
 Days = NDArray[np.datetime64]
@@ -239,7 +240,7 @@ class InputTable:
 
     def _text(self, column: str) -> pl.Series:
         cells = self._column(column)
-        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
+        if not is_readable(cells.dtype):
             raise InputError(f'{self.name}, column "{column}": {cells.dtype} is not text, a number or a date')
         return cells.cast(pl.String).fill_null("").str.strip_chars()
 

@@ -306,3 +306,15 @@ def test_a_study_names_a_file_beside_it_or_holds_a_frame(save):
     assert section.model_dump_json() == label != Section(table=frame).model_dump_json()
     with pytest.raises(ValueError, match="Pass it again"):
         Section(**json.loads(label))
+
+
+def test_a_frame_may_have_columns_that_cannot_be_read():
+    class Section(Settings):
+        table: TableSource
+
+    frame = pl.DataFrame({"Amount": [1.5, 2.0], "Left": [DAYS[1] - DAYS[0]] * 2, "Tags": [["a"], []]})
+    table = read_table(Section(table=frame).table)
+    assert table.numbers("amount").tolist() == [1.5, 2.0]
+    assert Section(table=frame) != Section(table=frame.reverse())
+    with pytest.raises(InputError, match="is not text, a number or a date"):
+        table.numbers("left")
