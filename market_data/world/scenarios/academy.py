@@ -7,13 +7,13 @@ import numpy as np
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.files import TableSource, read_table
+from market_data.files.conventions import HIGHEST_RATE
 from market_data.files.table import InputTable
 from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.yields import tenor_of, unit_warnings
 
 _KEY = "market.scenarios.values"
-_HIGHEST_RATE = 0.3
 
 
 def read_academy(settings: Scenarios) -> ScenarioSet:
@@ -76,6 +76,8 @@ def _read_yields(settings: Scenarios, equity_name: str, equity: Floats) -> Yield
     found: dict[float, Floats] = {}
     for entry in settings.yields:
         table, values = _read_values(entry.file)
+        if settings.rate_unit == "percent":  # a cell with a percent sign is a decimal already
+            values = np.array([table.rates(name, unit="percent") for name in table.columns[-len(values) :]])
         tenor = entry.tenor or tenor_of(Path(table.name).stem)
         if tenor is None or tenor in found:
             fault = "its name gives no maturity" if tenor is None else f"{tenor:g} years is given twice"
@@ -83,9 +85,7 @@ def _read_yields(settings: Scenarios, equity_name: str, equity: Floats) -> Yield
         _check_same_run(equity_name, equity, f"{table.name}, after a column for time 0,", values[1:])
         found[tenor] = values
     quotes = np.stack([found[tenor] for tenor in sorted(found)], axis=1)
-    if (
-        settings.rate_unit or ("percent" if np.median(np.abs(quotes[:, -1])) > _HIGHEST_RATE else "")
-    ) == "percent":
+    if settings.rate_unit is None and np.median(np.abs(quotes[:, -1])) > HIGHEST_RATE:
         quotes /= 100
     if quotes.min() < -0.1 or quotes.max() > 0.5:
         raise InputError(
@@ -136,12 +136,12 @@ def _check_money(name: str, logs: Floats, form: str, settings: Scenarios) -> Non
     """Refuses a money fund that is in the other form, or is no money fund."""
     per_year = settings.steps_per_year
     returns = np.diff(logs, axis=0, prepend=0) if form == "cumulative" else logs
-    if np.abs(returns).mean() * per_year > _HIGHEST_RATE / 1.5:
+    if np.abs(returns).mean() * per_year > HIGHEST_RATE / 1.5:
         raise InputError(
             f"{name}: read as {form} values, {per_year} a year, this moves too much for a money fund. "
             f"Check that it is one, and check {_KEY} and steps_per_year"
         )
-    never_grows = len(logs) >= per_year and 0 < np.abs(logs).max() < _HIGHEST_RATE / per_year
+    never_grows = len(logs) >= per_year and 0 < np.abs(logs).max() < HIGHEST_RATE / per_year
     if form == "cumulative" and never_grows and not settings.values and logs.mean() > 0:
         raise InputError(
             f"{name}: the equity file is cumulative, but these could be each period's factors. "

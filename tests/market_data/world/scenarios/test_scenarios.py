@@ -104,6 +104,17 @@ def test_the_key_settles_a_short_file(files):
     assert_allclose(index, 100 * wealth(EQUITY[:, :3]))
 
 
+@pytest.mark.parametrize(
+    ("cell", "unit"),
+    [("4.5%", None), ("4.5%", "percent"), ("4.5", None), ("4.5", "percent"), ("0.045", None)],
+)
+def test_yields_in_percent_are_divided_once(files, tmp_path, cell, unit):
+    (yields := tmp_path / "UST_10y.csv").write_text("".join(f"{n}{f',{cell}' * 37}\n" for n in range(1, 6)))
+    equity = files(EQUITY, MONEY)["equity"]
+    rate = walk(equity=equity, yields=[yields], rate_unit=unit, curve_quoting="continuous")[1][2]
+    assert_allclose(rate, 0.045)
+
+
 def test_the_academy_s_files_as_they_come(shared):
     equity, fund = shared("data/airg_US.csv"), shared("data/airg_MONEY.csv")
     facts, (index, _, _, money) = walk(equity=equity, money=fund)
