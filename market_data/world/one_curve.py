@@ -27,7 +27,7 @@ _VOLATILITY = ("volatility", "vol", "vols", "implied volatility", "variance swap
 _ZERO = ("zero", "zero yield", "zero rate", "spot rate", "spot yield", "spot")
 _PAR = ("par", "par yield", "par rate")
 _YIELD = (*_PAR, *_ZERO, "yield", "rate")
-_PER_YEAR = {"years": 1, "months": 12, "days": 365}
+_PER_YEAR = {"years": 1, "months": 12, "weeks": 52, "days": 365}
 
 
 @dataclass(frozen=True)
@@ -126,5 +126,10 @@ def read_maturities(table: InputTable, column: str, unit: str | None = None) -> 
 
 def time_unit(header: str) -> str | None:
     """The unit of time that a header names."""
-    spellings = {"months": r"month|\(m\w{0,3}\)", "days": r"day|dte|\(d\)", "years": r"year|\(yr?s?\)"}
+    spellings = {
+        "months": r"month|\(m\w{0,3}\)",
+        "weeks": r"weeks|\(wk?s?\)",
+        "days": r"day|dte|\(d\)",
+        "years": r"year|\(yr?s?\)",
+    }
     return next((unit for unit, own in spellings.items() if re.search(own, header, re.IGNORECASE)), None)

@@ -123,6 +123,7 @@ def read_volatilities(named: Named, conventions: Conventions) -> Curves:
     """Volatilities with a column per maturity, as decimals."""
     table = _open(named, ())
     columns = yield_columns(table.columns, None)[0]
+    _check_years(table, columns, longest=30)
     quotes = np.column_stack([volatilities(table, column, optional=True) for column in columns.values()])
     return Curves(_series(table, list(columns.values()), quotes, conventions), np.array(list(columns)), "par")
 
@@ -166,6 +167,8 @@ def read_curves(
     columns, taken = yield_columns(table.columns, quoting)
     if tenor and len(columns) <= 1:
         columns = {tenor: _value_column(table, named, conventions, (*columns.values(), *_RATE))}
+    else:
+        _check_years(table, columns, longest=150)  # as far as EIOPA's curves run
     if not columns:
         raise InputError(
             f'{table.name}: no header names a maturity. Name the columns like "3 Mo" and "10 Yr", '
@@ -180,6 +183,16 @@ def read_curves(
         warning = f"{series.label} is taken to hold par yields. Set {key} to par, continuous or annual."
         series = replace(series, warnings=(*series.warnings, warning))
     return Curves(series, np.array(list(columns)), taken)
+
+
+def _check_years(table: InputTable, columns: dict[float, str], longest: float) -> None:
+    """A header that is only a number is taken as years. One so large counts days or months."""
+    for tenor, header in columns.items():
+        if tenor > longest and header.replace(".", "").isdecimal():
+            raise InputError(
+                f'{table.name}: column "{header}" is hardly a maturity in years. Give each header its unit, '
+                'like "30D", "3 Mo" or "10 Yr"'
+            )
 
 
 def _yields(table: InputTable, columns: list[str], conventions: Conventions) -> Series:
