@@ -49,7 +49,8 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     fitted = solve()
     if fitted.noise > BASIS_POINT or len(curve.yields) < 6:
         fitted = solve("sigma")
-    if "kappa" in fitted.vague:  # a kink among the bills would otherwise leave long bonds without risk
+    # A kink among the bills would otherwise leave long bonds without risk.
+    if "kappa" in fitted.vague and needed > 1:
         fitted = solve("sigma", "kappa")
 
     typical, worst = np.sqrt(np.mean(fitted.residuals**2)), np.abs(fitted.residuals).max()

@@ -62,6 +62,13 @@ def test_a_flat_curve_does_not_identify_kappa():
     assert found["theta"].value == pytest.approx(0.03, abs=1e-3)
 
 
+def test_a_vague_kappa_is_still_fitted_where_the_rest_is_held():
+    yields = 0.03 + 1e-4 * np.random.default_rng(1).normal(size=len(MATURITIES))
+    found = fitted(yields, initial=0.03, theta=0.03)
+    assert found.estimates["market.rate.kappa"].error > 0.3
+    assert "do not rely on it" in found.warnings[1]
+
+
 def test_par_yields_bootstrap_to_the_zero_yields(truth):
     halves = np.arange(1, 61) / 2
     par, zeros = (model_yields(dict(truth.rate), halves, quoting) for quoting in ("par", "continuous"))
@@ -73,6 +80,7 @@ def test_par_yields_bootstrap_to_the_zero_yields(truth):
     [
         "maturity,par yield\n0.5,2\n2,3\n10,4.5\n",
         "Curve of today\n\nTenor;Par Yield (%)\n10Y;4,5\n2 Yr;3,0\n6M;2,0\n",
+        "maturity (weeks),par\n26,2\n104,3\n520,4.5\n",
         "months,par\n6,2%\n24,3%\n120,4.5%\n",
         "Date,6 Mo,2 Yr,5 Yr,10 Yr\n2020-01-14,2,3,,4.5\n2020-01-13,1,1,1,1\n",
     ],
