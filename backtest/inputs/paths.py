@@ -30,6 +30,10 @@ class OpeningMarket:
     facts: SourceFacts | None
     """Of observed paths."""
 
+    @property
+    def observed_curve(self) -> bool:
+        return bool(self.facts and self.facts.curve_reach)
+
 
 def path_source(study: Study, horizon: float) -> PathSource:
     """Observed paths may end before `horizon`; their facts say when."""

@@ -13,7 +13,8 @@ from pydantic import StrictBool, model_validator
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.settings import Settings, Share, positive, within
 
-_MOST_COVER = 5
+MOST_COVER = 5
+"""The highest death base, as a multiple of the benefit base."""
 
 
 class Fund(Settings):
@@ -274,9 +275,9 @@ class Contract(Settings):
         check_rising("surrender_by_moneyness", "moneyness", levels)
         if self.death_base is not None and not self.death_benefit:
             raise ValueError("death_base is given, and death_benefit is false. Remove one of them")
-        if (self.death_base or 0.0) > _MOST_COVER * self.benefit_base:
+        if (self.death_base or 0.0) > MOST_COVER * self.benefit_base:
             raise ValueError(
-                f"death_base is over {_MOST_COVER} times benefit_base. Give both as amounts per policy"
+                f"death_base is over {MOST_COVER} times benefit_base. Give both as amounts per policy"
             )
         return self
 

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from backtest.inputs.paths import opening_market
+from backtest.liability.contracts import MOST_COVER
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
 from backtest.valuation.placement import Placed, moved_accounts, place
+from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.base.threads import in_threads
 from market_data.files import read_table
 from market_data.files.table import InputTable
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.curves import Tenors
 
 MAX_ROWS = 5000
 _AMOUNTS = ("account", "benefit_base", "policies")
@@ -44,15 +47,18 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
 
     positions = [[_position(study, placed, states, row) for row in range(len(table))] for placed in cohorts]
     needed = {*bases, *(BASES[1:] if "gimmel" in theirs else ())}
+    cohorts = [_covering(placed, own) for placed, own in zip(cohorts, positions, strict=True)]
     greeks = _greeks(study, cohorts, positions, sorted(needed))
+    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    parallel = opening_market(study, study.simulation.horizon or term).observed_curve
     ours = [
         _row(
             study,
-            cohorts[0].fitted,
+            [replace(placed, position=own[row]) for placed, own in zip(cohorts, positions, strict=True)],
             {own: greeks[own][row] for own in needed},
             basis,
-            positions[0][row],
             theirs.keys(),
+            parallel,
         )
         for row, basis in enumerate(bases)
     ]
@@ -100,6 +106,10 @@ def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[
     for name, levels in states.items():
         low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))
         table.flag((levels < low) | (levels > high), name, problem)
+    if study.contract and study.contract.death_base and "benefit_base" in states:
+        least = study.contract.death_base / MOST_COVER
+        problem = f"is below 1/{MOST_COVER} of contract.death_base. Give both as amounts per policy"
+        table.flag(states["benefit_base"] < least, "benefit_base", problem)
     if "volatility" in states:
         states["variance"] = states.pop("volatility") ** 2
     return states
@@ -122,15 +132,21 @@ def _position(study: Study, placed: Placed, states: dict[str, Floats], row: int)
     return replace(placed.position, **{"account": moved_accounts(placed.cohort, move), **given})
 
 
+def _covering(placed: Placed, positions: list[Position]) -> Placed:
+    """With grids that reach every row's market, and its death base over its benefit base."""
+    levels = np.array([(at.variance, at.rate) for at in positions]).T
+    ranges = tuple((float(own.min()), float(own.max())) for own in levels)
+    least = np.min([placed.cohort.benefit_base, *(at.benefit_base for at in positions)], axis=0)
+    return replace(placed, cohort=replace(placed.cohort, benefit_base=least), ranges=ranges)
+
+
 def _greeks(
     study: Study, cohorts: Sequence[Placed], positions: list[list[Position]], bases: Sequence[Basis]
 ) -> dict[Basis, list[Greeks]]:
     """For each basis and row, of all policies."""
-    levels = np.array([(at.variance, at.rate) for at in positions[0]]).T
-    ranges = tuple((float(own.min()), float(own.max())) for own in levels)
 
     def solve(task: tuple[Basis, int]) -> list[Greeks]:
-        placed = replace(cohorts[task[1]], ranges=ranges)
+        placed = cohorts[task[1]]
         return greeks_at(placed.grid, placed.cohort, study.lapse.on(task[0]), positions[task[1]])
 
     solved = iter(in_threads(solve, list(product(bases, range(len(cohorts))))))
@@ -142,18 +158,20 @@ def _greeks(
 
 def _row(
     study: Study,
-    fitted: FittedModel,
+    cohorts: Sequence[Placed],
     greeks: dict[Basis, Greeks],
     basis: Basis,
-    at: Position,
     names: Collection[str],
+    parallel: bool,
 ) -> dict[str, float]:
-    own = greeks[basis]
-    figures = asdict(own)
+    at, figures = cohorts[0].position, asdict(greeks[basis])
     if "gimmel" in names:
         figures["gimmel"] = greeks["dynamic"].gamma - greeks["static"].gamma
     if _RATIOS.keys() & names:
-        ratios = hedge_ratios(study.hedge, fitted, at, figures)
+        if parallel:
+            (moved,) = term_greeks(cohorts, [study.lapse.on(basis)], Tenors())
+            figures["parallel_rho"] = float(moved.parallel_rho)
+        ratios = hedge_ratios(study, cohorts[0].fitted, at, figures, parallel)
         if ratios is None:
             raise InputError(
                 f"The put has no vega at variance {at.variance:g}, so there are no hedge ratios. "

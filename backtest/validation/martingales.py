@@ -63,6 +63,10 @@ def engine_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
             "contract": contract,
             "mortality": sample.cohort.mortality,
             "experience": Experience(),
+            "unlocks": (),
+            "instruments": {
+                name: terms.model_copy(update={"cost": 0.0}) for name, terms in study.instruments.items()
+            },
             "hedge": Hedge(put=study.hedge.put, bond=study.hedge.bond),
             "strategies": tuple(StrategyEntry(name=name, type=name) for name in ("unhedged", "augmented")),
             "simulation": Simulation(paths=paths, horizon=horizon, seed=study.simulation.seed),

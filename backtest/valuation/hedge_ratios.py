@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.study.hedge import Hedge
+from backtest.study.schema import Study
 from backtest.valuation.greeks import Position
+from market_data.instruments.terms import BondTerms, PutTerms
 from market_data.pricing.exposure import DELTA, RHO, VEGA, Exposure
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.options import european
@@ -27,22 +28,23 @@ class HedgeRatios:
 
 
 def hedge_ratios(
-    hedge: Hedge, fitted: FittedModel, at: Position, greeks: Mapping[str, float], parallel: bool = False
+    study: Study, fitted: FittedModel, at: Position, greeks: Mapping[str, float], parallel: bool
 ) -> HedgeRatios | None:
     """What the `augmented` strategy would buy; None if the put has no vega.
 
     With `parallel`, the bonds match `parallel_rho` in place of `rho`, as they do on an observed curve.
     """
+    own_put, own_bond = study.instruments.get("put"), study.instruments.get("bond")
+    option = own_put if isinstance(own_put, PutTerms) else study.hedge.put
+    years = (own_bond if isinstance(own_bond, BondTerms) else study.hedge.bond).tenor
     index, value, model = at.index, greeks["value"], fitted.model.starting_at(at.variance, at.rate)
-    put = european(model, index, hedge.put.moneyness * index, hedge.put.tenor, fitted=fitted, time=at.time)
+    put = european(model, index, option.moneyness * index, option.tenor, fitted=fitted, time=at.time)
     if put.vega[0] < 1e-8 * index:
         return None
-    level, duration = model.rate.bond_terms(hedge.bond.tenor)
-    price = np.array(
-        [math.exp(level - duration * at.rate - fitted.shift(at.time, at.time + hedge.bond.tenor))]
-    )
+    level, duration = model.rate.bond_terms(years)
+    price = np.array([math.exp(level - duration * at.rate - fitted.shift(at.time, at.time + years))])
     if parallel:
-        duration, rho = hedge.bond.tenor, hedge.put.tenor * (index * put.delta - put.value)
+        duration, rho = years, option.tenor * (index * put.delta - put.value)
         put = Exposure.of(put.value, {DELTA: put.delta, VEGA: put.vega, RHO: rho})
     bond, equity = Exposure.of(price, {RHO: -duration * price}), Exposure.of(np.array([index]), {DELTA: 1.0})
     rows = {DELTA: "delta", VEGA: "vega", RHO: "parallel_rho" if parallel else "rho"}

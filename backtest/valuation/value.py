@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from backtest.base.copies import in_parallel
 from backtest.inputs.paths import opening_market
-from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse
+from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
+from backtest.liability.riders import RIDERS
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import by_model_point
 from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
@@ -21,6 +22,7 @@ from backtest.valuation.result import Figures, ValuationResult
 from backtest.valuation.series import Series
 from backtest.valuation.term_greeks import term_greeks
 from backtest.valuation.warnings import notes, warnings
+from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import TermGreeks
 
@@ -71,9 +73,9 @@ def value_study(
     }
     for own, greeks in zip(figures.values(), in_terms, strict=True):
         own |= _term_figures(greeks) | {"dollar_delta": own["delta"] * at.index}
-    parallel = bool(opening.facts and opening.facts.curve_reach)
     ratios = {
-        basis: hedge_ratios(study.hedge, cohorts[0].fitted, at, figures[basis], parallel) for basis in BASES
+        basis: hedge_ratios(study, cohorts[0].fitted, at, figures[basis], opening.observed_curve)
+        for basis in BASES
     }
     at_opening = (time, index, variance, rate) == (0, None, None, None)
     found = ValuationResult(
@@ -144,16 +146,32 @@ def _present_values(income: _Income, cohorts: Sequence[Placed], lapse: Lapse) ->
 
 def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
     contract = placed.cohort.contract
+    if type(contract) not in RIDERS.values():
+        return True  # its own rules may charge what no key shows
     if part == "fees":
         return contract.rider_fee > 0
     charged = contract.charge_years > contract.years_in_force + placed.position.time
     return (charged or bool(contract.surrender_by_moneyness)) and lapse != NO_LAPSE
 
 
+class _SlightlyDynamic(Lapse):
+    """Blends the final rates, as `rationality` would leave `in_the_money_rate` acting in full."""
+
+    dynamic: Lapse
+
+    def decides_on(self) -> Lapse | None:
+        guide = self.dynamic.decides_on()
+        return self if guide is self.dynamic else guide
+
+    def annual_rate(self, state: LapseState) -> Floats:
+        static = self.dynamic.on("static").annual_rate(state)
+        return static + _SLIGHT * (self.dynamic.annual_rate(state) - static)
+
+
 def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
-    slight = lapse.model_copy(update={"rationality": _SLIGHT * lapse.rationality})
+    slight = _SlightlyDynamic(base=lapse.base, dynamic=lapse)
     gammas = in_parallel(lambda c: read(c.series(c.grid, slight), c.position, 2), settled.cohorts)
     return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
 

@@ -71,6 +71,13 @@ def replayed(market, tmp_path_factory):
     return backtest.run(study(market), tmp_path_factory.mktemp("run"))
 
 
+def test_validate_accepts_the_hedge_ratios_that_value_gives(market):
+    observed, state = study(market), {"time": 0.7, "index": 90.0}
+    held = backtest.value(observed, **state).hedge_ratios["dynamic"]
+    row = state | {"index_units": held.index, "puts": held.puts, "bonds": held.bonds, "cash": held.cash}
+    assert backtest.validate(observed, against=pl.DataFrame([row])).failures == []
+
+
 def test_the_booked_value_is_that_of_a_fresh_valuation_on_the_days_market(market, replayed):
     # On a contract date, as between them a run's account and count have not yet borne fees and lapses.
     row = replayed.ledger().filter(strategy="delta_rho", time=0.5).row(0, named=True)

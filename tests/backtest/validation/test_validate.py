@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from backtest.api.validate import Validation, validate
+from backtest.api.value import value
 from backtest.cli import main
 from backtest.inputs.policies import cohorts_of
 from backtest.presentation.validation_tables import failures_table, group_table
@@ -164,6 +165,28 @@ def test_a_table_of_greeks_is_compared_row_by_row(tmp_path, capsys):
     ]
     assert "not read: Hedger" in report["notes"][0]
     assert command(GMAB, "--against", file, "--tolerance", 0.05) == 0
+
+
+@pytest.mark.parametrize(
+    "change", ["unlocks=[{at=0.5, lapse={level=0}}]", "instruments.put={type=put, cost=0.02}"]
+)
+def test_the_engines_martingale_test_has_no_unlocks_or_costs(change):
+    assert not failed(martingales.engine_martingales(sample(change), 1000))
+
+
+def test_a_row_may_have_a_lower_benefit_base_beside_a_death_base():
+    keys = [
+        *SHORT,
+        "mortality={model=makeham, a=0.05, b=0, c=1}",
+        "contract.age=60",
+        "contract.death_base=100",
+    ]
+    keys += ["valuation={moneyness_step=0.02, variance_nodes=8, rate_nodes=6}"]
+    ours = value(GMAB, [*keys, "contract.benefit_base=50"]).dynamic
+    row = {"benefit_base": 50, "value": ours["value"], "delta": ours["delta"]}
+    assert validate(GMAB, keys, against=pd.DataFrame([row])).passed
+    with pytest.raises(InputError, match=r"below 1/5 of contract\.death_base"):
+        validate(GMAB, keys, against=pd.DataFrame([row | {"benefit_base": 1}]))
 
 
 def test_a_frame_of_hedge_ratios_at_a_later_state():

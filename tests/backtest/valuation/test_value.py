@@ -109,6 +109,34 @@ def test_the_parts_add_up_when_lapses_depend_on_the_whole_value(lapse):
     assert sum(parts) == approx(placed.value(study.lapse), abs=1e-9)
 
 
+def test_a_fee_that_a_users_rider_charges_itself_counts_as_fees(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from dataclasses import replace\nfrom backtest import Contract\n"
+        "class Charging(Contract):\n    def on_date(self, date, account, base):\n"
+        "        return replace(super().on_date(date, 0.99 * account, base), fee=0.01 * account)\n"
+    )
+    found = value(black_scholes({"type": f"{tmp_path / 'own.py'}:Charging", "term": 2})).static
+    assert (found["fees"], found["benefits"]) == approx((1.99, 0), abs=1e-4)
+
+
+@pytest.mark.parametrize("model", [{"model": "static"}, {"model": "aaa"}])
+def test_gimmels_slope_switches_on_the_in_the_money_rate_too(model):
+    # With one date of lapse, gamma is linear in its size.
+    found = value(
+        black_scholes({"type": "gmab", "term": 2}, lapse=model | {"base": 0.2, "in_the_money_rate": 0.02})
+    )
+    assert found.gimmel_slope == approx(found.gimmel, rel=1e-4)
+
+
+def test_hedge_ratios_are_in_the_put_and_bond_that_replace_the_standard_ones():
+    contract, put, bond = {"type": "gmab", "term": 2}, {"tenor": 3, "moneyness": 0.9}, {"tenor": 5}
+    standard = black_scholes(contract, hedge={"put": put, "bond": bond})
+    replaced = black_scholes(
+        contract, instruments={"put": put | {"type": "put"}, "bond": bond | {"type": "bond"}}
+    )
+    assert value(replaced).hedge_ratios == value(standard).hedge_ratios
+
+
 def test_gimmels_slope_is_that_of_a_parabola_through_three_sizes_of_dynamic_lapse():
     # Two dates of dynamic lapse make gamma a quadratic in its size.
     lapse = {"model": "logistic", "base": 0.3, "floor": 0.0, "cap": 0.6, "slope": 8.0}
