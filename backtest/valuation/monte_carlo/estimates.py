@@ -51,7 +51,6 @@ def monte_carlo(
     *,
     bases: Sequence[Basis] = BASES,
     greeks: Collection[str] = GREEKS,
-    bumps: Bumps | None = None,
     remaining: Remaining | None = None,
 ) -> Estimates:
     """Mean discounted cash flows from `at`, and Greeks by bumping on common random numbers.
@@ -62,7 +61,7 @@ def monte_carlo(
     dates = [date for date in cohort.contract.dates() if date.time > at.time + SAME_TIME]
     if not dates or paths < 2:
         raise InputError("Monte Carlo needs two paths or more, and a time before the last contract date.")
-    bumps = bumps or Bumps.suiting(fitted.model, cohort.contract, at)
+    bumps = Bumps.suiting(fitted.model, cohort.contract, at)
     stencil = Stencil.round(at, cohort.contract.fund.beta, bumps, greeks)
     funds = FundPaths(fitted, cohort.contract, at.time, dates, seed)
     lapses = list(dict.fromkeys(lapse.on(basis) for basis in bases))
