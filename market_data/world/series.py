@@ -187,6 +187,9 @@ def read_curves(
 
 def _check_years(table: InputTable, columns: dict[float, str], longest: float) -> None:
     """A header that is only a number is taken as years. One so large counts days or months."""
+    beyond_twelve = [tenor for tenor in columns if tenor > 12]
+    if 24 in beyond_twelve and all(tenor % 6 == 0 for tenor in beyond_twelve):
+        longest = 12  # such as 24, 60 and 120, with no 15 or 20
     for tenor, header in columns.items():
         if tenor > longest and header.replace(".", "").isdecimal():
             raise InputError(

@@ -19,7 +19,12 @@ def test_headers_in_days_are_not_taken_for_years():
     assert tenors.tolist() == [0.2, 5, 40]
 
 
-def test_headers_in_months_are_not_taken_for_years():
-    with pytest.raises(InputError, match='"360" is hardly a maturity in years'):
-        read_one_curve(one_day("3", "120", "360"), OneDay())
-    assert read_one_curve(one_day("1", "150"), OneDay()).maturities.tolist() == [1, 150]
+@pytest.mark.parametrize("headers", ["3 120 360", "1 3 6 12 24 60 120", "6 12 18 24"])
+def test_headers_in_months_are_not_taken_for_years(headers):
+    with pytest.raises(InputError, match="is hardly a maturity in years"):
+        read_one_curve(one_day(*headers.split()), OneDay())
+
+
+@pytest.mark.parametrize("years", [[1, 150], [2, 10, 30], [1, 12, 20, 24, 60], [1, 3, 6, 12]])
+def test_headers_in_years_are_taken(years):
+    assert read_one_curve(one_day(*map(str, years)), OneDay()).maturities.tolist() == years
