@@ -69,7 +69,7 @@ class Lapse(Settings):
     steepness: Annotated[float, within(0, 10)] = 1.0
     """The model sees account over base raised to this power."""
     last_date_rate: Share = 0.0
-    """Flat annual rate on the last date, when otherwise nobody lapses."""
+    """Flat annual rate on the last date, when otherwise nobody lapses. `level` does not scale it."""
     in_the_money_rate: Share | None = None
     """The most that lapse in a year while the account is below the base, on the dynamic basis."""
 

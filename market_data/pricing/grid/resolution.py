@@ -16,7 +16,7 @@ class Resolution(Settings):
     moneyness_step: Annotated[float, within(0.001, 0.25)] = 0.01
     """Spacing in ln(account / base)."""
     variance_nodes: Annotated[int, within(4, 64)] | None = None
-    """Nodes in variance; by default 16, and more for a wide range."""
+    """Nodes in variance; by default 12, and more for a wide range."""
     rate_nodes: Annotated[int, within(4, 32)] | None = None
     """Nodes in the short rate; by default 8, and more for a wide range or a calm fund."""
 
