@@ -111,6 +111,7 @@ class SurfaceSolver:
         return self._liabilities[key]
 
     def solve(self, mapper: Mapper) -> None:
+        """A surface for which `mapper` gives None is solved when it is first read."""
         if (size := sum(surfaces.size for surfaces in self._liabilities.values())) > MAX_SURFACE_BYTES:
             raise InputError(
                 f"The valuation surfaces need at least {size / 1e9:.0f} GB, and the limit is "
@@ -126,7 +127,8 @@ class SurfaceSolver:
         ]
         wanted = [surface for surface in wanted if not surface.own_curves]
         for surface, table in zip(wanted, mapper(_solved, [own.problem for own in wanted]), strict=True):
-            surface.tables[0] = table
+            if table is not None:
+                surface.tables[0] = table
 
     def _ranges(self, pricer: Pricer) -> tuple[Range | None, Range]:
         return (

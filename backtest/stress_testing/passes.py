@@ -27,7 +27,7 @@ SURFACE_BYTES = 500e6
 
 
 def outline(cell: Cell) -> Plan:
-    """The cell's plan with all of its checks made, and no surface solved."""
+    """The cell's plan with all of its checks made, and no surface solved until it is read."""
     try:
         return prepare([cell.study], _unsolved)
     except InputError as error:

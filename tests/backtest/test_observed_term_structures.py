@@ -111,6 +111,14 @@ def test_the_lines_explain_a_replay_and_the_run_measures_its_own_error(replayed)
     assert not any("Long rates are modelled" in sentence for sentence in answer(replayed.summary))
 
 
+@pytest.mark.parametrize("with_curve", [True, False])
+def test_a_stress_test_on_observed_volatilities_measures_its_error_too(market, with_curve):
+    history = {} if with_curve else {"curve": None, "rate": market.select("Date", "2 Yr")}
+    short, sweep = study(market, history, simulation__horizon=0.05), {"hedge.costs.index": [0.001]}
+    test = backtest.stress(short, None, {"stress.sweep": sweep}, report=False)
+    assert any("solving afresh" in note for note in test.manifest["notes"])
+
+
 def test_negative_yields_are_kept(replayed):
     ledger = replayed.ledger().filter(strategy="delta_rho")
     assert ledger["rate"].min() < 0
