@@ -1,1 +1,1 @@
-"""A user's own code: loading it from a file, and hashing it."""
+"""Loading and hashing a user's own code, and sharing work with copies of this process."""
