@@ -9,7 +9,7 @@ from backtest.calibration.periods import PERIOD, read_periods
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.settings import within
-from market_data.calibration.columns import Reading
+from market_data.calibration.flags import Reading
 from market_data.files import read_table
 from market_data.files.table import InputTable, read_ratios
 

@@ -11,9 +11,9 @@ from backtest.study.messages import explain
 from market_data.base.arrays import plain
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings
-from market_data.calibration.columns import CurveTerms, HistoryTerms, flag
 from market_data.calibration.curve import fit_curve
 from market_data.calibration.estimates import Calibration
+from market_data.calibration.flags import CurveTerms, HistoryTerms, flag
 from market_data.calibration.history import fit_history
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile

@@ -7,7 +7,7 @@ import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
-from market_data.calibration.columns import Reading
+from market_data.calibration.flags import Reading
 from market_data.files.table import InputTable, name_keys
 
 PERIOD = ("period", "date", "quarter", "month", "calendar year", "year", "time")

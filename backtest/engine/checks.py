@@ -82,7 +82,7 @@ def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
     still = facts.kind == "simulated" and not world.variance.sigma and not any(own.variance for own in shocks)
     for entry in study.strategies if still else ():
         if entry.type in ("augmented", "gimmel_neutral") or (
-            entry.type == "match" and entry.params.get("vega")
+            entry.type == "match" and (entry.params.get("vega") or entry.params.get("vega_buckets"))
         ):
             yield (
                 f'Strategy "{entry.name}" hedges a vega that cannot move, as the sigma of variance is 0. Its '

@@ -34,6 +34,7 @@ FILES = (
     "gimmel_map.parquet",
     "book_*.parquet",
     f"{store.VALUATION_CHECK}.parquet",
+    f"{store.STATUTORY}.parquet",
     *PARTS,
 )
 

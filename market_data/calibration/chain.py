@@ -10,7 +10,7 @@ from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
 from market_data.base.settings import positive, within
 from market_data.calibration.chain_layouts import KIND, MONEYNESS, PRICE, STRIKE, TERM, VOLATILITY, read_rows
-from market_data.calibration.columns import Reading
+from market_data.calibration.flags import Reading
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Day
 from market_data.files.dates import readings
 from market_data.files.table import Days, InputTable, read_ratios

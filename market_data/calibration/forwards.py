@@ -7,7 +7,7 @@ import numpy as np
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.calibration.chain import Chain, QuoteTerms
-from market_data.calibration.columns import flag
+from market_data.calibration.flags import flag
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE
 from market_data.files.table import InputTable
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from market_data.base.errors import InputError
-from market_data.calibration.columns import CurveTerms
 from market_data.calibration.curve import fit_curve, model_yields
+from market_data.calibration.flags import CurveTerms
 from market_data.world.one_curve import YieldCurve, read_one_curve
 from market_data.world.yields import zero_curve
 
