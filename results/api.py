@@ -1,8 +1,9 @@
 """`results.load` and `results.load_stress`, whose results join stored files to the ways of showing them."""
 
+from results.display.answer import run_warnings
 from results.display.stress_summary import main_tables
 from results.display.summary import strategy_table
-from results.display.tables import as_text
+from results.display.tables import as_html, as_text
 from results.storage.folder import Location
 from results.storage.run import StoredRun, read_run
 from results.storage.stress import StoredStressTest, read_stress
@@ -11,14 +12,14 @@ from results.storage.stress import StoredStressTest, read_stress
 class Run(StoredRun):
     """The files of one run. Get one from `results.load` or `backtest.run`.
 
-    It shows as its table of strategies, when printed or in a notebook.
+    It shows as its table of strategies and its warnings, when printed or in a notebook.
     """
 
     def __str__(self) -> str:
-        return as_text([strategy_table(self.summary)], width=110)
+        return as_text([strategy_table(self.summary)], 110, run_warnings(self))
 
     def _repr_html_(self) -> str:
-        return strategy_table(self.summary)._repr_html_()
+        return as_html([strategy_table(self.summary)], run_warnings(self))
 
     def __repr__(self) -> str:
         return f"Run({self.location!r})"
@@ -31,7 +32,7 @@ class StressTest(StoredStressTest):
     """
 
     def _repr_html_(self) -> str:
-        return "".join(table._repr_html_() for table in main_tables(self))
+        return as_html(main_tables(self), self.manifest["warnings"])
 
     def __repr__(self) -> str:
         return f"StressTest({self.location!r})"

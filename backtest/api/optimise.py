@@ -22,7 +22,7 @@ from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import MAX_PATHS, Study
 from market_data.base.errors import InputError
-from results.display.tables import as_text
+from results.display.tables import as_html, as_text
 from results.storage.folder import Location
 from results.storage.manifest import OPTIMISATION
 from results.storage.output import Output
@@ -40,10 +40,10 @@ class Optimisation(OptimisationResult):
     location: str
 
     def _repr_html_(self) -> str:
-        return "".join(table._repr_html_() for table in tables(self))
+        return as_html(tables(self), self.warnings)
 
     def __repr__(self) -> str:
-        return "\n".join([as_text(tables(self)), answer(self), *(f"Warning: {own}" for own in self.warnings)])
+        return f"{answer(self)}\n\n{as_text(tables(self), warnings=self.warnings)}"
 
 
 def optimise(

@@ -1,7 +1,6 @@
 """`backtest.value`."""
 
 from dataclasses import replace
-from html import escape
 from typing import Any
 
 from backtest.inputs.policies import cohorts_of
@@ -11,7 +10,7 @@ from backtest.study.overrides import Overrides
 from backtest.valuation.result import ValuationResult
 from backtest.valuation.value import value_study
 from market_data.base.arrays import plain
-from results.display.tables import Table, as_text
+from results.display.tables import Table, as_html, as_text
 from results.storage.reporting import Reporting
 
 
@@ -32,11 +31,10 @@ class Valuation(ValuationResult):
         return tables(self, all_greeks)
 
     def _repr_html_(self) -> str:
-        above = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
-        return above + "".join(table._repr_html_() for table in self.tables())
+        return as_html(self.tables(), self.warnings)
 
     def __repr__(self) -> str:
-        return "\n".join([as_text(self.tables()), *(f"Warning: {warning}" for warning in self.warnings)])
+        return as_text(self.tables(), warnings=self.warnings)
 
 
 def value(

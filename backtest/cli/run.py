@@ -37,6 +37,7 @@ def command(
 ) -> None:
     """Backtest the study's strategies, and write the results and a report to DIR."""
     from backtest import run
+    from results.display.answer import run_warnings
 
     stored = run(
         study,
@@ -52,14 +53,14 @@ def command(
     )
     if as_json:
         print_json(stored.summary)
-        warn(stored.manifest["warnings"])
+        warn(run_warnings(stored))
     else:
         _show(stored)
         show_files(stored.location, with_report=not no_report)
 
 
 def _show(run: "Run") -> None:
-    from results.display.answer import answer, effectiveness, summary_warnings
+    from results.display.answer import answer, effectiveness, run_warnings
     from results.display.summary import basis_point_tables, sources_table, strategy_table
 
     summary = run.summary
@@ -70,4 +71,4 @@ def _show(run: "Run") -> None:
         from results.display.statutory import summary_blocks
 
         show(*summary_blocks(run.summary["statutory"], Money.of(run.manifest)))
-    warn([*run.manifest["warnings"], *summary_warnings(run.summary)])
+    warn(run_warnings(run))

@@ -96,9 +96,8 @@ def value_study(
         volatility_tenors=opening.tenors.volatilities,
         book=_book(study, settled, income) if study.book and at_opening else {},
     )
-    return replace(
-        found, notes=dict(notes(study, settled, found)), warnings=tuple(warnings(study, settled, found))
-    )
+    warned = (*(opening.facts.warnings if opening.facts else ()), *warnings(study, settled, found))
+    return replace(found, notes=dict(notes(study, settled, found)), warnings=warned)
 
 
 def _figures(settled: Settled, basis: Basis, income: dict[Part, float]) -> Figures:

@@ -4,6 +4,7 @@ from results.analysis.statistics import Z95
 from results.display.money import Money
 from results.display.tables import number
 from results.effectiveness.rules import TESTS
+from results.storage.run import StoredRun
 from results.storage.summary_shapes import Difference, Lead, PnlRisk, StrategySummary, Summary, figure
 
 LARGE_UNEXPLAINED = 0.25
@@ -42,6 +43,10 @@ def effectiveness(summary: Summary) -> str:
         f"Effectiveness of “{name}” ({TESTS[test].lower()}): on the whole liability it {whole}, "
         f"and on {risk} it {designated}."
     )
+
+
+def run_warnings(run: StoredRun) -> list[str]:
+    return [*run.manifest["warnings"], *summary_warnings(run.summary)]
 
 
 def summary_warnings(summary: Summary) -> list[str]:

@@ -162,7 +162,15 @@ class Table:
                 yield [Text(error, "dim") for error in ("", *errors)]
 
 
-def as_text(tables: Iterable[Table], width: int | None = None) -> str:
+def as_html(tables: Iterable[Table], warnings: Iterable[str]) -> str:
+    """For a notebook: the tables, under the warnings about them."""
+    above = (
+        f'<p class="tex2jax_ignore mathjax_ignore"><b>Warning:</b> {escape(own)}</p>' for own in warnings
+    )
+    return "".join([*above, *(table._repr_html_() for table in tables)])
+
+
+def as_text(tables: Iterable[Table], width: int | None = None, warnings: Iterable[str] = ()) -> str:
     """The tables as a terminal without colours shows them; by default as wide as this one."""
     from rich.console import Console
 
@@ -170,7 +178,7 @@ def as_text(tables: Iterable[Table], width: int | None = None) -> str:
     with console.capture() as text:
         for table in tables:
             console.print(table, "")
-    return text.get().rstrip()
+    return "\n".join([text.get().rstrip(), *(f"Warning: {own}" for own in warnings)])
 
 
 def _least(column: list["Text"]) -> int:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from results import plots
 from results.analysis.samples import chosen, monthly_paths
-from results.display.answer import answer, summary_warnings
+from results.display.answer import answer, run_warnings
 from results.display.book import book_displays
 from results.display.money import Money
 from results.display.summary import (
@@ -54,7 +54,7 @@ def write_report(run: StoredRun | Location, *, stress: Location | None = None) -
 
 def report_sections(run: StoredRun, stress: Location | None = None) -> list[Section]:
     """The answer on one page; then, as appendices, the evidence and what it rests on."""
-    warnings = [*run.manifest["warnings"], *summary_warnings(run.summary)]
+    warnings = run_warnings(run)
     if run.manifest["paths"] == 1:
         evidence = [_history(run), _attribution(run)]
     else:

@@ -172,12 +172,16 @@ def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
         significant = excess["std"].significant if independent_paths(run) else None
         margins[name] = {**record(PnlRisk, excess, independent_paths(run)), "significant": significant}
     verdicts = [margin["significant"] for margin in margins.values()]
-    return {
+    lead: Lead = {
         "strategy": best,
         "measure": measure,
         "runner_up": others[0] if others else None,
         "significant": None if not verdicts or None in verdicts else all(verdicts),
         "excess": margins,
         "mean_against_unhedged": record(Difference, {"mean": price}, independent_paths(run)),
-        "options_off": _options_off(run, best),
     }
+    # Where variance stands still, options offset none of it, and nothing can be said of their prices.
+    premiums = path_ledger(run, best, run.manifest["worst_paths"][best])["premiums"]
+    if (off := _options_off(run, best)) or not premiums.to_numpy().any():
+        lead["options_off"] = off
+    return lead
