@@ -119,6 +119,19 @@ def test_a_stress_test_on_observed_volatilities_measures_its_error_too(market, w
     assert any("solving afresh" in note for note in test.manifest["notes"])
 
 
+def test_cohorts_solved_side_by_side_give_the_same_bits(market, simulated, monkeypatch):
+    starts = [{"deferral": 0, "share": 0.5}, {"deferral": 1, "share": 0.5}]
+    glwb = {"type": "glwb", "age": 80, "term": 3, "withdrawal_rate": 0.2, "starts": starts}
+    mixed = backtest.load_study(
+        study(market, simulation__horizon=0.2, strategies=HEDGES[:1]).model_dump(exclude_unset=True)
+        | {"contract": glwb | {"account": 100, "benefit_base": 100}}
+        | {"mortality": {"model": "makeham", "a": 0.00022, "b": 2.7e-6, "c": 1.124}}
+    )
+    together = simulated(mixed)["delta_rho"]["pnl"]
+    monkeypatch.setattr(Accounts, "solve_for", lambda *_: None)
+    assert together.any() and np.array_equal(together, simulated(mixed)["delta_rho"]["pnl"])
+
+
 def test_negative_yields_are_kept(replayed):
     ledger = replayed.ledger().filter(strategy="delta_rho")
     assert ledger["rate"].min() < 0
