@@ -7,7 +7,7 @@ from market_data.base.errors import InputError
 from results.effectiveness import Rules, assess
 from results.effectiveness.warnings import looks_like_levels, looks_reversed
 from results.errors import ResultsError
-from results.storage.summary_shapes import Assessment
+from results.storage.effectiveness_shapes import Assessment
 
 
 @dataclass(frozen=True)

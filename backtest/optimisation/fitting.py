@@ -17,7 +17,7 @@ from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from results.analysis import statistics
 from results.analysis.statistics import record
-from results.storage.summary_shapes import Estimates
+from results.storage.shapes import Estimates
 
 NAME = "optimised"
 USUAL_TRAINING = 30_000

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from results.errors import ResultsError
-from results.storage.summary_shapes import Estimates
+from results.storage.shapes import Estimates
 
 Floats = NDArray[np.float64]
 Shape = TypeVar("Shape", bound=Estimates)

@@ -5,7 +5,8 @@ from results.display.money import Money
 from results.display.tables import number
 from results.effectiveness.rules import TESTS
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import Difference, Lead, PnlRisk, StrategySummary, Summary, figure
+from results.storage.shapes import figure
+from results.storage.summary_shapes import Difference, Lead, PnlRisk, StrategySummary, Summary
 
 LARGE_UNEXPLAINED = 0.25
 """The share of a strategy's variance above which its attribution is called incomplete."""

@@ -4,7 +4,8 @@ from results.analysis.assumptions import written
 from results.display.money import Money
 from results.display.summary import measures
 from results.display.tables import Cell, Column, Table, error_note, measured, texts
-from results.storage.summary_shapes import ByKey, Comparison
+from results.storage.comparison_shapes import Comparison
+from results.storage.shapes import ByKey
 
 SIGNS = "Amounts are present values. Mean and P&L are gains; VaR, CTE, drawdowns and costs are losses."
 

@@ -5,16 +5,9 @@ from typing import TypeVar
 
 from results.display.tables import Cell, Column, Measured, Table, number
 from results.effectiveness.rules import TESTS
+from results.storage.effectiveness_shapes import Assessment, Effectiveness, Period, StrategyEffectiveness
 from results.storage.reporting import Reporting
-from results.storage.summary_shapes import (
-    Assessment,
-    ByKey,
-    Effectiveness,
-    Period,
-    StrategyEffectiveness,
-    Unavailable,
-    figure,
-)
+from results.storage.shapes import ByKey, Unavailable, figure
 
 Part = TypeVar("Part")
 

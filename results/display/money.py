@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from results.storage.reporting import Reporting
-from results.storage.summary_shapes import ByKey
+from results.storage.shapes import ByKey
 
 MONEY, CHANGE = "¤=", "¤+"
 """A column's format that starts with one of these is money, and the rest of it is the currency."""

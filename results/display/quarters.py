@@ -7,8 +7,8 @@ from results.display.money import Money
 from results.display.tables import Cell, Column, Table
 from results.effectiveness.history import calendar_quarters, run_quarters
 from results.effectiveness.rules import Rules
+from results.storage.effectiveness_shapes import Assessment
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import Assessment
 
 
 def run_quarter_table(run: StoredRun, rules: Rules, path: int, only: Collection[str] = ()) -> Table:

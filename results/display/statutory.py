@@ -6,7 +6,8 @@ import polars as pl
 
 from results.display.money import Money
 from results.display.tables import Cell, Column, Measured, Table
-from results.storage.summary_shapes import ByKey, Deferral, Reserve, StatutorySummary
+from results.storage.shapes import ByKey
+from results.storage.statutory_shapes import Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
     "results_refused": "Not deferred: failed",

@@ -3,7 +3,8 @@
 from results.analysis.attribution import CALLED_OUT, LABELS, grouped_lines, is_active
 from results.display.money import Money
 from results.display.tables import Cell, Column, Table, error_note, measured
-from results.storage.summary_shapes import ByKey, Summary
+from results.storage.shapes import ByKey
+from results.storage.summary_shapes import Summary
 from results.wording import years
 
 NO_HEDGE = "no hedge"

@@ -8,7 +8,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, NamedTuple
 
 from results.display.money import CHANGE, MONEY, money_texts
-from results.storage.summary_shapes import ByKey
+from results.storage.shapes import ByKey
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, JustifyMethod, RenderableType

@@ -11,8 +11,8 @@ from results.effectiveness.quarters import by_quarter, quarter_ends, quarterly_t
 from results.effectiveness.rules import Rules
 from results.effectiveness.sample import negligible_amount, read_samples
 from results.effectiveness.series import by_period
+from results.storage.effectiveness_shapes import Assessment, Period
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import Assessment, Period
 
 
 class Quarter(NamedTuple):

@@ -9,7 +9,8 @@ from results.analysis.statistics import Floats
 from results.effectiveness.offset import offset_test
 from results.effectiveness.regression import fit
 from results.effectiveness.rules import Rules, Verdicts
-from results.storage.summary_shapes import PassStatistics, Unavailable
+from results.storage.effectiveness_shapes import PassStatistics
+from results.storage.shapes import Unavailable
 
 
 def quarter_ends(months: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from results.analysis.statistics import ROUNDING, Floats
 from results.effectiveness.rules import Mask, Rules
-from results.storage.summary_shapes import RegressionLine
+from results.storage.effectiveness_shapes import RegressionLine
 
 CONFIDENCE = 0.95
 SHORT = 100

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from results.analysis.statistics import ROUNDING, Floats
-from results.storage.summary_shapes import Risk, Test
+from results.storage.effectiveness_shapes import Risk, Test
 
 Mask = NDArray[np.bool_]
 

@@ -20,16 +20,16 @@ from results.effectiveness.sample import (
 )
 from results.effectiveness.series import assess, risk_reduction
 from results.errors import ResultsError
-from results.storage.reporting import Reporting
-from results.storage.run import StoredRun
-from results.storage.summary_shapes import (
+from results.storage.effectiveness_shapes import (
     Coverage,
     Effectiveness,
     Retrospective,
     StoredRules,
     StrategyEffectiveness,
-    Unavailable,
 )
+from results.storage.reporting import Reporting
+from results.storage.run import StoredRun
+from results.storage.shapes import Unavailable
 
 
 def run_effectiveness(

@@ -11,8 +11,8 @@ from results.effectiveness.offset import offset_ratio, offset_test
 from results.effectiveness.regression import default_lags, fit, is_constant, regress
 from results.effectiveness.rules import FEWEST_FOR_REGRESSION, FEWEST_PERIODS, Rules, Verdicts
 from results.errors import ResultsError
+from results.storage.effectiveness_shapes import Assessment, OffsetCounts, Period, Regression, RiskReduction
 from results.storage.reporting import Reporting
-from results.storage.summary_shapes import Assessment, OffsetCounts, Period, Regression, RiskReduction
 
 NEGLIGIBLE_SHARE = 0.05
 """Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""

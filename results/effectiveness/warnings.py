@@ -2,7 +2,7 @@
 
 from results.analysis.statistics import Floats
 from results.effectiveness.regression import fit
-from results.storage.summary_shapes import RegressionLine
+from results.storage.effectiveness_shapes import RegressionLine
 
 OPPOSED = -0.5
 """A correlation below this looks like a reversed sign, however few the periods."""

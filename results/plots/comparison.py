@@ -6,7 +6,8 @@ from results.display.money import Money
 from results.display.summary import measures
 from results.display.tables import MISSING
 from results.plots.style import amount_ticks, literal, new_figure, strategy_colours, styled
-from results.storage.summary_shapes import ByKey, Comparison
+from results.storage.comparison_shapes import Comparison
+from results.storage.shapes import ByKey
 
 
 @styled

@@ -10,7 +10,7 @@ from results.display.tables import texts as cell_texts
 from results.errors import ResultsError
 from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_colours, styled
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import ByKey
+from results.storage.shapes import ByKey
 
 ABREAST = 4
 MEASURES = {

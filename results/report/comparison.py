@@ -6,8 +6,10 @@ from results.display.tables import Table
 from results.plots.comparison import risk_change
 from results.report.page import Block, Chart, Points, Section, render_page
 from results.report.provenance import describe
+from results.storage.comparison_shapes import Change, Comparison
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import Change, Comparison, StrategyFigures, figure
+from results.storage.shapes import figure
+from results.storage.summary_shapes import StrategyFigures
 from results.wording import some_of
 
 NAMED_INPUTS = 4

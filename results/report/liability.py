@@ -7,7 +7,7 @@ from results.display.money import Money
 from results.display.tables import Cell, Column, Table
 from results.report.page import Block, Chart, Section
 from results.storage.run import StoredRun
-from results.storage.summary_shapes import ByKey
+from results.storage.shapes import ByKey
 from results.wording import years
 
 GREEKS = {

@@ -11,15 +11,15 @@ from results.effectiveness.sample import run_rules
 from results.statutory.notes import deferral_notes, reserve_notes
 from results.statutory.reserve import capital, reserve_figures
 from results.storage.run import StoredRun
-from results.storage.store import STATUTORY
-from results.storage.summary_shapes import (
+from results.storage.shapes import Unavailable
+from results.storage.statutory_shapes import (
     Deferral,
     DeferralFigures,
     Reserve,
     ReserveFigures,
     StatutorySummary,
-    Unavailable,
 )
+from results.storage.store import STATUTORY
 
 NO_CREDIT = 1.0
 """E where the study gives none: a hedge lowers the reserve only once its owner has judged by how much."""

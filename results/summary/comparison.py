@@ -8,17 +8,11 @@ from typing import Any, cast
 from results.analysis.assumptions import flatten
 from results.analysis.samples import independent_paths
 from results.analysis.statistics import Estimate, record
+from results.storage.comparison_shapes import Change, ComparedInput, ComparedStrategy, Comparison
 from results.storage.folder import Location
 from results.storage.reporting import Reporting
 from results.storage.run import StoredRun, open_run
-from results.storage.summary_shapes import (
-    Change,
-    ComparedInput,
-    ComparedStrategy,
-    Comparison,
-    Headline,
-    StrategyFigures,
-)
+from results.storage.summary_shapes import Headline, StrategyFigures
 from results.summary.run import UNITS, headline
 
 

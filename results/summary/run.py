@@ -17,6 +17,7 @@ from results.statutory.summary import statutory_summary
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
 from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
+from results.storage.shapes import figure
 from results.storage.summary_shapes import (
     Difference,
     Excess,
@@ -27,7 +28,6 @@ from results.storage.summary_shapes import (
     PnlRisk,
     StrategySummary,
     Summary,
-    figure,
 )
 
 UNITS = (
