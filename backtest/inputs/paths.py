@@ -58,14 +58,15 @@ def simulated_paths(study: Study) -> "SimulatedPaths":
     )
 
 
-def opening_market(study: Study, horizon: float) -> OpeningMarket:
+def opening_market(study: Study, term: float) -> OpeningMarket:
+    """`term`, the policies' longest, is the horizon of a study that gives none."""
     market = study.market
     fitted = fits(market)[0]
     if not (market.history or market.scenarios):
         return OpeningMarket(
             fitted, market.variance.initial, market.rate.initial, tenors_of(study, None), None
         )
-    source = path_source(study, horizon)
+    source = path_source(study, study.simulation.horizon or term)
     first = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64)))
     if isinstance(first.quotes, Quotes):
         fitted = first.quotes.fit(market.pricing, 0.0, first.variance, first.rate).on(0)

@@ -19,7 +19,7 @@ from backtest.study.schema import Study
 def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     yield from book_warnings(study)
     years = max(cohort.contract.remaining_term for cohort in cohorts)
-    facts = opening_market(study, study.simulation.horizon or years).facts
+    facts = opening_market(study, years).facts
     yield from term_structure_warnings(study.market, facts, years)
     if facts and facts.fund and study.contract and study.contract.fund != Fund():
         yield (

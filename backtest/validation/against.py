@@ -50,7 +50,7 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     cohorts = [_covering(placed, own) for placed, own in zip(cohorts, positions, strict=True)]
     greeks = _greeks(study, cohorts, positions, sorted(needed))
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
-    parallel = opening_market(study, study.simulation.horizon or term).observed_curve
+    parallel = opening_market(study, term).observed_curve
     ours = [
         _row(
             study,

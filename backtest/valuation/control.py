@@ -36,7 +36,7 @@ def passing(study: Study, given: Resolution) -> Resolution:
     """Wider or finer than `given` where the study's market needs it."""
     market, cohorts = study.market, cohorts_of(study)
     cohort, years = cohorts[weightiest(cohorts)], max(own.contract.remaining_term for own in cohorts)
-    opening = opening_market(study, study.simulation.horizon or years)
+    opening = opening_market(study, years)
     facts = path_source(study, years).facts if market.real_world else opening.facts
     ranges = (facts.variance_range, facts.rate_range) if facts else ()
     control = control_of(cohort, 0.0, opening.variance, opening.rate)

@@ -75,7 +75,7 @@ def place(
     term = max(cohort.contract.remaining_term for cohort in cohorts)
     if not 0 <= time < term - SAME_TIME:
         raise InputError(f"time {time:g} is outside the contract. Give years from 0 to below {term:g}.")
-    opening = opening_market(study, study.simulation.horizon or term)
+    opening = opening_market(study, term)
     start, facts = (opening.variance, opening.rate), opening.facts
     ranges = [facts.variance_range, facts.rate_range] if facts else []
     index = market.spot if index is None else index

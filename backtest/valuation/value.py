@@ -65,7 +65,7 @@ def value_study(
     fee = fair_terms(plain, study.lapse, "rider_fee") if fair_fee else None
     income = _income(plain, study.lapse)
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
-    opening = opening_market(study, study.simulation.horizon or term)
+    opening = opening_market(study, term)
     in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], opening.tenors)
     figures = {
         basis: _figures(settled, basis, _present_values(income, plain, study.lapse.on(basis)))

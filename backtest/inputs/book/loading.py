@@ -102,7 +102,7 @@ def _whole(policies: pl.DataFrame, book: Book) -> list[Ints]:
 
 def _proxy(study: Study, book: GroupedBook) -> Proxy:
     term = max(cohort.contract.remaining_term for cohort in book.cohorts)
-    opening = opening_market(study, study.simulation.horizon or term)
+    opening = opening_market(study, term)
     model = opening.fitted.model
     today = {
         "variance": model.variance.model_copy(update={"initial": opening.variance}),
