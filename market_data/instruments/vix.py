@@ -10,11 +10,12 @@ from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import VixFutureTerms, VixOptionTerms, VixTerms
 from market_data.pricing.exposure import RATE_CONVEXITY, RHO, VEGA, VEGA_RHO, VOMMA, Exposure
 from market_data.pricing.vix import vix_calls
+from market_data.world.history.settings import VIX_YEARS
 from market_data.world.paths import MarketState
 
 T = TypeVar("T", bound=VixTerms)
 
-_POINTS, _WINDOW = 100.0, 30 / 365
+_POINTS = 100.0
 
 
 class _Vix(Instrument[T]):
@@ -23,9 +24,9 @@ class _Vix(Instrument[T]):
         heston, variance, window = (
             pricer.model.variance,
             pricer.variance(market),
-            (self.expiry, self.expiry + _WINDOW),
+            (self.expiry, self.expiry + VIX_YEARS),
         )
-        b = heston.memory(_WINDOW) / _WINDOW
+        b = heston.memory(VIX_YEARS) / VIX_YEARS
         # A path's own scale multiplies the jumps' small share too, as one table must serve all paths.
         a = heston.theta * (1 - b) + pricer.model.jump_variance / float(
             pricer.fits[market.regime].mean_scale(*window)
