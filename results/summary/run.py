@@ -181,7 +181,7 @@ def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
         "mean_against_unhedged": record(Difference, {"mean": price}, independent_paths(run)),
     }
     # Where variance stands still, options offset none of it, and nothing can be said of their prices.
-    premiums = path_ledger(run, best, run.manifest["worst_paths"][best])["premiums"]
-    if (off := _options_off(run, best)) or not premiums.to_numpy().any():
+    off, worst = _options_off(run, best), run.manifest["worst_paths"][best]
+    if off or not path_ledger(run, best, worst)["premiums"].to_numpy().any():
         lead["options_off"] = off
     return lead
