@@ -49,8 +49,8 @@ def demo() -> Figure:
 def events() -> Figure:
     steps = {
         "Market": "index, variance\nand rates move",
-        "Contract": "fees, deaths,\nlapses, benefits,\nratchet",
         "Revalue": "on the new\ncurve and\nvolatilities",
+        "Contract": "fees, deaths,\nlapses, benefits,\nratchet",
         "Unlock": "a new lapse\nassumption\nis booked",
         "Roll": "new contracts\nare offered",
         "Trade": "rebalance, or\nsell all at\nthe horizon",

@@ -45,7 +45,5 @@ class Corrected(Strategy):
             unit = view.instruments[name]
             risks = (unit.delta, unit.vega, unit.rho)
             units = holdings.get(name, 0.0) + correction(self._weights[name], state, greeks, risks, late)
-            holdings[name] = (
-                np.clip(units, -view.option_limit, view.option_limit) if VEGA in unit.layout else units
-            )
+            holdings[name] = np.clip(units, *view.option_range(name)) if VEGA in unit.layout else units
         return holdings

@@ -55,6 +55,24 @@ class View:
         """All earlier lots that wait for their expiry, divided by the strategy's `hedge_ratio`."""
         return cast(Exposure, self._work_out("kept"))
 
+    def option_range(self, name: str) -> tuple[Floats, Floats]:
+        """The lowest and the highest target that keep an option's whole holding within `option_limit`.
+
+        Args:
+            name: The instrument. If it is held to expiry, its earlier lots count towards the limit.
+
+        Example:
+            >>> import numpy as np
+            >>> from strategies import Strategy
+            >>> class OnePut(Strategy):
+            ...     def target(self, view):
+            ...         return {"put": np.clip(1.0, *view.option_range("put"))}
+        """
+        if name not in self.to_expiry:
+            return -self.option_limit, self.option_limit
+        kept = self._work_out("kept_units")[name]
+        return np.minimum(-self.option_limit - kept, 0.0), np.maximum(self.option_limit - kept, 0.0)
+
     @property
     def pnl(self) -> Floats:
         """The strategy's assets less the booked liability, in money of the date."""

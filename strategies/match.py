@@ -91,9 +91,11 @@ class Match(Strategy):
             wanted = np.vstack([self._wanted(risk, view, holdings) for risk in risks])
             units = least_squares(columns, wanted, self._ridge * (len(names) > 1), False)
             if step is self._steps[0]:
-                # A ladder is topped up, and never sold down.
-                lowest = np.array([[0.0 if name in view.to_expiry else -np.inf] for name in names])
-                units = within_limit(np.maximum(units, lowest), view.option_limit)
+                for row, name in enumerate(names):
+                    if name in view.to_expiry:
+                        # A ladder is topped up, and never sold down.
+                        units[row] = np.clip(units[row], 0.0, view.option_range(name)[1])
+                units = within_limit(units, view.option_limit)
             holdings |= zip(names, units, strict=True)
         return holdings
 

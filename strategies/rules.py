@@ -1,7 +1,8 @@
 """How a strategy's targets become trades."""
 
 from collections import deque
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from strategies.interface import View
 
 
 class Limits(Settings):
-    """The most, in money, by which the holdings may miss their target between rebalancing dates."""
+    """The most, in money, by which the holdings may miss their target."""
 
     delta: Annotated[float, positive()] | None = None
     """Dollar delta."""
@@ -46,7 +47,15 @@ class TradingRules(Settings):
     speed: Annotated[float, positive(1)] = 1.0
     """The share of the way to the target that a trade goes. Rolls and the opening trade go all the way."""
     limits: Limits | None = None
-    """Also trade on any market date on which one of these is passed."""
+    """On any market date on which one of these is passed, trade to the target, whatever the band or speed."""
+
+
+class _Order(NamedTuple):
+    step: int
+    units: Floats
+    """NaN on paths that do not trade."""
+    in_full: Mask | bool
+    """Where a limit is at stake, so that neither band nor speed holds the trade back."""
 
 
 class Trader:
@@ -54,7 +63,7 @@ class Trader:
 
     def __init__(self, rules: TradingRules) -> None:
         self._rules = rules
-        self._orders: deque[tuple[int, Floats]] = deque()
+        self._orders: deque[_Order] = deque()
 
     def holdings(
         self,
@@ -63,32 +72,44 @@ class Trader:
         target: Floats | None,
         due: bool,
         rolled: Mask | None,
-        breached: Mask | None = None,
+        breached: Callable[[Floats], Mask] | None = None,
     ) -> Floats | None:
         """What to hold after this date, or None to leave everything as it is.
 
         `due` is a date of the strategy's calendar. `rolled` marks paths on which something that it
-        held was just replaced; they trade to `target` at once. `breached` marks those that
-        passed a limit on another date. `target` is given on all three occasions.
+        held was just replaced; they trade to `target` at once. `breached` says on which paths some
+        holdings would be outside a limit today. `target` is given on all three occasions.
         """
         rules, wanted = self._rules, None
         if target is not None and rules.hedge_ratio != 1:
             target = rules.hedge_ratio * target
         if due and target is not None:
-            self._orders.append((step + rules.lag if step else 0, target))
-        elif breached is not None and target is not None and breached.any():
-            self._orders.append((step + rules.lag, np.where(breached, target, np.nan)))
-        if self._orders and self._orders[0][0] <= step:
-            wanted = self._orders.popleft()[1]
+            in_full = breached(self._eased(target, held, step > 0)) if breached else False
+            self._orders.append(_Order(step + rules.lag if step else 0, target, in_full))
+        elif rules.limits and breached and target is not None and (outside := breached(held)).any():
+            self._orders.append(_Order(step + rules.lag, np.where(outside, target, np.nan), outside))
+        if self._orders and self._orders[0].step <= step:
+            _, units, in_full = self._orders.popleft()
             if rules.limits:
-                wanted = np.where(np.isnan(wanted), held, wanted)
+                units = np.where(np.isnan(units), held, units)
+            wanted = _either(in_full, units, self._eased(units, held, step > 0))
         if rolled is not None and target is not None and wanted is not target:
-            wanted = np.where(rolled, target, held if wanted is None else wanted)
+            at_once = self._eased(target, held, slowly=False)
+            at_once = _either(breached(at_once) if breached else False, target, at_once)
+            wanted = np.where(rolled, at_once, held if wanted is None else wanted)
             # Waiting orders on those paths are in units of a contract that is gone.
-            self._orders = deque((when, np.where(rolled, target, order)) for when, order in self._orders)
-        if wanted is not None and rules.band:
-            wanted = np.where(np.abs(wanted - held) > rules.band * np.abs(wanted), wanted, held)
-        if wanted is not None and rules.speed < 1 and step:
-            slowly = held + rules.speed * (wanted - held)
-            wanted = slowly if rolled is None else np.where(rolled, wanted, slowly)
+            self._orders = deque(
+                order._replace(units=np.where(rolled, target, order.units)) for order in self._orders
+            )
         return wanted
+
+    def _eased(self, target: Floats, held: Floats, slowly: bool) -> Floats:
+        """As far towards the target as the band and the speed let a trade go."""
+        band, speed = self._rules.band, self._rules.speed
+        if band:
+            target = np.where(np.abs(target - held) > band * np.abs(target), target, held)
+        return held + speed * (target - held) if slowly and speed < 1 else target
+
+
+def _either(paths: Mask | bool, there: Floats, elsewhere: Floats) -> Floats:
+    return elsewhere if paths is False or there is elsewhere else np.where(paths, there, elsewhere)

@@ -111,7 +111,10 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None, cte_level: f
     found = run_effectiveness(run, rules, path=path, cte_level=cte_level)
     if "reason" in found:
         raise InputError(f"{folder}: {found['reason']}")
-    blocks, quarters = [*run_tables(found), *found["notes"]], run_quarter_table(run, rules, path or 0)
+    blocks, quarters = (
+        [*run_tables(found), *found["warnings"], *found["notes"]],
+        run_quarter_table(run, rules, path or 0),
+    )
     if run.manifest["study"].get("statutory"):
         statutory = run.summary["statutory"]
         blocks += summary_blocks(statutory, Money.of(run.manifest))

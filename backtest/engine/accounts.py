@@ -7,12 +7,14 @@ import numpy as np
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Plan
 from backtest.engine.surfaces import Surfaces
+from backtest.inputs.paths import true_fund
 from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
 from market_data.base.threads import in_threads
-from market_data.pricing.grid.surface import State
+from market_data.pricing.exposure import VALUE
+from market_data.pricing.grid.surface import TO_GAMMA, State
 from market_data.world.paths import MarketState
 
 
@@ -34,7 +36,7 @@ class Accounts:
         study = plan.cases[0].study
         self.cohorts, self.market = plan.cohorts, market
         self._paths, self._seed = paths, study.simulation.seed
-        self._true_funds = [study.experience.fund.given(cohort.contract.fund) for cohort in plan.cohorts]
+        self._true_funds = [true_fund(study, cohort) for cohort in plan.cohorts]
         self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
         self.base = [along(cohort.benefit_base, len(paths)) for cohort in plan.cohorts]
         self.death_base = [
@@ -70,6 +72,16 @@ class Accounts:
             self._slices[cohort],
         )
         return surfaces.by_regime[market.regime][cohort], state
+
+    def value(
+        self, surfaces: Surfaces, cohort: int, market: MarketState, after: Outcome | None = None
+    ) -> Floats:
+        """Per policy, if the market were this one and the amounts were those `after` a contract date."""
+        surface, state = self.state(surfaces, cohort, market)
+        if after:
+            slices = slices_of(self.cohorts[cohort], after.benefit_base, after.death_base)
+            state = state._replace(account=after.account, base=after.benefit_base, slices=slices)
+        return surface.look_up(state, TO_GAMMA)[0][:, VALUE]
 
     def solve_for(self, surfaces: Surfaces, market: MarketState) -> None:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
@@ -109,13 +121,16 @@ class Accounts:
         self.market = after
         self._looked_up.clear()
 
+    def outcome(self, event: ContractEvent, market: MarketState) -> Outcome:
+        """What the contract's rules would give on this market's term structures."""
+        number, fitted = event.cohort, self._pricer.fitted(market)
+        amounts = self.account[number], self.base[number], self.death_base[number]
+        return self.cohorts[number].on_date(event.date, *amounts, market.rate, fitted)
+
     def settle(self, event: ContractEvent) -> tuple[Outcome, Floats]:
         """Applies the contract's rules; returns their outcome and the base before them."""
-        number, cohort, market = event.cohort, self.cohorts[event.cohort], self.market
-        account, base, death_base = self.account[number], self.base[number], self.death_base[number]
-        outcome = cohort.on_date(
-            event.date, account, base, death_base, market.rate, self._pricer.fitted(market)
-        )
+        number, cohort = event.cohort, self.cohorts[event.cohort]
+        outcome, base = self.outcome(event, self.market), self.base[number]
         self.account[number], self.base[number] = outcome.account, outcome.benefit_base
         self.death_base[number] = outcome.death_base
         self._slices[number] = slices_of(cohort, outcome.benefit_base, outcome.death_base)

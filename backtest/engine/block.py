@@ -1,7 +1,7 @@
 """The block of policies in force under one study: its liability, cash flows and attribution lines."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -30,7 +30,6 @@ from market_data.pricing.exposure import (
     Exposure,
     TermGreeks,
 )
-from market_data.pricing.grid.surface import TO_GAMMA
 from market_data.world.paths import MarketState
 
 TALLIES = (
@@ -88,17 +87,33 @@ class Block:
 
         return work_out
 
-    def value_in(self, surfaces: Surfaces, market: MarketState) -> Floats:
-        """The liability if the market were this one."""
-        accounts = self._accounts
-        if market is accounts.market:
+    def value_in(self, surfaces: Surfaces, market: MarketState, due: Sequence[ContractEvent] = ()) -> Floats:
+        """The liability if the market were this one, just before any contract events that are `due`."""
+        accounts, events = self._accounts, {event.cohort: event for event in due}
+        if market is accounts.market and not due:
             return self.exposure(surfaces).value
         accounts.solve_for(surfaces, market)
         total = np.zeros_like(self._short)
         for number in accounts.live:
-            surface, state = accounts.state(surfaces, number, market)
-            total += over_points(self.in_force[number] * surface.look_up(state, TO_GAMMA)[0][:, VALUE])
+            if number in events:
+                per_policy = self._value_before(events[number], surfaces, market)
+            else:
+                per_policy = accounts.value(surfaces, number, market)
+            total += over_points(self.in_force[number] * per_policy)
         return total
+
+    def _value_before(self, event: ContractEvent, surfaces: Surfaces, market: MarketState) -> Floats:
+        """Per policy: what the event is expected to pay in this market, and the value of what it leaves."""
+        accounts, number = self._accounts, event.cohort
+        outcome, lapse = accounts.outcome(event, market), surfaces.by_regime[0][number].claim.lapse
+        decider = self.case.deciders.get(lapse)
+        remaining = accounts.value(decider, number, market, outcome) if decider else 0.0
+        cohort, fitted = accounts.cohorts[number], surfaces.pricer.fitted(market)
+        state = lapse_state(cohort, event.date, outcome, accounts.base[number], market, fitted, remaining)
+        share = lapse.share(state) * (outcome.moneyness > 0)
+        per_stayer = outcome.claim + accounts.value(surfaces, number, market, outcome)
+        per_survivor = (1 - share) * per_stayer - share * outcome.surrender_charge
+        return event.dying * outcome.death_claim + (1 - event.dying) * per_survivor - outcome.fee
 
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
         """The number in force or, given an amount per policy, its sum over them."""
@@ -122,10 +137,10 @@ class Block:
             self._tally[f"liability_from_{JUMP}"] -= gain
         self._exposures.clear()
 
-    def revalue(self, terms: TermStep) -> None:
-        """Attributes a change in the term structures; call it after the date's contract events."""
+    def revalue(self, terms: TermStep, due: Sequence[ContractEvent]) -> None:
+        """Attributes a change in the term structures; call it before the date's contract events."""
         for side, surfaces in (("liability", self.case.booked), ("static", self.case.static)):
-            for line, gain in terms.gains(partial(self.value_in, surfaces)):
+            for line, gain in terms.gains(partial(self.value_in, surfaces, due=due)):
                 self._tally[f"{side}_from_{line}"] -= gain
 
     def unlock(self, case: Case) -> None:

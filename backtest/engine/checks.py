@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from backtest.engine.timeline import Timeline
+from backtest.inputs.paths import is_replay
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
@@ -58,6 +59,8 @@ def review(
     yield from _idle_base(study)
     yield from _market(study, facts)
     yield from _experience(study, cohorts, timeline)
+    if is_replay(study.market):
+        yield from _draws_in_replay(study, cohorts)
 
 
 def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator[str]:
@@ -125,3 +128,26 @@ def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> 
     for key, event in [*timed, *(("market.shocks", shock) for shock in study.market.shocks)]:
         if event is not None and event.at is not None and event.at > timeline.horizon + SAME_TIME:
             yield f"{key} at {event.at:g} years falls after the horizon and has no effect."
+
+
+def _draws_in_replay(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
+    experience, history = study.experience, study.market.history
+    asked = {
+        "fund.tracking_error": experience.fund.tracking_error,
+        "shock": experience.shock and experience.shock.volatility,
+        "mass_lapse.rate": experience.mass_lapse and experience.mass_lapse.rate,
+        "sampling": experience.sampling,
+    }
+    if drawn := [f"experience.{key}" for key, given in asked.items() if given]:
+        yield (
+            f"This replay draws random numbers for {' and '.join(drawn)}. That part of its result did not "
+            "happen, and changes with simulation.seed."
+        )
+    booked = max(cohort.contract.fund.tracking_error for cohort in cohorts)
+    if booked and experience.fund.tracking_error is None and not (history and history.funds):
+        yield (
+            f"This replay leaves out the funds' tracking error, which is booked at up to {booked:.1%} a "
+            "year. They follow the index exactly by their betas, so fund_basis holds only the gain from "
+            "tracking error that was priced and did not come. To draw it at random, set "
+            "experience.fund.tracking_error."
+        )

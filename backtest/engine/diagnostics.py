@@ -8,6 +8,8 @@ NOTABLE_SHARE = 0.001
 """Of look-ups off the grid, and of targets at the option limit."""
 NOTABLE_RESTRIKES = 0.1
 """Per path and year."""
+LARGE_OPTIONS = 0.25
+"""Of the opening benefit base: a holding of options that is further in the money than this is counted."""
 
 
 def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
@@ -29,4 +31,13 @@ def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
             yield (
                 f'Strategy "{name}" was held back by hedge.option_limit in {count:,} of '
                 f"{counts[f'option_targets:{name}']:,} option targets."
+            )
+        elif kind == "large_options" and count > NOTABLE_SHARE * plan.paths:
+            option, _, strategy = name.partition(":")
+            table = "instruments" if option in plan.cases[0].study.instruments else "hedge"
+            yield (
+                f'On {count:,} of {plan.paths:,} paths, strategy "{strategy}" held options that were in the '
+                f"money by over {LARGE_OPTIONS:.0%} of the benefit base, which takes much cash. Such options "
+                f"have little vega, so it buys many. To replace them sooner, raise {table}.{option}."
+                "restrike_below."
             )

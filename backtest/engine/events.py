@@ -29,9 +29,11 @@ class ContractEvent:
 
 @dataclass(frozen=True, slots=True)
 class Revaluation:
-    """What the step's change in the term structures did to the policies that remain is attributed."""
+    """What the step's change in the term structures did to the liability is attributed."""
 
     step: int
+    due: tuple[ContractEvent, ...]
+    """The contract events that follow on this date. What they pay may depend on that change too."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,9 +76,9 @@ class Record:
     year_end: bool
 
 
-Event = MarketStep | ContractEvent | Revaluation | Unlocking | Roll | Rebalance | CloseOut | Record
+Event = MarketStep | Revaluation | ContractEvent | Unlocking | Roll | Rebalance | CloseOut | Record
 
-ORDER = (MarketStep, ContractEvent, Revaluation, Unlocking, Roll, Rebalance, CloseOut, Record)
+ORDER = (MarketStep, Revaluation, ContractEvent, Unlocking, Roll, Rebalance, CloseOut, Record)
 """The order of events within one date."""
 
 
@@ -86,18 +88,19 @@ def queue(plan: Plan) -> list[Event]:
     months, year_ends = timeline.months(), timeline.calendar(1) - {0}
     events: list[Event] = [CloseOut(timeline.last)]
     events += [MarketStep(step + 1) for step in range(timeline.last)]
-    events += [Revaluation(step + 1) for step in range(timeline.last) if plan.term_structures_move]
     events += [Unlocking(step) for step in {step for case in plan.cases for step in case.unlocks}]
     events += [Rebalance(step) for step in range(timeline.last)]
     events += [Record(step, months.get(step), step in year_ends) for step in range(timeline.last + 1)]
+    due: list[list[ContractEvent]] = [[] for _ in timeline.times]
     for number, cohort in enumerate(plan.cohorts):
         dates = cohort.contract.dates()
         steps = timeline.nearest(np.array([date.time for date in dates])).tolist()
-        events += [
-            ContractEvent(step, number, date, dying)
-            for step, date, dying in zip(steps, dates, cohort.death_shares().tolist(), strict=True)
-            if date.time < timeline.horizon + SAME_TIME
-        ]
+        for step, date, dying in zip(steps, dates, cohort.death_shares().tolist(), strict=True):
+            if date.time < timeline.horizon + SAME_TIME:
+                due[step].append(ContractEvent(step, number, date, dying))
+    events += [event for date in due for event in date]
+    if plan.term_structures_move:
+        events += [Revaluation(step, tuple(due[step])) for step in range(1, timeline.last + 1)]
     for name, terms in plan.instruments.items():
         events += [Roll(step, name, expiry) for step, expiry in timeline.rolls(terms).items()]
     return sorted(events, key=lambda event: (event.step, ORDER.index(type(event))))

@@ -11,11 +11,13 @@ import numpy as np
 from backtest.base.user_code import USER_FAULTS, describe
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
+from backtest.engine.diagnostics import LARGE_OPTIONS
 from backtest.engine.plan import StrategyPlan
 from backtest.engine.portfolio import CASH, Portfolio
-from market_data.base.arrays import Floats
+from market_data.base.arrays import Floats, Mask
 from market_data.base.compiled import brief_kernel
 from market_data.base.errors import InputError
+from market_data.instruments.convex import Option
 from market_data.instruments.lots import Contract
 from market_data.pricing.exposure import Exposure
 from market_data.world.paths import MarketState
@@ -34,23 +36,47 @@ class Hedger:
         self._block, self._accounts, self._counts = block, accounts, counts
         self._strategy = copy.deepcopy(plan.entry.build())
         self._trader = Trader(plan.entry)
+        self._large_value = LARGE_OPTIONS * block.total(accounts.base)
+        self._held_large: dict[str, Mask] = {}
 
     def rebalance(self, step: int, market: MarketState, option_limit: Floats) -> None:
-        portfolio, limits, due = self.portfolio, self.plan.entry.limits, step in self.plan.calendar
+        portfolio, entry, due = self.portfolio, self.plan.entry, step in self.plan.calendar
+        limits = entry.limits
         if step > 0 and not portfolio.instruments:
             return
         target, breached = None, None
         if due or limits or portfolio.rolled is not None:
-            view = self._view(market, option_limit)
+            view = self._view(market, option_limit / max(entry.hedge_ratio, 1.0))
             target = self._target(view)
             if due:
-                self._count_options_at_limit(target, option_limit)
-            elif limits:
-                breached = limits.breached(view, self.plan.entry.hedge_ratio * target - portfolio.held)
+                self._count_options_at_limit(view, target)
+            if limits or entry.band or entry.speed < 1:
+                breached = partial(self._breached, view, entry.hedge_ratio * target, option_limit)
         wanted = self._trader.holdings(step, portfolio.held, target, due, portfolio.rolled, breached)
         if wanted is not None:
             closed = [not lots.on_offer for lots in portfolio.instruments.values()]
             portfolio.trade(np.where(np.c_[closed], 0.0, wanted) if any(closed) else wanted, market)
+            self._note_large_options(market)
+
+    def count_large_options(self) -> None:
+        """Call it once, when the run ends."""
+        for name, paths in self._held_large.items():
+            self._counts[f"large_options:{name}:{self.plan.entry.name}"] += int(np.count_nonzero(paths))
+
+    def _note_large_options(self, market: MarketState) -> None:
+        for (name, lots), units in zip(self.portfolio.instruments.items(), self.portfolio.held, strict=True):
+            if isinstance(lots.newest, Option) and not lots.to_expiry:
+                large = np.abs(units) * lots.newest.payoff(market) > self._large_value
+                self._held_large[name] = self._held_large.get(name, False) | large
+
+    def _breached(self, view: View, target: Floats, option_limit: Floats, holdings: Floats) -> Mask:
+        """The paths on which these holdings pass one of the strategy's limits, or the limit on options."""
+        limits = self.plan.entry.limits
+        outside = limits.breached(view, target - holdings) if limits else np.zeros(len(view.index), np.bool_)
+        for lots, units, aim in zip(self.portfolio.instruments.values(), holdings, target, strict=True):
+            if lots.terms.is_option:
+                outside |= np.abs(units) > np.maximum(option_limit, np.abs(aim))
+        return outside
 
     def _view(self, market: MarketState, option_limit: Floats) -> View:
         pricer, instruments = self.plan.pricer, self.portfolio.instruments
@@ -78,9 +104,14 @@ class Hedger:
     def _figure(self, market: MarketState, name: str) -> Any:
         """What few strategies read, and so waits until one does."""
         block, portfolio = self._block, self.portfolio
+        # The hedge ratio multiplies the target later, and must not multiply what is already held.
+        ratio = self.plan.entry.hedge_ratio or 1.0
+        if name == "kept_units":
+            kept = dict.fromkeys(portfolio.instruments, np.zeros_like(market.index))
+            for lot, (_, units) in portfolio.kept.items():
+                kept[lot.name] = kept[lot.name] + units / ratio
+            return kept
         if name == "kept":
-            # The hedge ratio multiplies the target later, and must not multiply what is already held.
-            ratio = self.plan.entry.hedge_ratio or 1.0
             lots = [(units / ratio, self._seen(lot, market)) for lot, (_, units) in portfolio.kept.items()]
             return Exposure.total(lots, len(market.index), self.plan.pricer.tenors)
         if name == "pnl":
@@ -127,10 +158,11 @@ class Hedger:
             )
         return target
 
-    def _count_options_at_limit(self, target: Floats, option_limit: Floats) -> None:
-        for lots, units in zip(self.portfolio.instruments.values(), target, strict=True):
+    def _count_options_at_limit(self, view: View, target: Floats) -> None:
+        for (name, lots), units in zip(self.portfolio.instruments.items(), target, strict=True):
             if lots.terms.is_option and lots.on_offer:
-                self._counts[f"at_option_limit:{self.plan.entry.name}"] += _at_limit(units, option_limit)
+                at_limit = _at_limit(units, *view.option_range(name))
+                self._counts[f"at_option_limit:{self.plan.entry.name}"] += at_limit
                 self._counts[f"option_targets:{self.plan.entry.name}"] += len(units)
 
 
@@ -143,10 +175,10 @@ def _all_sane(target: Floats) -> bool:
 
 
 @brief_kernel
-def _at_limit(units: Floats, limit: Floats) -> int:
+def _at_limit(units: Floats, fewest: Floats, most: Floats) -> int:
     count = 0
     for i in range(len(units)):
-        count += (abs(units[i]) == limit[i]) & (limit[i] > 0)
+        count += ((units[i] == fewest[i]) | (units[i] == most[i])) & (fewest[i] < most[i])
     return count
 
 

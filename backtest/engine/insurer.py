@@ -1,7 +1,7 @@
 """One study on one chunk: its block of policies, its strategies' hedgers and their records."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -85,8 +85,8 @@ class Insurer:
         for portfolio in self._portfolios:
             portfolio.accrue(move, gains, self._accounts.market)
 
-    def revalue(self, terms: TermStep) -> None:
-        self._block.revalue(terms)
+    def revalue(self, terms: TermStep, due: Sequence[ContractEvent]) -> None:
+        self._block.revalue(terms, due)
 
     def unlock(self, step: int) -> None:
         if case := self._unlocks.get(step):
@@ -123,6 +123,8 @@ class Insurer:
     def close_out(self) -> None:
         for portfolio in self._portfolios:
             portfolio.close_out(self._accounts.market)
+        for hedger in self._hedgers:
+            hedger.count_large_options()
         self._note_deficiencies(still_owed=self._block.exposure(self._block.case.booked).value)
         self._block.price_true_lapse()
         self._totals.snapshot(0)

@@ -144,6 +144,11 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     number = weightiest(cohorts)
     control = control_of(cohorts[number], 0.0, *facts.start)
     warnings += grid_warnings(first, control, cases[0].booked.by_regime[0][number].grid)
+    puts = {name: surface for (name, *_), surface in reversed(pricer.puts.items())}
+    warnings += instrument_checks.option_error_warnings(dict(sorted(puts.items())), *facts.start)
+    for study in studies:
+        for entry in study.strategies:
+            warnings += instrument_checks.ageing_warnings(entry, study, pricer.tenors, timeline)
     return Plan(
         source, facts, paths, timeline, cohorts, instruments, pricer, cases, tuple(dict.fromkeys(warnings))
     )

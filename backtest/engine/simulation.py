@@ -47,7 +47,7 @@ def simulate(
                 for insurer in chunk.insurers:
                     insurer.settle(event, outcome, base)
             case Revaluation():
-                chunk.revalue()
+                chunk.revalue(event)
             case Unlocking():
                 for insurer in chunk.insurers:
                     insurer.unlock(event.step)
@@ -107,10 +107,10 @@ class _Chunk:
         for insurer in self.insurers:
             insurer.collect()
 
-    def revalue(self) -> None:
+    def revalue(self, event: Revaluation) -> None:
         if self._terms:
             for insurer in self.insurers:
-                insurer.revalue(self._terms)
+                insurer.revalue(self._terms, event.due)
 
     def roll(self, event: Roll) -> None:
         self._sell(event.instrument, None)

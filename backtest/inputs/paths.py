@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from backtest.inputs.term_structures import fits, tenors_of
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Fund
 from backtest.study.loading import file_versions
 from backtest.study.market import Market
 from backtest.study.schema import Study
@@ -41,6 +43,17 @@ def path_source(study: Study, horizon: float) -> PathSource:
     if market.history or market.scenarios:
         return _observed(market, horizon, study.simulation.seed, file_versions(market))
     return simulated_paths(study)
+
+
+def is_replay(market: Market) -> bool:
+    """Whether the paths are history as it happened, so that nothing is drawn unless the study asks."""
+    return market.history is not None and market.history.mode != "bootstrap"
+
+
+def true_fund(study: Study, cohort: Cohort) -> Fund:
+    """How a cohort's fund moves along the study's paths, where its prices are not observed."""
+    booked = cohort.contract.fund
+    return study.experience.fund.given(Fund(beta=booked.beta) if is_replay(study.market) else booked)
 
 
 def simulated_paths(study: Study) -> "SimulatedPaths":

@@ -43,6 +43,11 @@ class Option(Instrument[OptionTerms]):
     def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
         return self._priced(pricer, market)
 
+    def payoff(self, market: MarketState) -> Floats:
+        """If it expired now."""
+        gain = market.index - self.strike if isinstance(self.terms, CallTerms) else self.strike - market.index
+        return np.maximum(gain, 0.0)
+
     def stale(self, market: MarketState) -> Mask | None:
         if (
             self.terms.hold == "expiry"
@@ -63,7 +68,7 @@ class Option(Instrument[OptionTerms]):
 
     def traded_value(self, market: MarketState) -> Floats | float:
         if self.terms.cost_on == "premium":
-            return np.maximum(self.exposure.value, 0.0)
+            return self.exposure.value
         strike, years = self.strike * self.pricer.discount(market, self.expiry)[0], self.expiry - market.time
         payoff = (market.index - strike) * (1 if isinstance(self.terms, CallTerms) else -1)
         return black_vega(
@@ -93,7 +98,7 @@ class Option(Instrument[OptionTerms]):
             -(duration**2) * cash,
         ]
         rows[DELTA] += 1
-        return Exposure(rows)
+        return _not_negative(rows)
 
     def _put(self, pricer: Pricer, market: MarketState, paths: Ints | None) -> Exposure:
         years = self.expiry - market.time
@@ -108,7 +113,7 @@ class Option(Instrument[OptionTerms]):
             rows[RATE_CONVEXITY] = years * (years * index**2 * rows[GAMMA] - rows[RHO])
             rows[DELTA_RHO] = years * index * rows[GAMMA]
             rows[VEGA_RHO] = years * (index * rows[VANNA] - rows[VEGA])
-        return Exposure(rows)
+        return _not_negative(rows)
 
     def _state(self, pricer: Pricer, market: MarketState) -> tuple[Surface, State]:
         """The shift that fits a curve does no more than discount the strike, so no surface depends on it."""
@@ -126,8 +131,8 @@ class Option(Instrument[OptionTerms]):
 class VarianceSwap(Instrument[VarianceSwapTerms]):
     """Pays S0 (realised - strike) / tenor at expiry, S0 being the index when it was struck at no cost.
 
-    Each excess return R adds 2 (R - ln(1 + R)) to realised variance: R^2 to leading order, with a
-    mean that is exactly the integrated variance however long the step.
+    Realised variance is the sum of the squared log returns between market dates. What is still to come is
+    valued as if those dates were continuous, as variance-swap quotes are.
     """
 
     def fix(self, market: MarketState) -> None:
@@ -172,12 +177,17 @@ class VarianceSwap(Instrument[VarianceSwapTerms]):
         return np.asarray(2 * self._notional * np.sqrt(to_come * max(self.expiry - market.time, 0.0)))
 
     def _still_to_come(self, pricer: Pricer, market: MarketState) -> Floats:
-        end, jumps = max(self.expiry, market.time), pricer.model.jumps
-        from_jumps = 2 * jumps.rate * (jumps.mean_return - jumps.mean) * (end - market.time) if jumps else 0.0
+        end = max(self.expiry, market.time)
+        from_jumps = pricer.model.jump_variance * (end - market.time)
         diffusion = pricer.fitted(market).diffusion_to_come(market.time, end, pricer.variance(market))
         return diffusion + from_jumps + np.zeros_like(market.index)
 
 
+def _not_negative(rows: Floats) -> Exposure:
+    """Far out of the money, the grid's error can be larger than the price."""
+    np.maximum(rows[VALUE], 0.0, out=rows[VALUE])
+    return Exposure(rows)
+
+
 def _realised(before: MarketState, after: MarketState) -> Floats:
-    excess = after.index / before.index * before.money / after.money - 1
-    return np.asarray(2 * (excess - np.log1p(excess)))
+    return np.square(np.log(after.index / before.index))

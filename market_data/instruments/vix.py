@@ -85,6 +85,7 @@ class VixOption(_Vix[VixOptionTerms]):
         if self.terms.kind == "put":
             rows -= self.calls(pricer, market, 0.0)
             rows[0] += self.strike
+        rows[0] = np.maximum(rows[0], 0.0)
         bond, duration = pricer.discount(market, self.expiry)
         value, vega, vomma = bond * rows
         in_rate = {RHO: -duration * value, RATE_CONVEXITY: duration**2 * value, VEGA_RHO: -duration * vega}

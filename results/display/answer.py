@@ -70,7 +70,8 @@ def summary_warnings(summary: Summary) -> list[str]:
                 f"{percent(entry['std_error'] / entry['std'])}, and even that error may be understated. "
                 "Run more paths."
             )
-    return found
+    tests = summary["effectiveness"]
+    return found if "reason" in tests else [*found, *tests.get("warnings", ())]
 
 
 def percent(share: float) -> str:

@@ -1,5 +1,6 @@
 """Effectiveness of each strategy of a run."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import cast
 
@@ -31,6 +32,8 @@ from results.storage.reporting import Reporting
 from results.storage.run import StoredRun
 from results.storage.shapes import Unavailable
 
+_NEARLY_ALWAYS = 0.9
+
 
 def run_effectiveness(
     run: StoredRun, rules: Rules | None = None, *, path: int | None = None, cte_level: float | None = None
@@ -57,6 +60,10 @@ def run_effectiveness(
 
     negligible, independent = negligible_amount(run, rules), independent_paths(run)
     cte_level = cte_level or Reporting.of(run.manifest).cte_level
+    strategies = {
+        name: _strategy(sample, rules, negligible, independent, path, cte_level)
+        for name, sample in samples.items()
+    }
     return {
         "rules": cast(StoredRules, asdict(rules)),
         "negligible": negligible,
@@ -64,11 +71,32 @@ def run_effectiveness(
         "months": first.months,
         "path": path,
         "notes": _notes(rules, independent, "hedge_from_curve_basis" in first.columns),
-        "strategies": {
-            name: _strategy(sample, rules, negligible, independent, path, cte_level)
-            for name, sample in samples.items()
-        },
+        "warnings": list(_curve_hedges_that_fail(run, strategies, rules)),
+        "strategies": strategies,
     }
+
+
+def _curve_hedges_that_fail(
+    run: StoredRun, strategies: dict[str, StrategyEffectiveness], rules: Rules
+) -> Iterator[str]:
+    """Why a hedge of the whole curve fails the rho test where only the short rate moves."""
+    if rules.risk != "rho" or run.manifest["source"].get("observed_curve"):
+        return
+    for entry in run.manifest["study"]["strategies"]:
+        params, found = entry.get("params", {}), strategies[entry["name"]]
+        passes, ratios = found["prospective"]["rho"][rules.test], found["coverage"]["rho"]
+        whole = entry.get("hedge_ratio", 1) * params.get("rho_ratio", 1) == 1
+        if entry["type"] != "match" or not whole or not (params.get("key_rates") or params.get("rho")):
+            continue
+        if "pass_rate" in passes and "median_ratio" in ratios and passes["pass_rate"] < _NEARLY_ALWAYS:
+            matched = "its key rates" if params.get("key_rates") else "parallel rho"
+            yield (
+                f"“{entry['name']}” matches {matched}, yet passes the rho test in only "
+                f"{passes['pass_rate']:.0%} of quarters. In this market only the short rate moves, so short "
+                "yields move far more than long ones, and the hedge does not tell the shortest maturities "
+                f"apart. It typically offsets {ratios['median_ratio']:.0%} of such a move. Match key rates "
+                "at one and two years too, or test it on an observed curve."
+            )
 
 
 def _strategy(
@@ -143,8 +171,8 @@ def _notes(rules: Rules, independent: bool, whole_curve: bool) -> list[str]:
         "A single risk is each side's exposure times the unexpected market move, without fees or benefits. "
         "Augmented Greeks measure the booked liability; static Greeks measure it as if lapses ignored "
         "markets.",
-        "A strategy that matches a Greek passes on that Greek by construction: a single risk tests the hedge "
-        "ratio, and only the whole liability also tests convexity and experience.",
+        "A single risk tests only the hedge ratio, so a strategy that matches that very Greek passes by "
+        "construction. Only the whole liability also tests convexity and experience.",
         f"An offset passes within {rules.band}. A regression on the last {rules.window} months passes with a "
         f"slope in that band and R-squared of at least {rules.r_squared:g}; earlier quarters are not tested.",
         f"A period in which both sides move by at most {rules.negligible * 1e4:g} bp of the opening benefit "

@@ -156,4 +156,5 @@ class Effectiveness(TypedDict):
     months: int
     path: int | None
     notes: list[str]
+    warnings: NotRequired[list[str]]
     strategies: dict[str, StrategyEffectiveness]

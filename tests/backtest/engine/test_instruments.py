@@ -131,8 +131,7 @@ def test_the_price_by_another_method(plan, kind):
         assert lot.notional(now)[0] == approx((0.03 * sum(bonds) + bonds[-1]) / discount, 1e-3)
     elif kind == "variance_swap":
         to_come = model.variance.expected(now.variance, years / 2)[0] * years
-        excess = index / 100 / now.money[0] - 1
-        assert found == approx(200 * discount * (2 * (excess - np.log1p(excess)) + to_come - 0.02), abs=0.02)
+        assert found == approx(200 * discount * (np.log(index / 100) ** 2 + to_come - 0.02), abs=0.02)
     elif kind == "vix_future":
         assert lot.notional(now)[0] == approx(vix(plan, now, 0.5, lambda level: level), 1e-4)
     elif kind == "vix_option":
