@@ -63,6 +63,19 @@ class Cohort:
         time = duration - contract.years_in_force
         return self.mortality.death_probability(contract.age + duration, years, time, duration)
 
+    def charge_on_surrender(self, time: float, account: Floats, base: Floats) -> Floats:
+        """The share of the account that a surrender at this time, between dates, leaves to the insurer."""
+        contract = self.contract
+        coming = next(date for date in contract.dates() if date.time >= time + SAME_TIME)
+        charge = contract.charge_at(coming.policy_year, account / base) + np.zeros_like(account)
+        if type(contract).on_date is Contract.on_date:
+            return charge
+        # A user's rules may charge what no key shows.
+        outcome = contract.on_date(coming, account, base)
+        after_fees = outcome.moneyness * base
+        by_keys = contract.charge_at(coming.policy_year, outcome.moneyness) * after_fees
+        return charge + (outcome.surrender_charge - by_keys) / np.maximum(after_fees, 1e-300)
+
     def annuity(self, date: ContractDate, rate: Floats, fitted: FittedModel) -> Floats:
         """The price on this date of 1 a year for life, the first at once, when r is `rate`."""
         later = self.dying[date.number - self.contract.dates()[0].number + 1 :]

@@ -21,6 +21,8 @@ from market_data.pricing.fitted import FittedModel
 Basis = Literal["no_lapse", "static", "dynamic"]
 BASES: tuple[Basis, ...] = ("no_lapse", "static", "dynamic")
 
+_ROUNDING = 1e-9
+
 
 def _is_positive(margin: Floats) -> Floats:
     return (margin > 0).astype(np.float64)
@@ -29,7 +31,12 @@ def _is_positive(margin: Floats) -> Floats:
 def cell_share(margin: Floats, axis: int = -3) -> Floats:
     """The share of each moneyness cell in which `margin` is positive, so that a jump lands where it lies."""
     change = np.maximum(np.abs(np.gradient(margin, axis=axis)), 1e-100)
-    return np.clip(0.5 + margin / change, 0.0, 1.0)
+    share = np.clip(0.5 + margin / change, 0.0, 1.0)
+    # Where a ratchet bends the margin flat, its slope would show a crossing that is not there.
+    positive = np.moveaxis(margin > 0, axis, 0)
+    changes, crossed = positive[1:] != positive[:-1], np.ones_like(positive)
+    crossed[1:-1] = changes[1:] | changes[:-1]
+    return np.where(np.moveaxis(crossed, 0, axis), share, margin > 0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +60,10 @@ class LapseState:
     death_cover: Floats | float = 0.0
     """The death benefit's own base over the benefit base, where it has one."""
     cohort: Cohort | None = None
+
+    def below(self, level: Floats, edge: float) -> Floats:
+        """1 where `level` is below the edge. A level on it, to within rounding, counts as above."""
+        return self.switch(edge - _ROUNDING - level)
 
 
 class Lapse(Settings):
@@ -104,7 +115,7 @@ class Lapse(Settings):
         rate = np.asarray(np.clip(self.level * blended, 0.0, 1.0))
         if self.in_the_money_rate is None:
             return rate
-        return rate - np.maximum(rate - self.in_the_money_rate, 0.0) * state.switch(1 - state.moneyness)
+        return rate - np.maximum(rate - self.in_the_money_rate, 0.0) * state.below(state.moneyness, 1.0)
 
     def static_rate(self, state: LapseState) -> float:
         if self.shock_lapse is not None and state.date.policy_year == state.charge_years > 0:
@@ -119,10 +130,9 @@ class Lapse(Settings):
 
     def scaled(self, factor: float) -> "Lapse":
         """With every rate multiplied by this."""
-        most = self.in_the_money_rate
-        return self.model_copy(
-            update={"level": factor * self.level, "in_the_money_rate": most and factor * most}
-        )
+        rates = {key: getattr(self, key) for key in ("in_the_money_rate", "last_date_rate")}
+        scaled = {key: rate and min(factor * rate, 1.0) for key, rate in rates.items()}
+        return self.model_copy(update={"level": factor * self.level, **scaled})
 
     def on(self, basis: Basis) -> "Lapse":
         """The lapse model that a valuation basis stands for."""
@@ -225,7 +235,7 @@ class Academy(Lapse):
 def _by_band(edges: Sequence[float], rates: Sequence[float], level: Floats, state: LapseState) -> Floats:
     rate = np.full(np.shape(level), rates[0])
     for edge, (below, above) in zip(edges, pairwise(rates), strict=True):
-        rate += (above - below) * state.switch(level - edge)
+        rate += (above - below) * (1 - state.below(level, edge))
     return rate
 
 

@@ -92,7 +92,7 @@ class Cluster(Workers):
         # A lambda travels as code, so it runs on a worker that cannot import this module.
         found = self._client.run(lambda: bool(__import__("importlib.util").util.find_spec("market_data")))
         for worker in (address for address, installed in found.items() if not installed):
-            raise InputError(f"The worker at {worker} lacks Gimmel. Install gimmel-backtest on every worker.")
+            raise InputError(f"The worker at {worker} lacks Gimmel. Install the same wheel on every worker.")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from typing import Any
 from backtest.runner.workers import Processes, Threads, Workers
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
+from market_data.base.extras import missing_package
 from market_data.base.threads import cores
 
 MAX_WORKERS = 1024
@@ -23,9 +24,7 @@ def open_workers(
     try:
         from backtest.runner.cluster import Cluster  # Dask is optional
     except ImportError as error:
-        raise InputError(
-            f"A scheduler needs Dask ({error}). Install gimmel-backtest with its [cluster] extra."
-        ) from error
+        raise missing_package("dask[distributed]", "A scheduler") from error
     return closing(Cluster(scheduler, workers))
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from backtest.engine.accounts import over_points
-from backtest.inputs.paths import simulated_paths
+from backtest.inputs.paths import opening_market, simulated_paths
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
@@ -25,6 +25,7 @@ from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import Mapper, in_threads
 from market_data.pricing.curves import Tenors
 from market_data.pricing.fitted import FittedModel
+from market_data.world.simulation import SimulatedPaths
 from results.analysis.statistics import cte
 from results.statutory.reserve import RESERVE_LEVEL, scenario_reserves
 from results.statutory.schedule import Reserves
@@ -36,16 +37,19 @@ _BATCH, _CELLS = 20_000, 500_000
 class NestedProjection:
     """CTE70 of the greatest present value of deficiencies of all policies together, without a hedge.
 
+    The index and the funds move as in the run. Deaths and lapses are as booked, and no shock is foreseen.
     Every state and date uses the same inner random numbers, which takes most of the noise out of changes.
     """
 
     def __init__(self, study: Study, cohorts: Sequence[Cohort]) -> None:
         market, settings = study.market, study.statutory or Statutory()
         self._cohorts, self._world = cohorts, simulated_paths(study)
+        self._in_true_funds = [_in_true_fund(cohort, study) for cohort in cohorts]
         self._inner, self._scenario = settings.inner_paths, settings.duration_scenario
         self._dates = [np.array([date.time for date in cohort.contract.dates()]) for cohort in cohorts]
         self._all_dates = np.unique(np.concatenate(self._dates))
         self._resolution, self._observed = resolution_of(study), bool(market.history or market.scenarios)
+        self._facts = opening_market(study, float(self._all_dates[-1])).facts or self._world.facts
         self._deciders: dict[tuple[int, Lapse, FittedModel], LiabilitySurface] = {}
 
     def along(self, states: Sequence[State], *, by_rates: bool, mapper: Mapper = in_threads) -> Reserves:
@@ -99,16 +103,15 @@ class NestedProjection:
         """The accounts less their cash surrender value."""
         total = np.zeros(len(state.rate))
         for number, (account, base, in_force, _) in state.policies.items():
-            contract = self._cohorts[number].contract
-            coming = next(date for date in contract.dates() if date.time >= state.time + SAME_TIME)
-            total += over_points(in_force * account * contract.charge_at(coming.policy_year, account / base))
+            charge = self._cohorts[number].charge_on_surrender(state.time, account, base)
+            total += over_points(in_force * account * charge)
         return total
 
     def _projected(self, state: State, scenario: DurationScenario | None) -> Floats:
         """`present_values` on the one scenario, or else on the inner ones: (3, paths, scenarios)."""
         paths, each = len(state.rate), 1 if scenario else self._inner
         times = projection_times(state.time, self._all_dates)
-        funds = {self._cohorts[number].contract.fund for number in state.policies}
+        funds = {self._in_true_funds[number].contract.fund for number in state.policies}
         size = min(_BATCH, max(_CELLS // sum(len(own.account) for own in state.policies.values()), 100))
         # A batch shares one fit, and observed paths each have their own.
         own_fits = self._observed and (state.fitted.curves or state.fitted.scales)
@@ -119,11 +122,18 @@ class NestedProjection:
                 scenarios = (
                     deterministic(scenario, start, times, funds)
                     if scenario
-                    else real_world(self._world, start, times, funds, batch % each)
+                    else real_world(self._world_from(start), start, times, funds, batch % each)
                 )
                 remaining = {number: self._remaining(number, start) for number in start.policies}
-                found.append(present_values(self._cohorts, start, times, scenarios, remaining))
+                found.append(present_values(self._in_true_funds, start, times, scenarios, remaining))
         return np.hstack(found).reshape(3, paths, each)
+
+    def _world_from(self, state: State) -> SimulatedPaths:
+        """The state's fit has implied volatilities. The index moves by the world's, which are realised."""
+        world, fitted = self._world, state.fitted
+        if world.fits and not self._observed:
+            fitted = replace(fitted, scales=world.fits[state.regime].scales)
+        return replace(world, shocks=(), fits=(fitted,) if fitted.curves or fitted.scales else ())
 
     def _remaining(self, number: int, state: State) -> Remaining | None:
         """For lapse models that decide by the guarantee's worth. The run's surfaces end at its horizon."""
@@ -132,7 +142,7 @@ class NestedProjection:
         cohort, fitted = self._cohorts[number], state.fitted
         solved_on = FittedModel(fitted.model) if self._observed else fitted
         if (key := (number, guide, solved_on)) not in self._deciders:
-            contract, facts = cohort.contract, self._world.facts
+            contract, facts = cohort.contract, self._facts
             self._deciders[key] = LiabilitySurface(
                 liability_grid(contract, solved_on, self._resolution, facts.variance_range, facts.rate_range),
                 LiabilityClaim(cohort, guide),
@@ -142,6 +152,11 @@ class NestedProjection:
                 own_curves=solved_on.curves != fitted.curves,
             )
         return partial(remaining_on, self._deciders[key], fitted)
+
+
+def _in_true_fund(cohort: Cohort, study: Study) -> Cohort:
+    fund = study.experience.fund.given(cohort.contract.fund)
+    return replace(cohort, contract=cohort.contract.model_copy(update={"fund": fund}))
 
 
 def _on(state: State, paths: Ints) -> State:

@@ -1,7 +1,6 @@
 """The markets that are projected from a state: real-world scenarios, or the user's deterministic one."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -36,8 +35,7 @@ def real_world(
     world: SimulatedPaths, state: State, times: Floats, funds: Collection[Fund], numbers: Ints
 ) -> Scenarios:
     """The inner scenarios with these numbers, one from each of the state's paths."""
-    fitted, inner = state.fitted, FIRST_INNER_PATH + numbers
-    world = replace(world, shocks=(), fits=(fitted,) if fitted.curves or fitted.scales else ())
+    inner = FIRST_INNER_PATH + numbers
     markets = world.walk(times, inner, (state.variance, state.rate))
     before, prices = next(markets), dict.fromkeys(funds, np.ones(len(inner)))
     yield before, prices

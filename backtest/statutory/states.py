@@ -40,6 +40,8 @@ class State:
     """The assumption that is booked on the date."""
     policies: dict[int, Policies]
     """By number, the cohorts that have dates to come."""
+    regime: int = 0
+    """As in `MarketState`."""
 
 
 def quarter_steps(plan: Plan) -> list[int]:
@@ -69,5 +71,7 @@ def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
                 for n in accounts.live
             }
             fitted = plan.pricer.fitted(market)
-            states.append(State(market.time, market.variance, market.rate, fitted, lapse, policies))
+            states.append(
+                State(market.time, market.variance, market.rate, fitted, lapse, policies, market.regime)
+            )
     return states

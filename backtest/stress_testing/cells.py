@@ -1,7 +1,7 @@
 """A cell of a stress test: the study with some keys changed."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,9 @@ from backtest.study.loading import load_study
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from results.storage.stress_columns import UNSTRESSED
+
+MOST_LEVEL = 10
+"""The highest multiple of a lapse rate that a study can give."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +59,42 @@ def true_lapse(study: Study) -> Lapse:
     return study.experience.lapse or study.lapse
 
 
-def lapse_keys(study: Study, assumed: Lapse, actual: Lapse) -> dict[str, Any]:
-    """Overrides that book one lapse model and let another happen.
+def followed_lapses(study: Study) -> list[Lapse]:
+    """The models that policyholders follow, one after another."""
+    return [study.experience.lapse] if study.experience.lapse else _booked_lapses(study)
 
-    Every key of the second is stated, or it would inherit the stress of the first.
+
+def _booked_lapses(study: Study) -> list[Lapse]:
+    return [study.lapse, *(unlock.lapse for unlock in study.unlocks)]
+
+
+LapseStress = Callable[[Lapse], Lapse] | float
+"""What it makes of a lapse model, or a factor on every rate."""
+
+
+def _stressed(lapses: list[Lapse], stress: LapseStress) -> list[Lapse]:
+    return [stress(lapse) if callable(stress) else lapse.scaled(stress) for lapse in lapses]
+
+
+def lapse_keys(study: Study, assumed: LapseStress, actual: LapseStress) -> dict[str, Any] | None:
+    """Overrides that stress what is booked, unlocks included, and what happens. None if no keys can say it.
+
+    Every key of each model is stated, or it would inherit the stress of `[lapse]`.
     """
-    keys: dict[str, Any] = {} if assumed == study.lapse else {"lapse": dict(assumed)}
-    if actual != assumed or study.experience.lapse:
-        keys["experience.lapse"] = dict(actual)
-    return keys
-
-
-def scaled(lapse: Lapse, key: str, factor: float) -> Lapse:
-    return lapse.model_copy(update={key: getattr(lapse, key) * factor})
+    booked, followed = _stressed(_booked_lapses(study), assumed), _stressed(followed_lapses(study), actual)
+    keys: dict[str, Any] = {}
+    if booked != _booked_lapses(study):
+        keys["lapse"] = dict(booked[0])
+        if study.unlocks:
+            unlocks = zip(study.unlocks, booked[1:], strict=True)
+            keys["unlocks"] = [{"at": unlock.at, "lapse": dict(lapse)} for unlock, lapse in unlocks]
+    if followed == booked and not study.experience.lapse:
+        return keys
+    if all(lapse.on("dynamic") == followed[0].on("dynamic") for lapse in followed):
+        return keys | {"experience.lapse": dict(followed[0])}
+    # experience.lapse is one model for all time, so only a factor lets policyholders follow the unlocks.
+    change = study.experience.lapse_change
+    if callable(assumed) or callable(actual) or not assumed or (change and change.at):
+        return None
+    factor = actual / assumed * (change.factor if change else 1.0)
+    return keys | {"experience.lapse_change": {"factor": factor}} if factor <= MOST_LEVEL else None

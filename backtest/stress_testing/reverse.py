@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise, product
 
-from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
+from backtest.stress_testing.cells import MOST_LEVEL, Cell, followed_lapses, lapse_keys
 from backtest.stress_testing.measures import cte, pass_rate
 from backtest.stress_testing.outcomes import Outcome
 from backtest.stress_testing.passes import Passes
-from backtest.stress_testing.standard import nobody_lapses
+from backtest.stress_testing.standard import nobody_ever_lapses
 from backtest.study.schema import Study
 from backtest.study.stress import Reverse
 from market_data.base.errors import InputError
@@ -34,16 +34,18 @@ def cte_criterion(study: Study) -> str:
 
 def obstacle(study: Study) -> str | None:
     """Why the study has no reverse stress, if it has none."""
-    if _follows_unlocks(study) and study.experience.lapse_change:
+    if lapse_keys(study, 1.0, 0.5) is None:
         return "it cannot scale lapses that follow both the unlocks and experience.lapse_change"
-    return nobody_lapses(true_lapse(study))
+    return nobody_ever_lapses(study)
 
 
 def ladder(study: Study, reverse: Reverse) -> list[Cell]:
     """Four factors on each side of 1."""
-    if true_lapse(study).level * reverse.highest > 10:
+    level = max(lapse.level for lapse in followed_lapses(study))
+    if level * reverse.highest > MOST_LEVEL or lapse_keys(study, 1.0, reverse.highest) is None:
         raise InputError(
-            f"stress.reverse.highest = {reverse.highest:g} takes the lapse level beyond 10. Lower it."
+            f"stress.reverse.highest = {reverse.highest:g} takes the lapse level beyond {MOST_LEVEL}. "
+            "Lower it."
         )
     down = [1 - (1 - reverse.lowest) * share for share in (1, 3 / 4, 1 / 2, 1 / 4)]
     up = [1 + (reverse.highest - 1) * share for share in (1 / 8, 1 / 4, 1 / 2, 1)]
@@ -165,15 +167,9 @@ def _limit(reverse: Reverse, criterion: str, unstressed: Estimate) -> float | No
     return 2 * unstressed.value if unstressed.value and unstressed.value > 0 else None
 
 
-def _follows_unlocks(study: Study) -> bool:
-    return bool(study.unlocks) and study.experience.lapse is None
-
-
 def _rung(study: Study, factor: float) -> Cell:
-    keys = lapse_keys(study, study.lapse, scaled(true_lapse(study), "level", factor))
-    if _follows_unlocks(study) and factor != 1:
-        # With experience.lapse, policyholders would ignore the unlocks, and results would jump at factor 1.
-        keys = {"experience.lapse_change": {"factor": factor}}
+    keys = lapse_keys(study, 1.0, factor)
+    assert keys is not None
     name, question = f"actual lapses x {factor:g}", None if factor == 1 else WRONG
     return Cell.of(study, name, "reverse", keys, question=question, place={"lapse_factor": factor})
 

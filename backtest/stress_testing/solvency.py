@@ -38,12 +38,12 @@ class _Cohort:
     @single_threaded_blas()
     def losses(self) -> Floats:
         """For each shock, the loss on the model points that it hurts, and their policies."""
-        placed, at, contract = self.placed, self.placed.position, self.placed.cohort.contract
+        placed, at = self.placed, self.placed.position
         shocked = (_Shocked(base=self.lapse.base, of=self.lapse, factor=factor) for factor in (1.5, 0.5))
         before, up, down = (
             by_point(placed.series(placed.plain_grid, own), at) for own in (self.lapse, *shocked)
         )
-        charge = contract.charge_at(contract.dates()[0].policy_year, at.account / at.benefit_base)
+        charge = placed.cohort.charge_on_surrender(at.time, at.account, at.benefit_base)
         mass = _MASS * (-before - charge * at.account * at.policies) * (at.account > 0)
         losses = np.maximum([up - before, down - before, mass], 0.0)
         # Below this a change is the grid's rounding.

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from backtest.liability.lapse import Lapse, Optimal, OptionValue, Static
-from backtest.stress_testing.cells import Cell, lapse_keys, scaled, true_lapse
+from backtest.stress_testing.cells import Cell, LapseStress, followed_lapses, lapse_keys, true_lapse
 from backtest.study.schema import Study
 from backtest.study.stress import Stress
 from market_data.base.errors import InputError
@@ -14,6 +14,10 @@ from results.storage.stress_columns import AS_STUDY, BOTH, CHANGES, MARKET, NON_
 
 NOISE_HALF_LIFE = 2.0
 _LONG_TENORS = (5, 10, 20, 30, 100)
+_FOLLOW_UNLOCKS = (
+    "policyholders follow the study's unlocks, so actual lapses can depart from the booked ones only by one "
+    "factor for the whole run. Give experience.lapse to say what they follow"
+)
 
 
 def nobody_lapses(lapse: Lapse) -> str | None:
@@ -22,6 +26,11 @@ def nobody_lapses(lapse: Lapse) -> str | None:
         any(acting.base) or acting.shock_lapse or acting.last_date_rate
     )
     return "nobody lapses in this study" if still or not lapse.level else None
+
+
+def nobody_ever_lapses(study: Study) -> str | None:
+    reasons = [nobody_lapses(lapse) for lapse in followed_lapses(study)]
+    return reasons[0] if all(reasons) else None
 
 
 def _is_static(lapse: Lapse) -> str | None:
@@ -37,14 +46,14 @@ def _ignores_moneyness(lapse: Lapse) -> str | None:
 @dataclass(frozen=True)
 class _Variant:
     label: str
-    of: Callable[[Lapse], Lapse]
+    of: LapseStress
     pointless: Callable[[Lapse], str | None]
     """Why it cannot change this lapse model, if it cannot."""
 
 
 def _variants(stress: Stress) -> dict[str, _Variant]:
-    def scaling(key: str, factor: float) -> Callable[[Lapse], Lapse]:
-        return lambda lapse: scaled(lapse, key, factor)
+    def steepness(factor: float) -> Callable[[Lapse], Lapse]:
+        return lambda lapse: lapse.model_copy(update={"steepness": lapse.steepness * factor})
 
     def rationality(weight: float) -> Callable[[Lapse], Lapse]:
         return lambda lapse: lapse.model_copy(update={"rationality": weight})
@@ -54,10 +63,10 @@ def _variants(stress: Stress) -> dict[str, _Variant]:
 
     level, steep = stress.level, stress.steepness
     return {
-        "level_down": _Variant(f"lapses {_percent(-level)}", scaling("level", 1 - level), nobody_lapses),
-        "level_up": _Variant(f"lapses {_percent(level)}", scaling("level", 1 + level), nobody_lapses),
-        "flatter": _Variant("flatter response", scaling("steepness", 1 / steep), _ignores_moneyness),
-        "steeper": _Variant("steeper response", scaling("steepness", steep), _ignores_moneyness),
+        "level_down": _Variant(f"lapses {_percent(-level)}", 1 - level, nobody_lapses),
+        "level_up": _Variant(f"lapses {_percent(level)}", 1 + level, nobody_lapses),
+        "flatter": _Variant("flatter response", steepness(1 / steep), _ignores_moneyness),
+        "steeper": _Variant("steeper response", steepness(steep), _ignores_moneyness),
         "static": _Variant("rationality 0", rationality(0.0), _is_static),
         "rational": _Variant("rationality 1", rationality(1.0), _is_static),
         "optimal": _Variant("optimal lapse", optimal, lambda lapse: None),
@@ -77,21 +86,18 @@ class StandardSet:
                 "The study's actual lapses already differ from its assumption. Each is stressed from where "
                 "it stands, so that gap remains when the assumption changes."
             )
-        if study.unlocks and {"lapse", "matrix"} & set(stress.parts):
-            self.notes.append(
-                "Where a stress makes the assumption wrong, policyholders follow the stressed opening "
-                "assumption throughout, and not the study's unlocks."
-            )
 
     def _lapse(self) -> Iterator[Cell]:
         study = self._study
         for variant in self._usable(*_variants(self._stress)):
-            actual = variant.of(true_lapse(study))
-            for question, assumed in ((CHANGES, variant.of(study.lapse)), (WRONG, study.lapse)):
-                name, keys = f"{variant.label}: {question}", lapse_keys(study, assumed, actual)
-                yield Cell.of(study, name, "lapse", keys, question=question, stress=variant.label)
+            for question, assumed in ((CHANGES, variant.of), (WRONG, 1.0)):
+                name, keys = f"{variant.label}: {question}", lapse_keys(study, assumed, variant.of)
+                if keys is None:
+                    self._skip(f"“{name}”", _FOLLOW_UNLOCKS)
+                else:
+                    yield Cell.of(study, name, "lapse", keys, question=question, stress=variant.label)
         yield self._mass_lapse()
-        if reason := nobody_lapses(true_lapse(study)):
+        if reason := nobody_ever_lapses(study):
             self._skip("more lapse noise", reason)
         else:
             yield self._noise()
@@ -114,12 +120,18 @@ class StandardSet:
         return Cell.of(self._study, "more lapse noise", "lapse", keys, question=NON_MARKET)
 
     def _matrix(self) -> Iterator[Cell]:
-        study, unchanged = self._study, _Variant(AS_STUDY, lambda lapse: lapse, lambda lapse: None)
-        variants = self._usable(*dict.fromkeys(self._stress.matrix))
-        if not variants:
+        study, unchanged = self._study, _Variant(AS_STUDY, 1.0, lambda lapse: None)
+        variants = [unchanged]
+        for variant in self._usable(*dict.fromkeys(self._stress.matrix)):
+            pairs = product([*variants, variant], repeat=2)
+            if any(lapse_keys(study, assumed.of, actual.of) is None for assumed, actual in pairs):
+                self._skip(f"{variant.label} in the matrix", _FOLLOW_UNLOCKS)
+            else:
+                variants.append(variant)
+        if len(variants) == 1:
             self._skip("the matrix", "none of the variants in stress.matrix applies")
             return
-        for assumed, actual in product([unchanged, *variants], repeat=2):
+        for assumed, actual in product(variants, repeat=2):
             if assumed is unchanged:
                 question = None if actual is unchanged else WRONG
             else:
@@ -128,7 +140,7 @@ class StandardSet:
                 study,
                 f"assumed {assumed.label}, actual {actual.label}",
                 "matrix",
-                lapse_keys(study, assumed.of(study.lapse), actual.of(true_lapse(study))),
+                lapse_keys(study, assumed.of, actual.of) or {},
                 question=question,
                 place={"assumed": assumed.label, "actual": actual.label},
             )
@@ -165,7 +177,7 @@ class StandardSet:
         )
         yield crash
         name = f"{crash.name}, lapses dry up"
-        if reason := nobody_lapses(true_lapse(self._study)):
+        if reason := nobody_ever_lapses(self._study):
             self._skip(name, reason)
             return
         self._note_replaced(name, "lapse_change")
@@ -202,7 +214,7 @@ class StandardSet:
         usable = []
         for variant in map(_variants(self._stress).__getitem__, names):
             reason = variant.pointless(self._study.lapse)
-            if reason and variant.pointless(true_lapse(self._study)):
+            if reason and all(map(variant.pointless, self._study.lapses)):
                 self._skip(variant.label, reason)
             else:
                 usable.append(variant)

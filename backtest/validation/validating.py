@@ -155,5 +155,10 @@ def _scope(study: Study, chosen: list[SamplePolicy], cohorts: int) -> Iterator[s
             "These policyholders decide by the guarantee's worth. Monte Carlo takes that rule from the grid, "
             "and values the cash flows under it independently."
         )
+    if any(lapse != study.lapse for lapse in study.lapses):
+        yield (
+            "Only [lapse] is checked, and not the model of an unlock or of experience.lapse. To check one, "
+            "give it as [lapse]."
+        )
     if study.market.history or study.market.scenarios:
         yield "The pricing model is checked, from the observed opening state; the observed paths are not."

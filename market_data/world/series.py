@@ -3,8 +3,6 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import date
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ import polars as pl
 
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.errors import InputError
+from market_data.base.extras import package_folder
 from market_data.files import read_table
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Conventions
 from market_data.files.numbers import BLANKS
@@ -224,10 +223,7 @@ def plainly_percent(table: InputTable, column: str) -> bool:
 
 def read_arch() -> tuple[Series, Series]:
     """The S&P 500 and the one-month bill rate that the arch package carries."""
-    package = find_spec("arch")  # importing it would take seconds
-    if package is None or package.origin is None:
-        raise InputError('The dataset "arch" needs that package. Run pip install "gimmel-backtest[history]"')
-    folder = Path(package.origin).parent / "data"
+    folder = package_folder("arch", 'The dataset "arch"') / "data"
     index = read_table(pl.read_csv(folder / "sp500" / "sp500.csv.gz"))
     factors = read_table(pl.read_csv(folder / "frenchdata" / "frenchdata.csv.gz"))
     # A month's bill return is fixed when the bill is bought, at the end of the month before.

@@ -1,7 +1,6 @@
 """XTbML, the format of the Society of Actuaries' table library."""
 
 import re
-from importlib.util import find_spec
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -10,6 +9,7 @@ import numpy as np
 from backtest.liability.life_tables.rates import Rates
 from backtest.liability.life_tables.select import by_attained_age, by_issue_age, check_join
 from market_data.base.errors import InputError
+from market_data.base.extras import package_folder
 from market_data.files.text import read_text
 
 # The format's content codes.
@@ -21,14 +21,9 @@ _BY_ATTAINED_AGE = re.compile(r"q\[x-t\]\+t|\(AM92\)")
 
 
 def library_file(number: int) -> Path:
-    """A table that pymort carries. It is not imported, as that would load pandas."""
-    package = find_spec("pymort")
-    if package is None or package.origin is None:
-        raise InputError(
-            f"Society of Actuaries table {number} needs an optional extra. Run "
-            'pip install "gimmel-backtest[mortality]", or give the table\'s XTbML file as `file`'
-        )
-    file = Path(package.origin).parent / "table_xml" / f"t{number}.xml"
+    """A table that pymort carries."""
+    table = f"Society of Actuaries table {number}"
+    file = package_folder("pymort", table, "give its XTbML file as `file`") / "table_xml" / f"t{number}.xml"
     if not file.is_file():
         raise InputError(
             f"pymort has no Society of Actuaries table {number}. "

@@ -175,8 +175,8 @@ def test_xml_that_holds_no_death_rates_is_refused(write, text, message):
 
 
 def test_a_numbered_table_needs_the_extra(monkeypatch):
-    monkeypatch.setattr(xtbml, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"gimmel-backtest\[mortality\]"):
+    monkeypatch.setattr("market_data.base.extras.find_spec", lambda name: None)
+    with pytest.raises(InputError, match='pip install "pymort"'):
         load_study(bundled_study("glwb"), {"mortality.model": "table", "mortality.soa": 2581})
 
 
