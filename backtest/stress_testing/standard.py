@@ -79,8 +79,11 @@ class StandardSet:
     def __init__(self, study: Study, stress: Stress, horizon: float) -> None:
         self._study, self._stress, self._horizon = study, stress, horizon
         self.notes: list[str] = []
+        self._blocked_by_unlocks: list[str] = []
         makers = {"lapse": self._lapse, "matrix": self._matrix, "market": self._market}
         self.cells = [cell for part, make in makers.items() if part in stress.parts for cell in make()]
+        if self._blocked_by_unlocks:
+            self._skip(", ".join(self._blocked_by_unlocks), _FOLLOW_UNLOCKS)
         if study.experience.lapse and {"lapse", "matrix"} & set(stress.parts):
             self.notes.append(
                 "The study's actual lapses already differ from its assumption. Each is stressed from where "
@@ -93,7 +96,7 @@ class StandardSet:
             for question, assumed in ((CHANGES, variant.of), (WRONG, 1.0)):
                 name, keys = f"{variant.label}: {question}", lapse_keys(study, assumed, variant.of)
                 if keys is None:
-                    self._skip(f"“{name}”", _FOLLOW_UNLOCKS)
+                    self._blocked_by_unlocks.append(f"“{name}”")
                 else:
                     yield Cell.of(study, name, "lapse", keys, question=question, stress=variant.label)
         yield self._mass_lapse()
@@ -125,7 +128,7 @@ class StandardSet:
         for variant in self._usable(*dict.fromkeys(self._stress.matrix)):
             pairs = product([*variants, variant], repeat=2)
             if any(lapse_keys(study, assumed.of, actual.of) is None for assumed, actual in pairs):
-                self._skip(f"{variant.label} in the matrix", _FOLLOW_UNLOCKS)
+                self._blocked_by_unlocks.append(f"“{variant.label}” in the matrix")
             else:
                 variants.append(variant)
         if len(variants) == 1:

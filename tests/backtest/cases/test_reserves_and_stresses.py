@@ -144,7 +144,7 @@ COPIED = {
     "death": {"type": "gmdb", "ratchet": True, "rollup": 0.05, "rollup_type": "simple"},
     "withdrawals": {"type": "gmwb", "withdrawal_rate": 0.1, "deferral": 2, "final_balance": 0.2},
     "lifetime": {"type": "glwb", "withdrawal_rate": 0.12, "ratchet": True, "utilisation": 0.5},
-    "charges": {"type": "gmab", "surrender_charges": [0.07, 0.05]},
+    "charges": {"type": "gmab", "surrender_charges": [0.02, 0.01]},
 }
 FEES = {"contract__rider_fee": 0.012, "contract__account_fee": 0.01}
 LIFE = FEES | {"contract__age": 70, "contract__term": 10, "mortality": MAKEHAM, "lapse": PRESCRIBED}
@@ -201,8 +201,8 @@ def test_a_charge_written_through_on_date_counts_in_the_mass_lapse_and_the_reser
     for study in built_in_and_copy(riders, "charges", **keys):
         plan = prepare([study])
         opening = quarterly_states(plan, np.arange(1))[0]
-        assert NestedProjection(study, plan.cohorts).at(opening)[0, 0] == approx(-70)
-        assert lapse_risk(study, map)["losses"]["mass"] == approx(0.4 * (-opening_value(study) - 70))
+        assert NestedProjection(study, plan.cohorts).at(opening)[0, 0] == approx(-20)
+        assert lapse_risk(study, map)["losses"]["mass"] == approx(0.4 * (-opening_value(study) - 20))
 
 
 # Optional packages
@@ -268,8 +268,8 @@ def test_every_stress_applies_to_an_unlock_of_the_slope():
     assert [lapse.model for lapse in optimal.lapses] == ["optimal", "optimal"]
     assert cells["rationality 0: assumption is wrong"].experience.lapse.on("dynamic") == Static(base=0.06)
     assert cells["assumed lapses -50%, actual lapses +50%"].experience.lapse_change.factor == approx(3)
-    assert "Skipped “steeper response: assumption is wrong”" in notes
-    assert "Skipped steeper response in the matrix" in notes
+    assert "“steeper response: assumption is wrong”" in notes
+    assert "“steeper response” in the matrix: policyholders follow" in notes
 
 
 def test_lapses_that_begin_with_an_unlock_are_stressed():
@@ -333,3 +333,22 @@ def test_an_account_that_equals_its_base_but_for_rounding_is_not_below_it():
 def test_the_grid_splits_a_cell_that_an_edge_crosses_and_no_other():
     assert cell_share(np.array([-1.25, -0.25, 0.75, 1.75]), axis=0) == approx([0, 0.25, 1, 1])
     assert cell_share(np.array([-2, -1, -1e-9, -1e-9, -1e-9]), axis=0) == approx(0)
+
+
+# What else a study may hold
+
+
+def test_on_scenarios_the_nested_decisions_are_solved_for_the_variances_that_were_seen(tmp_path):
+    rows = "".join(f"1,{month / 12},100,0.02,{0.04 + month / 15}\n" for month in range(13))
+    (tmp_path / "paths.csv").write_text(f"scenario,time,index,rate,variance\n{rows}")
+    study = study_with(
+        market__scenarios__table=str(tmp_path / "paths.csv"),
+        lapse={"model": "option_value", "base": 0.05, "low": 0.01, "high": 0.1},
+        simulation__horizon=1,
+    )
+    plan = prepare([study])
+    state = max(quarterly_states(plan, np.arange(1)), key=lambda state: state.variance[0])
+    projection = NestedProjection(study, plan.cohorts)
+    projection.at(state)
+    (decider,) = projection._deciders.values()
+    assert study.market.variance.reach()[1] < state.variance[0] <= decider.grid.variance.high
