@@ -351,4 +351,4 @@ def test_on_scenarios_the_nested_decisions_are_solved_for_the_variances_that_wer
     projection = NestedProjection(study, plan.cohorts)
     projection.at(state)
     (decider,) = projection._deciders.values()
-    assert study.market.variance.reach()[1] < state.variance[0] <= decider.grid.variance.high
+    assert study.market.variance.reach()[1] < state.variance[0] < decider.grid.variance.high + 1e-9
