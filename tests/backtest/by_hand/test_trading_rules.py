@@ -1,0 +1,244 @@
+"""When a target becomes a trade, and what each built-in strategy holds against a closed-form liability."""
+
+from math import exp, log
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import backtest
+from market_data import Derivative
+from strategies import Strategy
+
+FINE = {"valuation": {"moneyness_step": 0.01, "variance_nodes": 8, "rate_nodes": 6}}
+TARGETS = [10, 11, 14, 8, 8.5, 20]
+
+
+@pytest.mark.parametrize(
+    ("rules", "expected"),
+    [
+        ({}, TARGETS),
+        ({"hedge_ratio": 0.5}, [5, 5.5, 7, 4, 4.25, 10]),
+        ({"band": 0.095}, [10, 10, 14, 8, 8, 20]),
+        ({"speed": 0.5}, [10, 10.5, 12.25, 10.125, 9.3125, 14.65625]),
+        ({"lag": 2}, [10, 10, 10, 11, 14, 8]),
+        ({"rebalances_per_year": 4}, [10, 10, 10, 8, 8, 8]),
+        ({"rebalances_per_year": 4, "lag": 1}, [10, 10, 10, 10, 8, 8]),
+    ],
+)
+def test_rules_turn_targets_into_holdings(ledger, holding, rules, expected):
+    run = ledger([100] * 7, per_year=12, strategies=holding({"index": TARGETS}, 12, **rules))
+    assert run.index_held == approx([*expected, 0])
+
+
+@pytest.mark.parametrize(
+    ("rules", "expected"),
+    [
+        ({"rebalances_per_year": 1}, [10, 10, 10, 8, 8, 8]),
+        ({"lag": 2}, [10, 10, 10, 8, 8, 8]),
+        ({"speed": 0.5}, [10, 10.5, 12.25, 8, 8.25, 14.125]),
+    ],
+)
+def test_a_roll_takes_every_holding_to_its_target_at_once(ledger, holding, rules, expected):
+    strategies = holding({"index": TARGETS, "future": 1.0}, 12, **rules)
+    assert ledger([100] * 7, per_year=12, strategies=strategies).index_held[:6] == approx(expected)
+
+
+def test_an_unlock_resets_the_hedge_between_its_dates(ledger, holding):
+    keys = {"lapse": {"base": 0.1}, "unlocks": [{"at": 0.15, "lapse": {"base": 0.2}}]}
+    strategies = holding({"index": TARGETS}, 12, rebalances_per_year=1)
+    assert ledger([100] * 5, per_year=12, strategies=strategies, **keys).index_held[:4] == approx(
+        [10, 10, 14, 14]
+    )
+
+
+class Variance(Derivative):
+    def price(self, market, strike):
+        return 1000 * market.variance
+
+
+@pytest.mark.parametrize(
+    ("limit", "name", "one_unit"),
+    [
+        ("delta", "index", 80.0),
+        ("dv01", "bond", 9.75 * exp(-0.05 * 9.75) / 10_000),
+        # At a volatility of 30%, a point adds 2 x 0.3 x 0.01 to the variance.
+        ("vega", "mine", 1000 * 0.006),
+    ],
+)
+@pytest.mark.parametrize("missing", [3, -3])
+def test_a_limit_in_money_brings_a_trade_only_once_it_is_passed(
+    ledger, holding, limit, name, one_unit, missing
+):
+    instruments = {"mine": {"type": Variance, "rolls_per_year": 1}}
+    for share, expected in ((1.01, 5), (0.99, 5 + missing)):
+        rules = {"rebalances_per_year": 1, "hedge_ratio": 0.5, "limits": {limit: share * 3 * one_unit}}
+        strategies = holding({name: [10, 10 + 2 * missing]}, 4, **rules)
+        run = ledger(
+            [100, 80, 80], 0.05, [0.04, 0.09, 0.09], 4, strategies=strategies, instruments=instruments
+        )
+        assert getattr(run, f"{name}_held")[1] == approx(expected)
+
+
+def test_a_limit_is_on_the_net_of_all_instruments_and_each_path_has_its_own(ledger, holding):
+    units = {"index": [0, 5, 5, 5], "future": [0, -3, -3, -3]}
+    strategies = holding(units, 12, rebalances_per_year=1, limits={"delta": 200.0}, lag=1)
+    run = ledger([[100] + [99] * 4, [100] + [101] * 4], per_year=12, strategies=strategies)
+    assert run.index_held[:, :3] == approx(np.array([[0, 0, 0], [0, 0, 5]]))
+
+
+@pytest.fixture(scope="module")
+def opening(ledger):
+    """What a strategy buys at first, against three policies with a guarantee of 110 in three years."""
+
+    def run(kind, params=(), entry=(), **keys):
+        strategy = {"name": "one", "type": kind, "params": dict(params)} | dict(entry)
+        keys = {"contract__policies": 3, "contract__benefit_base": 110.0} | FINE | keys
+        found = ledger(
+            rate=0.03, strategies=[strategy], simulation={"paths": 1, "horizon": 1 / 12}, per_year=12, **keys
+        )
+        return {name[:-5]: column[0] for name, column in vars(found).items() if name.endswith("_held")}
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def known(put, greeks):
+    """The Greeks of that liability, and of the usual instruments."""
+    prices = {
+        "liability": lambda s, v, r: 3 * put(s, 110, 3, v, r),
+        "put": lambda s, v, r: put(s, 100, 1, v, r),
+        "second_put": lambda s, v, r: put(s, 80, 2, v, r),
+        "bond": lambda s, v, r: exp(-10 * r),
+    }
+    return [greeks(price, 100, 0.04, 0.03) for price in prices.values()]
+
+
+def test_delta_then_rho_then_vega(opening, known):
+    owed, put, _, bond = known
+    assert opening("delta") == approx({"index": owed.delta}, 1e-3)
+    assert opening("delta_rho") == approx({"index": owed.delta, "bond": owed.rho / bond.rho}, 1e-3)
+    puts = owed.vega / put.vega
+    full = {
+        "put": puts,
+        "index": owed.delta - puts * put.delta,
+        "bond": (owed.rho - puts * put.rho) / bond.rho,
+    }
+    assert opening("augmented") == approx(full, 2e-3)
+
+
+def test_the_bond_also_hedges_the_rho_of_futures(opening, known):
+    owed, _, _, bond = known
+    expected = {"future": owed.delta, "bond": (owed.rho - owed.delta * 25) / bond.rho}
+    assert opening("delta_rho", {"equity": "future"}) == approx(expected, 1e-3)
+
+
+def test_options_stop_at_a_multiple_of_the_bases_over_the_index(opening, known):
+    owed, put, _, _ = known
+    held = opening("augmented", hedge__option_limit=0.5)
+    assert [held["put"], held["index"]] == approx([1.65, owed.delta - 1.65 * put.delta], 1e-3)
+
+
+def test_greeks_on_another_basis_or_volatility(opening, known, put, greeks):
+    keys = {"lapse": {"model": "aaa", "base": 0.2}}
+    assert opening("delta", entry={"greeks": "no_lapse"}, **keys)["index"] == approx(known[0].delta, 1e-3)
+    assert opening("delta", entry={"greeks": "static"}, **keys)["index"] == approx(
+        0.64 * known[0].delta, 1e-3
+    )
+    delta = greeks(lambda s, v, r: 3 * put(s, 110, 3, v, r), 100, 0.09, 0.03).delta
+    assert opening("delta", entry={"model": "black_scholes", "volatility": 0.3})["index"] == approx(
+        delta, 1e-3
+    )
+
+
+def test_match_sizes_options_then_delta_then_rates_each_at_its_ratio(opening, known):
+    owed, put, _, bond = known
+    params = {"vega": "put", "delta": "future", "rho": "bond"}
+    held = opening("match", params | {"vega_ratio": 0.5, "delta_ratio": 0.9, "rho_ratio": 0.7})
+    puts = 0.5 * owed.vega / put.vega
+    futures = 0.9 * owed.delta - puts * put.delta
+    bonds = (0.7 * owed.rho - puts * put.rho - futures * 25) / bond.rho
+    assert held == approx({"put": puts, "future": futures, "bond": bonds}, 3e-3)
+
+
+def test_one_option_for_gamma(opening, known):
+    owed, put, _, _ = known
+    held = opening("match", {"gamma": "put", "gamma_ratio": 0.5})
+    assert held == approx({"put": 0.5 * owed.gamma / put.gamma}, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "params"),
+    [("match", {"vega": "second_put", "gamma": "put"}), ("gimmel_neutral", {"second": "second_put"})],
+)
+def test_two_options_match_vega_and_gamma(opening, known, kind, params):
+    owed, put, second, _ = known
+    units = np.linalg.solve([[put.vega, second.vega], [put.gamma, second.gamma]], [owed.vega, owed.gamma])
+    held = opening(kind, params)
+    assert [held["put"], held["second_put"]] == approx(units, 1e-2)
+
+
+def test_vega_buckets_match_the_vega_at_each_tenor(opening, put, greeks):
+    def vega(strike, years, volatility):
+        return greeks(lambda s, v, r: put(s, strike, years, v, r), 100, volatility**2, 0.03).vega
+
+    keys = {"market__volatility": {"tenors": [1, 2], "vols": [0.25, 0.22]}, "contract__term": 2}
+    keys |= {
+        "mortality": {"model": "makeham", "a": -log(0.7), "b": 0, "c": 1},
+        "contract__death_benefit": True,
+    }
+    held = opening("match", {"vega_buckets": ["put", "second_put"], "vega_ratio": 0.8}, **keys)
+    # Those who die in the first year have a one-year put, and the others a two-year one.
+    first = 0.8 * 3 * 0.3 * vega(110, 1, 0.25) / vega(100, 1, 0.25)
+    second = 0.8 * 3 * 0.7 * vega(110, 2, 0.22) / vega(80, 2, 0.22)
+    assert held == approx({"put": first, "second_put": second}, 5e-3)
+
+
+def test_key_rates_match_an_annuity_with_its_own_payments(opening):
+    annuity = {"type": "gmwb", "account": 0.0, "benefit_base": 100.0, "term": 3, "withdrawal_rate": 0.1}
+    keys = {"market__curve": {"tenors": [1, 3], "zero_rates": [0.02, 0.04]}, "contract": annuity}
+    keys["instruments"] = {"short": {"type": "bond", "tenor": 1}, "long": {"type": "bond", "tenor": 3}}
+    held = opening("match", {"key_rates": ["short", "long"]}, **keys)
+    # Half of the second payment's duration of 2 falls on each tenor.
+    expected = {"short": 10 + 10 * exp(-0.06) / exp(-0.02), "long": 10 + 10 * exp(-0.06) / (3 * exp(-0.12))}
+    assert held == approx(expected, 1e-3)
+
+
+def test_a_ladder_is_topped_up_and_never_sold_down(ledger, put, greeks):
+    def vega(index, strike, years):
+        return greeks(lambda s, v, r: put(s, strike, years, v, r), index, 0.04, 0).vega
+
+    keys = {"instruments": {"ladder": {"type": "put", "tenor": 1.0, "hold": "expiry"}}}
+    strategies = [{"name": "one", "type": "match", "params": {"vega": "ladder"}, "hedge_ratio": 0.5}]
+    run = ledger([100, 80, 85, 85], per_year=4, strategies=strategies, **keys, **FINE)
+    first = 0.5 * vega(100, 100, 3) / vega(100, 100, 1)
+    second = (0.5 * vega(80, 100, 2.75) - first * vega(80, 100, 0.75)) / vega(80, 80, 1)
+    assert run.ladder_traded[:2] == approx([first, second], 3e-3)
+    keys["instruments"]["ladder"]["tenor"] = 2.0
+    run = ledger([100, 100, 100], per_year=4, strategies=strategies, contract__term=1, **keys, **FINE)
+    first = 0.5 * vega(100, 100, 1) / vega(100, 100, 2)
+    assert 0.5 * vega(100, 100, 0.75) < first * vega(100, 100, 1.75)
+    assert run.ladder_traded[:2] == approx([first, 0], 3e-3)
+
+
+class Units(Strategy):
+    instruments = ("index",)
+
+    def __init__(self, units=-0.3):
+        self.units = units
+
+    def target(self, view):
+        return {"index": self.units}
+
+
+def test_the_optimiser_trains_on_scenarios_that_it_is_not_judged_on(study_on):
+    above, below = np.linspace(105, 140, 300), np.linspace(60, 95, 300)
+    keys = {"strategies": [{"name": "one", "type": Units}], "contract__term": 1}
+    study = study_on([[100, end] for end in (*above, *below)], **keys)
+    found = backtest.optimise(
+        study, strategy="one", parameters=["params.units=-2:2"], report=False, workers=1
+    )
+    # Below the base one short unit is a perfect hedge. Above it, that unit is all of the risk.
+    assert found.values["params.units"] == approx(-1, abs=0.01)
+    assert found.fresh["optimised"]["std"] == approx(above.std(ddof=1), 0.01)
+    assert found.fresh["one"]["std"] == approx(0.3 * above.std(ddof=1), 0.01)
