@@ -103,6 +103,11 @@ def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[
         "rate": (0, 0.3, f"is not from 0 to 0.3. {as_decimal}"),
         "account": (0, 1e15, "is not an amount of 0 or more"),
     }
+    if "rate" in states and (fitted := cohorts[0].fitted).curves:
+        # The column is the short rate, and the grid's axis is r: that less the curve's shift.
+        times = np.clip(np.nan_to_num(states.get("time", np.zeros(len(table)))), 0, term)
+        states["rate"] = states["rate"] - np.array([fitted.shift_at(time) for time in times.tolist()])
+        ranges["rate"] = (0, 0.3, f"is not a short rate that the model reaches on this curve. {as_decimal}")
     for name, levels in states.items():
         low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))
         table.flag((levels < low) | (levels > high), name, problem)

@@ -352,3 +352,13 @@ def test_on_scenarios_the_nested_decisions_are_solved_for_the_variances_that_wer
     projection.at(state)
     (decider,) = projection._deciders.values()
     assert study.market.variance.reach()[1] < state.variance[0] < decider.grid.variance.high + 1e-9
+
+
+def test_a_table_of_greeks_gives_the_short_rate_as_a_ledger_does(simulated, tmp_path):
+    study = study_with(market__curve={"tenors": [1, 2], "zero_rates": [0.04, 0.05]}, simulation__paths=1)
+    ledger = simulated(study, ledger=1)["none"]
+    columns = ("time", "index", "variance", "rate", "liability")
+    rows = "".join(",".join(str(ledger[name][0, step]) for name in columns) + "\n" for step in (0, 15))
+    (tmp_path / "ours.csv").write_text(f"time,index,variance,rate,value\n{rows}")
+    (group,) = backtest.validate(study, against=tmp_path / "ours.csv").groups
+    assert [check.expected for check in group.checks] == approx(ledger["liability"][0, [0, 15]], abs=0.01)
