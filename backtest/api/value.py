@@ -58,9 +58,9 @@ def value(
         study: A TOML file, a run's `manifest.json`, a dictionary or a loaded study.
         overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
         time: Years from the study's start.
-        index: The index level, in points.
-        variance: Instantaneous variance: 0.04 is a volatility of 20%.
-        rate: The short rate: 0.03 is 3% a year.
+        index: The index level, in points. It opens at `market.spot`, also on history.
+        variance: The variance v, before any scale that fits quoted volatilities: 0.04 is a volatility of 20%.
+        rate: The short rate, also on a curve: 0.03 is 3% a year.
         chain_rule: Also work out Gimmel by the chain rule, by Monte Carlo.
         paths: Monte Carlo paths for the chain rule.
         fair_fee: Also solve for the yearly rider fee at which the liability is zero.

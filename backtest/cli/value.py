@@ -8,10 +8,11 @@ from backtest.cli.common import Json, Overwrite, Page, Set, StudyFile, check_pag
 
 Time = Annotated[float, typer.Option("--time", metavar="YEARS", help="Value this long after the start.")]
 Index = Annotated[
-    float | None, typer.Option("--index", metavar="LEVEL", help="The index; accounts follow it.")
+    float | None,
+    typer.Option("--index", metavar="LEVEL", help="The index, from market.spot; accounts follow it."),
 ]
 Variance = Annotated[
-    float | None, typer.Option("--variance", metavar="V", help="0.04 is a volatility of 20%.")
+    float | None, typer.Option("--variance", metavar="V", help="As in a ledger; 0.04 is a volatility of 20%.")
 ]
 Rate = Annotated[float | None, typer.Option("--rate", metavar="R", help="The short rate; 0.03 is 3%.")]
 ChainRule = Annotated[

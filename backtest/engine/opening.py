@@ -1,6 +1,7 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
+from backtest.inputs.surrender import surrender_values
 from backtest.valuation.surfaces import slices_of
 from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import GAMMA
@@ -22,8 +24,8 @@ def opening(plan: Plan, case: int = 0) -> Opening:
     paths, chosen = np.zeros(1, dtype=np.int64), plan.cases[case]
     accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
     block = Block(chosen, accounts, paths, Counter())
-    surrender_values = [
-        account * (1 - cohort.contract.charge_at(cohort.contract.dates()[0].policy_year, account / base))
+    on_surrender = [
+        surrender_values(cohort.contract, account, base)
         for cohort, account, base in zip(plan.cohorts, accounts.account, accounts.base, strict=True)
     ]
     static, dynamic = (
@@ -34,7 +36,7 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         "policies": float(block.total()[0]),
         "account": float(block.total(accounts.account)[0]),
         "benefit_base": float(block.total(accounts.base)[0]),
-        "cash_surrender_value": float(block.total(surrender_values)[0]),
+        "cash_surrender_value": float(block.total(on_surrender)[0]),
         "static": static,
         "dynamic": dynamic,
         "gimmel": dynamic["gamma"] - static["gamma"],
@@ -62,21 +64,24 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
     times = plan.times[steps[steps < plan.timeline.last]]
     first = next(plan.source.walk(plan.times, np.zeros(1, dtype=np.int64)))
     variance, rate = (np.full(len(moneyness), level[0]) for level in (first.variance, first.rate))
-    fitted = plan.pricer.fitted(first).on(0)
+    regimes = range(len(chosen.booked.by_regime))
+    fits = [plan.pricer.fitted(replace(first, regime=regime)).on(0) for regime in regimes]
     gimmel = np.zeros((len(times), len(moneyness)))
     for number, cohort in enumerate(plan.cohorts):
-        size = (
-            float(cohort.policies @ cohort.benefit_base)
-            * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
-        )
-        ones = np.ones((1, len(moneyness)))
-        cover = 0.0 if cohort.death_base is None else cohort.death_base.sum() / cohort.benefit_base.sum()
-        slices = slices_of(cohort, ones, cover * ones)
+        bases = cohort.policies * cohort.benefit_base
+        # At one moneyness, model points differ only in their death bases.
+        if cohort.death_base is None:
+            bases, cover = bases.sum(keepdims=True), np.zeros(1)
+        else:
+            cover = cohort.death_base / cohort.benefit_base
+        sizes = bases * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
+        ones = np.ones((len(sizes), len(moneyness)))
+        slices = slices_of(cohort, ones, cover[:, None] * ones)
         for row, time in enumerate(times.tolist()):
+            regime = next(n for n in regimes if time <= chosen.booked.by_regime[n][number].horizon)
+            state = State(time, moneyness * ones, ones, variance, rate, fits[regime], slices)
             for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
-                state = State(time, moneyness[None], ones, variance, rate, fitted, slices)
-                surface = next(own[number] for own in surfaces.by_regime if time <= own[number].horizon)
-                gimmel[row] += sign * size * surface.look_up(state)[0][0, GAMMA]
+                gimmel[row] += sign * sizes @ surfaces.by_regime[regime][number].look_up(state)[0][:, GAMMA]
     return {
         "time": np.repeat(times, len(moneyness)),
         "moneyness": np.tile(moneyness, len(times)),

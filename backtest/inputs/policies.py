@@ -46,6 +46,19 @@ def book_warnings(study: Study) -> tuple[str, ...]:
     return _book(study).warnings if study.book else ()
 
 
+def withdrawal_scales(study: Study) -> dict[Cohort, float]:
+    """A grouped cohort's withdrawal rate over its policies' mean, which makes up for its rounded term."""
+    if study.book is None or (book := _book(study)).exact:
+        return {}
+    scales = {}
+    for cohort, rows in zip(book.cohorts, book.members, strict=True):
+        if rate := getattr(cohort.contract, "withdrawal_rate", None):
+            members = book.policies[rows]
+            bases = (members["policies"] * members["benefit_base"]).to_numpy()
+            scales[cohort] = float(rate * bases.sum() / (bases @ members["withdrawal_rate"].to_numpy()))
+    return scales
+
+
 def _book(study: Study) -> "GroupedBook":
     # It needs Polars, which a single contract is valued without.
     from backtest.inputs.book.loading import grouped

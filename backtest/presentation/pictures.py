@@ -18,7 +18,7 @@ from backtest.study.hedge import StrategyEntry
 from backtest.study.loading import StudySource, load_study
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import read
-from backtest.valuation.placement import Placed, place, total_base
+from backtest.valuation.placement import Placed, moved_accounts, place, total_base
 from market_data.base.arrays import Floats
 from market_data.base.threads import in_threads
 from market_data.world.paths import MarketState
@@ -92,9 +92,8 @@ def _moved(cohorts: list[Placed], lapse: Lapse) -> Floats:
     """For each move, the rise in the liability, and what its delta alone would make of it."""
 
     def rises(placed: Placed) -> Floats:
-        grid, at = placed.plain_grid, placed.position
-        series = placed.series(grid, lapse)
-        accounts = np.outer(np.maximum(1 + grid.beta * _MOVES, 0.0), at.account)
+        series, at = placed.series(placed.plain_grid, lapse), placed.position
+        accounts = [moved_accounts(placed.cohort, move) for move in _MOVES]
         values = np.array([read(series, replace(at, account=account)) for account in accounts])
         return np.stack([values - read(series, at), read(series, at, 1) * at.index * _MOVES])
 
@@ -144,10 +143,12 @@ def _rates(placed: Placed, lapse: Lapse, dates: list[ContractDate]) -> Iterator[
     """Annual rates by the moneyness on which policyholders decide: after the date's fees."""
     contract, at, ones = placed.cohort.contract, placed.position, np.ones((1, len(_MONEYNESS)))
     rule, ends = decision_rule(placed.plain_grid, placed.cohort, lapse), _MONEYNESS[[0, -1]] * (1, 2)
+    death_base = (
+        None if at.death_base is None else ones * (at.policies @ at.death_base) / total_base([placed])
+    )
     for date in dates:
         before_fees = np.interp(_MONEYNESS, contract.on_date(date, ends, np.ones(2)).moneyness, ends)
         market = MarketState(date.time, *np.outer((at.index, at.variance, at.rate, 1.0), ones))
-        death_base = None if at.death_base is None else ones * at.death_base.sum() / at.benefit_base.sum()
         outcome = placed.cohort.on_date(
             date, before_fees * ones, ones, death_base, market.rate, placed.fitted
         )

@@ -105,9 +105,14 @@ def main_table(valuation: ValuationResult) -> Table:
         "volatility rises one point. Gimmel is the gamma that dynamic lapse adds, times the index squared. "
         "The last column is dynamic lapse in basis points of account value."
     )
+    # Quoted volatilities scale v, so its root is then no volatility of the index.
+    variance = (
+        f"variance v {valuation.variance:.4g}"
+        if valuation.volatility_tenors
+        else f"volatility {valuation.variance**0.5:.1%}"
+    )
     return Table(
-        f"The liability at year {valuation.time:g}: index {valuation.index:,.6g}, volatility "
-        f"{valuation.variance**0.5:.1%}, {'rate factor r' if valuation.key_rates else 'short rate'} "
+        f"The liability at year {valuation.time:g}: index {valuation.index:,.6g}, {variance}, short rate "
         f"{valuation.rate:.2%}",
         [
             "Figure",

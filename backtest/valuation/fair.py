@@ -1,11 +1,12 @@
 """The rider fee, and the withdrawal rate, at which a guarantee is worth nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from typing import Literal
 
+from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.placement import Placed, total_base
 from market_data.base.errors import InputError
@@ -23,7 +24,9 @@ _NOTHING = 1e-6
 """Below this share of the base, a value's sign is the grid's noise."""
 
 
-def fair_terms(cohorts: Sequence[Placed], lapse: Lapse, term: Term) -> dict[Basis, float | None]:
+def fair_terms(
+    cohorts: Sequence[Placed], lapse: Lapse, term: Term, scales: Mapping[Cohort, float] | None = None
+) -> dict[Basis, float | None]:
     """`fair` on each basis."""
     if not any(hasattr(placed.cohort.contract, term) for placed in cohorts):
         raise InputError(
@@ -31,22 +34,26 @@ def fair_terms(cohorts: Sequence[Placed], lapse: Lapse, term: Term) -> dict[Basi
             "Ask for the fair fee instead."
         )
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES[::-1]))
-    levels = in_threads(lambda model: fair(cohorts, model, term), models)
+    levels = in_threads(lambda model: fair(cohorts, model, term, scales), models)
     return {basis: levels[models.index(lapse.on(basis))] for basis in BASES}
 
 
-def fair(cohorts: Sequence[Placed], lapse: Lapse, term: Term) -> float | None:
+def fair(
+    cohorts: Sequence[Placed], lapse: Lapse, term: Term, scales: Mapping[Cohort, float] | None = None
+) -> float | None:
     """The lowest level of `term`, one for all contracts that have it, that makes the liability zero.
 
-    None if the liability does not change sign. Lapses respond to each level that is tried.
+    None if the liability does not change sign. Lapses respond to each level that is tried. `scales` are
+    what a cohort's level is as a multiple of its policies'.
     """
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
-    base = total_base(cohorts)
+    base, scales = total_base(cohorts), scales or {}
 
     @cache
     def liability(level: float) -> float:
-        return sum(_with(placed, term, level).value(lapse) for placed in cohorts) / base
+        tried = (_with(placed, term, level * scales.get(placed.cohort, 1.0)) for placed in cohorts)
+        return sum(placed.value(lapse) for placed in tried) / base
 
     if abs(liability(TRIALS[term][0])) < _NOTHING:
         return 0.0 if term == "rider_fee" else None

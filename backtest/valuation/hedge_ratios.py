@@ -1,18 +1,20 @@
 """The holdings that match a liability's delta, vega and rho."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from backtest.study.schema import Study
 from backtest.valuation.greeks import Position
-from market_data.instruments.terms import BondTerms, PutTerms
+from market_data.instruments.terms import BondTerms, CallTerms, IndexTerms, PutTerms, Terms
 from market_data.pricing.exposure import DELTA, RHO, VEGA, Exposure
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.options import european
+from market_data.world.paths import MarketState
 from strategies.replication import matching_delta_and_rho, matching_vega
+
+HELD = ("index", "put", "bond")
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class HedgeRatios:
     index: float
     puts: float
     bonds: float
-    """Zero-coupon bonds that pay 1 each."""
+    """Zero-coupon bonds that pay 1 each, unless `[instruments]` has another `bond`."""
     cash: float
     """In money: what makes the portfolio worth the liability."""
 
@@ -30,26 +32,40 @@ class HedgeRatios:
 def hedge_ratios(
     study: Study, fitted: FittedModel, at: Position, greeks: Mapping[str, float], parallel: bool
 ) -> HedgeRatios | None:
-    """What the `augmented` strategy would buy; None if the put has no vega.
+    """What the `augmented` strategy would buy; None if an instrument lacks the Greek that it is to match.
 
     With `parallel`, the bonds match `parallel_rho` in place of `rho`, as they do on an observed curve.
     """
-    own_put, own_bond = study.instruments.get("put"), study.instruments.get("bond")
-    option = own_put if isinstance(own_put, PutTerms) else study.hedge.put
-    years = (own_bond if isinstance(own_bond, BondTerms) else study.hedge.bond).tenor
-    index, value, model = at.index, greeks["value"], fitted.model.starting_at(at.variance, at.rate)
-    put = european(model, index, option.moneyness * index, option.tenor, fitted=fitted, time=at.time)
-    if put.vega[0] < 1e-8 * index:
+    equity, put, bond = (_unit(name, study.all_instruments[name], fitted, at, parallel) for name in HELD)
+    if min(abs(equity.delta[0]), put.vega[0] / at.index, abs(bond.rho[0])) < 1e-8:
         return None
-    level, duration = model.rate.bond_terms(years)
-    price = np.array([math.exp(level - duration * at.rate - fitted.shift(at.time, at.time + years))])
-    if parallel:
-        duration, rho = years, option.tenor * (index * put.delta - put.value)
-        put = Exposure.of(put.value, {DELTA: put.delta, VEGA: put.vega, RHO: rho})
-    bond, equity = Exposure.of(price, {RHO: -duration * price}), Exposure.of(np.array([index]), {DELTA: 1.0})
-    rows = {DELTA: "delta", VEGA: "vega", RHO: "parallel_rho" if parallel else "rho"}
+    value, rows = greeks["value"], {DELTA: "delta", VEGA: "vega", RHO: "parallel_rho" if parallel else "rho"}
     liability = Exposure.of(np.array([value]), {row: greeks[name] for row, name in rows.items()})
     puts = matching_vega(liability, put)
     shares, bonds = matching_delta_and_rho(liability, [(puts, put)], equity, bond)
-    cash = value - shares * index - puts * put.value - bonds * price
+    cash = value - shares * equity.value - puts * put.value - bonds * bond.value
     return HedgeRatios(*(float(units[0]) for units in (shares, puts, bonds, cash)))
+
+
+def _unit(name: str, terms: Terms, fitted: FittedModel, at: Position, parallel: bool) -> Exposure:
+    """One new contract. The standard kinds have closed forms, which need no surface and no Numba."""
+    index, years = at.index, terms.tenor
+    if isinstance(terms, IndexTerms):
+        return Exposure.of(np.array([index]), {DELTA: 1.0})
+    if isinstance(terms, BondTerms):
+        price, duration = fitted.discount(at.time, at.time + years, np.array([at.rate]))
+        return Exposure.of(price, {RHO: -(years if parallel else duration) * price})
+    if isinstance(terms, PutTerms | CallTerms):
+        model = fitted.model.starting_at(at.variance, at.rate)
+        option = european(
+            model, index, terms.moneyness * index, years, terms.type, fitted=fitted, time=at.time
+        )
+        rho = years * (index * option.delta - option.value) if parallel else option.rho
+        return Exposure.of(option.value, {DELTA: option.delta, VEGA: option.vega, RHO: rho})
+
+    from market_data.instruments.lots import contract  # Numba is slow to import
+    from market_data.instruments.pricer import Pricer
+
+    levels = (np.array([level], dtype=np.float64) for level in (index, at.variance, at.rate, 1.0))
+    market = replace(MarketState(at.time, *levels), shift=fitted.shift_at(at.time))
+    return contract(name, terms, Pricer((fitted,), observed_curve=parallel), market, at.time + years).exposure

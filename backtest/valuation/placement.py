@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from backtest.inputs.paths import opening_market
+import numpy as np
+
+from backtest.inputs.paths import opening_market, path_source
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
@@ -19,6 +21,9 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
+
+_ROUNDING = 1e-6
+"""A short rate that is copied from a ledger may be this far below the lowest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,8 @@ def place(
 ) -> list[Placed]:
     """The cohorts still running at `time`, with the opening bases and numbers in force.
 
-    What is left out is as a run opens. Accounts follow the index by their fund's beta.
+    What is left out is as a run opens. Accounts follow the index by their fund's beta. `variance` and `rate`
+    are as a ledger has them: v and the short rate. A position holds the factor r.
     """
     market, cohorts, resolution = study.market, cohorts_of(study), resolution_of(study)
     term = max(cohort.contract.remaining_term for cohort in cohorts)
@@ -82,7 +88,7 @@ def place(
     variance = (
         start[0] if variance is None else _within("variance", variance, 1, "0.04 for a volatility of 20%")
     )
-    rate = start[1] if rate is None else _within("rate", rate, 0.3, "0.03 for 3%")
+    rate = start[1] if rate is None else _factor(rate, short_rate_shift(study, term, time))
     if not 1e-3 <= index / market.spot <= 1e3:
         raise InputError(f"index {index:g} is out of range. Give a level such as the spot, {market.spot:g}.")
     if max(variance, market.variance.kappa * market.variance.theta) == 0:
@@ -98,6 +104,29 @@ def place(
         return Placed(cohort, position, fitted, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
+
+
+def short_rate_shift(study: Study, term: float, time: float) -> float:
+    """The short rate less r at `time`, on the opening curve. `term` is the policies' longest."""
+    opening = opening_market(study, term)
+    shift = float(opening.fitted.shift_at(time))
+    if not opening.observed_curve:
+        return shift
+    # Observed paths open at their bill yield, which need not be the very start of their curve.
+    source = path_source(study, study.simulation.horizon or term)
+    first = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64)))
+    return shift - float(opening.fitted.shift_at(0.0)) + float(first.short_rate[0]) - opening.rate
+
+
+def _factor(short_rate: float, shift: float) -> float:
+    if not shift:
+        return _within("rate", short_rate, 0.3, "0.03 for 3%")
+    if not shift - _ROUNDING <= short_rate <= 0.3:
+        raise InputError(
+            f"rate {short_rate:g} is not between {shift:.6f}, the lowest short rate that the model reaches "
+            "on this curve at this time, and 0.3. Give a decimal in that range: 0.03 for 3%."
+        )
+    return max(short_rate - shift, 0.0)
 
 
 def moved_accounts(cohort: Cohort, move: float) -> Floats:

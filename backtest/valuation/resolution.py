@@ -17,7 +17,8 @@ def resolution_of(study: Study) -> Resolution:
     """`[valuation]`, coarser for a large book and finer where lapses or the market need it."""
     resolution = book_resolution(study)
     # Above a ratchet the guarantee's worth is flat in the account, so the rate alone tips this decision.
-    jumps_in_rate = isinstance(study.lapse, OptionValue) and any(
+    booked = [study.lapse, *(unlock.lapse for unlock in study.unlocks)]
+    jumps_in_rate = any(isinstance(lapse, OptionValue) for lapse in booked) and any(
         c.contract.ratchet for c in cohorts_of(study)
     )
     if jumps_in_rate and study.valuation.rate_nodes is None:

@@ -27,7 +27,9 @@ class ValuationResult:
     time: float
     index: float
     variance: float
+    """v, before any scale that fits quoted volatilities."""
     rate: float
+    """The short rate."""
     no_lapse: Figures
     static: Figures
     dynamic: Figures

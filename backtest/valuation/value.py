@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from backtest.base.copies import in_parallel
 from backtest.inputs.paths import opening_market
+from backtest.inputs.policies import withdrawal_scales
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
 from backtest.liability.riders import RIDERS
 from backtest.study.schema import Study
@@ -16,7 +17,7 @@ from backtest.valuation.date_on_grid import Part
 from backtest.valuation.fair import fair_terms
 from backtest.valuation.greeks import read
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, place, total_base
+from backtest.valuation.placement import Placed, place, short_rate_shift, total_base
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.result import Figures, ValuationResult
 from backtest.valuation.series import Series
@@ -61,7 +62,9 @@ def value_study(
     # Values alone never need the finest step that a higher Greek may have led to.
     step = max(settled.cohorts[0].resolution.moneyness_step, resolution_of(study).moneyness_step)
     plain = [placed.with_step(step) for placed in cohorts]
-    fair_rate = fair_terms(plain, study.lapse, "withdrawal_rate") if fair_withdrawal_rate else None
+    fair_rate = None
+    if fair_withdrawal_rate:
+        fair_rate = fair_terms(plain, study.lapse, "withdrawal_rate", withdrawal_scales(study))
     fee = fair_terms(plain, study.lapse, "rider_fee") if fair_fee else None
     income = _income(plain, study.lapse)
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
@@ -82,7 +85,7 @@ def value_study(
         at.time,
         at.index,
         at.variance,
-        at.rate,
+        at.rate + short_rate_shift(study, term, at.time),
         figures["no_lapse"],
         figures["static"],
         figures["dynamic"],

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import opening_period_notes
 from backtest.inputs.term_structures import term_structure_notes
 from backtest.inputs.warnings import study_warnings
@@ -11,9 +12,15 @@ from backtest.study.schema import Study
 from backtest.valuation.book.limits import grouping_warnings
 from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.convergence import HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main
+from backtest.valuation.hedge_ratios import HELD
 from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import book_resolution
 from backtest.valuation.result import ValuationResult
+from market_data.base.arrays import SAME_TIME
+from market_data.world.shocks import term_shocks
+
+_FAR = 4
+"""A move of the index by this factor suggests a level in other units."""
 
 
 def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[tuple[str, str]]:
@@ -27,8 +34,17 @@ def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterato
         yield "greeks", f"{reason}: {names}. {_advice(study, settled)}"
     if any(getattr(valuation, basis)["lambda"] is None for basis in BASES):
         yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
+    replaced = [f"instruments.{name}" for name in HELD if name in study.instruments]
     if None in valuation.hedge_ratios.values():
-        yield "hedge_ratios", "The put has no vega. Bring hedge.put.moneyness nearer to 1."
+        advice = f"Check {' and '.join(replaced)}." if replaced else "Bring hedge.put.moneyness nearer to 1."
+        lacking = (
+            "The index has no delta, the put no vega or the bond no rho"
+            if replaced
+            else "The put has no vega"
+        )
+        yield "hedge_ratios", f"{lacking}. {advice}"
+    elif replaced:
+        yield "hedge_ratios", f"The holdings are units of {' and '.join(replaced)}, in place of the standard."
     if None in (valuation.fair_fee or {}).values():
         yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
     if None in (valuation.fair_withdrawal_rate or {}).values():
@@ -38,6 +54,7 @@ def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterato
 def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[str]:
     """Why figures that are given may mislead."""
     yield from study_warnings(study, [placed.cohort for placed in settled.cohorts])
+    yield from _on_the_state(study, settled.cohorts)
     yield from on_the_grid(study, settled.cohorts)
     if valuation.book:
         yield from grouping_warnings(valuation.book)
@@ -50,6 +67,30 @@ def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iter
                 f"The chain rule's parts of {name} add up to {total.value:.4g}, and the grid gives "
                 f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
             )
+
+
+def _on_the_state(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
+    """Where a state that is copied from a run, or from its files, does not mean the same here."""
+    market, at = study.market, cohorts[0].position
+    facts = opening_market(study, max(placed.cohort.contract.remaining_term for placed in cohorts)).facts
+    observed = facts and (facts.curve_reach or facts.volatility_tenors)
+    shocked = any(shock.at < at.time + SAME_TIME for shock in term_shocks(market.shocks))
+    if at.time and (observed or shocked):
+        yield (
+            f"The curve and the volatilities are the opening ones, carried to year {at.time:g} by the model. "
+            f"A run has {'those of its files' if observed else 'had market.shocks'} by then, and so another "
+            "liability at the same index, variance and rate. Its ledger gives that."
+        )
+    if at.time and any(unlock.at < at.time + SAME_TIME for unlock in study.unlocks):
+        yield (
+            f"The value is on [lapse], though a run has unlocked that assumption by year {at.time:g}. To value "
+            "on the new one, give it as [lapse]."
+        )
+    if market.history and not 1 / _FAR < at.index / market.spot < _FAR:
+        yield (
+            f"The index opens at market.spot, {market.spot:g}, and not at the file's close, so "
+            f"{at.index:g} is {at.index / market.spot:.3g} times its opening level. Give a ledger's level."
+        )
 
 
 def on_the_grid(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:

@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 from backtest.inputs.book.grouping import amounts, divide, renewals_left
-from backtest.inputs.book.policies import contract_of, limits
+from backtest.inputs.book.policies import charges_text, contract_of, entries, kinds_of, limits
 from backtest.liability.cohort import OLDEST, Cohort, periods_of_life
 from backtest.liability.contracts import Contract
 from backtest.liability.mortality import Mortality, Years
+from backtest.liability.riders import GMWB
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 
 _BY_BASE = ("rollup", "withdrawal_rate", "final_balance", "income_rate", "utilisation")
@@ -43,7 +44,7 @@ def as_points(members: pl.DataFrame) -> dict[str, Any]:
 
 
 def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
-    """Terms and survival are weighted means; total policies, accounts and bases are kept exactly."""
+    """Terms and survival are weighted means; total policies, accounts and all bases are kept exactly."""
     bases, accounts = amounts(members), (members["policies"] * members["account"]).to_numpy()
     accounts = accounts if accounts.any() else bases
     terms = members.row(0, named=True)
@@ -52,11 +53,12 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
     terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
     terms |= _calendar(members, bases)
     terms |= _milestones(members, bases, terms) | {"withdrawal_rates": ""}
+    terms["surrender_charges"] = _charges(members, accounts, terms["years_in_force"])
     if _whole_years(members) and _rolls_up_plainly(members):
         # The members' mean growth, over the cohort's own whole number of anniversaries.
         anniversaries = terms["term"] - _passed(terms["years_in_force"], 1)
         terms["rollup"] = math.expm1(_mean(_growth(members).log(), bases) / anniversaries)
-    if terms["type"] == "gmwb":
+    if terms["type"] in kinds_of(GMWB):
         # Makes up for rounding the term to whole periods.
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
@@ -92,6 +94,16 @@ def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -
         )
         renewals.append(min(number * unit, term - unit))
     return found | {"renewals": " ".join(map(repr, sorted({years for years in renewals if years > 0})))}
+
+
+def _charges(members: pl.DataFrame, accounts: Floats, years_in_force: float) -> str:
+    """The schedule, with the members' mean charge of today in the cohort's own policy year."""
+    charges = np.trim_zeros(entries("surrender_charges", members["surrender_charges"][0]), "b")
+    years, year = _passed(members["years_in_force"], 1).cast(pl.Int64), int(_passed(years_in_force, 1))
+    if (years >= len(charges)).all():
+        return charges_text(tuple(charges[:year]))
+    today = _mean(pl.Series([*charges, 0.0])[years.clip(0, len(charges))], accounts)
+    return charges_text((*(charges + [today] * year)[:year], today, *charges[year + 1 :]))
 
 
 def _rolls_up_plainly(members: pl.DataFrame) -> bool:

@@ -6,6 +6,7 @@ from itertools import count
 import numpy as np
 import polars as pl
 
+from backtest.inputs.book.policies import entries, kinds_on_lives
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 
 SHARED_TERMS = (
@@ -35,6 +36,16 @@ def kinds(policies: pl.DataFrame) -> list[Ints]:
 def group(policies: pl.DataFrame, groups: list[Ints], wanted: int) -> list[Ints]:
     """The rows of `groups`, divided by their terms. There are more than `wanted` only if there were."""
     return divide(_features(policies), amounts(policies), groups, wanted)
+
+
+def by_charge_period(policies: pl.DataFrame, groups: list[Ints]) -> list[Ints]:
+    """With the policies that are past their surrender charges apart: a cohort either has one or has not."""
+    in_force, halves = policies["years_in_force"].to_numpy(), []
+    for rows in groups:
+        charges = entries("surrender_charges", policies["surrender_charges"][int(rows[0])])
+        charged = in_force[rows] + SAME_TIME < len(np.trim_zeros(charges, "b"))
+        halves += [rows[charged], rows[~charged]]
+    return [rows for rows in halves if len(rows)]
 
 
 def renewals_left() -> pl.Expr:
@@ -83,7 +94,7 @@ def _features(policies: pl.DataFrame) -> Floats:
     in_force, rate = pl.col("years_in_force"), pl.col("withdrawal_rate")
     remaining, moneyness = pl.col("term") - in_force, pl.col("account") / pl.col("benefit_base")
     charge_years = pl.col("surrender_charges").str.count_matches(r"\S+")
-    on_lives = pl.col("death_benefit") | pl.col("type").is_in(["glwb", "gmib"])
+    on_lives = pl.col("death_benefit") | pl.col("type").is_in(kinds_on_lives())
     scaled = [
         (remaining + 3).log() / 0.3,
         pl.col("beta") * moneyness.clip(0, 1).sqrt() / 0.25,

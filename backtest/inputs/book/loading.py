@@ -10,14 +10,13 @@ import polars as pl
 
 from backtest.inputs.book import gan_valdez, own_layout
 from backtest.inputs.book.averaging import average_cohort, exact_cohort
-from backtest.inputs.book.grouping import alike, group, kinds
+from backtest.inputs.book.grouping import alike, by_charge_period, group, kinds
 from backtest.inputs.book.matching import Match, matched
-from backtest.inputs.book.policies import OWN_RIDERS, UNSUPPORTED, InForce
+from backtest.inputs.book.policies import UNSUPPORTED, InForce, kinds_on_lives
 from backtest.inputs.book.proxy import Proxy
 from backtest.inputs.paths import opening_market
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import BySex, Mortality
-from backtest.liability.riders import RIDERS
 from backtest.study.book import Book
 from backtest.study.loading import file_versions
 from backtest.study.schema import Study
@@ -26,6 +25,7 @@ from market_data.base.errors import InputError
 from market_data.files import read_table
 
 _USUAL_COHORTS, _COHORTS_PER_KIND = 48, 3
+_SURRENDER_LIMIT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,8 @@ class GroupedBook:
 
 def grouped(study: Study) -> GroupedBook:
     book = _grouped(study.book, study.mortality, file_versions(study.book) + file_versions(study.mortality))
-    if study.lapse.shock_lapse is not None and not any(c.contract.charge_years for c in book.cohorts):
+    charged = book.policies["surrender_charges"].str.contains("[1-9]")
+    if study.lapse.shock_lapse is not None and not charged.any():
         raise InputError(
             "lapse.shock_lapse applies when surrender charges end, and the book has none. "
             "Add book.surrender_charges or that column, or remove it"
@@ -80,7 +81,7 @@ def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedB
         products, groups = policies["product"], kinds(policies)
         remaining = (policies["term"] - policies["years_in_force"]).to_numpy()
         wanted = book.cohorts or max(_USUAL_COHORTS, _COHORTS_PER_KIND * len(groups))
-        members = group(policies, groups, min(wanted, book.max_cohorts))
+        members = group(policies, by_charge_period(policies, groups), min(wanted, book.max_cohorts))
         members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
         cohorts = [
             average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
@@ -114,7 +115,13 @@ def _proxy(study: Study, book: GroupedBook) -> Proxy:
 @lru_cache(maxsize=2)
 def _matched(book: GroupedBook, mortality: Mortality | None, proxy: Proxy) -> GroupedBook:
     cohorts, match = matched(book.policies, book.cohorts, book.members, mortality, proxy)
-    return replace(book, cohorts=tuple(cohorts), match=match)
+    warnings = book.warnings
+    if abs(match.surrender_error) > _SURRENDER_LIMIT:
+        warnings += (
+            f"Grouping the book changes its cash surrender value by {match.surrender_error:+.2%}, as the "
+            "charges differ within a model point. Raise book.model_points.",
+        )
+    return replace(book, cohorts=tuple(cohorts), match=match, warnings=warnings)
 
 
 def _left_out(found: InForce, book: Book) -> pl.DataFrame:
@@ -148,8 +155,7 @@ def _reasons(left_out: pl.DataFrame) -> Iterator[str]:
 
 
 def _check_lives(name: str, policies: pl.DataFrame, mortality: Mortality | None) -> None:
-    on_lives = [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if rider.needs_mortality]
-    if mortality is None and (policies["death_benefit"] | policies["type"].is_in(on_lives)).any():
+    if mortality is None and (policies["death_benefit"] | policies["type"].is_in(kinds_on_lives())).any():
         raise InputError(f"{name}: some guarantees depend on deaths. Add a [mortality] section")
     if mortality is not None and policies["age"].has_nulls():
         raise InputError(f'{name}: there is no column "age". [mortality] needs the age at issue')

@@ -8,10 +8,12 @@ import polars as pl
 
 from backtest.inputs.book.averaging import as_points, exact_cohort
 from backtest.inputs.book.grouping import alike, amounts, group
+from backtest.inputs.book.policies import contract_of
 from backtest.inputs.book.proxy import FIGURES, Proxy
+from backtest.inputs.surrender import surrender_values
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
-from market_data.base.arrays import Floats, Ints
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import single_threaded_blas
 
 MOST_DATES = 900_000
@@ -22,6 +24,8 @@ _SETTING_UP = 6
 _OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
 """An error of this share in a figure is as bad as a change of 100% in all amounts."""
 _OF_PRODUCT = 20 * _OF_BOOK
+_OF_TOTALS = np.array([1e-7, 1e-7, 1e-7, 1e-4])
+"""In bases, accounts, death bases and surrender charges. The last give way where too few points can."""
 _MOST_SCALE = 4.0
 
 
@@ -33,6 +37,8 @@ class Match:
     total: Floats
     standard_error: Floats
     """Of that total; 0 unless it is from a sample."""
+    surrender_error: float
+    """What the points' cash surrender value is above the policies', as a share of it."""
 
 
 def matched(
@@ -46,8 +52,13 @@ def matched(
     by_row, variance = _by_row(policies, cohorts, members, mortality, proxy)
     wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
     kept = np.concatenate([own.policies[:, None] * _per_policy(own) for own in cohorts])
+    charges = np.bincount(
+        [of_rows[rows[0]] for rows in members], [_surrender_charges(policies[rows]) for rows in members]
+    )
     with single_threaded_blas():
-        scales = _scales(by_point, wanted, kept, products)
+        scales = _scales(by_point, wanted, kept, charges, products)
+    surrender_value = max(kept[:, 1].sum() - charges.sum(), 1e-9 * kept[:, 0].sum())
+    surrender_error = float((charges.sum() - scales @ kept[:, 3]) / surrender_value)
     edges = np.cumsum([len(cohort.account) for cohort in cohorts[:-1]], dtype=int)
     scaled = [
         replace(
@@ -58,12 +69,22 @@ def matched(
         )
         for own, scale in zip(cohorts, np.split(scales, edges), strict=True)
     ]
-    return scaled, Match(proxy, wanted.sum(axis=0), np.sqrt(variance))
+    return scaled, Match(proxy, wanted.sum(axis=0), np.sqrt(variance), surrender_error)
 
 
 def _per_policy(cohort: Cohort) -> Floats:
     death_base = 0 * cohort.account if cohort.death_base is None else cohort.death_base
-    return np.column_stack([cohort.benefit_base, cohort.account, death_base])
+    charge = cohort.account - surrender_values(cohort.contract, cohort.account, cohort.benefit_base)
+    return np.column_stack([cohort.benefit_base, cohort.account, death_base, charge])
+
+
+def _surrender_charges(members: pl.DataFrame) -> float:
+    """What a cohort's policies would leave to the insurer today, each in its own policy year."""
+    total = 0.0
+    for _, rows in members.group_by((pl.col("years_in_force") + SAME_TIME).floor(), maintain_order=True):
+        account, base, policies = (rows[key].to_numpy() for key in ("account", "benefit_base", "policies"))
+        total += policies @ (account - surrender_values(contract_of(rows.row(0, named=True)), account, base))
+    return total
 
 
 def _by_row(
@@ -97,11 +118,12 @@ def _by_row(
     return by_row, ((added[::2] - added[1::2]) ** 2).sum(axis=0)
 
 
-def _scales(figures: Floats, wanted: Floats, kept: Floats, products: Ints) -> Floats:
+def _scales(figures: Floats, wanted: Floats, kept: Floats, charges: Floats, products: Ints) -> Floats:
     """The factors nearest to 1 that bring the points' `figures` to those `wanted` of each product.
 
-    This is the calibration of a survey's weights. Each product's totals of `kept`, the first being its
-    bases, stay as they are. The figures have a penalty, as a few points cannot meet them all.
+    This is the calibration of a survey's weights. Each product's bases, accounts and death bases, the first
+    three of `kept`, stay as they are, and the last adds up to its surrender `charges`. The figures have a
+    penalty, as a few points cannot meet them all.
     """
     shares, floor = kept[:, 0] / kept[:, 0].sum(), 1e-9 * kept[:, 0].sum()
     whole = wanted.sum(axis=0)
@@ -112,13 +134,10 @@ def _scales(figures: Floats, wanted: Floats, kept: Floats, products: Ints) -> Fl
         own = (products == product)[:, None]
         size = np.sqrt((np.abs(own * figures).sum(axis=0) + floor) * gross)
         blocks.append((own * figures, totals, size, _OF_PRODUCT))
+        held = (own * kept).sum(axis=0)
+        # Charges are measured against the accounts.
         blocks.append(
-            (
-                own * kept,
-                (own * kept).sum(axis=0),
-                (own * kept).sum(axis=0) + floor,
-                np.full(kept.shape[1], 1e-7),
-            )
+            (own * kept, np.append(held[:3], charges[product]), held[[0, 1, 2, 1]] + floor, _OF_TOTALS)
         )
     columns = np.hstack([own / size for own, _, size, _ in blocks])
     gaps = np.concatenate([(totals - own.sum(axis=0)) / size for own, totals, size, _ in blocks])

@@ -16,12 +16,14 @@ from backtest.inputs.book.policies import (
     charges_text,
     completed,
     keep_in_range,
+    kinds_of,
     read_amount,
     read_female,
     read_words,
 )
+from backtest.liability.contracts import Contract
 from backtest.liability.own_rider import rider_class
-from backtest.liability.riders import RIDERS
+from backtest.liability.riders import GMDB, RIDERS
 from backtest.study.book import Book
 from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.errors import InputError
@@ -76,8 +78,28 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
     columns["events_per_year"] = _calendar(table, book, columns["term"], columns["years_in_force"])
     fund, notes = _fund(table, book)
     columns |= read_as_sold(table, columns)
+    for kind, rider in own.items():
+        _check_own_rider(table, book, rider, types == kind)
     table.check()
     return InForce(table.name, by_start(table, completed(columns | fund)), notes, warnings)
+
+
+def _check_own_rider(table: InputTable, book: Book, rider: type[Contract], rows: Mask) -> None:
+    """A row must mean what `[contract]` with the same keys does."""
+    parent = next(known for known in (*RIDERS.values(), Contract) if issubclass(rider, known))
+    if rider.parts is not parent.parts:
+        table.flag(rows, "type", "divides its policies into parts. Give each part a row, and remove `parts`")
+    for key, usual in parent.model_fields.items():
+        if key == "type" or usual.is_required() or rider.model_fields[key].default == usual.default:
+            continue
+        if getattr(book, "fund_map" if key == "fund" else key, None):
+            continue
+        for column in _FUND if key == "fund" else (key,):
+            blank = table.text(column, optional=True) == "" if table.find(column) else True
+            problem = (
+                f'has a default of its own for {key}, which a file does not use. Fill in a column "{column}"'
+            )
+            table.flag(rows & blank, "type", problem)
 
 
 def _unread_columns(table: InputTable) -> list[str]:
@@ -133,7 +155,8 @@ def _options(table: InputTable, types: Any) -> dict[str, Any]:
         read_words(table, key, _YES_OR_NO, "true or false") if table.find(key) else np.full(len(table), -1)
         for key in ("ratchet", "death_benefit", "rollup_stops_at_withdrawal")
     )
-    table.flag((types == "gmdb") & (death == 0), "death_benefit", "must be true or blank for a gmdb")
+    gmdb = np.isin(types, kinds_of(GMDB))
+    table.flag(gmdb & (death == 0), "death_benefit", "must be true or blank for a gmdb")
     if table.find("death_base"):
         separate = table.text("death_base", optional=True) != ""
         table.flag(separate & (death == 0), "death_benefit", "must be true or blank beside a death_base")
@@ -144,7 +167,7 @@ def _options(table: InputTable, types: Any) -> dict[str, Any]:
         fee_on = read_words(table, "rider_fee_on", choices, " or ".join(choices))
     return {
         "ratchet": ratchet == 1,
-        "death_benefit": (death == 1) | (types == "gmdb"),
+        "death_benefit": (death == 1) | gmdb,
         "rider_fee_on": fee_on,
         "rollup_stops_at_withdrawal": stops == 1,
     }

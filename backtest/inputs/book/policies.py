@@ -52,6 +52,15 @@ class InForce:
     warnings: list[str] = field(default_factory=list)
 
 
+def kinds_of(rider: type[Contract]) -> list[str]:
+    """The types that are this built-in rider, or a user's that derives from it."""
+    return [kind for kind, known in (RIDERS | OWN_RIDERS).items() if issubclass(known, rider)]
+
+
+def kinds_on_lives() -> list[str]:
+    return [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if rider.needs_mortality]
+
+
 def contract_of(row: dict[str, Any]) -> Contract:
     """The contract that a row of `InForce.policies` stands for."""
     rider = RIDERS.get(row["type"]) or OWN_RIDERS[row["type"]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.files.table import Days
+from market_data.world.history.settings import History
 from market_data.world.series import Series, weekend_closes
 from market_data.world.variance import LOWEST_VARIANCE
 
@@ -72,12 +73,48 @@ class DataQuality:
             )
         self.on_moves(series, days, closes)
 
-    def on_early_end(self, curve: Series, everything: list[Series]) -> None:
-        others = min(series.days[-1] for series in everything if series is not curve)
-        if others > curve.days[-1] + curve.usual_gap:
+    def on_start(self, history: History, equity: Series, others: list[Series], first: int) -> None:
+        """Why the history begins on the index's row `first`, if that is not the day that was meant."""
+        day, key = equity.days[first], history.key("start")
+        asked = np.datetime64(history.start, "D") if history.start else equity.days[0]
+        if day == asked:
+            return
+        latest = max([equity, *others], key=lambda series: series.days[0])
+        moved = f"so the history starts on {day} and not on {asked}, and its months count from there."
+        if history.start is None and latest.days[0] <= equity.days[first - 1]:
+            self.notes.append(f"The funds' beta is estimated from the earlier prices, {moved}")
+        elif latest.days[0] > asked and (equity.days[0] <= asked or np.busday_count(asked, latest.days[0])):
             self.warnings.append(
-                f"{curve.label} ends on {curve.days[-1]}, so the history stops there, though the other files "
-                f"run to {others}. Give a longer curve, or set the end."
+                f"{latest.label} begins on {latest.days[0]}, {moved} Give a longer file, or set {key} to a "
+                "day that all files cover."
+            )
+        elif np.busday_count(asked, day) <= 1 and asked.astype("datetime64[M]") == day.astype(
+            "datetime64[M]"
+        ):
+            self.notes.append(f"{equity.label} has no close on {asked}, {moved}")
+        else:
+            self.warnings.append(
+                f"{equity.label} has no close on {asked}, {moved} Set {key} to a trading day."
+            )
+
+    def on_end(self, history: History, equity: Series, others: list[Series], last: int) -> None:
+        """As `on_start`, for a history that is used up to its last row."""
+        day, key = equity.days[last], history.key("end")
+        asked = np.datetime64(history.end, "D") if history.end else equity.days[-1]
+        if day == asked:
+            return
+        shortest = equity if history.end else min(others, key=lambda series: series.days[-1])
+        moved = f"so the history stops there, with the close of {day}, and not on {asked}."
+        weekdays, ends = np.busday_count(day + 1, asked + 1), shortest.days[-1] < asked
+        if ends and (weekdays or not history.end):
+            self.warnings.append(
+                f"{shortest.label} ends on {shortest.days[-1]}, {moved} Give a longer file, or set {key} to "
+                "a day that all files cover."
+            )
+        else:
+            # One weekday without a close is a holiday.
+            (self.warnings if weekdays > 1 else self.notes).append(
+                f"{equity.label} has no close after {day} and by {asked}, so the history stops on {day}."
             )
 
     def on_moves(self, series: Series, days: Days, closes: Floats) -> None:

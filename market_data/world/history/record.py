@@ -83,8 +83,9 @@ def read_record(history: History, model: HestonCIR, years: float, quality: DataQ
 
     first, last = _period(history, equity, others, funds)
     times = trading_times(equity.days[first:], equity.days[last], equity.name)
-    if curves and history.end is None and times[-1] < years - SAME_TIME:
-        quality.on_early_end(curves.series, [equity, *others])
+    quality.on_start(history, equity, others, first)
+    if times[-1] < years - SAME_TIME:
+        quality.on_end(history, equity, others, last)
     times = times[: np.searchsorted(times, years - SAME_TIME) + 1]
     days, closes = equity.days[first : first + len(times)], equity.values[first : first + len(times)]
 

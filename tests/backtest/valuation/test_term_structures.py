@@ -58,7 +58,8 @@ def test_the_term_greeks_along_paths_are_those_of_solving_again(name, changes):
     study = load_study(bundled_study(name), changes | {"strategies": [{"name": "a", "type": "delta"}]})
     plan = prepare([study])
     for time, index, variance, rate in [(0.6, 70.0, 0.09, 0.002), (2.3, 110.0, 0.02, 0.05)]:
-        (exact,) = term_greeks(place(study, time, index, variance, rate), [study.lapse], TENORS)
+        short_rate = rate + plan.pricer.fits[0].shift_at(time)
+        (exact,) = term_greeks(place(study, time, index, variance, short_rate), [study.lapse], TENORS)
         point = (np.array([[index]]), np.array([[100.0]]), np.array([variance]), np.array([rate]))
         read = (
             plan.cases[0]
