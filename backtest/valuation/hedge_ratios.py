@@ -1,7 +1,7 @@
 """The holdings that match a liability's delta, vega and rho."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -66,6 +66,6 @@ def _unit(name: str, terms: Terms, fitted: FittedModel, at: Position, parallel: 
     from market_data.instruments.lots import contract  # Numba is slow to import
     from market_data.instruments.pricer import Pricer
 
-    levels = (np.array([level], dtype=np.float64) for level in (index, at.variance, at.rate, 1.0))
-    market = replace(MarketState(at.time, *levels), shift=fitted.shift_at(at.time))
+    level, variance, rate, money = np.array([[index], [at.variance], [at.rate], [1.0]])
+    market = MarketState(at.time, level, variance, rate, money, shift=fitted.shift_at(at.time))
     return contract(name, terms, Pricer((fitted,), observed_curve=parallel), market, at.time + years).exposure

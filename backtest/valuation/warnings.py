@@ -83,8 +83,8 @@ def _on_the_state(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
         )
     if at.time and any(unlock.at < at.time + SAME_TIME for unlock in study.unlocks):
         yield (
-            f"The value is on [lapse], though a run has unlocked that assumption by year {at.time:g}. To value "
-            "on the new one, give it as [lapse]."
+            f"The value is on [lapse], though a run has unlocked that assumption by year {at.time:g}. To "
+            "value on the new one, give it as [lapse]."
         )
     if market.history and not 1 / _FAR < at.index / market.spot < _FAR:
         yield (

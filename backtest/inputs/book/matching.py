@@ -54,7 +54,7 @@ def matched(
     kept = np.concatenate([own.policies[:, None] * _per_policy(own) for own in cohorts])
     charges = np.bincount(
         [of_rows[rows[0]] for rows in members], [_surrender_charges(policies[rows]) for rows in members]
-    )
+    ).astype(np.float64)
     with single_threaded_blas():
         scales = _scales(by_point, wanted, kept, charges, products)
     surrender_value = max(kept[:, 1].sum() - charges.sum(), 1e-9 * kept[:, 0].sum())

@@ -86,11 +86,13 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
 
 def _check_own_rider(table: InputTable, book: Book, rider: type[Contract], rows: Mask) -> None:
     """A row must mean what `[contract]` with the same keys does."""
-    parent = next(known for known in (*RIDERS.values(), Contract) if issubclass(rider, known))
+    built_in: list[type[Contract]] = [*RIDERS.values(), Contract]
+    parent = next(known for known in built_in if issubclass(rider, known))
     if rider.parts is not parent.parts:
         table.flag(rows, "type", "divides its policies into parts. Give each part a row, and remove `parts`")
-    for key, usual in parent.model_fields.items():
-        if key == "type" or usual.is_required() or rider.model_fields[key].default == usual.default:
+    usual = {key: field.default for known in (*built_in, parent) for key, field in known.model_fields.items()}
+    for key, field in rider.model_fields.items():
+        if key == "type" or field.is_required() or field.default == usual.get(key, field.default):
             continue
         if getattr(book, "fund_map" if key == "fund" else key, None):
             continue

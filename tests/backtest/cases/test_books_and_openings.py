@@ -145,7 +145,7 @@ def test_the_mass_lapse_of_a_grouped_book_is_that_of_its_policies():
 
 
 def test_the_fair_withdrawal_rate_of_a_grouped_book_is_that_of_its_policies():
-    policies = made_up(8, type="gmwb", withdrawal_rate=0.25, rider_fee=0.03)
+    policies = made_up(14, type="gmwb", withdrawal_rate=0.25, rider_fee=0.03)
     whole = of_book(policies)
     rate = fair(place(whole), whole.lapse, "withdrawal_rate")
     few = of_book(policies.with_columns(withdrawal_rate=rate), max_cohorts=4)
