@@ -9,7 +9,6 @@ import numpy as np
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
-from backtest.inputs.surrender import surrender_values
 from backtest.valuation.surfaces import slices_of
 from market_data.pricing.curves import Tenors
 from market_data.pricing.exposure import GAMMA
@@ -24,8 +23,8 @@ def opening(plan: Plan, case: int = 0) -> Opening:
     paths, chosen = np.zeros(1, dtype=np.int64), plan.cases[case]
     accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
     block = Block(chosen, accounts, paths, Counter())
-    on_surrender = [
-        surrender_values(cohort.contract, account, base)
+    surrender_values = [
+        account * (1 - cohort.charge_on_surrender(0.0, account, base))
         for cohort, account, base in zip(plan.cohorts, accounts.account, accounts.base, strict=True)
     ]
     static, dynamic = (
@@ -36,7 +35,7 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         "policies": float(block.total()[0]),
         "account": float(block.total(accounts.account)[0]),
         "benefit_base": float(block.total(accounts.base)[0]),
-        "cash_surrender_value": float(block.total(on_surrender)[0]),
+        "cash_surrender_value": float(block.total(surrender_values)[0]),
         "static": static,
         "dynamic": dynamic,
         "gimmel": dynamic["gamma"] - static["gamma"],

@@ -8,9 +8,7 @@ import polars as pl
 
 from backtest.inputs.book.averaging import as_points, exact_cohort
 from backtest.inputs.book.grouping import alike, amounts, group
-from backtest.inputs.book.policies import contract_of
 from backtest.inputs.book.proxy import FIGURES, Proxy
-from backtest.inputs.surrender import surrender_values
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats, Ints
@@ -74,17 +72,15 @@ def matched(
 
 def _per_policy(cohort: Cohort) -> Floats:
     death_base = 0 * cohort.account if cohort.death_base is None else cohort.death_base
-    charge = cohort.account - surrender_values(cohort.contract, cohort.account, cohort.benefit_base)
+    charge = cohort.account * cohort.charge_on_surrender(0.0, cohort.account, cohort.benefit_base)
     return np.column_stack([cohort.benefit_base, cohort.account, death_base, charge])
 
 
 def _surrender_charges(members: pl.DataFrame) -> float:
     """What a cohort's policies would leave to the insurer today, each in its own policy year."""
-    total = 0.0
-    for _, rows in members.group_by((pl.col("years_in_force") + SAME_TIME).floor(), maintain_order=True):
-        account, base, policies = (rows[key].to_numpy() for key in ("account", "benefit_base", "policies"))
-        total += policies @ (account - surrender_values(contract_of(rows.row(0, named=True)), account, base))
-    return total
+    years = members.group_by((pl.col("years_in_force") + SAME_TIME).floor(), maintain_order=True)
+    cohorts = (exact_cohort("", rows, None) for _, rows in years)
+    return sum(float(cohort.policies @ _per_policy(cohort)[:, 3]) for cohort in cohorts)
 
 
 def _by_row(
