@@ -6,8 +6,10 @@ import numpy as np
 
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.plan import Plan
+from backtest.inputs.book.loading import grouped
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
+from backtest.study.stress import Stress
 from market_data.base.arrays import SAME_TIME
 from results.storage.stress_columns import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
 from results.wording import some_of
@@ -58,6 +60,13 @@ def warnings(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan
         often = sorted((cell for cell in cells if shares[cell] > least), key=lambda cell: -shares[cell])
         if often:
             yield f"Up to {shares[often[0]]:.1%} {what} in {_names(often)}."
+    study = cells[0].study
+    if study.book and "solvency" in (study.stress or Stress()).parts and not grouped(study).exact:
+        yield (
+            "Solvency II's lapse shocks apply only to the policies that they hurt. Grouping nets those "
+            "against policies that gain, so these losses are understated. To value the book whole, raise "
+            "book.max_cohorts."
+        )
     apart = [cell for cell in cells if not outcomes[cell].shares_draws(named[cell.reference])]
     if apart:
         yield (

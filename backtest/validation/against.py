@@ -14,7 +14,7 @@ from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, moved_accounts, place
+from backtest.valuation.placement import Placed, moved_accounts, place, short_rate_shift
 from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
@@ -103,10 +103,10 @@ def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[
         "rate": (0, 0.3, f"is not from 0 to 0.3. {as_decimal}"),
         "account": (0, 1e15, "is not an amount of 0 or more"),
     }
-    if "rate" in states and (fitted := cohorts[0].fitted).curves:
+    if "rate" in states and cohorts[0].fitted.curves:
         # The column is the short rate, and the grid's axis is r: that less the curve's shift.
         times = np.clip(np.nan_to_num(states.get("time", np.zeros(len(table)))), 0, term)
-        states["rate"] = states["rate"] - np.array([fitted.shift_at(time) for time in times.tolist()])
+        states["rate"] = states["rate"] - [short_rate_shift(study, term, time) for time in times.tolist()]
         ranges["rate"] = (0, 0.3, f"is not a short rate that the model reaches on this curve. {as_decimal}")
     for name, levels in states.items():
         low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))

@@ -70,7 +70,7 @@ def read_manifest(folder: Folder, form: Format[Shape]) -> Shape:
     if isinstance(version, int) and version > form.version:
         raise ResultsError(
             f"{location} is in {form.name} {version}, and this version of Gimmel reads formats up to "
-            f"{form.version}. Upgrade gimmel-backtest."
+            f"{form.version}. Upgrade Gimmel."
         )
     if keys := ", ".join(key for key, kind in form.needed.items() if not isinstance(manifest.get(key), kind)):
         raise ResultsError(form.lacking.format(location=location, file=form.file, keys=keys, give=give))

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
-from backtest import load_study, value
+from backtest import load_study, stress, value
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import prepare
 from backtest.inputs.book import matching
@@ -359,3 +359,12 @@ def test_any_file_that_moves_the_start_or_the_end_is_warned_of(key, mode):
 )
 def test_holidays_and_unused_days_give_no_warning_but_another_month_does(keys, warned):
     assert ("so the history" in warnings_of(**keys)) == warned
+
+
+def test_solvency_on_a_grouped_book_says_that_it_is_understated():
+    keys = {"stress.standard": ["solvency"], "strategies": [{"name": "d", "type": "delta"}]}
+    keys |= {"simulation": {"paths": 4, "horizon": 0.25}}
+    for most, warned in ((4, False), (1, True)):
+        book = of_book(made_up(4), keys, max_cohorts=most)
+        warnings = stress(book, report=False).manifest["warnings"]
+        assert any("understated" in warning for warning in warnings) == warned
