@@ -185,3 +185,45 @@ def test_the_jump_line_is_the_full_revaluation_less_its_mean_and_the_other_lines
     beyond_gamma = (end - start) ** 3 - (end / 0.7**jumps - start) ** 3
     mean = 0.5 * start**3 * (0.7**3 - 1 + 3 * 0.3)
     assert run.jump[:, 2] == approx((beyond_gamma - mean) / 1e4 / exp(0.025), rel=1e-4)
+
+
+def test_the_mean_of_a_jump_is_over_its_normal_size(ledger, holding):
+    keys = {"market__jumps": {"rate": 2.0, "mean": -0.1, "volatility": 0.2}}
+    keys |= {"instruments": {"mine": {"type": Cubic}}, "strategies": holding({"mine": 1.0})}
+    run = ledger([100, 90, 95], 0.1, per_year=4, **keys, **NO_LIABILITY)
+    mean = 0.5 * 90**3 / 1e4 * (exp(-0.3 + 0.18) - 1 - 3 * (exp(-0.1 + 0.02) - 1))
+    assert run.jump[2] == approx(-mean / exp(0.025), rel=1e-4)
+
+
+def test_on_quoted_volatilities_the_mean_squared_return_is_the_quoted_variance(ledger, holding):
+    keys = {
+        "market__variance": {"initial": 0.04, "kappa": 0.0, "theta": 0.04, "sigma": 0.4, "rho": -0.7},
+        "market__volatility": {"tenors": [1], "vols": [0.3]},
+        "instruments": {"mine": {"type": Quadratic}},
+        "simulation": {"paths": 1, "steps_per_year": 4, "horizon": 0.5},
+    }
+    run = ledger(rate=0.1, strategies=holding({"mine": 1.0}), **keys, **NO_LIABILITY)
+    s, v = run.index[1], run.variance[1]
+    ds, dv = run.index[2] / exp(0.025) - s, run.variance[2] - v
+    assert run.gamma[2] == approx((ds**2 - s * s * 1.5**2 * v / 4) / 100 / exp(0.025), rel=1e-5)
+    cross = 3 * (ds * dv + 0.7 * 0.4 * s * 1.5 * v / 4) + 500 * (dv**2 - 0.16 * v / 4)
+    assert run.cross[2] == approx(cross / exp(0.025), rel=1e-5)
+
+
+def test_an_observed_curves_level_has_the_noise_of_the_models_ten_year_rate(ledger, holding):
+    keys = {"market__scenarios__curve_quoting": "continuous", "market__rate__sigma": 0.1}
+    keys |= {"yields": {"3m": 0.03, "10y": 0.03}, "strategies": holding({"bond": 5.0})}
+    run = ledger([100, 100], 0.03, per_year=4, **keys, **NO_LIABILITY)
+    loading = np.tanh(0.1 * 10 / 2**0.5) * 2**0.5 / 0.1 / 10
+    move = run.rho[1] / (-10 * 5 * exp(-0.3))
+    assert abs(move) < 0.001
+    assert run.cross[1] == approx(100 * 5 * exp(-0.3) * (move**2 - loading**2 * 0.01 * 0.03 / 4) / 2)
+
+
+def test_a_shock_on_a_contract_date_revalues_the_policies_that_are_expected_to_stay(ledger, put):
+    shock = {"at": 1, "curve": {"tenors": [1], "changes": [0.02]}}
+    keys = {"market__shocks": [shock], "simulation": {"paths": 1, "steps_per_year": 1, "horizon": 1}}
+    keys |= {"mortality": NOBODY_DIES | {"a": -log(0.9)}, "lapse": {"base": 0.2}, "contract__term": 2}
+    run = ledger(rate=0.04, **keys, **FINE)
+    rise = put(run.index[1], 100, 1, rate=0.06) - put(run.index[1], 100, 1, rate=0.04)
+    assert run.curve_basis[1] == approx(-0.9 * 0.8 * 0.9 * rise * exp(-0.04), rel=1e-3)

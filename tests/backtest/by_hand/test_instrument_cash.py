@@ -300,3 +300,66 @@ def test_a_put_is_struck_anew_where_it_has_lost_its_vega(ledger, holding, put, g
     assert run.put_expiry[:, 1] == approx([2, 2])
     assert run.put_proceeds[:, 1] == approx([0, 2 * put(140, 90, 1.75)], abs=2 * BASIS_POINT)
     assert run.put_price[:, 1] == approx([put(125, 90, 1.75), put(140, 126, 1.75)], abs=BASIS_POINT)
+
+
+@pytest.mark.parametrize("kind", ["put", "call", "bond", "future", Forward])
+def test_on_observed_curves_the_rate_in_a_greek_is_the_whole_curve(held, put, greeks, kind):
+    price = {
+        "put": lambda s, v, r: put(s, 100, 1.75, v, r),
+        "call": lambda s, v, r: put(s, 100, 1.75, v, r) + s - 100 * exp(-1.75 * r),
+        "bond": lambda s, v, r: exp(-1.75 * r),
+        "future": lambda s, v, r: s - 90 * exp(-1.75 * (r - 0.06)),
+        Forward: lambda s, v, r: s - 100 * exp(-1.75 * r),
+    }[kind]
+    views, keys = [], {"market__rate__kappa": 0.3, "market__rate__theta": 0.05} | FINE
+    keys |= {"yields": {"3m": RATE, "10y": RATE}, "market__scenarios__curve_quoting": "continuous"}
+    held({"type": kind}, views=views, **keys)
+    expected = greeks(price, 90, 0.06, 0.06)
+    # One's own instrument has its cross Greeks from one-sided differences, which leave some rounding.
+    for name, greek in (vars(expected) | {"parallel_rho": expected.rho}).items():
+        assert getattr(views[1].instruments["x"], name) == approx(greek, rel=5e-3, abs=1e-4), name
+
+
+def test_a_variance_swaps_value_and_greeks(held, greeks):
+    def price(s, v, r):
+        realised = np.log(0.9) ** 2 + np.log(s / 90) ** 2
+        return 50 * bond(r, 1.75) * (realised + variance_to_come(v, 1.75) - variance_to_come(0.04, 2))
+
+    views = []
+    held({"type": "variance_swap"}, views=views, **HESTON, **CIR)
+    for name, expected in vars(greeks(price, 90, 0.06, 0.06)).items():
+        assert getattr(views[1].instruments["x"], name) == approx(expected, rel=1e-4, abs=1e-5), name
+
+
+def test_quoted_volatilities_price_variance_and_the_vix_and_give_their_partial_vegas(ledger, holding):
+    instruments = {
+        "swap": {"type": "variance_swap", "tenor": 2.0},
+        "vix": {"type": "vix_future", "tenor": 1.5},
+    }
+    instruments["option"] = {"type": "vix_option", "tenor": 1.5, "moneyness": 0.3}
+    keys = {"market__volatility": {"tenors": [1, 2], "vols": [0.2, 0.25]}, "instruments": instruments}
+    keys |= {"market__variance__theta": 0.05, "simulation": {"paths": 1, "horizon": 0.1}}
+    views, strategies = [], lambda views: holding(dict.fromkeys(instruments, 0), views=views)
+    run = ledger(rate=0.04, strategies=strategies(views), **HESTON | keys)
+    seen, forward = views[0].instruments, 2 * 0.25**2 - 0.2**2
+    assert run.swap_strike[0] == approx(0.25**2)
+    assert seen["swap"].partial_vega[:, 0] == approx([0, 100 * exp(-0.08) * 2 * 0.25], abs=1e-6)
+    scale = forward / (variance_to_come(0.04, 2) - variance_to_come(0.04, 1))
+    to_one = 0.04 / variance_to_come(0.04, 1)
+    vega = 50 * exp(-0.08) * (to_one * (1 - exp(-2)) + scale * (exp(-2) - exp(-4))) / 2
+    assert seen["swap"].vega == approx(vega)
+    future = sqrt(scale) * mean_of(abs, 0.04, 1.5)
+    slopes = future / (2 * forward) * np.array([-2 * 0.2, 4 * 0.25])
+    assert run.vix_strike[0] == approx(future, 1e-4)
+    assert seen["vix"].partial_vega[:, 0] == approx(slopes, 1e-3)
+    assert run.option_price[0] == approx(exp(-0.06) * 0.7 * future, 1e-3)
+    assert seen["option"].partial_vega[:, 0] == approx(exp(-0.06) * slopes, 1e-3)
+
+
+def test_a_contract_lasts_until_it_is_rolled_and_a_kept_one_settles_on_the_nearest_date(held):
+    run = held({"type": "bond", "tenor": 0.6, "hold": "expiry", "rolls_per_year": 2}, [1, 0, 3, 0])
+    assert run.x_lot1_expiry[:4] == approx([0.5, 0.5, 1.1, 1.1])
+    assert run.x_proceeds == approx([0, 0, 1, 0, 3 * exp(-0.008)])
+    # Three rolls a year fall on the first, second and fourth of these dates.
+    run = held({"type": "bond", "tenor": 0.4, "rolls_per_year": 3})
+    assert run.x_expiry == approx([0.4, 0.75, 0.75, 1.15, 1.15])

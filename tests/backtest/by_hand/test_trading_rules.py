@@ -242,3 +242,115 @@ def test_the_optimiser_trains_on_scenarios_that_it_is_not_judged_on(study_on):
     assert found.values["params.units"] == approx(-1, abs=0.01)
     assert found.fresh["optimised"]["std"] == approx(above.std(ddof=1), 0.01)
     assert found.fresh["one"]["std"] == approx(0.3 * above.std(ddof=1), 0.01)
+
+
+class Root(Derivative):
+    """With every Greek, and priced without a grid."""
+
+    def __init__(self, power):
+        self.power = power
+
+    def price(self, market, strike):
+        return (market.index / 100) ** -self.power * (market.variance / 0.04) ** (self.power / 3) * 10
+
+
+@pytest.fixture(scope="module")
+def seen(study_on, simulated, holding):
+    """A strategy's holdings after a quarter of a Heston market, and the Greeks that it was shown."""
+
+    def run(kind, params, **entry):
+        views, names = [], ("put", "second_put", "third", "index", "bond")
+        strategies = [{"name": "two", "type": kind, "params": params, **entry}]
+        keys = {"market__variance": {"initial": 0.04, "kappa": 2.0, "theta": 0.09, "sigma": 0.4, "rho": -0.7}}
+        keys["instruments"] = {
+            name: {"type": Root, "params": {"power": n}} for n, name in enumerate(names[:3], 1)
+        }
+        keys["strategies"] = strategies + holding(dict.fromkeys(names, 0), views=views)
+        keys["hedge__option_limit"] = 1000.0
+        found = simulated(study_on([100, 90, 90], 0.03, [0.04, 0.05, 0.05], 4, **keys), ledger=1)["two"]
+        return {name: found[f"{name}_held"][0, 1] for name in names}, views[1]
+
+    return run
+
+
+def test_minimum_variance_is_the_regression_on_the_next_steps_moves(seen):
+    held, view = seen("minimum_variance", {"options": ["put", "second_put"], "ridge": 1e-14})
+    normal, weights = np.polynomial.hermite_e.hermegauss(4)
+    z1, z2 = (z.ravel() for z in np.meshgrid(normal, normal))
+    spread = ((0.09 - 0.04 * exp(-0.25)) / 4) ** 0.5
+    ds, dv = 90 * spread * z1, 0.4 * spread * (-0.7 * z1 + 0.51**0.5 * z2)
+    gains = [
+        each.vega * dv + each.gamma * ds**2 / 2 + each.vanna * ds * dv + each.vomma * dv**2 / 2
+        for each in (view.instruments["put"], view.instruments["second_put"], view.liability)
+    ]
+    covariance = np.cov(gains, aweights=np.outer(weights, weights).ravel())
+    assert [held["put"], held["second_put"]] == approx(np.linalg.solve(covariance[:2, :2], covariance[:2, 2]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "params"),
+    [
+        ("gimmel_neutral", {"second": "second_put"}),
+        ("match", {"vega": ["put", "third"], "gamma": "second_put"}),
+    ],
+)
+def test_the_ridge_shrinks_a_fit_of_vega_and_a_twentieth_of_dollar_gamma(seen, kind, params):
+    held, view = seen(kind, params | {"ridge": 0.1})
+    names = ["put", "second_put", "third"][: 2 + (kind == "match")]
+    *columns, owed = (
+        np.r_[each.vega, each.gamma * 90**2 / 20]
+        for each in (*map(view.instruments.get, names), view.liability)
+    )
+    products = np.inner(columns, columns)
+    sizes = products.diagonal() if kind == "match" else np.full(2, products.trace() / 2)
+    units = np.linalg.solve(products + 0.1 * np.diag(sizes), np.inner(columns, owed))
+    assert [held[name] for name in names] == approx(units)
+
+
+@pytest.mark.parametrize(("kind", "share"), [("delta", 1), ("delta_rho", 1), ("match", 0.6)])
+def test_the_index_also_hedges_the_open_vega_that_moves_with_it(seen, kind, share):
+    params = {"delta": "index", "vega": "put", "vega_ratio": 0.4} if kind == "match" else {}
+    held, view = seen(kind, params | {"correlation": 0.5})
+    delta = view.liability.delta - held["put"] * view.instruments["put"].delta
+    assert held["index"] == approx(delta[0] + 0.5 * -0.7 * 0.4 * share * view.liability.vega[0] / 90)
+
+
+def test_a_correction_is_amounts_times_states_in_units_with_the_risk_of_that_much_index(
+    study_on, simulated, put, greeks
+):
+    amounts = {"delta": 0.3, "gamma": -0.2, "pnl": 0.7, "account": 0.11, "vega": 0.13, "rho": -0.17}
+    states = {"": 1.0, "*in_the_money": 2.0, "*time": -3.0, "*at_the_money": 0.5, "*volatility": 1.5}
+    states["*out_of_the_money"] = -0.8
+    weights = {amount + state: a * b for amount, a in amounts.items() for state, b in states.items()}
+    entry = {
+        "name": "one",
+        "type": "flexible",
+        "params": {"instruments": ["put"]},
+        "corrections": {"put": weights},
+    }
+    ends, variances = np.array([60, 92, 109, 150]), np.array([0.05, 0.2, 0.09, 0.05])
+    paths, keys = [[100, end, end] for end in ends], {"hedge__put": {"tenor": 3, "restrike_below": 0}}
+    keys |= {
+        "strategies": [entry],
+        "hedge__option_limit": 1000.0,
+        "valuation": FINE["valuation"] | {"variance_nodes": 24},
+    }
+    run = simulated(study_on(paths, 0.03, [[0.04, v, v] for v in variances], 4, **keys), ledger=4)["one"]
+    for path, (s, v) in enumerate(zip(ends, variances, strict=True)):
+        owed = greeks(lambda s, v, r: put(s, 100, 2.75, v, r), s, v, 0.03)
+        unit = greeks(lambda x, v, r, s=s: put(x, s, 3, v, r), s, v, 0.03)
+        bound = (s + abs(owed.delta) * s) / 4
+        pnl = np.clip(run["pnl"][path, 1] * exp(0.0075), -bound, bound)
+        money = [owed.delta * s, owed.gamma * s**2, pnl, s, owed.vega / 5, owed.rho / 10]
+        low, high = np.interp(s, [65, 100], [1, 0]), np.interp(s, [100, 135], [0, 1])
+        levels = [
+            1,
+            low,
+            1 - exp(-0.05),
+            np.interp(s, [85, 100, 115], [0, 1, 0]),
+            min(5 * v**0.5 - 1, 1),
+            high,
+        ]
+        risk = np.linalg.norm([unit.delta * s, unit.vega / 5, unit.rho / 10])
+        expected = np.dot(money, list(amounts.values())) * np.dot(levels, list(states.values())) / risk
+        assert run["put_held"][path, 1] == approx(expected, 2e-3)

@@ -1,0 +1,74 @@
+"""What a stored run says beside its P&L: the opening figures, the map of Gimmel, and its own errors."""
+
+from math import exp
+
+import numpy as np
+from pytest import approx
+
+import backtest
+
+FINE = {"valuation": {"moneyness_step": 0.02, "variance_nodes": 12, "rate_nodes": 6}}
+
+
+def stored(study):
+    return backtest.run(study, report=False, workers=1)
+
+
+def test_the_opening_figures_and_the_map_of_gimmel(study_on, put, greeks):
+    normal, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def dynamic(account, v, r, years=1):
+        later = account * np.exp((r - 0.32 * v) * years + (0.64 * v * years) ** 0.5 * normal)
+        staying = 1 - 0.02 - 0.4 / (1 + (later / 120) ** -4)
+        return 3 * exp(-r * years) * weights @ (staying * put(later, 120, 1, 0.64 * v, r)) / weights.sum()
+
+    def static(account, v, r, years=1):
+        return 3 * 0.8 * put(account, 120, 1 + years, 0.64 * v, r)
+
+    contract = {"type": "gmab", "account": 110.0, "benefit_base": 120.0, "term": 2, "policies": 3}
+    lapse = {"model": "logistic", "base": 0.2, "floor": 0.02, "cap": 0.42, "slope": 4.0}
+    keys = {"contract": contract | {"fund": {"beta": 0.8}}, "lapse": lapse, "market__spot": 50.0}
+    run = stored(study_on([100, 100, 100], 0.03, per_year=2, **keys, **FINE))
+    opening, lever = run.manifest["opening"], 0.8 * 110 / 50
+    assert [opening[key] for key in ("policies", "account", "benefit_base")] == approx([3, 330, 360])
+    for basis, price in (("static", static), ("dynamic", dynamic)):
+        known = greeks(price, 110, 0.04, 0.03)
+        expected = {"delta": known.delta * lever, "gamma": known.gamma * lever**2}
+        expected |= {"value": known.value, "vega": known.vega, "rho": known.rho}
+        assert opening[basis] == approx(expected, 1e-3)
+    assert opening["gimmel"] == approx(opening["dynamic"]["gamma"] - opening["static"]["gamma"])
+
+    def gimmel(time, moneyness):
+        def added(account, v, r):
+            return dynamic(account, v, r, 1 - time) - static(account, v, r, 1 - time)
+
+        return greeks(added, 120 * moneyness, 0.04, 0.03).gamma * (0.8 * 120 / 50) ** 2
+
+    found = run.table("gimmel_map")
+    assert found["time"].unique().sort().to_list() == approx([0, 0.5])
+    assert [found["moneyness"].min(), found["moneyness"].max()] == approx([0.5, 2])
+    rows = found.gather_every(7)
+    expected = [gimmel(*row) for row in rows.select("time", "moneyness").rows()]
+    assert rows["gimmel"].to_list() == approx(expected, abs=0.005 * max(map(abs, expected)))
+
+
+def test_values_on_observed_curves_are_checked_per_100_of_base(study_on, put):
+    index, rates = np.array([100, 90, 105, 80, 95]), np.array([0.03, 0.05, 0.02, 0.04, 0.04])
+    keys = {"contract__benefit_base": 120.0, "contract__policies": 3, "market__rate__kappa": 0.3}
+    keys |= {"yields": {"3m": rates, "10y": rates}, "market__scenarios__curve_quoting": "continuous"}
+    check = stored(study_on(index, rates, per_year=4, **keys, **FINE)).table("valuation_check")
+    assert check["time"].to_list() == approx([0, 0.25, 0.5, 0.75])
+    exact = put(index[:4], 120, 3 - np.arange(4) / 4, rate=rates[:4]) / 1.2
+    assert check["afresh"].to_numpy() == approx(exact, abs=1e-3)
+    assert check["error"].to_numpy() == approx((check["booked"] - check["afresh"]).to_numpy())
+    assert check.select("error", "delta_error", "rho_error").to_numpy() == approx(0, abs=0.01)
+
+
+def test_months_hold_the_results_since_the_month_before_and_the_opening_costs(study_on, holding):
+    index = 100.0 + np.arange(6) ** 2
+    keys = {"strategies": holding({"index": 2.0}), "hedge__costs": {"index": 0.01}}
+    months = stored(study_on(index, per_year=24, **keys)).monthly()
+    assert months["month"].to_list() == [0, 1, 2, 3]
+    assert months["time"].to_list() == approx([0, 1 / 12, 2 / 12, 5 / 24])
+    assert months["hedge_pnl"].to_list() == approx([0, 8, 24, 18])
+    assert months["costs"].to_list() == approx([0, -2, 0, -2.5])
