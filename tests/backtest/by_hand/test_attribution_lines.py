@@ -161,6 +161,7 @@ def test_a_shock_to_volatilities_is_volatility_basis(ledger, put):
 def test_on_observed_curves_rho_takes_the_ten_year_move_and_curve_basis_the_shape(ledger, holding):
     yields = {"3m": [0.03, 0.03], "2y": [0.03, 0.035], "10y": [0.03, 0.05]}
     keys = {"market__scenarios__curve_quoting": "continuous", "hedge__bond": {"tenor": 2.25}}
+    keys |= {"market__rate__kappa": 0.5, "market__rate__theta": 0.08}
     run = ledger([100, 100], 0.03, 0.04, 4, yields, strategies=holding({"bond": 5.0}), **keys, **NO_LIABILITY)
     worth = 5 * exp(-0.03 * 2.25)
     assert run.rho[1] == approx(-2.25 * worth * 0.02)

@@ -216,3 +216,24 @@ def test_the_liability_is_the_benefits_less_the_income_to_come(ledger, put):
     run = ledger([100, 100], 0.03, mortality=A_TENTH_DIE, lapse={"base": 0.2}, **keys)
     benefits = 0.1 * put(98, 100, 1, rate=0.03) + 0.72 * put(98 * 0.98, 100, 2, rate=0.03)
     assert run.liability[0] == approx(benefits - 2 - 0.18 * 0.05 * 98 - 0.72 * 0.02 * 98, abs=1e-3)
+
+
+def test_the_last_of_hundreds_of_dates_pays_the_guarantee(ledger):
+    keys = {"contract__term": 6, "contract__events_per_year": 52, "contract__years_in_force": 6 - 2 / 52}
+    assert ledger([100, 90, 80], per_year=52, **keys).benefits == approx([0, 0, 20])
+
+
+@pytest.mark.parametrize(
+    ("heading", "rate", "per"), [("qx", 0.1, 1), ("qx", 10, 100), ("qx", 100, 1000), ("q (000s)", 100, 1000)]
+)
+def test_a_tables_rates_are_out_of_per_and_improve_from_their_base_year(ledger, tmp_path, heading, rate, per):
+    (tmp_path / "q.csv").write_text(f"age,{heading}\n60,{rate}\n61,{2 * rate}\n")
+    (tmp_path / "scale.csv").write_text("age,improvement\n60,0.1\n61,0.2\n")
+    mortality = {"model": "table", "file": str(tmp_path / "q.csv"), "column": heading, "per": per}
+    mortality["improvement"] = {
+        "file": str(tmp_path / "scale.csv"),
+        "base_year": 2020,
+        "valuation_year": 2022,
+    }
+    run = ledger(FLAT[:3], mortality=mortality | {"multiplier": 1.5, "beyond": "last_rate"})
+    assert run.in_force[1:] == approx(np.cumprod([1 - 0.15 * 0.9**2, 1 - 0.3 * 0.8**3]))

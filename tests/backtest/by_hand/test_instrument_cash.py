@@ -315,7 +315,6 @@ def test_on_observed_curves_the_rate_in_a_greek_is_the_whole_curve(held, put, gr
     keys |= {"yields": {"3m": RATE, "10y": RATE}, "market__scenarios__curve_quoting": "continuous"}
     held({"type": kind}, views=views, **keys)
     expected = greeks(price, 90, 0.06, 0.06)
-    # One's own instrument has its cross Greeks from one-sided differences, which leave some rounding.
     for name, greek in (vars(expected) | {"parallel_rho": expected.rho}).items():
         assert getattr(views[1].instruments["x"], name) == approx(greek, rel=5e-3, abs=1e-4), name
 
@@ -334,13 +333,13 @@ def test_a_variance_swaps_value_and_greeks(held, greeks):
 def test_quoted_volatilities_price_variance_and_the_vix_and_give_their_partial_vegas(ledger, holding):
     instruments = {
         "swap": {"type": "variance_swap", "tenor": 2.0},
-        "vix": {"type": "vix_future", "tenor": 1.5},
+        "vix": {"type": "vix_future", "tenor": 1.0},
     }
-    instruments["option"] = {"type": "vix_option", "tenor": 1.5, "moneyness": 0.3}
+    instruments["option"] = {"type": "vix_option", "tenor": 1.0, "moneyness": 0.3}
     keys = {"market__volatility": {"tenors": [1, 2], "vols": [0.2, 0.25]}, "instruments": instruments}
     keys |= {"market__variance__theta": 0.05, "simulation": {"paths": 1, "horizon": 0.1}}
-    views, strategies = [], lambda views: holding(dict.fromkeys(instruments, 0), views=views)
-    run = ledger(rate=0.04, strategies=strategies(views), **HESTON | keys)
+    views = []
+    run = ledger(rate=0.04, strategies=holding(dict.fromkeys(instruments, 0), views=views), **HESTON | keys)
     seen, forward = views[0].instruments, 2 * 0.25**2 - 0.2**2
     assert run.swap_strike[0] == approx(0.25**2)
     assert seen["swap"].partial_vega[:, 0] == approx([0, 100 * exp(-0.08) * 2 * 0.25], abs=1e-6)
@@ -348,12 +347,12 @@ def test_quoted_volatilities_price_variance_and_the_vix_and_give_their_partial_v
     to_one = 0.04 / variance_to_come(0.04, 1)
     vega = 50 * exp(-0.08) * (to_one * (1 - exp(-2)) + scale * (exp(-2) - exp(-4))) / 2
     assert seen["swap"].vega == approx(vega)
-    future = sqrt(scale) * mean_of(abs, 0.04, 1.5)
+    future = sqrt(scale) * mean_of(abs, 0.04, 1.0)
     slopes = future / (2 * forward) * np.array([-2 * 0.2, 4 * 0.25])
     assert run.vix_strike[0] == approx(future, 1e-4)
     assert seen["vix"].partial_vega[:, 0] == approx(slopes, 1e-3)
-    assert run.option_price[0] == approx(exp(-0.06) * 0.7 * future, 1e-3)
-    assert seen["option"].partial_vega[:, 0] == approx(exp(-0.06) * slopes, 1e-3)
+    assert run.option_price[0] == approx(exp(-0.04) * 0.7 * future, 1e-3)
+    assert seen["option"].partial_vega[:, 0] == approx(exp(-0.04) * slopes, 1e-3)
 
 
 def test_a_contract_lasts_until_it_is_rolled_and_a_kept_one_settles_on_the_nearest_date(held):
@@ -363,3 +362,30 @@ def test_a_contract_lasts_until_it_is_rolled_and_a_kept_one_settles_on_the_neare
     # Three rolls a year fall on the first, second and fourth of these dates.
     run = held({"type": "bond", "tenor": 0.4, "rolls_per_year": 3})
     assert run.x_expiry == approx([0.4, 0.75, 0.75, 1.15, 1.15])
+
+
+def test_the_usual_tenor_and_rolls_of_each_type(ledger, holding):
+    usual = {"future": (0.25, 4), "total_return_swap": (1, 4), "bond": (10, 1), "swap": (10, 1)}
+    usual |= {"bond_future": (0.25, 4), "call": (1, 4), "variance_swap": (0.25, 12), "vix_future": (0.25, 12)}
+    keys = {
+        "instruments": {kind: {"type": kind} for kind in usual},
+        "strategies": holding(dict.fromkeys(usual, 1)),
+    }
+    run = ledger([100] * 14, per_year=12, **keys, **HESTON)
+    for kind, (tenor, rolls) in usual.items():
+        assert getattr(run, f"{kind}_expiry")[:13] == approx(np.arange(13) * rolls // 12 / rolls + tenor), (
+            kind
+        )
+    assert run.call_strike == approx(100)
+    assert run.bond_future_strike[0] == approx(1 + 10 * 0.06)
+    assert np.array([run.costs, run.initial_margin]) == approx(0)
+
+
+def test_puts_are_priced_on_the_shocked_curve_from_the_date_of_the_shock(ledger, holding, put):
+    shock = {"at": 0.5, "curve": {"tenors": [1], "changes": [0.02]}}
+    keys = {"market__shocks": [shock], "simulation": {"paths": 1, "steps_per_year": 4, "horizon": 1}}
+    run = ledger(
+        rate=0.04, strategies=holding({"put": 1.0}), hedge__put={"restrike_below": 0}, **keys, **FINE
+    )
+    rates = np.array([0.04, 0.04, 0.06, 0.06])
+    assert run.put_price[:4] == approx(put(run.index[:4], run.index[:4], 1, rate=rates), abs=BASIS_POINT)

@@ -200,9 +200,9 @@ def test_true_lapses_change_after_a_date_and_a_mass_lapse_takes_its_share_of_the
     assert rates(run) == approx([0.2, 0.2 + 0.8 * 0.4, 0.1, 0.1, 0])
 
 
-@pytest.mark.parametrize(("at", "expected"), [(0, [0.4, 0, 0]), (1, [0.4, 0, 0]), (3, [0, 0, 0])])
+@pytest.mark.parametrize(("at", "expected"), [(0, [0.7, 0, 0]), (1, [0.7, 0, 0]), (3, [0, 0, 0])])
 def test_a_mass_lapse_comes_once_and_not_on_the_last_date(ledger, at, expected):
-    assert rates(ledger([100] * 4, experience={"mass_lapse": {"share": 0.4, "at": at}})) == approx(expected)
+    assert rates(ledger([100] * 4, experience={"mass_lapse": {"share": 0.7, "at": at}})) == approx(expected)
 
 
 def test_a_mass_lapse_spares_empty_accounts(ledger):

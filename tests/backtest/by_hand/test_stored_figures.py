@@ -72,3 +72,25 @@ def test_months_hold_the_results_since_the_month_before_and_the_opening_costs(st
     assert months["time"].to_list() == approx([0, 1 / 12, 2 / 12, 5 / 24])
     assert months["hedge_pnl"].to_list() == approx([0, 8, 24, 18])
     assert months["costs"].to_list() == approx([0, -2, 0, -2.5])
+
+
+def test_the_date_whose_curve_is_most_bent_is_among_those_checked(study_on):
+    short, long = np.full((2, 25), 0.03)
+    short[[9, 23]], long[[7, 23]] = [0.045, 0.02], [0.045, 0.04]
+    yields = {"3m": 0.03, "3y": short, "12y": 0.03, "25y": long}
+    keys = {"yields": yields, "market__scenarios__curve_quoting": "continuous"}
+    check = stored(study_on([100] * 25, 0.03, per_year=12, **keys)).table("valuation_check")
+    assert {7, 9, 23} & set((12 * check["time"]).round()) == {23}
+
+
+def test_the_opening_greeks_by_tenor(study_on, put, greeks):
+    keys = {"market__curve": {"tenors": [1, 5], "zero_rates": [0.02, 0.06]}, "contract__term": 2}
+    keys |= {"market__volatility": {"tenors": [1, 2], "vols": [0.25, 0.22]}}
+    run = stored(study_on(rate=0.02, simulation={"paths": 1, "horizon": 0.1}, **keys, **FINE))
+    found = run.manifest["opening"]["term_structures"]
+    owed = greeks(lambda s, v, r: put(s, 100, 2, v, r), 100, 0.22**2, 0.03)
+    rhos, vegas = [0.75 * owed.rho, 0.25 * owed.rho], [0, 0.44 * owed.vega]
+    assert found["parallel_rho"] == approx(owed.rho, 1e-3)
+    assert [*found["key_rate_rho"], *found["partial_vega"]] == approx(rhos + vegas, abs=0.05)
+    names = ("key_rate_rho_1y", "key_rate_rho_5y", "partial_vega_1y", "partial_vega_2y")
+    assert [run.ledger()[f"liability_{name}"][0] for name in names] == approx(rhos + vegas, abs=0.05)

@@ -354,3 +354,21 @@ def test_a_correction_is_amounts_times_states_in_units_with_the_risk_of_that_muc
         risk = np.linalg.norm([unit.delta * s, unit.vega / 5, unit.rho / 10])
         expected = np.dot(money, list(amounts.values())) * np.dot(levels, list(states.values())) / risk
         assert run["put_held"][path, 1] == approx(expected, 2e-3)
+
+
+def test_a_black_scholes_hedger_sizes_its_puts_at_its_own_volatility(opening, put, greeks):
+    owed = greeks(lambda s, v, r: 3 * put(s, 110, 3, v, r), 100, 0.09, 0.03)
+    unit = greeks(lambda s, v, r: put(s, 100, 1, v, r), 100, 0.09, 0.03)
+    held = opening("augmented", entry={"model": "black_scholes", "volatility": 0.3})
+    assert held["put"] == approx(owed.vega / unit.vega, 2e-3)
+
+
+@pytest.mark.parametrize(("ratio", "puts"), [(0.5, 0.825), (2.0, 1.65)])
+def test_no_hedge_ratio_takes_options_past_their_limit(opening, ratio, puts):
+    assert opening("augmented", entry={"hedge_ratio": ratio}, hedge__option_limit=0.5)["put"] == approx(puts)
+
+
+def test_daily_trading_takes_every_date_of_a_market_that_has_about_as_many(ledger, holding):
+    keys = {"simulation": {"paths": 1, "steps_per_year": 258, "horizon": 60 / 258}}
+    strategies = holding({"index": np.arange(60)}, 258, rebalances_per_year=252)
+    assert ledger(strategies=strategies, **keys).index_held[:60] == approx(np.arange(60))
