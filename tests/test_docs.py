@@ -1,6 +1,7 @@
-"""Every command and snippet in the manual runs, page by page in an empty folder."""
+"""The manual's examples run, each page in an empty folder, and give the README's and the guide's figures."""
 
 import ast
+import io
 import json
 import os
 import re
@@ -8,22 +9,25 @@ import runpy
 import shlex
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from pytest import approx
 
+import backtest
+import results
 from backtest.cli import main
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+README, GUIDE = ROOT / "README.md", DOCS / "index.md"
+PAGES = [README, *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COARSE = "--set valuation.moneyness_step=0.08 --set valuation.variance_nodes=6 --set valuation.rate_nodes=4"
-QUICKER = {
-    r"gimmel (demo|(run|stress) \S+\.toml)": f"--no-report {COARSE}",
-    r"gimmel (demo|(run|stress) case\.toml)": "--set simulation.paths=100 --set simulation.horizon=2",
-}
-"""Options that are added to matching commands. Reports and fine grids have their own tests."""
+RUNS = re.compile(r"gimmel (demo|(run|stress) \S+\.toml)")
+"""These commands are run without their reports, which have their own tests."""
 
 
 def shell(line):
@@ -37,25 +41,137 @@ def shell(line):
         subprocess.run(["bash", "-ec", line], check=True, env=os.environ | {"PATH": path})
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if re.search("```(sh|python)", p.read_text("utf-8"))], ids=lambda p: p.name
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
+def follow(page, folder, options=""):
+    """Runs a page's examples in this folder. Gives the names that they define, and what they print."""
     names = {"__name__": "example"}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if named := re.match(r"# file: (\S+)\n", code):
-            Path(named[1]).write_text(code[named.end() :])
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif language == "sh":
-            for line in code.replace("\\\n", " ").splitlines():
-                # Installing and testing are what brought us here.
-                command = re.sub(r".*pip install \S.*?(&& |$)", "", line).strip()
-                if command not in ("", "pytest"):
-                    options = [more for start, more in QUICKER.items() if re.match(start, command)]
-                    shell(" ".join([command, *options]))
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.chdir(folder)
+        patch.syspath_prepend(folder)
+        for language, code in BLOCK.findall(page.read_text("utf-8")):
+            if named := re.match(r"# file: (\S+)\n", code):
+                Path(named[1]).write_text(code[named.end() :])
+            elif language == "python":
+                exec(compile(code, page.name, "exec"), names)
+            elif language == "sh":
+                for line in code.replace("\\\n", " ").splitlines():
+                    # Installing and testing are what brought us here.
+                    command = re.sub(r".*pip install \S.*?(&& |$)", "", line).strip()
+                    if command not in ("", "pytest"):
+                        shell(f"{command} --no-report {options}" if RUNS.match(command) else command)
+    return names, printed.getvalue()
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in PAGES
+        if page not in (README, GUIDE) and re.search("```(sh|python)", page.read_text("utf-8"))
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, tmp_path):
+    follow(page, tmp_path, COARSE)
+
+
+def as_printed(text):
+    """Equal to every number that rounds to this one, such as "-$0.480m" or "93.6%"."""
+    sign, digits, decimals, unit = re.fullmatch(r"([-+]?)\$?([\d,]+(?:\.(\d+))?)(%|m|bn|)", text).groups("")
+    size = {"%": 0.01, "": 1, "m": 1e6, "bn": 1e9}[unit]
+    return approx(float(sign + digits.replace(",", "")) * size, abs=size / 10 ** len(decimals) / 2)
+
+
+def table(page, corner):
+    """The table with this first heading, as {row: {heading: figure}}."""
+    text = re.search(rf"^\| {corner} \|.*?\n\n", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)[0]
+    headings, _, *rows = (
+        [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in text.strip().splitlines()
+    )
+    return {
+        name: {heading: as_printed(cell) for heading, cell in zip(headings[1:], cells, strict=True) if cell}
+        for name, *cells in rows
+    }
+
+
+def figures(page, sentence):
+    """The figures that stand at each {} in these words of the page."""
+    pattern = re.escape(sentence).replace(r"\{\}", r"(\S*[\dmn%])")
+    found = re.search(pattern, " ".join(page.read_text("utf-8").split()))
+    assert found, f"{page.name} no longer says: {sentence}"
+    return [as_printed(text) for text in found.groups()]
+
+
+def test_the_readmes_figures_are_the_demos(tmp_path):
+    follow(README, tmp_path)
+    run = results.load(tmp_path / "gimmel-demo")
+    keys = {"Mean P&L": "mean", "Std dev": "std", "CTE95": "cte95"}
+    keys |= {"Variance reduction": "variance_reduction", "Costs": "costs"}
+    found = {
+        name: {heading: entry[key] for heading, key in keys.items()}
+        for name, entry in run.summary["strategies"].items()
+    }
+    assert found == {name.split()[0]: row for name, row in table(README, "Strategy").items()}
+    size = [run.manifest["opening"]["benefit_base"], run.summary["paths"]]
+    assert size == figures(README, "guarantee of {} weekly on {} paths")
+
+
+@pytest.fixture(scope="module")
+def guide(tmp_path_factory):
+    """The guide, followed at its own settings."""
+    folder = tmp_path_factory.mktemp("guide")
+    names, printed = follow(GUIDE, folder)
+    return SimpleNamespace(folder=folder, names=names, printed=printed)
+
+
+def test_the_guides_values(guide):
+    printed = {}
+    for name, cells in table(GUIDE, "Figure").items():
+        row = re.search(rf"^\W*{name} +((?:-?\$\S+ +)+)", guide.printed, re.MULTILINE)[1]
+        printed[name] = [float(re.sub("[$m]", "", amount)) * 1e6 for amount in row.split()]
+        assert printed[name] == list(cells.values()), name
+    assert "takes more than half of that asset" in " ".join(GUIDE.read_text("utf-8").split())
+    assert 0 < printed["Value"][2] / printed["Value"][1] < 0.5
+
+
+def test_the_guides_comparison(guide):
+    run = results.load(guide.folder / "simulated")
+    programme, full = (run.summary["strategies"][name] for name in ("programme", "full"))
+    assert [run.manifest["opening"]["account"]] == figures(GUIDE, "on {} of accounts")
+    words = r"leaves a (\w+) of the programme's standard deviation, at more than (twice|\w+ times) the cost"
+    share, multiple = re.search(words, " ".join(GUIDE.read_text("utf-8").split())).groups()
+    assert round(programme["std"] / full["std"]) == {"third": 3, "quarter": 4, "fifth": 5, "sixth": 6}[share]
+    assert full["costs"] // programme["costs"] == {"twice": 2, "three times": 3, "four times": 4}[multiple]
+
+
+def losses(run):
+    hedged = run.summary["strategies"]
+    return [-entry["mean"] for entry in (run.summary["liability"], hedged["programme"], hedged["full"])]
+
+
+def test_the_guides_replay(guide):
+    run = backtest.run(guide.folder / "case.toml", overrides=guide.names["keys"], report=False)
+    assert losses(run) == figures(GUIDE, "insurer loses {}, the programme {} and the full hedge {}.")
+
+
+def test_the_guides_replay_on_published_files(guide, shared):
+    history = ast.literal_eval(
+        re.search(r"```text\nhistory = (\{.*?\})", GUIDE.read_text("utf-8"), re.DOTALL)[1]
+    )
+    files = {"equity": "SP500TR", "vix": "VIX_History", "curve": "yield-curve-rates-1990-2024"}
+    history |= {key: str(shared(f"data/{name}.csv")) for key, name in files.items()}
+    keys = guide.names["keys"] | {"market.history": history}
+    run = backtest.run(guide.folder / "case.toml", overrides=keys, report=False)
+    assert losses(run) == figures(GUIDE, "On those files the losses are {}, {} and {},")
+
+
+def test_the_guides_stresses(guide):
+    test, expected = results.load_stress(guide.folder / "stressed"), table(GUIDE, "Change in CTE95")
+    found = {
+        cell: {name: test.figures(cell.lower(), name, "cte95")["change"] for name in test.strategies}
+        for cell in expected
+    }
+    assert found == expected
+    assert len(expected) == len(test.cells("scenario"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
