@@ -10,6 +10,7 @@ from backtest.liability.lapse import Lapse
 from backtest.study.loading import load_study
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
+from market_data.base.settings import Settings
 from results.storage.stress_columns import UNSTRESSED
 
 MOST_LEVEL = 10
@@ -43,7 +44,11 @@ class Cell:
 
     @property
     def keys_json(self) -> str:
-        return json.dumps(self.keys, default=label, ensure_ascii=False)
+        return json.dumps(self.keys, default=_plain, ensure_ascii=False)
+
+
+def _plain(value: Any) -> Any:
+    return value.model_dump(mode="json") if isinstance(value, Settings) else label(value)
 
 
 def in_cell(name: str, error: InputError) -> InputError:

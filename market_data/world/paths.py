@@ -56,7 +56,7 @@ class MarketState:
     regime: int = 0
     """How many shocks to the curve or to volatilities have come."""
     jump: Floats | None = None
-    """The factor by which jumps moved the index since the date before."""
+    """The factor by which jumps and shocks moved the index since the date before."""
     fund: Floats | None = None
     """The policyholders' fund, from 1, where its prices are observed."""
 

@@ -108,7 +108,11 @@ def _shocked(state: MarketState, shock: MarketShock) -> MarketState:
     variance = np.maximum(state.variance + shock.variance, 0.0)
     rate = np.maximum(state.rate + shock.rate, 0.0)
     regime = state.regime + len(term_shocks([shock]))
-    return replace(state, index=state.index * (1 + shock.equity), variance=variance, rate=rate, regime=regime)
+    if shock.equity:
+        # As a jump it is revalued in full: a crash is far too large for the Greeks to explain.
+        jump = (1 + shock.equity) * (np.ones_like(state.index) if state.jump is None else state.jump)
+        state = replace(state, index=state.index * (1 + shock.equity), jump=jump)
+    return replace(state, variance=variance, rate=rate, regime=regime)
 
 
 def _moments(process: SquareRootProcess, years: float) -> Moments:
