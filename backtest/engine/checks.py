@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from backtest.engine.timeline import Timeline
-from backtest.inputs.paths import is_replay
+from backtest.inputs.idle_keys import idle_in_run
+from backtest.inputs.paths import is_replay, random_experience
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
@@ -56,9 +57,9 @@ def review(
             f"simulation.horizon = {study.simulation.horizon:g}."
         )
     yield from _calendars(study, facts, timeline)
-    yield from _idle_base(study)
+    yield from idle_in_run(study, cohorts, timeline.horizon)
     yield from _market(study, facts)
-    yield from _experience(study, cohorts, timeline)
+    yield from _experience(study, cohorts)
     if is_replay(study.market):
         yield from _draws_in_replay(study, cohorts)
 
@@ -102,16 +103,7 @@ def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
             )
 
 
-def _idle_base(study: Study) -> Iterator[str]:
-    true = study.experience.lapse
-    if true is not None and true.base != study.lapse.base and not true.reads_base and true.rationality == 1:
-        yield (
-            "experience.lapse.base differs from the assumption, but this model's rate does not depend on "
-            "it. To scale true lapses, set experience.lapse.level."
-        )
-
-
-def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> Iterator[str]:
+def _experience(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     experience = study.experience
     policies = np.concatenate([cohort.policies for cohort in cohorts])
     if experience.sampling and (policies != np.round(policies)).any():
@@ -121,24 +113,11 @@ def _experience(study: Study, cohorts: Sequence[Cohort], timeline: Timeline) -> 
         )
     if experience.sampling and policies.sum() == 1:
         yield "experience.sampling draws the lapse of a single policy. Set contract.policies."
-    timed = [
-        ("experience.mass_lapse", experience.mass_lapse),
-        ("experience.lapse_change", experience.lapse_change),
-    ]
-    for key, event in [*timed, *(("market.shocks", shock) for shock in study.market.shocks)]:
-        if event is not None and event.at is not None and event.at > timeline.horizon + SAME_TIME:
-            yield f"{key} at {event.at:g} years falls after the horizon and has no effect."
 
 
 def _draws_in_replay(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     experience, history = study.experience, study.market.history
-    asked = {
-        "fund.tracking_error": experience.fund.tracking_error,
-        "shock": experience.shock and experience.shock.volatility,
-        "mass_lapse.rate": experience.mass_lapse and experience.mass_lapse.rate,
-        "sampling": experience.sampling,
-    }
-    if drawn := [f"experience.{key}" for key, given in asked.items() if given]:
+    if drawn := random_experience(study):
         yield (
             f"This replay draws random numbers for {' and '.join(drawn)}. That part of its result did not "
             "happen, and changes with simulation.seed."

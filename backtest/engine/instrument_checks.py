@@ -68,7 +68,6 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
             f"The instruments have up to {sum(lots.values()):,} lots at once, and the limit is {MAX_LOTS}. "
             f"Lower instruments.{most}.purchases_per_year or its tenor."
         )
-    yield from _replaced_keys(study)
     for name, terms in instruments.items():
         key = f"{'instruments' if name in study.instruments else 'hedge'}.{name}"
         if isinstance(terms, VixTerms) and study.market.variance.sigma < LEAST_SIGMA:
@@ -91,18 +90,6 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
                 f"positions, costs and the residual grow large. Raise {key}.tenor or rolls_per_year, or keep "
                 "a ladder of "
                 'lots under [instruments] with hold = "expiry".'
-            )
-
-
-def _replaced_keys(study: Study) -> Iterator[str]:
-    hedge = study.hedge
-    for name in study.instruments:
-        keys = [f"hedge.{name}"] * (name in hedge.model_fields_set and name in hedge.instruments())
-        keys += [f"hedge.costs.{name}"] * bool(dict(hedge.costs).get(name))
-        if keys:
-            yield (
-                f'instruments.{name} takes the place of the standard "{name}", which therefore takes nothing '
-                f"from {' or '.join(keys)}. Give its terms and its cost under [instruments], or rename it."
             )
 
 

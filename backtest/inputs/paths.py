@@ -50,6 +50,18 @@ def is_replay(market: Market) -> bool:
     return market.history is not None and market.history.mode != "bootstrap"
 
 
+def random_experience(study: Study) -> list[str]:
+    """The keys that ask for random numbers beside the market's."""
+    experience = study.experience
+    asked = {
+        "fund.tracking_error": experience.fund.tracking_error,
+        "shock": experience.shock and experience.shock.volatility,
+        "mass_lapse.rate": experience.mass_lapse and experience.mass_lapse.rate,
+        "sampling": experience.sampling,
+    }
+    return [f"experience.{key}" for key, given in asked.items() if given]
+
+
 def true_fund(study: Study, cohort: Cohort) -> Fund:
     """How a cohort's fund moves along the study's paths, where its prices are not observed."""
     booked = cohort.contract.fund

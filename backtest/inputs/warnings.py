@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from backtest.inputs.idle_keys import idle_in_valuation
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import book_warnings
 from backtest.inputs.term_structures import term_structure_warnings
@@ -12,7 +13,6 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Fund
 from backtest.liability.lapse import Optimal
 from backtest.liability.riders import GLWB
-from backtest.study.market import Market
 from backtest.study.schema import Study
 
 
@@ -25,7 +25,7 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
         yield (
             "The liability is booked on contract.fund, and not on the beta estimated from the fund's prices."
         )
-    yield from _idle_keys(study.market)
+    yield from idle_in_valuation(study, cohorts)
     lifetime = [cohort for cohort in cohorts if isinstance(cohort.contract, GLWB)]
     for check in (_outlasts, _rolls_on, _shares_base):
         yield from islice(filter(None, map(check, lifetime)), 1)
@@ -36,22 +36,6 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
             "lapse.charge_slope "
             'in the "logistic" model.'
         )
-
-
-def _idle_keys(market: Market) -> Iterator[str]:
-    world = market.real_world or market
-    for name in ("variance", "rate"):
-        real, priced = getattr(world, name), getattr(market, name)
-        if real.theta != priced.theta and not real.kappa:
-            advice = "For a realised volatility unlike the implied one, set its initial." * (
-                name == "variance"
-            )
-            yield (
-                f"market.real_world.{name}.theta has no effect, as its kappa is 0. "
-                f"{advice or 'Set that too.'}"
-            )
-    if world.variance.rho != market.variance.rho and not world.variance.sigma:
-        yield "market.real_world.variance.rho has no effect, as its sigma is 0. Set that too."
 
 
 def _outlasts(cohort: Cohort) -> str:

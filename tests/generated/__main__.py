@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -43,6 +44,7 @@ def show(tally):
 
 
 def main():
+    warnings.simplefilter("error", RuntimeWarning)
     arguments, tally = read_arguments(), Tally()
     for seed in range(arguments.first, arguments.first + arguments.count):
         started, known = time.process_time(), len(tally.failures)

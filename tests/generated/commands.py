@@ -72,7 +72,7 @@ def stress(trial):
         )
         figures = dict(table.filter(cell=cell)["measure", "value"].rows())
         trial.same(
-            f"{cell}: liability", figures["liability"], separate.manifest["opening"]["dynamic"]["value"]
+            f"{cell}: liability", figures["liability"], separate.ledger().filter(step=0)["liability"].mean()
         )
         totals = separate.paths()
         lines = ("lapse_assumption", "lapse_shock", "lapse_unlock", "unlock_at_horizon")
@@ -137,16 +137,16 @@ def report(trial):
     assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE), "the report has a figure that is no number"
     for warning in trial.run.manifest["warnings"]:
         assert warning in text, f"the report leaves out: {warning}"
-    shown = re.findall(r"(\d[\d,]*\.?(\d*))", text)
+    table = " ".join(text.split()).partition("Strategy Mean P&L")[2]
     for strategy in trial.run.strategies:
-        mean = abs(_pnl(trial.run, strategy).mean())
-        misses = [
-            abs(float(number.replace(",", "")) - mean / unit) * 10 ** len(decimals)
-            for number, decimals in shown
-            for unit in (1, 1e3, 1e6)
-            if len(number.strip("0.,")) > 1 or mean < 1e-3 * trial.amount
-        ]
-        trial.at_most(f"the last digit of the mean of {strategy}", min(misses), 0.5 + ROUNDING)
+        sign, digits, decimals, unit = re.search(
+            rf"\b{strategy} (-?)\$([\d,]+\.?(\d*))(k|m|bn)?", table
+        ).groups()
+        size = {None: 1, "k": 1e3, "m": 1e6, "bn": 1e9}[unit]
+        shown = float(sign + digits.replace(",", "")) * size
+        # Three significant digits, or fewer where a column shares its decimals.
+        rounding = max(0.005 * abs(shown), 0.5 * size / 10 ** len(decimals))
+        trial.same(f"the mean of {strategy}", shown, _pnl(trial.run, strategy).mean(), plus=rounding)
 
 
 def export(trial):
@@ -189,9 +189,12 @@ def effectiveness(trial):
         )
         trial.same("the hedge's gains", quarters["Hedge gain"], gain)
         trial.same("the liability's changes", quarters["Liability change"], -loss)
-        for verdict, offset in zip(quarters["Verdict"], -gain / loss, strict=True):
+        tested = (quarters["Verdict"] != "not tested").to_numpy() & (loss != 0)
+        for verdict, offset in zip(
+            quarters["Verdict"].filter(tested), -gain[tested] / loss[tested], strict=True
+        ):
             expected = "pass" if rules["low"] <= offset <= rules["high"] else "fail"
-            assert verdict in (expected, "not tested"), f"an offset of {offset:.3f} is a {verdict}"
+            assert verdict == expected, f"an offset of {offset:.3f} is a {verdict}"
 
 
 COMMANDS = {

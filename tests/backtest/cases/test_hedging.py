@@ -108,8 +108,9 @@ def test_swaps_that_age_into_the_same_key_rate_are_warned_of():
 
 def test_standard_terms_that_an_instrument_replaces_are_warned_of(small_study):
     own_put = {"instruments__put": {"type": "put", "tenor": 0.5}, "valuation": COARSE}
-    (warning,) = warned(small_study(hedge__costs__put=0.01, **own_put), "takes the place")
-    assert "hedge.put or hedge.costs.put" in warning
+    given = small_study(hedge__put__tenor=2.0, hedge__costs__put=0.01, **own_put)
+    (warning,) = warned(given, "takes the place")
+    assert "hedge.put.tenor and hedge.costs.put have no effect" in warning
     assert not warned(small_study(hedge__put=None, **own_put), "takes the place")
 
 
@@ -161,7 +162,8 @@ def test_a_replay_draws_no_fund_basis_unless_asked(mode, simulated):
         plan = prepare([study])
         return simulated(study, plan=plan)["d"]["pnl"].tolist(), " ".join(plan.warnings)
 
-    assert replay(1) == replay(2)
+    (first, _), (second, said) = replay(1), replay(2)
+    assert first == second and "simulation.seed has no effect" in said
     assert "leaves out the funds' tracking error" in replay(1)[1]
     asked = {"experience.fund.tracking_error": 0.1}
     assert replay(1, **asked)[0] != approx(replay(2, **asked)[0])

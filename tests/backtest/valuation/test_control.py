@@ -120,6 +120,7 @@ def test_realised_volatility_may_be_below_the_implied(simulated):
 
 def test_a_vega_that_cannot_move_and_a_shock_that_is_cut_short(small_study):
     still = {"market__variance__sigma": 0.0, "market__variance__kappa": 0.0, "market__rate__sigma": 0.0}
+    still |= {"market__variance__rho": 0.0}
     assert [
         '"full" hedges a vega that cannot move' in text for text in prepare([small_study(**still)]).warnings
     ] == [True]
