@@ -101,7 +101,7 @@ def optimise(trial):
     )
     for name in ("hedge", "optimised"):
         pnl = _pnl(written, name)
-        trial.same(f"the fresh mean of {name}", found.fresh[name]["mean"], pnl[-found.fresh_paths :].mean())
+        trial.same(f"the fresh mean of {name}", found.fresh[name]["mean"], pnl[: found.fresh_paths].mean())
 
 
 def validate(trial):

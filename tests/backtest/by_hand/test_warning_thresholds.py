@@ -41,7 +41,7 @@ def rolled_bond(**terms):
             ONE_YEAR,
             {"experience": {"mass_lapse": {"share": 0.1, "at": 1.01}}},
             {"experience": {"mass_lapse": {"share": 0.1, "at": 1}}},
-            "mass_lapse at 1.01 years falls after the horizon",
+            "mass_lapse has no effect, as year 1.01 falls after the horizon",
         ),
         ({"experience": {"sampling": True}} | ONE_YEAR, {}, {"contract__policies": 2}, "a single policy"),
         (
