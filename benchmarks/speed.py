@@ -71,7 +71,7 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
 
         def estimate(at: Position = at) -> float:
             found = monte_carlo(
-                plan.pricer.fits[0],
+                plan.booking.fit(plan.facts.schedule[0][1]),
                 cohort,
                 case.study.lapse,
                 at,

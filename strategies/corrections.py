@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from market_data.pricing.exposure import VEGA
 from strategies.interface import Holdings, Strategy, View
 
 AMOUNTS = ("delta", "gamma", "pnl", "account", "vega", "rho")
@@ -31,12 +30,12 @@ class Corrected(Strategy):
     def __init__(self, base: Strategy, corrections: Mapping[str, Mapping[str, float]]) -> None:
         self.base, self.instruments = base, base.instruments
         self._weights = {
-            name: np.array([own.get(term, 0.0) for term in TERMS]).reshape(len(STATES), -1)
-            for name, own in corrections.items()
+            name: np.array([weights.get(term, 0.0) for term in TERMS]).reshape(len(STATES), -1)
+            for name, weights in corrections.items()
         }
 
     def target(self, view: View) -> Holdings:
-        from strategies.correction_terms import correction
+        from strategies.kernels import correction
 
         holdings, owed = dict(self.base.target(view)), view.liability
         state = (view.index, view.variance, view.moneyness, view.pnl, view.account)
@@ -45,5 +44,5 @@ class Corrected(Strategy):
             unit = view.instruments[name]
             risks = (unit.delta, unit.vega, unit.rho)
             units = holdings.get(name, 0.0) + correction(self._weights[name], state, greeks, risks, late)
-            holdings[name] = np.clip(units, *view.option_range(name)) if VEGA in unit.layout else units
+            holdings[name] = np.clip(units, *view.option_range(name)) if "vega" in unit.names else units
         return holdings

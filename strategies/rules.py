@@ -30,7 +30,7 @@ class Limits(Settings):
             (self.vega, "vega", np.sqrt(view.variance) / 50),
         ):
             if limit:
-                exposures = (getattr(own, greek) for own in view.instruments.values())
+                exposures = (exposure[greek] for exposure in view.instruments.values())
                 breached |= np.abs(unit * sum(map(np.multiply, missing, exposures))) > limit
         return breached
 

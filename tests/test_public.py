@@ -32,7 +32,7 @@ HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Market, Valuation, Vali
 NOT_PROMISED = {
     "Calibration": ["panels", "sections", "title"],
     "Check": ["sampled"],
-    "Exposure": ["layout", "of", "overwrite", "rows", "total", "with_term_greeks"],
+    "Exposure": ["names", "of", "overwrite", "rows", "total", "with_risks"],
     "Run": ["write"],
     "StressTest": ["cells", "figures"],
     "Validation": ["groups", "subject", "verdict"],

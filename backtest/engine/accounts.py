@@ -1,6 +1,7 @@
 """Each model point's account and base along the paths. They do not depend on who lapses."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from market_data.base.arrays import Floats, Ints
 from market_data.base.threads import in_threads
 from market_data.pricing.exposure import VALUE
 from market_data.pricing.grid.surface import TO_GAMMA, State
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,12 +30,20 @@ class FundMove:
     """The excess return that the booked beta implies."""
 
 
+class AccountStep(NamedTuple):
+    market: MarketState
+    growths: list[Floats]
+    """Of each live cohort's fund."""
+    departures: list[FundMove]
+
+
 class Accounts:
     """Per cohort, arrays of shape (model points, paths). One look-up per surface and date serves all."""
 
-    def __init__(self, plan: Plan, paths: Ints, market: MarketState) -> None:
+    def __init__(self, plan: Plan, paths: Ints) -> None:
         study = plan.cases[0].study
-        self.cohorts, self.market = plan.cohorts, market
+        self._markets = plan.source.walk(plan.times, paths)
+        self.cohorts, self.market = plan.cohorts, next(self._markets)
         self._paths, self._seed = paths, study.simulation.seed
         self._true_funds = [true_fund(study, cohort) for cohort in plan.cohorts]
         self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
@@ -44,7 +53,7 @@ class Accounts:
             for cohort in plan.cohorts
         ]
         self._slices = list(map(slices_of, self.cohorts, self.base, self.death_base))
-        self._pricer = plan.pricer
+        self._pricer = plan.booking
         self.live = list(range(len(plan.cohorts)))
         """The cohorts that have not reached their last date."""
         self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
@@ -71,7 +80,7 @@ class Accounts:
             pricer.fitted(market),
             self._slices[cohort],
         )
-        return surfaces.by_regime[market.regime][cohort], state
+        return surfaces.on(market.terms)[cohort], state
 
     def value(
         self, surfaces: Surfaces, cohort: int, market: MarketState, after: Outcome | None = None
@@ -85,15 +94,15 @@ class Accounts:
 
     def solve_for(self, surfaces: Surfaces, market: MarketState) -> None:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
-        if surfaces.pricer.observed_curve and len(self.live) > 1:
+        if market.terms.curve.observed and len(self.live) > 1:
             states = (self.state(surfaces, number, market) for number in self.live)
-            unsolved = [(own, state) for own, state in states if own.pieces[0].must_solve(state)]
+            unsolved = [(surface, state) for surface, state in states if surface.pieces[0].must_solve(state)]
             if len(unsolved) > 1:
                 in_threads(lambda each: LiabilitySurface.look_up(*each), unsolved)
 
-    def growth(self, step: int, after: MarketState) -> tuple[list[Floats], list[FundMove]]:
-        """Each live cohort's growth up to the next market state, and where that departs from the booking."""
-        before = self.market
+    def coming(self, step: int) -> AccountStep:
+        """The next market, which has this number. It counts as come once it is given to `move`."""
+        before, after = self.market, next(self._markets)
         growths, departures = [], []
         for number in self.live:
             booked, fund = self.cohorts[number].contract.fund, self._true_funds[number]
@@ -113,12 +122,12 @@ class Accounts:
                 implied = fund_growth(booked.beta, before, after)
                 departures.append(FundMove(number, growth / cash - 1, implied / cash - 1))
             growths.append(growth)
-        return growths, departures
+        return AccountStep(after, growths, departures)
 
-    def move(self, after: MarketState, growths: list[Floats]) -> None:
-        for number, growth in zip(self.live, growths, strict=True):
+    def move(self, step: AccountStep) -> None:
+        for number, growth in zip(self.live, step.growths, strict=True):
             self.account[number] = self.account[number] * growth
-        self.market = after
+        self.market = step.market
         self._looked_up.clear()
 
     def outcome(self, event: ContractEvent, market: MarketState) -> Outcome:

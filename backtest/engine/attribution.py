@@ -1,91 +1,178 @@
-"""Exposure times surprise: the market lines of the P&L attribution."""
+"""The market lines of the P&L attribution.
+
+Most are an exposure times the step's surprise. Jumps and changes in the term structures are revalued in full.
+"""
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
 from market_data.base.compiled import kernel
-from market_data.instruments.pricer import Pricer
-from market_data.pricing.exposure import GAMMA, ROWS, VANNA, Exposure
-from market_data.world.paths import MarketState
+from market_data.pricing.exposure import GREEKS, Exposure, NamedRows
+from market_data.pricing.market import MarketState
+from market_data.pricing.pricer import Pricer, RateStep
 
-FACTORS = 5
-"""Lines in the order delta, vega, rho, gamma, cross."""
+LINE_OF = {"delta": "delta", "vega": "vega", "rho": "rho", "gamma": "gamma"} | dict.fromkeys(
+    ("vanna", "vomma", "rate_convexity", "delta_rho", "vega_rho"), "cross"
+)
+"""The line that takes what each Greek earns."""
+MARKET_LINES = (*dict.fromkeys(LINE_OF.values()), "curve_basis", "volatility_basis", "jump")
 
-LEVEL_TENOR = 10.0
-"""An observed curve is taken to move in parallel by as much as this zero rate. The rest is its shape."""
-
-Market = tuple[Floats, Floats, Floats, Floats]
+Value = Callable[[MarketState], Floats]
+"""What something would be worth in a market, in money of that market's date."""
+_Market = tuple[Floats, Floats, Floats, Floats]
 """Index, money, variance and rate."""
-Process = tuple[float, float, float]
+_Process = tuple[float, float, float]
 """Long-run level, decay over the step, and the step's variance per unit of level."""
-
-GROSS_GAMMA = 0
-"""Nothing multiplies an exposure's value, so that row of the surprises holds 1/2 S^2 R^2."""
+_SIZES, _CHANCES = np.polynomial.hermite_e.hermegauss(7)
 
 
-def surprises(pricer: Pricer, before: MarketState, after: MarketState) -> Floats:
-    """What each row of an `Exposure` earns in a step: the move less its risk-neutral mean, discounted."""
+@dataclass(frozen=True)
+class MarketMove:
+    """One step, as the attribution sees it."""
+
+    years: float
+    surprise: NamedRows
+    """What one unit of each Greek earns: the move less its risk-neutral mean, discounted."""
+    jump: "JumpStep | None"
+    terms: "TermStep | None"
+
+    @classmethod
+    def of(cls, pricer: Pricer, before: MarketState, after: MarketState) -> "MarketMove":
+        rates = pricer.rho.step(pricer, before, after)
+        surprise = _surprise(pricer, before, after, rates)
+        jump = JumpStep.of(pricer, before, after, rates, surprise)
+        return cls(after.time - before.time, surprise, jump, TermStep.of(before, after, rates))
+
+    def attribute(self, lines: NamedRows, exposure: Exposure, units: Floats) -> None:
+        """Adds to `lines` what the Greeks of so many units earned."""
+        places = _places(exposure.names, self.surprise.names, lines.names)
+        _attribute(lines.rows, exposure.rows, units, self.surprise.rows, places)
+
+    def revalued(self, value: Value, exposure: Exposure) -> list[tuple[str, Floats]]:
+        """An instrument's other lines."""
+        gains = list(self.terms.gains(value)) if self.terms else []
+        return [*gains, ("jump", self.jump.gain(value, exposure))] if self.jump else gains
+
+
+@dataclass(frozen=True)
+class JumpStep:
+    """A step's jumps. The markets are dated at its start, as a contract date may end it."""
+
+    markets: list[tuple[MarketState, float]]
+    """Each with its weight: with and without the jumps that came, and after each that could have."""
+    counted: NamedRows
+    """What one unit of each Greek has earned from them in the other lines, or was expected to."""
+
+    @classmethod
+    def of(
+        cls, pricer: Pricer, before: MarketState, after: MarketState, rates: RateStep, surprise: NamedRows
+    ) -> "JumpStep | None":
+        jumps = pricer.model.jumps
+        if after.jump is None and not jumps:
+            return None
+        markets, counted = [], NamedRows.zeros(("value", *surprise.names), len(after.index))
+        if after.jump is not None:
+            index = after.index * before.money / after.money
+            ended = replace(before, index=index, variance=after.variance, rate=after.rate)
+            markets += [(ended, 1.0), (replace(ended, index=index / after.jump), -1.0)]
+            smooth = _surprise(pricer, before, replace(after, index=after.index / after.jump), rates)
+            counted.rows[1:] = surprise.rows - smooth.rows
+        if jumps:
+            expected = jumps.rate * (after.time - before.time)
+            for size, chance in zip(_SIZES, _CHANCES / _CHANCES.sum(), strict=True):
+                index = before.index * np.exp(jumps.mean + jumps.volatility * size)
+                markets.append((replace(before, index=index), -expected * chance))
+            counted["value"] -= expected / before.money
+            counted["delta"] -= expected * jumps.mean_return * before.index / before.money
+        return cls(markets, counted)
+
+    def gain(self, value: Value, exposure: Exposure) -> Floats:
+        """The `jump` line of something with this value, and this exposure at the step's start."""
+        total = np.zeros_like(exposure.value)
+        for market, weight in self.markets:
+            total += weight * value(market) / market.money
+        for name, greek in zip(exposure.names, exposure.rows, strict=True):
+            total -= greek * self.counted[name]
+        return total
+
+
+@dataclass(frozen=True)
+class TermStep:
+    """A step's change in the term structures: markets at its end, from the one that other lines explain."""
+
+    start: MarketState
+    stages: list[tuple[str, MarketState]]
+    """Each with the line that takes the change from the one before."""
+
+    @classmethod
+    def of(cls, before: MarketState, after: MarketState, rates: RateStep) -> "TermStep | None":
+        (curve, volatility), stages = before.terms, []
+        volatility_moved = after.terms.volatility is not volatility
+        if after.terms.curve is not curve:
+            stages.append(("curve_basis", after.on_volatility(volatility) if volatility_moved else after))
+        if volatility_moved:
+            stages.append(("volatility_basis", after))
+        return cls(rates.market.on_volatility(volatility), stages) if stages else None
+
+    def gains(self, value: Value) -> Iterator[tuple[str, Floats]]:
+        """The lines of something with this value."""
+        values = [value(self.start), *(value(market) for _, market in self.stages)]
+        for (line, market), (earlier, later) in zip(self.stages, pairwise(values), strict=True):
+            yield line, (later - earlier) / market.money
+
+
+def _surprise(pricer: Pricer, before: MarketState, after: MarketState, rates: RateStep) -> NamedRows:
+    """With one more row, `gross_gamma`: gamma's before its expectation is taken off."""
     years, heston, cir = after.time - before.time, pricer.model.variance, pricer.model.rate
-    rate, noise, fitted = after.rate, cir.sigma**2 * years, pricer.fitted(before)
-    if pricer.observed_curve:
-        rate = cir.expected(before.rate, years) + parallel_move(pricer, before, after)
-        noise *= (cir.bond_terms(LEVEL_TENOR)[1] / LEVEL_TENOR) ** 2
-    out = np.empty((ROWS, len(before.index)))
+    surprise = NamedRows(np.empty((len(GREEKS), len(before.index))), ("gross_gamma", *GREEKS[1:]))
     covariance = heston.rho * heston.sigma * years
     _surprises(
         (before.index, before.money, before.variance, before.rate),
-        (after.index, after.money, after.variance, rate),
+        (after.index, after.money, after.variance, rates.rate),
         (heston.theta, math.exp(-heston.kappa * years), heston.sigma**2 * years),
-        (cir.theta, math.exp(-cir.kappa * years), noise),
+        (cir.theta, math.exp(-cir.kappa * years), cir.sigma**2 * years * rates.variance_share),
         covariance,
         years,
-        out,
+        surprise.rows,
     )
-    if fitted.scales:
-        scale, expected = (
-            fitted.mean_scale(before.time, after.time),
-            before.index / before.money * before.variance,
-        )
-        out[GAMMA] -= (scale - 1) * expected * before.index * years / 2
-        out[VANNA] -= (np.sqrt(scale) - 1) * expected * covariance
-    return out
-
-
-def parallel_move(pricer: Pricer, before: MarketState, after: MarketState) -> Floats:
-    """The rise in an observed curve's level beyond what the curve before it implied."""
-    expected = pricer.model.rate.expected(before.rate, after.time - before.time)
-    implied, observed = (
-        pricer.fitted(market).discount(after.time, after.time + LEVEL_TENOR, rate)[0]
-        for market, rate in ((before, expected), (after, after.rate))
-    )
-    return np.asarray(np.log(implied / observed) / LEVEL_TENOR)
-
-
-def attribute(lines: Floats, exposure: Exposure, units: Floats, surprise: Floats) -> None:
-    """Adds to `lines` (factors, paths) what `units` of an exposure earned."""
-    _attribute(lines, exposure.rows, _as_array(exposure.layout), units, surprise)
+    if (fitted := pricer.fitted(before)).scales:
+        scale = fitted.mean_scale(before.time, after.time)
+        expected = before.index / before.money * before.variance
+        surprise["gamma"] -= (scale - 1) * expected * before.index * years / 2
+        surprise["vanna"] -= (np.sqrt(scale) - 1) * expected * covariance
+    return surprise
 
 
 @cache
-def _as_array(layout: tuple[int, ...]) -> Ints:
-    return np.array(layout, dtype=np.int64)
+def _places(greeks: tuple[str, ...], surprises: tuple[str, ...], lines: tuple[str, ...]) -> Ints:
+    """For each Greek after the value, the rows of its surprise and of its line."""
+    places = [(surprises.index(greek), lines.index(LINE_OF[greek])) for greek in greeks[1:]]
+    return np.array(places, dtype=np.int64).reshape(-1, 2)
 
 
 @kernel
-def _attribute(lines: Floats, exposure: Floats, layout: Ints, units: Floats, surprise: Floats) -> None:
-    for place in range(1, len(layout)):
-        row = layout[place]
-        line, greek, move = lines[min(row, FACTORS) - 1], exposure[place], surprise[row]
+def _attribute(lines: Floats, exposure: Floats, units: Floats, surprise: Floats, places: Ints) -> None:
+    for row in range(len(places)):
+        greek, move, line = exposure[1 + row], surprise[places[row, 0]], lines[places[row, 1]]
         for i in range(len(units)):
             line[i] += units[i] * greek[i] * move[i]
 
 
 @kernel
 def _surprises(
-    before: Market, after: Market, heston: Process, cir: Process, covariance: float, years: float, out: Floats
+    before: _Market,
+    after: _Market,
+    heston: _Process,
+    cir: _Process,
+    covariance: float,
+    years: float,
+    out: Floats,
 ) -> None:
     index, money, variance, rate = before
     index_after, money_after, variance_after, rate_after = after

@@ -7,11 +7,10 @@ from functools import partial
 import numpy as np
 
 from backtest.engine.accounts import Accounts, FundMove, along, over_points
-from backtest.engine.attribution import FACTORS, GROSS_GAMMA, attribute
-from backtest.engine.decrements import Behaviour
+from backtest.engine.attribution import MARKET_LINES, MarketMove, TermStep
+from backtest.engine.decrements import Behaviour, Decrements
 from backtest.engine.events import ContractEvent
-from backtest.engine.plan import Case
-from backtest.engine.revaluation import CURVE, JUMP, REVALUED, VOLATILITY, MarketMove, TermStep
+from backtest.engine.plan import Case, Plan
 from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import Outcome
 from backtest.liability.lapse import Lapse, period_share
@@ -22,21 +21,17 @@ from market_data.pricing.exposure import (
     DELTA,
     DELTA_RHO,
     GAMMA,
-    RHO,
     ROWS,
     VALUE,
     VANNA,
-    VEGA,
     Exposure,
-    TermGreeks,
+    NamedRows,
 )
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
-TALLIES = (
+_TOTALS = (
     "lapse_assumption", "lapse_shock", "lapse_sampling", "lapse_unlock", "mortality", "fund_basis",
-    "gimmel_gross", "unlock_at_horizon",
-    "income", "benefits", "lapses", "deaths", *(f"liability_from_{line}" for line in REVALUED),
-    f"static_from_{CURVE}", f"static_from_{VOLATILITY}",
+    "gimmel_gross", "unlock_at_horizon", "income", "benefits", "lapses", "deaths",
 )  # fmt: skip
 
 
@@ -44,21 +39,25 @@ class Block:
     """All results accumulate from time 0, discounted, with gains positive."""
 
     def __init__(self, case: Case, accounts: Accounts, paths: Ints, counts: Counter[str]) -> None:
-        self.case, self._accounts, self._counts = case, accounts, counts
+        self.case, self.accounts, self._counts = case, accounts, counts
         size, study = len(paths), case.study
         self.in_force = [along(cohort.policies, size) for cohort in accounts.cohorts]
         points = [len(cohort.policies) for cohort in accounts.cohorts]
         self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
         self._short = np.full(size, -1.0)
         self._exposures: dict[Surfaces, Exposure] = {}
-        self.results = np.zeros((2 * FACTORS + len(TALLIES), size))
-        """The market lines on the booked basis, those on the static one, then `TALLIES`."""
-        self._tally = dict(zip(TALLIES, self.results[2 * FACTORS :], strict=True))
+        self.totals = NamedRows.zeros(_TOTALS, size)
+        self.booked_lines, self.static_lines = (NamedRows.zeros(MARKET_LINES, size) for _ in range(2))
+        """The liability's part of each market line, as it is booked and as static lapse would have it."""
+
+    @classmethod
+    def at_opening(cls, plan: Plan, case: Case, paths: Ints) -> "Block":
+        return cls(case, Accounts(plan, paths), paths, Counter())
 
     def exposure(self, surfaces: Surfaces) -> Exposure:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
-            accounts = self._accounts
+            accounts = self.accounts
             accounts.solve_for(surfaces, accounts.market)
             total = np.zeros((surfaces.rows, len(self._short)))
             for number in accounts.live:
@@ -66,30 +65,28 @@ class Block:
                 if surfaces is self.case.booked:
                     self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
                     self._counts["look_ups"] += self.in_force[number].size
-            self._exposures[surfaces] = Exposure(total, tuple(range(surfaces.rows))).with_term_greeks(
-                self.term_greeks(surfaces)
-            )
+            exposure = Exposure(total).with_risks(surfaces.pricer.risks, self.sensitivities(surfaces))
+            self._exposures[surfaces] = exposure
         return self._exposures[surfaces]
 
-    def term_greeks(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[], TermGreeks]:
-        """What works out those of the policies as they stand now, on these paths or on all."""
-        accounts, tenors = self._accounts, surfaces.pricer.tenors
+    def sensitivities(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[], Floats]:
+        """What works out those to the term structures, for the policies as they stand now."""
+        accounts = self.accounts
         now = [(self.in_force[n], *accounts.state(surfaces, n, accounts.market)) for n in accounts.live]
         paths = np.arange(len(self._short)) if paths is None else paths
 
-        def work_out() -> TermGreeks:
-            total = np.zeros((1 + len(tenors.key_rates) + len(tenors.volatilities), len(paths)))
+        def work_out() -> Floats:
+            total = np.zeros((len(surfaces.pricer.risks.names), len(paths)))
             for in_force, surface, state in now:
-                total += over_points(
-                    (in_force[:, paths] * surface.term_greeks(state.on(paths))).swapaxes(0, 1)
-                )
-            return TermGreeks.split(total, len(tenors.key_rates))
+                per_policy = surface.sensitivities(state.on(paths))
+                total += over_points((in_force[:, paths] * per_policy).swapaxes(0, 1))
+            return total
 
         return work_out
 
     def value_in(self, surfaces: Surfaces, market: MarketState, due: Sequence[ContractEvent] = ()) -> Floats:
         """The liability if the market were this one, just before any contract events that are `due`."""
-        accounts, events = self._accounts, {event.cohort: event for event in due}
+        accounts, events = self.accounts, {event.cohort: event for event in due}
         if market is accounts.market and not due:
             return self.exposure(surfaces).value
         accounts.solve_for(surfaces, market)
@@ -104,8 +101,8 @@ class Block:
 
     def _value_before(self, event: ContractEvent, surfaces: Surfaces, market: MarketState) -> Floats:
         """Per policy: what the event is expected to pay in this market, and the value of what it leaves."""
-        accounts, number = self._accounts, event.cohort
-        outcome, lapse = accounts.outcome(event, market), surfaces.by_regime[0][number].claim.lapse
+        accounts, number = self.accounts, event.cohort
+        outcome, lapse = accounts.outcome(event, market), surfaces.lapse
         decider = self.case.deciders.get(lapse)
         remaining = accounts.value(decider, number, market, outcome) if decider else 0.0
         cohort, fitted = accounts.cohorts[number], surfaces.pricer.fitted(market)
@@ -118,7 +115,7 @@ class Block:
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
         """The number in force or, given an amount per policy, its sum over them."""
         total = np.zeros_like(self._short[paths])
-        for number in self._accounts.live:
+        for number in self.accounts.live:
             in_force = self.in_force[number][:, paths]
             total += over_points(in_force if amounts is None else in_force * amounts[number][:, paths])
         return total
@@ -126,57 +123,61 @@ class Block:
     def accrue(self, move: MarketMove, funds: list[FundMove]) -> None:
         """Attributes a market step to the exposures at its start; call it before the accounts move."""
         booked, static = self.exposure(self.case.booked), self.exposure(self.case.static)
-        surprise = move.surprise
-        attribute(self.results[:FACTORS], booked, self._short, surprise)
-        attribute(self.results[FACTORS : 2 * FACTORS], static, self._short, surprise)
-        _accrue_gross(self._tally["gimmel_gross"], booked.gamma, static.gamma, surprise[GROSS_GAMMA])
+        move.attribute(self.booked_lines, booked, self._short)
+        move.attribute(self.static_lines, static, self._short)
+        _accrue_gross(self.totals["gimmel_gross"], booked.gamma, static.gamma, move.surprise["gross_gamma"])
         for fund in funds:
-            self._accrue_fund_basis(fund, surprise, move.years)
+            self._accrue_fund_basis(fund, move.surprise, move.years)
         if move.jump:
-            gain = move.jump.gain(partial(self.value_in, self.case.booked), booked)
-            self._tally[f"liability_from_{JUMP}"] -= gain
+            self.booked_lines["jump"] -= move.jump.gain(partial(self.value_in, self.case.booked), booked)
         self._exposures.clear()
 
     def revalue(self, terms: TermStep, due: Sequence[ContractEvent]) -> None:
         """Attributes a change in the term structures; call it before the date's contract events."""
-        for side, surfaces in (("liability", self.case.booked), ("static", self.case.static)):
+        for lines, surfaces in ((self.booked_lines, self.case.booked), (self.static_lines, self.case.static)):
             for line, gain in terms.gains(partial(self.value_in, surfaces, due=due)):
-                self._tally[f"{side}_from_{line}"] -= gain
+                lines[line] -= gain
 
     def unlock(self, case: Case) -> None:
-        self._tally["lapse_unlock"] += self._gain_from(case.booked)
+        self.totals["lapse_unlock"] += self._gain_from(case.booked)
         self.case = case
 
     def price_true_lapse(self) -> None:
         if self.case.on_true_lapse:
-            self._tally["unlock_at_horizon"] += self._gain_from(self.case.on_true_lapse)
+            self.totals["unlock_at_horizon"] += self._gain_from(self.case.on_true_lapse)
 
     def _gain_from(self, booking: Surfaces) -> Floats:
         return (
             self.exposure(self.case.booked).value - self.exposure(booking).value
-        ) / self._accounts.market.money
+        ) / self.accounts.market.money
+
+    def take_out(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Decrements:
+        """Takes the date's deaths and lapses out of the policies in force. `base` is that before the date."""
+        rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
+        in_force, can_lapse = self.in_force[event.cohort], (outcome.moneyness > 0).astype(np.float64)
+        actual = self._behaviour.decrements(event, in_force, rate, can_lapse)
+        self.in_force[event.cohort] = in_force - actual.deaths - actual.lapses
+        return actual
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
-        """Takes out the date's deaths and lapses. Returns income less benefits, in money of the date."""
-        number, tally, money = event.cohort, self._tally, self._accounts.market.money
-        in_force, can_lapse = self.in_force[number], (outcome.moneyness > 0).astype(np.float64)
-        assumed_rate = true_rate = self._annual_rate(self.case.assumed_lapse, event, outcome, base)
+        """As `take_out`, and attributes the result. Returns income less benefits, in money of the date."""
+        number, totals, money = event.cohort, self.totals, self.accounts.market.money
+        in_force, can_lapse = self.in_force[number], outcome.moneyness > 0
+        actual = self.take_out(event, outcome, base)
+        survivors, staying = in_force - actual.deaths, self.in_force[number]
+        assumed_rate = actual.annual_rate
         if self.case.study.experience.lapse is not None:
-            true_rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
-        actual = self._behaviour.decrements(event, in_force, true_rate, can_lapse)
-        survivors = in_force - actual.deaths
-        staying = survivors - actual.lapses
-        self.in_force[number] = staying
+            assumed_rate = self._annual_rate(self.case.assumed_lapse, event, outcome, base)
 
         income = over_points(in_force * outcome.fee + actual.lapses * outcome.surrender_charge)
         benefits = over_points(actual.deaths * outcome.death_claim + staying * outcome.claim)
-        tally["income"] += income / money
-        tally["benefits"] += benefits / money
-        tally["lapses"] += over_points(actual.lapses)
-        tally["deaths"] += over_points(actual.deaths)
+        totals["income"] += income / money
+        totals["benefits"] += benefits / money
+        totals["lapses"] += over_points(actual.lapses)
+        totals["deaths"] += over_points(actual.deaths)
 
         assumed_share = period_share(assumed_rate, event.date) * can_lapse
-        per_stayer = outcome.claim + self._accounts.per_policy(self.case.booked, number)[0][:, VALUE]
+        per_stayer = outcome.claim + self.accounts.per_policy(self.case.booked, number)[0][:, VALUE]
         released_by_lapse = per_stayer + outcome.surrender_charge
         released_by_death = per_stayer - assumed_share * released_by_lapse - outcome.death_claim
         for line, extra, released in (
@@ -185,40 +186,42 @@ class Block:
             ("lapse_shock", actual.shocked - actual.market_driven, released_by_lapse),
             ("lapse_sampling", actual.lapses - actual.shocked, released_by_lapse),
         ):
-            tally[line] += over_points(extra * released) / money
+            totals[line] += over_points(extra * released) / money
         return income - benefits
 
     def _annual_rate(self, lapse: Lapse, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
-        accounts, decider = self._accounts, self.case.deciders.get(lapse)
+        accounts, decider = self.accounts, self.case.deciders.get(lapse)
         remaining = accounts.per_policy(decider, event.cohort)[0][:, VALUE] if decider else 0.0
         cohort = accounts.cohorts[event.cohort]
         market, fitted = accounts.market, self.case.booked.pricer.fitted(accounts.market)
         return lapse.annual_rate(lapse_state(cohort, event.date, outcome, base, market, fitted, remaining))
 
     def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
-        accounts = self._accounts
+        accounts = self.accounts
         per_policy, _ = accounts.per_policy(surfaces, number)
         _add(total, per_policy, self.in_force[number], accounts.account[number], accounts.market.index, beta)
 
-    def _accrue_fund_basis(self, move: FundMove, surprise: Floats, years: float) -> None:
+    def _accrue_fund_basis(self, move: FundMove, surprise: NamedRows, years: float) -> None:
         """The terms of the market lines in the fund's actual return, less those in the booked one."""
-        market = self._accounts.market
+        market = self.accounts.market
         greeks = np.zeros((ROWS, len(self._short)))
         self._add_cohort(greeks, self.case.booked, move.cohort, beta=1.0)
-        priced_in = self._accounts.cohorts[move.cohort].contract.fund.tracking_error ** 2 * years
+        priced_in = self.accounts.cohorts[move.cohort].contract.fund.tracking_error ** 2 * years
         slope = (
-            greeks[DELTA] / market.money + greeks[VANNA] * surprise[VEGA] + greeks[DELTA_RHO] * surprise[RHO]
+            greeks[DELTA] / market.money
+            + greeks[VANNA] * surprise["vega"]
+            + greeks[DELTA_RHO] * surprise["rho"]
         )
         curvature = greeks[GAMMA] * market.index / market.money / 2
-        self._tally["fund_basis"] -= market.index * (
+        self.totals["fund_basis"] -= market.index * (
             slope * (move.actual - move.booked) + curvature * (move.actual**2 - move.booked**2 - priced_in)
         )
 
 
 @brief_kernel
-def _accrue_gross(tally: Floats, dynamic_gamma: Floats, static_gamma: Floats, move: Floats) -> None:
-    for i in range(len(tally)):
-        tally[i] -= (dynamic_gamma[i] - static_gamma[i]) * move[i]
+def _accrue_gross(totals: Floats, dynamic_gamma: Floats, static_gamma: Floats, move: Floats) -> None:
+    for i in range(len(totals)):
+        totals[i] -= (dynamic_gamma[i] - static_gamma[i]) * move[i]
 
 
 @kernel

@@ -83,7 +83,9 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
 
 def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
     world, shocks = study.market.real_world or study.market, study.market.shocks
-    still = facts.kind == "simulated" and not world.variance.sigma and not any(own.variance for own in shocks)
+    still = (
+        facts.kind == "simulated" and not world.variance.sigma and not any(shock.variance for shock in shocks)
+    )
     for entry in study.strategies if still else ():
         if entry.type in ("augmented", "gimmel_neutral") or (
             entry.type == "match" and (entry.params.get("vega") or entry.params.get("vega_buckets"))

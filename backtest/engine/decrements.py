@@ -16,6 +16,8 @@ from market_data.base.draws import Risk, binomials, normals, poissons, uniforms
 class Decrements:
     """Numbers of policies on one contract date, (model points, paths)."""
 
+    annual_rate: Floats
+    """That of the true lapse function."""
     deaths: Floats
     market_driven: Floats
     """Lapses under the true lapse function."""
@@ -42,7 +44,7 @@ class Behaviour:
         self, event: ContractEvent, in_force: Floats, annual_rate: Floats, can_lapse: Floats
     ) -> Decrements:
         """`annual_rate` is the true lapse function's; `can_lapse` is 0 where the account is empty."""
-        experience, date = self._experience, event.date
+        experience, date, true_rate = self._experience, event.date, annual_rate
         self._advance(date.time)
         change = experience.lapse_change
         if change and date.time > change.at + SAME_TIME:
@@ -72,7 +74,7 @@ class Behaviour:
             deaths = in_force * dying
             survivors = in_force - deaths
             lapses = survivors * shocked_share
-        return Decrements(deaths, survivors * market_share, survivors * shocked_share, lapses)
+        return Decrements(true_rate, deaths, survivors * market_share, survivors * shocked_share, lapses)
 
     def _draw(self) -> Floats:
         return uniforms(self._seed, Risk.LAPSE_SHOCK, self._paths, self._dates)

@@ -34,10 +34,9 @@ def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
             )
         elif kind == "large_options" and count > NOTABLE_SHARE * plan.paths:
             option, _, strategy = name.partition(":")
-            table = "instruments" if option in plan.cases[0].study.instruments else "hedge"
+            key = plan.cases[0].study.key_of(option)
             yield (
                 f'On {count:,} of {plan.paths:,} paths, strategy "{strategy}" held options that were in the '
                 f"money by over {LARGE_OPTIONS:.0%} of the benefit base, which takes much cash. Such options "
-                f"have little vega, so it buys many. To replace them sooner, raise {table}.{option}."
-                "restrike_below."
+                f"have little vega, so it buys many. To replace them sooner, raise {key}.restrike_below."
             )

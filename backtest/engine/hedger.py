@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from backtest.base.user_code import USER_FAULTS, describe
-from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.diagnostics import LARGE_OPTIONS
 from backtest.engine.plan import StrategyPlan
-from backtest.engine.portfolio import CASH, Portfolio
+from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Floats, Mask
 from market_data.base.compiled import brief_kernel
 from market_data.base.errors import InputError
 from market_data.instruments.convex import Option
-from market_data.instruments.lots import Contract
+from market_data.instruments.lots import Lot
 from market_data.pricing.exposure import Exposure
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 from strategies import View
 from strategies.rules import Trader
 
@@ -29,14 +28,12 @@ _ABSURD = 1e50
 
 
 class Hedger:
-    def __init__(
-        self, plan: StrategyPlan, portfolio: Portfolio, block: Block, accounts: Accounts, counts: Counter[str]
-    ) -> None:
+    def __init__(self, plan: StrategyPlan, portfolio: Portfolio, block: Block, counts: Counter[str]) -> None:
         self.plan, self.portfolio = plan, portfolio
-        self._block, self._accounts, self._counts = block, accounts, counts
+        self._block, self._accounts, self._counts = block, block.accounts, counts
         self._strategy = copy.deepcopy(plan.entry.build())
         self._trader = Trader(plan.entry)
-        self._large_value = LARGE_OPTIONS * block.total(accounts.base)
+        self._large_value = LARGE_OPTIONS * block.total(block.accounts.base)
         self._held_large: dict[str, Mask] = {}
 
     def rebalance(self, step: int, market: MarketState, option_limit: Floats) -> None:
@@ -79,27 +76,27 @@ class Hedger:
         return outside
 
     def _view(self, market: MarketState, option_limit: Floats) -> View:
-        pricer, instruments = self.plan.pricer, self.portfolio.instruments
+        marks, instruments = self.plan.marks, self.portfolio.instruments
         return View(
             time=market.time,
             step=self.plan.step,
             index=_read_only(market.index),
-            variance=_read_only(pricer.variance(market)),
+            variance=_read_only(marks.variance(market)),
             rate=_read_only(market.short_rate),
             liability=self._block.exposure(self.plan.surfaces),
             instruments={name: self._seen(lots.newest, market) for name, lots in instruments.items()},
             held=dict(zip(instruments, _read_only(self.portfolio.held), strict=True)),
             option_limit=_read_only(option_limit),
-            model=pricer.model,
-            key_rates=pricer.tenors.key_rates,
-            volatility_tenors=pricer.tenors.volatilities,
+            model=marks.model,
+            key_rates=marks.risks.key_rates,
+            volatility_tenors=marks.risks.volatility_tenors,
             on_offer=frozenset(name for name, lots in instruments.items() if lots.on_offer),
             to_expiry=frozenset(name for name, lots in instruments.items() if lots.to_expiry),
             _work_out=partial(self._figure, market),
         )
 
-    def _seen(self, lot: Contract, market: MarketState) -> Exposure:
-        return lot.exposure if self.plan.pricer is lot.pricer else lot.seen_by(self.plan.pricer, market)
+    def _seen(self, lot: Lot, market: MarketState) -> Exposure:
+        return lot.exposure if self.plan.marks is lot.marks else lot.seen_by(self.plan.marks, market)
 
     def _figure(self, market: MarketState, name: str) -> Any:
         """What few strategies read, and so waits until one does."""
@@ -113,9 +110,9 @@ class Hedger:
             return kept
         if name == "kept":
             lots = [(units / ratio, self._seen(lot, market)) for lot, (_, units) in portfolio.kept.items()]
-            return Exposure.total(lots, len(market.index), self.plan.pricer.tenors)
+            return Exposure.total(lots, len(market.index), self.plan.marks.risks)
         if name == "pnl":
-            assets = portfolio.results[CASH] * market.money + portfolio.hedge_value()
+            assets = portfolio.totals["cash"] * market.money + portfolio.hedge_value()
             return assets - block.exposure(block.case.booked).value
         amounts = {"in_force": None, "account": self._accounts.account, "benefit_base": self._accounts.base}
         return block.total(amounts[name])

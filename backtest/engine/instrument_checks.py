@@ -19,14 +19,12 @@ from market_data.instruments.terms import (
     VarianceSwapTerms,
     VixTerms,
 )
-from market_data.pricing.curves import Tenors, hats
-from market_data.pricing.exposure import VALUE
+from market_data.pricing.curves import hats
+from market_data.pricing.exposure import VALUE, Risks
 from market_data.pricing.grid.control import VALUE_LIMIT
 from market_data.pricing.grid.surface import State, Surface
 from market_data.pricing.options import european
 from market_data.pricing.vix import LEAST_SIGMA
-from strategies.corrections import Corrected
-from strategies.replication import Delta
 
 MAX_LOTS = 250
 """Alive at once, over all instruments."""
@@ -52,11 +50,6 @@ def held_by(entry: StrategyEntry, study: Study) -> tuple[str, ...]:
         )
     for name in (name for name in entry.corrections if name not in names):
         raise InputError(f'{subject} has corrections for "{name}", which it does not hold. Remove them.')
-    own = strategy.base if isinstance(strategy, Corrected) else strategy
-    if isinstance(own, Delta) and (kept := [name for name in names if known[name].hold == "expiry"]):
-        raise InputError(
-            f'{subject} takes no account of the lots of "{kept[0]}" that it keeps. Use type = "match".'
-        )
     return tuple(dict.fromkeys(names))
 
 
@@ -69,7 +62,7 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
             f"Lower instruments.{most}.purchases_per_year or its tenor."
         )
     for name, terms in instruments.items():
-        key = f"{'instruments' if name in study.instruments else 'hedge'}.{name}"
+        key = study.key_of(name)
         if isinstance(terms, VixTerms) and study.market.variance.sigma < LEAST_SIGMA:
             raise InputError(
                 f"{key} is on a VIX that hardly moves. Give market.variance.sigma of {LEAST_SIGMA} or more."
@@ -93,9 +86,9 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
             )
 
 
-def ageing_warnings(entry: StrategyEntry, study: Study, tenors: Tenors, timeline: Timeline) -> Iterator[str]:
+def ageing_warnings(entry: StrategyEntry, study: Study, risks: Risks, timeline: Timeline) -> Iterator[str]:
     """Of instruments that tell their tenors apart when they are bought, and no longer as they age."""
-    for risk, knots in (("key_rates", tenors.key_rates), ("vega_buckets", tenors.volatilities)):
+    for risk, knots in (("key_rates", risks.key_rates), ("vega_buckets", risks.volatility_tenors)):
         names = entry.params.get(risk, ()) if entry.type == "match" else ()
         if isinstance(names, str) or not 1 < len(knots) <= len(names):
             continue

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backtest.engine.accounts import Accounts, FundMove
+from backtest.engine.attribution import MarketMove, TermStep
 from backtest.engine.block import Block
 from backtest.engine.events import ContractEvent, Record
 from backtest.engine.hedger import Hedger
-from backtest.engine.holdings import holding_columns
 from backtest.engine.plan import Case, Plan
-from backtest.engine.portfolio import CASH, Gains, Portfolio
-from backtest.engine.recorder import Columns, Recorder, term_greek_columns
-from backtest.engine.revaluation import MarketMove, TermStep
+from backtest.engine.portfolio import Gains, Portfolio
+from backtest.engine.recorder import Columns, Recorder, holding_columns
 from backtest.liability.contracts import Outcome
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.instruments.lots import Lots
+from market_data.pricing.exposure import Risks
 from results.storage import columns
 
 
@@ -56,7 +56,8 @@ class Insurer:
         self._counts: Counter[str] = Counter()
         self._unlocks = case.unlocks
         self._term_flows = list(columns.TERM_FLOWS) if plan.term_structures_move else []
-        self._term_greeks = term_greek_columns(plan)
+        risks = plan.booking.risks
+        self._risks = [f"liability_{name}" for name in risks.names if risks != Risks()]
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
         self._portfolios = [
@@ -64,7 +65,7 @@ class Insurer:
             for strategy in case.strategies
         ]
         self._hedgers = [
-            Hedger(strategy, portfolio, block, accounts, self._counts)
+            Hedger(strategy, portfolio, block, self._counts)
             for strategy, portfolio in zip(case.strategies, self._portfolios, strict=True)
         ]
         self._traded = {
@@ -73,7 +74,7 @@ class Insurer:
             if any(name in strategy.instruments for strategy in case.strategies)
         }
         self._totals, self._monthly, self._ledger = (
-            Recorder(block, self._portfolios, accounts, shown, paths, np.flatnonzero(paths < below))
+            Recorder(block, self._portfolios, shown, paths, np.flatnonzero(paths < below))
             for below, shown in ((np.inf, {}), (recording.monthly, {}), (recording.ledger, self._traded))
         )
         self._notional_limit: Floats | None = None
@@ -130,7 +131,7 @@ class Insurer:
         self._totals.snapshot(0)
 
     def record(self, event: Record) -> None:
-        self._ledger.snapshot(event.step, self._term_greeks)
+        self._ledger.snapshot(event.step, self._risks)
         if event.month is not None:
             self._monthly.snapshot(event.month)
         if event.year_end:
@@ -145,11 +146,13 @@ class Insurer:
             [*columns.MONTHLY, *self._term_flows], "month", opening_costs_later=True
         )
         holdings = [column for lots in self._traded.values() for column in holding_columns(lots)]
-        ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._term_greeks, *holdings])
+        ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._risks, *holdings])
         return ChunkResult(totals, monthly, ledger, self._counts)
 
     def _note_deficiencies(self, still_owed: Floats) -> None:
         money = self._accounts.market.money
-        assets = [portfolio.results[CASH] + portfolio.hedge_value() / money for portfolio in self._portfolios]
+        assets = [
+            portfolio.totals["cash"] + portfolio.hedge_value() / money for portfolio in self._portfolios
+        ]
         deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
         np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

@@ -1,17 +1,13 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
-from collections import Counter
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
 from backtest.valuation.surfaces import slices_of
-from market_data.pricing.curves import Tenors
-from market_data.pricing.exposure import GAMMA
+from market_data.pricing.exposure import GAMMA, Risks
 from market_data.pricing.grid.surface import State
 from results.storage.manifest_shapes import Opening, OpeningGreeks
 
@@ -20,9 +16,9 @@ _GREEKS = ("value", "delta", "gamma", "vega", "rho")
 
 def opening(plan: Plan, case: int = 0) -> Opening:
     """Amounts, value and Greeks of all policies on the first path."""
-    paths, chosen = np.zeros(1, dtype=np.int64), plan.cases[case]
-    accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
-    block = Block(chosen, accounts, paths, Counter())
+    chosen = plan.cases[case]
+    block = Block.at_opening(plan, chosen, np.zeros(1, dtype=np.int64))
+    accounts = block.accounts
     surrender_values = [
         account * (1 - cohort.charge_on_surrender(0.0, account, base))
         for cohort, account, base in zip(plan.cohorts, accounts.account, accounts.base, strict=True)
@@ -40,13 +36,13 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         "dynamic": dynamic,
         "gimmel": dynamic["gamma"] - static["gamma"],
     }
-    if (tenors := plan.pricer.tenors) != Tenors():
+    if (risks := plan.booking.risks) != Risks():
         booked = block.exposure(chosen.booked)
         found["term_structures"] = {
             "parallel_rho": float(booked.parallel_rho[0]),
-            "key_rates": list(tenors.key_rates),
+            "key_rates": list(risks.key_rates),
             "key_rate_rho": booked.key_rate_rho[:, 0].tolist(),
-            "volatility_tenors": list(tenors.volatilities),
+            "volatility_tenors": list(risks.volatility_tenors),
             "partial_vega": booked.partial_vega[:, 0].tolist(),
         }
     return found
@@ -63,8 +59,9 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
     times = plan.times[steps[steps < plan.timeline.last]]
     first = next(plan.source.walk(plan.times, np.zeros(1, dtype=np.int64)))
     variance, rate = (np.full(len(moneyness), level[0]) for level in (first.variance, first.rate))
-    regimes = range(len(chosen.booked.by_regime))
-    fits = [plan.pricer.fitted(replace(first, regime=regime)).on(0) for regime in regimes]
+    spans = plan.timeline.in_force(plan.facts.schedule)
+    markets = [next(terms for terms, (_, end) in spans.items() if time <= end) for time in times]
+    markets = [first.terms if terms == first.terms.common else terms for terms in markets]
     gimmel = np.zeros((len(times), len(moneyness)))
     for number, cohort in enumerate(plan.cohorts):
         bases = cohort.policies * cohort.benefit_base
@@ -76,11 +73,10 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
         sizes = bases * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
         ones = np.ones((len(sizes), len(moneyness)))
         slices = slices_of(cohort, ones, cover[:, None] * ones)
-        for row, time in enumerate(times.tolist()):
-            regime = next(n for n in regimes if time <= chosen.booked.by_regime[n][number].horizon)
-            state = State(time, moneyness * ones, ones, variance, rate, fits[regime], slices)
+        for row, (time, terms) in enumerate(zip(times.tolist(), markets, strict=True)):
+            state = State(time, moneyness * ones, ones, variance, rate, plan.booking.fit(terms).on(0), slices)
             for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
-                gimmel[row] += sign * sizes @ surfaces.by_regime[regime][number].look_up(state)[0][:, GAMMA]
+                gimmel[row] += sign * sizes @ surfaces.on(terms)[number].look_up(state)[0][:, GAMMA]
     return {
         "time": np.repeat(times, len(moneyness)),
         "moneyness": np.tile(moneyness, len(times)),

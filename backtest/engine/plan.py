@@ -18,9 +18,10 @@ from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.threads import Mapper, in_threads
-from market_data.instruments.pricer import Pricer
+from market_data.instruments.base import Marks
 from market_data.instruments.terms import Terms
 from market_data.pricing.models import HestonCIR, Variance
+from market_data.pricing.pricer import Pricer
 from market_data.world.paths import PathSource, SourceFacts
 
 
@@ -34,7 +35,8 @@ class StrategyPlan:
     step: float
     """Years between its rebalancing dates."""
     surfaces: Surfaces
-    pricer: Pricer
+    marks: Marks
+    """The liability and the instruments, in the hedger's model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,10 @@ class Plan:
     timeline: Timeline
     cohorts: tuple[Cohort, ...]
     instruments: dict[str, Terms]
-    pricer: Pricer
+    marks: Marks
+    """What the instruments trade at."""
+    booking: Pricer
+    """The model that values the liability."""
     cases: tuple[Case, ...]
     warnings: tuple[str, ...]
 
@@ -87,7 +92,7 @@ class Plan:
     @property
     def term_structures_move(self) -> bool:
         """Whether the curve or the volatilities move otherwise than the model has them."""
-        return bool(self.facts.curve_reach or self.facts.volatility_tenors or len(self.pricer.fits) > 1)
+        return bool(self.facts.curve_reach or self.facts.volatility_tenors or self.facts.schedule[1:])
 
     @property
     def lots(self) -> dict[str, int]:
@@ -106,10 +111,14 @@ class Plan:
 
 def shared_key(study: Study) -> str:
     """Equal for studies that can be prepared together."""
-    own = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness", "report"}
-    keys = study.model_dump(
-        mode="json", exclude=dict.fromkeys(own, True) | {"hedge": {"costs", "option_limit", "funding_spread"}}
-    )
+    apart = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness", "report"}
+    keys = study.model_dump(mode="json", exclude=apart | {"instruments", "hedge"})
+    keys["hedge"] = study.hedge.calendars, study.hedge.key_rates
+    # Costs and margins are each study's own, and are applied by its portfolios.
+    keys["instruments"] = [
+        (name, terms.model_dump(mode="json", exclude={"cost", "margin"}))
+        for name, terms in study.all_instruments.items()
+    ]
     others = (type(study.contract), study.experience.fund, resolution_of(study))
     return json.dumps([keys, repr(others)], sort_keys=True)
 
@@ -139,18 +148,27 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
         _unlocking(study, names, solver, timeline, cohorts)
         for study, names in zip(studies, holds, strict=True)
     )
-    pricer = solver.pricer(first.market.pricing)
+    marks, booking = solver.marks(first.market.pricing), cases[0].booked.pricer
     solver.solve(mapper or in_threads)
     number = weightiest(cohorts)
     control = control_of(cohorts[number], 0.0, *facts.start)
-    warnings += grid_warnings(first, control, cases[0].booked.by_regime[0][number].grid)
-    puts = {name: surface for (name, *_), surface in reversed(pricer.puts.items())}
+    warnings += grid_warnings(first, control, cases[0].booked.on(facts.schedule[0][1])[number].grid)
+    puts = {name: surface for (name, *_), surface in reversed(marks.puts.items())}
     warnings += instrument_checks.option_error_warnings(dict(sorted(puts.items())), *facts.start)
     for study in studies:
         for entry in study.strategies:
-            warnings += instrument_checks.ageing_warnings(entry, study, pricer.tenors, timeline)
+            warnings += instrument_checks.ageing_warnings(entry, study, booking.risks, timeline)
     return Plan(
-        source, facts, paths, timeline, cohorts, instruments, pricer, cases, tuple(dict.fromkeys(warnings))
+        source,
+        facts,
+        paths,
+        timeline,
+        cohorts,
+        instruments,
+        marks,
+        booking,
+        cases,
+        tuple(dict.fromkeys(warnings)),
     )
 
 
@@ -162,7 +180,7 @@ def _unlocking(
     cohorts: Sequence[Cohort],
 ) -> Case:
     # An unlock at time 0 comes after the first step, as a shock does, so that it is part of the P&L.
-    booked = {0: study.lapse} | {max(timeline.first_from(own.at), 1): own.lapse for own in study.unlocks}
+    booked = {0: study.lapse} | {max(timeline.first_from(new.at), 1): new.lapse for new in study.unlocks}
     cases = {step: _case(study, lapse, holds, solver, timeline) for step, lapse in booked.items()}
     last, change = cases[max(cases)], study.experience.lapse_change
     true = (
@@ -189,13 +207,13 @@ def _case(
     }
     strategies = []
     for entry, instruments in zip(study.strategies, holds, strict=True):
-        own, constant_variance = _hedgers_model(entry, model)
+        believed, constant_variance = _hedgers_model(entry, model)
         per_year = entry.rebalances_per_year or study.hedge.rebalances_per_year
         step = 1 / min(per_year, timeline.steps_per_year)
-        surfaces = solver.liability(own, lapse.on(entry.greeks), constant_variance)
-        pricer = solver.pricer(own, constant_variance)
+        surfaces = solver.liability(believed, lapse.on(entry.greeks), constant_variance)
+        marks = solver.marks(believed, constant_variance)
         strategies.append(
-            StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, pricer)
+            StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, marks)
         )
     return Case(study, lapse.on("dynamic"), booked, static, true_lapse, deciders, tuple(strategies))
 

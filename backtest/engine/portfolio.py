@@ -4,21 +4,23 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from backtest.engine.attribution import FACTORS, attribute
-from backtest.engine.revaluation import REVALUED, MarketMove
+from backtest.engine.attribution import MARKET_LINES, MarketMove
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.compiled import brief_kernel
-from market_data.instruments.lots import Contract, Lots
-from market_data.world.paths import MarketState
+from market_data.instruments.lots import Lot, Lots
+from market_data.pricing.exposure import NamedRows
+from market_data.pricing.market import MarketState
 
-CASH, COSTS, FUNDING, PREMIUMS, MARGINED, VARIATION, INITIAL, NEED, PEAK = range(FACTORS, FACTORS + 9)
-"""`PREMIUMS` and `MARGINED` are the parts of `CASH` from options and margined contracts, before costs."""
-REVALUED_ROWS = {line: PEAK + 1 + place for place, line in enumerate(REVALUED)}
-_ALSO_IN = {"purchase": None, "premium": PREMIUMS, "margin": MARGINED}
+_TOTALS = (
+    *MARKET_LINES, "cash", "costs", "funding", "premiums", "margined", "variation_margin", "initial_margin",
+    "cash_need", "peak_cash_need",
+)  # fmt: skip
+_ALSO_IN = {"purchase": None, "premium": "premiums", "margin": "margined"}
+"""The parts of cash that come from options and from margined contracts, before costs."""
 
-Gains = Mapping[Contract, list[tuple[str, Floats]]]
-"""What one unit gained in a step on each of the `REVALUED` lines."""
+Gains = Mapping[Lot, list[tuple[str, Floats]]]
+"""What one unit gained in a step on each line that is revalued in full."""
 
 
 class Portfolio:
@@ -29,12 +31,12 @@ class Portfolio:
         self._terms, self._spread = [priced[name] for name in instruments], study.hedge.funding_spread
         self._needs_cash = any(terms.paid_by != "purchase" for terms in self._terms)
         self._margined = any(terms.paid_by == "margin" or terms.margin for terms in self._terms)
-        self.results = np.zeros((PEAK + 1 + len(REVALUED), len(opening_cash)))
-        """Discounted and cumulative: the hedge's market lines, then the rows from `CASH` on."""
-        self.results[CASH] = opening_cash
+        self.totals = NamedRows.zeros(_TOTALS, len(opening_cash))
+        """Discounted, and cumulative from time 0."""
+        self.totals["cash"] = opening_cash
         self.held = np.zeros((len(instruments), len(opening_cash)))
         """Of each contract on offer. Replaced, never changed in place, as strategies may hold on to it."""
-        self.kept: dict[Contract, tuple[int, Floats]] = {}
+        self.kept: dict[Lot, tuple[int, Floats]] = {}
         """The lots that wait for their expiry, each with its instrument's row and its units."""
         self.held_after_rolls = self.held
         self.proceeds = self._no_proceeds = np.zeros_like(self.held)
@@ -42,7 +44,7 @@ class Portfolio:
         self.rolled: Mask | None = None
         """Paths that trade today because a contract was replaced, or a new lot is offered."""
 
-    def positions(self) -> Iterator[tuple[int, Contract, Floats]]:
+    def positions(self) -> Iterator[tuple[int, Lot, Floats]]:
         """Each contract with its instrument's row and the units held."""
         for row, lots in enumerate(self._lots):
             if lots.on_offer:
@@ -53,14 +55,15 @@ class Portfolio:
     def accrue(self, move: MarketMove, gains: Gains, market: MarketState) -> None:
         """Attributes a market step; call it before the instruments move."""
         for row, lot, units in self.positions():
-            attribute(self.results[:FACTORS], lot.exposure, units, move.surprise)
+            move.attribute(self.totals, lot.exposure, units)
             for line, gain in gains[lot]:
-                self.results[REVALUED_ROWS[line]] += units * gain
+                self.totals[line] += units * gain
             if self._terms[row].cost and (financed := lot.financed_value(market)) is not None:
                 self._charge(self._terms[row].cost * move.years * np.abs(units) * financed / market.money)
         if self._spread:
-            funding = self._spread * move.years * np.maximum(self.results[NEED], 0.0)
-            self.results[CASH : FUNDING + 1] -= funding
+            funding = self._spread * move.years * np.maximum(self.totals["cash_need"], 0.0)
+            self._charge(funding)
+            self.totals["funding"] -= funding
         for row, lots in enumerate(self._lots):
             if lots.to_expiry and lots.on_offer:
                 self.kept[lots.newest], self.held = (row, self.held[row]), self.held.copy()
@@ -77,7 +80,7 @@ class Portfolio:
                 del self.kept[lot]
 
     def receive(self, amount: Floats, market: MarketState) -> None:
-        self.results[CASH] += amount / market.money
+        self.totals["cash"] += amount / market.money
 
     def trade(self, wanted: Floats, market: MarketState) -> None:
         """`wanted` is 0 for an instrument that is not on offer."""
@@ -119,23 +122,24 @@ class Portfolio:
         """Initial margin, and all that premiums and variation margin have taken so far."""
         if not self._needs_cash:
             return
-        results = self.results
+        totals = self.totals
         if self._margined:
-            results[VARIATION], results[INITIAL] = results[MARGINED], 0.0
+            totals["variation_margin"], totals["initial_margin"] = totals["margined"], 0.0
             for row, lot, units in self.positions():
                 if self._terms[row].paid_by == "margin":
-                    results[VARIATION] += units * lot.exposure.value / market.money
+                    totals["variation_margin"] += units * lot.exposure.value / market.money
                 if share := self._terms[row].margin:
-                    results[INITIAL] += share * np.abs(units) * lot.notional(market) / market.money
-        _note_need(results)
+                    totals["initial_margin"] += share * np.abs(units) * lot.notional(market) / market.money
+        need, peak = totals["cash_need"], totals["peak_cash_need"]
+        _note_need(totals["initial_margin"], totals["variation_margin"], totals["premiums"], need, peak)
 
     def _collect(self, row: int, amount: Floats, market: MarketState) -> None:
         self.receive(amount, market)
         if also := _ALSO_IN[self._terms[row].paid_by]:
-            self.results[also] += amount / market.money
+            self.totals[also] += amount / market.money
         self._note_proceeds(row, amount)
 
-    def _sell(self, row: int, lot: Contract, held: Floats, wanted: Floats, market: MarketState) -> None:
+    def _sell(self, row: int, lot: Lot, held: Floats, wanted: Floats, market: MarketState) -> None:
         self._trade_one(row, lot, held, wanted, market)
         self._note_proceeds(row, (held - wanted) * lot.exposure.value)
 
@@ -143,15 +147,16 @@ class Portfolio:
         self.proceeds = self.proceeds.copy()
         self.proceeds[row] += amount
 
-    def _trade_one(self, row: int, lot: Contract, held: Floats, wanted: Floats, market: MarketState) -> None:
+    def _trade_one(self, row: int, lot: Lot, held: Floats, wanted: Floats, market: MarketState) -> None:
         terms = self._terms[row]
-        for account in filter(None, (CASH, _ALSO_IN[terms.paid_by])):
-            _pay(self.results[account], held, wanted, lot.exposure.value, market.money)
+        for account in filter(None, ("cash", _ALSO_IN[terms.paid_by])):
+            _pay(self.totals[account], held, wanted, lot.exposure.value, market.money)
         if terms.cost:
             self._charge(terms.cost * np.abs(wanted - held) * lot.traded_value(market) / market.money)
 
     def _charge(self, cost: Floats) -> None:
-        self.results[CASH : COSTS + 1] -= cost
+        self.totals["cash"] -= cost
+        self.totals["costs"] -= cost
 
 
 @brief_kernel
@@ -161,7 +166,7 @@ def _pay(cash: Floats, held: Floats, wanted: Floats, price: Floats, money: Float
 
 
 @brief_kernel
-def _note_need(results: Floats) -> None:
-    for i in range(results.shape[1]):
-        results[NEED, i] = results[INITIAL, i] - results[VARIATION, i] - results[PREMIUMS, i]
-        results[PEAK, i] = max(results[PEAK, i], results[NEED, i])
+def _note_need(initial: Floats, variation: Floats, premiums: Floats, need: Floats, peak: Floats) -> None:
+    for i in range(len(need)):
+        need[i] = initial[i] - variation[i] - premiums[i]
+        peak[i] = max(peak[i], need[i])

@@ -1,42 +1,22 @@
 """Snapshots of a chunk's running totals, and the result tables that follow from them."""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from backtest.engine.accounts import Accounts
-from backtest.engine.attribution import FACTORS
-from backtest.engine.block import TALLIES, Block
-from backtest.engine.holdings import contract_columns, holding_columns, lot_units
-from backtest.engine.plan import Plan
-from backtest.engine.portfolio import (
-    CASH,
-    COSTS,
-    FUNDING,
-    INITIAL,
-    NEED,
-    PEAK,
-    PREMIUMS,
-    REVALUED_ROWS,
-    VARIATION,
-    Portfolio,
-)
+from backtest.engine.attribution import MARKET_LINES
+from backtest.engine.block import Block
+from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.instruments.lots import Lots
-from market_data.pricing.exposure import DELTA, GAMMA, RHO, VALUE, VEGA
-from results.storage.columns import LINES, MARKET_FACTORS
+from market_data.instruments.lots import Lot, Lots
+from market_data.pricing.exposure import GAMMA, GREEKS, NamedRows
+from results.storage.columns import INSTRUMENT, LINES, LOT
 
 Columns = dict[str, np.ndarray]
-
-
-def term_greek_columns(plan: Plan) -> list[str]:
-    """The ledger's columns for the liability's `TermGreeks`; none for a study without term structures."""
-    tenors = plan.pricer.tenors
-    names = [f"liability_key_rate_rho_{tenor:.4g}y" for tenor in tenors.key_rates]
-    names += [f"liability_partial_vega_{tenor:.4g}y" for tenor in tenors.volatilities]
-    return ["liability_parallel_rho", *names] if names else []
+_Kept = slice | Ints
 
 
 class Recorder:
@@ -46,12 +26,11 @@ class Recorder:
         self,
         block: Block,
         portfolios: Sequence[Portfolio],
-        accounts: Accounts,
         instruments: Mapping[str, Lots],
         paths: Ints,
         kept: Ints,
     ) -> None:
-        self._block, self._portfolios, self._accounts = block, portfolios, accounts
+        self._block, self._portfolios = block, portfolios
         self._instruments, self._numbers = instruments, paths[kept]
         contiguous = len(kept) > 0 and kept[-1] - kept[0] + 1 == len(kept)
         self._kept = slice(kept[0], kept[-1] + 1) if contiguous else kept
@@ -60,11 +39,12 @@ class Recorder:
         self._times: list[float] = []
         self._raw: defaultdict[object, list[np.ndarray]] = defaultdict(list)
 
-    def snapshot(self, label: int, term_greeks: Sequence[str] = ()) -> None:
-        """`label` is the month or step that the snapshot's row gets, and `term_greeks` the names of those."""
+    def snapshot(self, label: int, risks: Sequence[str] = ()) -> None:
+        """`label` is the row's month or step. `risks` names the columns for the liability's sensitivities."""
         if not len(self._numbers):
             return
-        block, accounts, market, kept = self._block, self._accounts, self._accounts.market, self._kept
+        block, accounts, kept = self._block, self._block.accounts, self._kept
+        market = accounts.market
         self._labels.append(label)
         self._times.append(market.time)
         arrays: dict[object, np.ndarray] = {
@@ -74,29 +54,31 @@ class Recorder:
             "money": market.money,
             "booked": block.exposure(block.case.booked).rows[: GAMMA + 1],
             "static_gamma": block.exposure(block.case.static).gamma,
-            "block": block.results,
+            "totals": block.totals.rows,
+            "booked_lines": block.booked_lines.rows,
+            "static_lines": block.static_lines.rows,
         }
         if market.date is not None:
             arrays["date"] = market.date
         nothing = np.zeros(len(self._numbers))
         for lots in self._instruments.values():
-            for name, column in contract_columns(lots, kept, nothing):
+            for name, column in _contract_columns(lots, kept, nothing):
                 self._raw[name].append(column.copy())
         for number, portfolio in enumerate(self._portfolios):
-            arrays["results", number] = portfolio.results
+            arrays["totals", number] = portfolio.totals.rows
             values = (units[kept] * lot.exposure.value[kept] for _, lot, units in portfolio.positions())
             self._raw["hedge_value", number].append(sum(values, nothing))
             if self._instruments:
                 arrays["held", number] = portfolio.held
                 arrays["after_rolls", number] = portfolio.held_after_rolls
                 arrays["proceeds", number] = portfolio.proceeds
-                for name, units in lot_units(portfolio, kept, nothing):
+                for name, units in _lot_units(portfolio, kept, nothing):
                     self._raw[name, number].append(units)
         for key, array in arrays.items():
             self._raw[key].append(array[..., kept].copy())
-        if term_greeks:
-            greeks = block.term_greeks(block.case.booked, np.arange(len(market.index))[kept])()
-            for name, greek in zip(term_greeks, np.vstack(greeks), strict=True):
+        if risks:
+            greeks = block.sensitivities(block.case.booked, np.arange(len(market.index))[kept])()
+            for name, greek in zip(risks, greeks, strict=True):
                 self._raw[name].append(greek)
         for key, amounts in (
             ("in_force", None),
@@ -115,8 +97,9 @@ class Recorder:
         shared = self._state(raw) | {"path": self._numbers[:, None], label: np.array(self._labels)}
         table: Columns = {}
         for number, portfolio in enumerate(self._portfolios):
-            holdings = self._holdings(raw, number, portfolio)
-            totals = self._cumulative(raw, raw["results", number], holdings["hedge_value"])
+            hedge = NamedRows(raw["totals", number], portfolio.totals.names)
+            holdings = self._holdings(raw, number, hedge)
+            totals = self._cumulative(raw, hedge, holdings["hedge_value"])
             if opening_costs_later:
                 totals = {name: total * (np.arange(shape[1]) > 0) for name, total in totals.items()}
             flows = {name: np.diff(total, prepend=0.0) for name, total in totals.items() if name in wanted}
@@ -131,27 +114,19 @@ class Recorder:
         return {name: column.ravel() for name, column in table.items()}
 
     def _state(self, raw: dict[object, np.ndarray]) -> Columns:
-        booked = raw["booked"]
+        booked = dict(zip(GREEKS, raw["booked"], strict=False))
         return {key: array for key, array in raw.items() if isinstance(key, str) and array.ndim == 2} | {
             "time": np.array(self._times),
-            "liability": booked[VALUE],
-            "liability_delta": booked[DELTA],
-            "liability_gamma": booked[GAMMA],
-            "liability_vega": booked[VEGA],
-            "liability_rho": booked[RHO],
-            "liability_gimmel": booked[GAMMA] - raw["static_gamma"],
+            "liability": booked.pop("value"),
+            **{f"liability_{name}": greek for name, greek in booked.items()},
+            "liability_gimmel": booked["gamma"] - raw["static_gamma"],
         }
 
-    def _holdings(self, raw: dict[object, np.ndarray], number: int, portfolio: Portfolio) -> Columns:
-        results, money = raw["results", number], raw["money"]
-        columns = {
-            "cash": results[CASH] * money,
-            "hedge_value": raw["hedge_value", number],
-            "initial_margin": results[INITIAL] * money,
-            "cash_need": results[NEED] * money,
-            "peak_cash_need": results[PEAK],
-        }
-        for row, name in enumerate(portfolio.instruments if self._instruments else ()):
+    def _holdings(self, raw: dict[object, np.ndarray], number: int, hedge: NamedRows) -> Columns:
+        money = raw["money"]
+        columns = {name: hedge[name] * money for name in ("cash", "initial_margin", "cash_need")}
+        columns |= {"hedge_value": raw["hedge_value", number], "peak_cash_need": hedge["peak_cash_need"]}
+        for row, name in enumerate(self._portfolios[number].instruments if self._instruments else ()):
             held, before, proceeds = (raw[key, number][row] for key in ("held", "after_rolls", "proceeds"))
             columns |= {f"{name}_held": held, f"{name}_traded": held - before, f"{name}_proceeds": proceeds}
         for lots in self._instruments.values():
@@ -159,27 +134,19 @@ class Recorder:
                 columns[name] = raw.get((name, number), columns.get(name, np.zeros_like(money)))
         return columns
 
-    def _cumulative(self, raw: dict[object, np.ndarray], hedge: Floats, hedge_value: Floats) -> Columns:
-        booked, static = raw["block"][:FACTORS], raw["block"][FACTORS : 2 * FACTORS]
-        totals = dict(zip(TALLIES, raw["block"][2 * FACTORS :], strict=True))
-        liability = raw["booked"][VALUE] / raw["money"]
-        totals["pnl"] = hedge[CASH] + hedge_value / raw["money"] - liability
-        totals["costs"], totals["funding"] = hedge[COSTS], hedge[FUNDING]
-        totals["variation_margin"], totals["premiums"] = hedge[VARIATION], hedge[PREMIUMS]
-        for line, row in REVALUED_ROWS.items():
-            totals[f"hedge_from_{line}"], totals[line] = (
-                hedge[row],
-                hedge[row] + totals[f"liability_from_{line}"],
-            )
+    def _cumulative(self, raw: dict[object, np.ndarray], hedge: NamedRows, hedge_value: Floats) -> Columns:
+        totals = dict(zip(self._block.totals.names, raw["totals"], strict=True))
+        totals |= {name: hedge[name] for name in ("costs", "funding", "variation_margin", "premiums")}
+        liability = raw["booked"][0] / raw["money"]
+        totals["pnl"] = hedge["cash"] + hedge_value / raw["money"] - liability
         totals["liability_pnl"] = self._opening[:, None] + totals["income"] - totals["benefits"] - liability
         totals["hedge_pnl"] = totals["pnl"] - totals["liability_pnl"] - totals["costs"]
-        for row, factor in enumerate(MARKET_FACTORS):
-            own = static[row] if factor == "gamma" else booked[row]
-            totals[factor] = hedge[row] + own
-            totals[f"hedge_from_{factor}"], totals[f"liability_from_{factor}"] = hedge[row], own
-            totals[f"static_from_{factor}"] = static[row]
-            if factor == "gamma":
-                totals["gimmel"] = booked[row] - static[row]
+        for line, booked, static in zip(MARKET_LINES, raw["booked_lines"], raw["static_lines"], strict=True):
+            if line == "gamma":
+                totals["gimmel"], booked = booked - static, static
+            totals[line] = hedge[line] + booked
+            for side, part in (("hedge", hedge[line]), ("liability", booked), ("static", static)):
+                totals[f"{side}_from_{line}"] = part
         totals["unexplained"] = totals["pnl"] - sum(totals[line] for line in LINES if line != "unexplained")
         return totals
 
@@ -191,3 +158,45 @@ def _check_finite(table: Columns, paths: Ints) -> None:
             f"The results of path {paths[wrong][0]} are not finite: a holding or a market move is too large. "
             "Check the strategies' targets and the market's parameters."
         )
+
+
+def holding_columns(lots: Lots) -> list[str]:
+    """The ledger's columns for an instrument, and for each of its lots that is held to expiry."""
+    columns = [f"{lots.name}_{part}" for part in INSTRUMENT]
+    return columns + [
+        f"{lot}_{part}" for lot, _ in _lots(lots) for part in LOT if f"{lot}_{part}" not in columns
+    ]
+
+
+def _lots(lots: Lots) -> Iterator[tuple[str, Lot | None]]:
+    """A contract that is rolled is its instrument's only lot."""
+    if lots.to_expiry:
+        yield from ((f"{lots.name}_lot{place + 1}", lots.alive.get(place)) for place in range(lots.places))
+    elif lots.newest.expiry < math.inf:
+        yield lots.name, lots.newest
+
+
+def _contract_columns(lots: Lots, kept: _Kept, nothing: Floats) -> Iterator[tuple[str, Floats]]:
+    """What all strategies share, on the `kept` paths. A place without a lot holds zeros."""
+    yield (
+        f"{lots.name}_price",
+        lots.newest.exposure.value[kept] if lots.newest in lots.alive.values() else nothing,
+    )
+    for name, lot in _lots(lots):
+        if lots.to_expiry:
+            yield f"{name}_price", lot.exposure.value[kept] if lot else nothing
+        strike = lot.strike if lot else 0.0
+        yield f"{name}_strike", strike[kept] if isinstance(strike, np.ndarray) else nothing
+        yield f"{name}_expiry", nothing + (lot.expiry if lot else 0.0)
+
+
+def _lot_units(portfolio: Portfolio, kept: _Kept, nothing: Floats) -> Iterator[tuple[str, Floats]]:
+    """The units of each lot that is held to expiry, and their sum."""
+    ladders = [lots for lots in portfolio.instruments.values() if lots.to_expiry]
+    units: dict[Lot | None, Floats] = (
+        {lot: held[kept] for _, lot, held in portfolio.positions()} if ladders else {}
+    )
+    for lots in ladders:
+        found = {f"{name}_held": units.get(lot, nothing) for name, lot in _lots(lots)}
+        yield from found.items()
+        yield f"{lots.name}_held", sum(found.values(), nothing)

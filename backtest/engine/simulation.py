@@ -1,12 +1,13 @@
 """The event loop: one chunk of paths, from the opening trade to the close-out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from backtest.engine.accounts import Accounts
-from backtest.engine.attribution import surprises
+from backtest.engine.attribution import MarketMove, TermStep
+from backtest.engine.block import Block
 from backtest.engine.events import (
     CloseOut,
     ContractEvent,
@@ -20,12 +21,10 @@ from backtest.engine.events import (
 )
 from backtest.engine.insurer import ChunkResult, Insurer, Recording
 from backtest.engine.plan import Plan
-from backtest.engine.revaluation import JumpStep, MarketMove, TermStep
 from market_data.base.arrays import Ints, Mask
 from market_data.instruments.lots import Lots
-from market_data.world.shocks import term_shocks
 
-__all__ = ["ChunkResult", "Recording", "simulate"]
+__all__ = ["ChunkResult", "Recording", "simulate", "unhedged_dates"]
 
 
 def simulate(
@@ -66,44 +65,50 @@ def simulate(
     return [insurer.result() for insurer in chunk.insurers]
 
 
+def unhedged_dates(plan: Plan, paths: Ints) -> Iterator[tuple[int, Block]]:
+    """Each date's number, and the first study's policies after its events. No strategy changes those."""
+    block = Block.at_opening(plan, plan.cases[0], paths)
+    accounts = block.accounts
+    for event in queue(plan):
+        match event:
+            case MarketStep():
+                accounts.move(accounts.coming(event.step))
+            case ContractEvent():
+                block.take_out(event, *accounts.settle(event))
+            case Unlocking():
+                block.case = plan.cases[0].unlocks.get(event.step, block.case)
+            case Record():
+                yield event.step, block
+
+
 class _Chunk:
     """What all studies of the plan share on these paths: the market, the instruments and the accounts."""
 
     def __init__(self, plan: Plan, paths: Ints, recording: Recording) -> None:
-        self._pricer = plan.pricer
-        self._shocks = [shock.of_curve for shock in term_shocks(plan.cases[0].study.market.shocks)]
+        self._booking = plan.booking
         self._terms: TermStep | None = None
-        self._markets = plan.source.walk(plan.times, paths)
-        self.accounts = Accounts(plan, paths, next(self._markets))
+        self.accounts = Accounts(plan, paths)
         self.instruments = {
-            name: Lots(name, plan.instruments[name], plan.pricer, places)
-            for name, places in plan.lots.items()
+            name: Lots(name, plan.instruments[name], plan.marks, places) for name, places in plan.lots.items()
         }
         self.insurers = [
             Insurer(plan, case, self.accounts, self.instruments, paths, recording) for case in plan.cases
         ]
 
     def move(self, event: MarketStep) -> None:
-        before, after = self.accounts.market, next(self._markets)
-        pricer = self._pricer
-        surprise, self._terms = (
-            surprises(pricer, before, after),
-            TermStep.of(pricer, self._shocks, before, after),
-        )
-        move = MarketMove(
-            after.time - before.time, surprise, JumpStep.of(pricer, before, after, surprise), self._terms
-        )
+        before, step = self.accounts.market, self.accounts.coming(event.step)
+        move = MarketMove.of(self._booking, before, step.market)
+        self._terms = move.terms
         gains = {
-            lot: move.gains(partial(lot.worth, before), lot.exposure)
+            lot: move.revalued(partial(lot.worth, before), lot.exposure)
             for lots in self.instruments.values()
             for lot in lots.alive.values()
         }
-        growths, departures = self.accounts.growth(event.step, after)
         for insurer in self.insurers:
-            insurer.accrue(move, departures, gains)
-        self.accounts.move(after, growths)
+            insurer.accrue(move, step.departures, gains)
+        self.accounts.move(step)
         for lots in self.instruments.values():
-            lots.move(before, after)
+            lots.move(before, step.market)
         for insurer in self.insurers:
             insurer.collect()
 

@@ -11,7 +11,8 @@ from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.instruments.terms import IndexTerms, Terms
-from market_data.world.paths import SourceFacts
+from market_data.pricing.market import TermStructures
+from market_data.world.paths import Schedule, SourceFacts
 
 MAX_STEPS = 50_000
 
@@ -31,9 +32,7 @@ class Timeline:
         elif study.simulation.steps_per_year:
             calendars.append(_regular(study.simulation.steps_per_year, horizon))
         else:
-            hedge = study.hedge
-            trades = (hedge.rebalances_per_year, hedge.put.rolls_per_year, hedge.bond.rolls_per_year)
-            calendars += [_regular(per_year, horizon) for per_year in (*trades, max(trades[0], 12))]
+            calendars += [_regular(per_year, horizon) for per_year in study.hedge.calendars]
         times = np.sort(np.concatenate([[0.0], *calendars]))
         times = np.append(times[times < horizon - SAME_TIME], horizon)
         times = times[np.append(True, np.diff(times) > SAME_TIME)]
@@ -97,6 +96,20 @@ class Timeline:
         steps = self.nearest(numbers / 12)
         closest_last = np.argsort(-np.abs(self.times[steps] - numbers / 12), kind="stable")
         return dict(sorted(zip(steps[closest_last].tolist(), numbers[closest_last].tolist(), strict=True)))
+
+    def in_force(self, schedule: Schedule) -> dict[TermStructures, tuple[float, float]]:
+        """The first and the last time at which each of these term structures is read.
+
+        A shock comes on a market date. The attribution then reads those before it, the new curve on the old
+        volatilities, and the new ones.
+        """
+        by_date = {float(self.times[max(self.first_from(at), 1)]): terms for at, terms in schedule[1:]}
+        spans, start, earlier = {}, 0.0, schedule[0][1]
+        for time, terms in by_date.items():
+            spans[earlier] = (start, time)
+            spans.setdefault(terms._replace(volatility=earlier.volatility), (time, time))
+            start, earlier = time, terms
+        return spans | {earlier: (start, self.horizon)}
 
     def least_time_to(self, dates: Sequence[float]) -> float:
         """The shortest wait from a market date to the next of `dates`."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from backtest.engine.accounts import Accounts
-from backtest.engine.events import ContractEvent, MarketStep, Record, queue
 from backtest.engine.plan import Plan
+from backtest.engine.simulation import unhedged_dates
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.series import series_at
 from market_data.base.arrays import SAME_TIME, Floats
@@ -16,16 +16,15 @@ from market_data.base.threads import Mapper, single_threaded_blas
 from market_data.instruments.lots import contract
 from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve
-from market_data.pricing.exposure import DELTA, VALUE
+from market_data.pricing.exposure import BUMP, DELTA, VALUE
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.surface import State
+from market_data.pricing.market import MarketState
 from market_data.pricing.options import european
-from market_data.world.paths import MarketState
 
 LIMIT = 0.15
 """Per 100 of benefit base, or of the index."""
 _PATHS, _SPREAD_STATES, _COHORTS = 24, 6, 3
-_BUMP = 1e-6
 
 Row = dict[str, Any]
 
@@ -50,20 +49,12 @@ def valuation_check(plan: Plan, mapper: Mapper) -> list[Row]:
         return []
     paths = np.unique(np.linspace(0, plan.paths - 1, _PATHS).astype(np.int64))
     chosen = _chosen_states(plan, paths)
-    markets = plan.source.walk(plan.times, paths)
-    accounts = Accounts(plan, paths, next(markets))
     samples: list[_Sampled] = []
     puts: list[Row] = []
-    for event in queue(plan):
-        if isinstance(event, MarketStep):
-            after = next(markets)
-            accounts.move(after, accounts.growth(event.step, after)[0])
-        elif isinstance(event, ContractEvent):
-            accounts.settle(event)
-        elif isinstance(event, Record):
-            for place in sorted(place for step, place in chosen if step == event.step):
-                samples += _liabilities(plan, accounts, place, int(paths[place]))
-                puts += _puts(plan, accounts.market, event.step, place, int(paths[place]))
+    for step, block in unhedged_dates(plan, paths):
+        for place in sorted(place for at, place in chosen if at == step):
+            samples += _liabilities(plan, block.accounts, place, int(paths[place]))
+            puts += _puts(plan, block.accounts.market, step, place, int(paths[place]))
     return [*mapper(_afresh, samples), *puts]
 
 
@@ -85,7 +76,7 @@ def _chosen_states(plan: Plan, paths: np.ndarray) -> set[tuple[int, int]]:
     """Steps and places among `paths`: some spread evenly, and those where the approximation is worst."""
     strains = []
     for market in plan.source.walk(plan.times[:-1], paths):
-        fitted, time = plan.pricer.fitted(market), market.time
+        fitted, time = plan.booking.fitted(market), market.time
         tenors = np.array([3.0, 12.0, 25.0])
         near, matched, far = fitted.shifts(time, time + tenors) / tenors[:, None] + 0 * market.rate
         scale = fitted.mean_scale(time, time + 1 / 12)
@@ -111,7 +102,7 @@ def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Itera
         state, policies = state.on(np.array([place])), cohorts[number].policies
         value, delta = surface.look_up(state)[0][:, [VALUE, DELTA], 0].T
         booked = (
-            np.array([value, delta * state.account[:, 0], surface.term_greeks(state)[0, :, 0]]) @ policies
+            np.array([value, delta * state.account[:, 0], surface.sensitivities(state)[0, :, 0]]) @ policies
         )
         name = cohorts[number].name if len(cohorts) > 1 else "liability"
         death_base, state = accounts.death_base[number], state._replace(fitted=state.fitted.on(0))
@@ -125,7 +116,7 @@ def _afresh(sample: _Sampled) -> Row:
     moneyness, base = state.account[:, 0] / state.base[:, 0], sample.policies * state.base[:, 0]
     point = (moneyness, state.variance + 0 * moneyness, state.rate + 0 * moneyness)
     found = []
-    for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(_BUMP))):
+    for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(BUMP))):
         series = series_at(replace(sample.grid, fit=fitted), sample.claim, [state.time])[state.time]
         found.append(
             [
@@ -133,7 +124,7 @@ def _afresh(sample: _Sampled) -> Row:
                 for order in (0, 1)
             ]
         )
-    afresh = np.array([*found[0], (found[1][0] - found[0][0]) / _BUMP])
+    afresh = np.array([*found[0], (found[1][0] - found[0][0]) / BUMP])
     return _row(sample.name, sample.path, state.time, sample.booked, afresh, base.sum())
 
 
@@ -141,12 +132,12 @@ def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> 
     """Puts struck on the date. They are approximate only in the volatilities."""
     for name, terms in plan.instruments.items() if plan.facts.volatility_tenors else ():
         if isinstance(terms, PutTerms):
-            expiry = [own for bought, own in plan.timeline.rolls(terms).items() if bought <= step][-1]
+            expiry = [end for bought, end in plan.timeline.rolls(terms).items() if bought <= step][-1]
             index, years = market.index[place], expiry - market.time
             if years < SAME_TIME:
                 continue
-            put = contract(name, terms, plan.pricer, market, expiry)
-            fitted = plan.pricer.fitted(market).on(place)
+            put = contract(name, terms, plan.marks, market, expiry)
+            fitted = plan.marks.fitted(market).on(place)
             model = fitted.model.starting_at(market.variance[place], market.rate[place])
             exact = european(model, index, terms.moneyness * index, years, fitted=fitted, time=market.time)
             booked, afresh = (
@@ -162,4 +153,6 @@ def _row(what: str, path: int, time: float, booked: Floats, afresh: Floats, size
     values = {"booked": booked[0], "afresh": afresh[0], "error": booked[0] - afresh[0]}
     figures = {name: 100 * value / size for name, value in values.items()}
     figures |= {"delta_error": shares[1], "rho_error": shares[2]}
-    return {"what": what, "path": path, "time": time} | {name: float(own) for name, own in figures.items()}
+    return {"what": what, "path": path, "time": time} | {
+        name: float(figure) for name, figure in figures.items()
+    }

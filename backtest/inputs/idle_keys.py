@@ -208,7 +208,7 @@ def _experience(study: Study, cohorts: Sequence[Cohort], horizon: float) -> Idle
 
 
 def _hedge(study: Study) -> Idle:
-    hedge, standard = study.hedge, study.hedge.instruments()
+    hedge, standard = study.hedge, study.hedge.instruments
     held = {name for entry in study.strategies for name in _holds(entry.build().instruments)}
     sets_dates = not (study.market.history or study.market.scenarios or study.simulation.steps_per_year)
     for name in standard:

@@ -1,21 +1,22 @@
 """The market paths that a study asks for."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from backtest.inputs.term_structures import fits, tenors_of
+from backtest.inputs.term_structures import fits, risks_of, schedule_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Fund
 from backtest.study.loading import file_versions
 from backtest.study.market import Market
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
-from market_data.pricing.curves import Tenors
 from market_data.pricing.fitted import FittedModel
-from market_data.world.paths import PathSource, Quotes, SourceFacts
+from market_data.pricing.market import MarketState
+from market_data.pricing.pricer import Pricer
+from market_data.world.paths import PathSource, SourceFacts
 
 if TYPE_CHECKING:
     from market_data.world.simulation import SimulatedPaths
@@ -25,16 +26,30 @@ if TYPE_CHECKING:
 class OpeningMarket:
     """The market at time 0, on the first path."""
 
-    fitted: FittedModel
-    variance: float
-    rate: float
-    tenors: Tenors
+    state: MarketState
+    pricer: Pricer
     facts: SourceFacts | None
     """Of observed paths."""
 
+    @cached_property
+    def fitted(self) -> FittedModel:
+        return self.pricer.fitted(self.state).on(0)
+
     @property
-    def observed_curve(self) -> bool:
-        return bool(self.facts and self.facts.curve_reach)
+    def variance(self) -> float:
+        return float(self.state.variance[0])
+
+    @property
+    def rate(self) -> float:
+        return float(self.state.rate[0])
+
+    def short_rate_shift(self, time: float) -> float:
+        """The short rate less r at `time`, on the opening curve."""
+        shift = float(self.fitted.shift_at(time))
+        if not self.state.terms.curve.observed:
+            return shift
+        # Observed paths open at their bill yield, which need not be the very start of their curve.
+        return shift - float(self.fitted.shift_at(0.0)) + float(self.state.short_rate[0]) - self.rate
 
 
 def path_source(study: Study, horizon: float) -> PathSource:
@@ -75,28 +90,27 @@ def simulated_paths(study: Study) -> "SimulatedPaths":
     market, fitted = study.market, fits(study.market)
     model, seed = market.real_world or market.pricing, study.simulation.seed
     if model.variance.initial != market.variance.initial:
-        fitted = tuple(own.times(model.variance.initial / market.variance.initial) for own in fitted)
+        fitted = tuple(fit.times(model.variance.initial / market.variance.initial) for fit in fitted)
         model = model.starting_at(market.variance.initial, market.rate.initial)
-    is_plain = all(own == FittedModel(market.pricing) for own in fitted)
+    if fitted == (FittedModel(market.pricing),):
+        fitted = ()
     return SimulatedPaths(
-        model, market.spot, market.equity_premium, seed, market.shocks, () if is_plain else fitted
+        model, market.spot, market.equity_premium, seed, market.shocks, fitted, schedule_of(market)
     )
 
 
 def opening_market(study: Study, term: float) -> OpeningMarket:
     """`term`, the policies' longest, is the horizon of a study that gives none."""
     market = study.market
-    fitted = fits(market)[0]
-    if not (market.history or market.scenarios):
-        return OpeningMarket(
-            fitted, market.variance.initial, market.rate.initial, tenors_of(study, None), None
-        )
-    source = path_source(study, study.simulation.horizon or term)
-    first = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64)))
-    if isinstance(first.quotes, Quotes):
-        fitted = first.quotes.fit(market.pricing, 0.0, first.variance, first.rate).on(0)
-    variance, rate = float(first.variance[0]), float(first.rate[0])
-    return OpeningMarket(fitted, variance, rate, tenors_of(study, source.facts), source.facts)
+    if market.history or market.scenarios:
+        source = path_source(study, study.simulation.horizon or term)
+        first, facts = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64))), source.facts
+        return OpeningMarket(first, Pricer(market.pricing, risks_of(study, facts), facts.rho), facts)
+    index, variance, rate, money = np.array(
+        [[market.spot], [market.variance.initial], [market.rate.initial], [1.0]]
+    )
+    first = MarketState(0.0, index, variance, rate, money, terms=schedule_of(market)[0][1])
+    return OpeningMarket(first, Pricer(market.pricing, risks_of(study, None)), None)
 
 
 @lru_cache(maxsize=2)

@@ -11,11 +11,12 @@ from backtest.study.loading import file_versions
 from backtest.study.market import Market
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
-from market_data.pricing.curves import Tenors, ZeroCurve
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.models import HestonCIR
-from market_data.world.paths import SourceFacts
-from market_data.world.shocks import term_shocks
+from market_data.pricing.market import MODEL_TERMS, CurveQuotes, VolatilityQuotes
+from market_data.world.paths import Schedule, SourceFacts
+from market_data.world.shocks import schedule
 from market_data.world.today import Curve, Volatility
 from market_data.world.yields import QUOTED_AS, zero_curve
 
@@ -37,35 +38,29 @@ class Quoted:
     warnings: tuple[str, ...] = ()
 
 
-def fits(market: Market, model: HestonCIR | None = None, with_scale: bool = True) -> tuple[FittedModel, ...]:
-    """The pricing model, or a hedger's, on today's term structures and then after each shock to them."""
-    fitted, variance = FittedModel(model or market.pricing), market.variance.initial
+def schedule_of(market: Market) -> Schedule:
+    """Today's term structures, and those after each shock to them."""
+    today = MODEL_TERMS
     if curve := _curve(market):
-        fitted = fitted.on_curve(ZeroCurve(curve.tenors, curve.levels), 0.0, market.rate.initial)
-    if with_scale and (volatility := _volatility(market)):
-        fitted = fitted.on_volatilities(volatility.tenors, volatility.levels, 0.0, variance)
-        _check_forward_variance(fitted, "market.volatility", 0.0)
-    found = [fitted]
-    for at, of_curve, change in term_shocks(market.shocks):
-        if of_curve:
-            fitted = fitted.shifted(at, ZeroCurve(change.tenors, change.changes))
-        elif with_scale:
-            expected = float(market.variance.expected(np.array(variance), at))
-            quotes = fitted.volatilities(change.tenors, at, expected)
-            if min(np.array(quotes) + change.changes) <= 0:
-                raise InputError("market.shocks: a volatility falls to 0 or below. Give a smaller change.")
-            fitted = fitted.with_volatilities_raised(change.tenors, change.changes, at, expected)
-            _check_forward_variance(fitted, "market.shocks", at)
-        found.append(fitted)
-    return tuple(found)
+        zero_rates = ZeroCurve(curve.tenors, curve.levels)
+        today = today._replace(curve=CurveQuotes(zero_rates, rate=market.rate.initial))
+    if quoted := _volatility(market):
+        volatility = VolatilityQuotes(quoted.tenors, quoted.levels, variance=market.variance.initial)
+        today = today._replace(volatility=volatility)
+    return schedule(today, market.shocks, market.variance)
 
 
-def tenors_of(study: Study, facts: SourceFacts | None) -> Tenors:
+def fits(market: Market) -> tuple[FittedModel, ...]:
+    """The pricing model on each of those."""
+    return tuple(terms.fit(market.pricing) for _, terms in schedule_of(market))
+
+
+def risks_of(study: Study, facts: SourceFacts | None) -> Risks:
     """Where key-rate rhos and partial vegas are measured. `facts` are those of observed paths."""
     curve, volatility = _curve(study.market), _volatility(study.market)
     usual = USUAL_KEY_RATES if facts and facts.curve_reach else ()
     key_rates = study.hedge.key_rates or (curve.quoted_tenors if curve else usual)
-    return Tenors(key_rates, volatility.tenors if volatility else facts.volatility_tenors if facts else ())
+    return Risks(key_rates, volatility.tenors if volatility else facts.volatility_tenors if facts else ())
 
 
 def term_structure_notes(market: Market) -> tuple[str, ...]:
@@ -94,16 +89,6 @@ def term_structure_warnings(market: Market, facts: SourceFacts | None, years: fl
                 f"The curve starts at {short:.2%}, and market.rate.initial is {market.rate.initial:.2%}. "
                 "Check that both are decimals: 0.002 is 0.2%."
             )
-
-
-def _check_forward_variance(fitted: FittedModel, key: str, at: float) -> None:
-    scale, span = fitted.lowest_scale()
-    if scale < 0:
-        jumps = ", once the jumps' variance is taken off" if fitted.model.jumps else ""
-        raise InputError(
-            f"{key}: the volatilities imply a negative forward variance from {span.start - at:.3g} to "
-            f"{span.end - at:.3g} years{jumps}. Volatility squared times tenor must rise with the tenor."
-        )
 
 
 def _curve(market: Market) -> Quoted | None:

@@ -12,7 +12,7 @@ from backtest.liability.lapse import Lapse, LapseState, seen_shift
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.draws import Risk, normals, uniforms
 from market_data.pricing.fitted import FittedModel
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 Remaining = Callable[[Outcome, MarketState], Floats]
 """The liability per policy just after a contract date, valued under `Lapse.decides_on()`."""

@@ -21,7 +21,7 @@ from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed, moved_accounts, place, total_base
 from market_data.base.arrays import Floats
 from market_data.base.threads import in_threads
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 from results.plots.gimmel import draw_map
 from results.plots.style import DASHES, GREY, PALETTE, amount_ticks, legend_below, new_figure, styled
 

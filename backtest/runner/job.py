@@ -65,7 +65,7 @@ class Job:
             "source": {
                 "kind": plan.facts.kind,
                 "notes": list(plan.facts.notes),
-                "observed_curve": plan.pricer.observed_curve,
+                "observed_curve": plan.facts.curve_reach is not None,
             },
             "opening": opening(plan),
             "files": {},

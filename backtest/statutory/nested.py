@@ -23,7 +23,7 @@ from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import LiabilitySurface
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import Mapper, in_threads
-from market_data.pricing.curves import Tenors
+from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.world.simulation import SimulatedPaths
 from results.analysis.statistics import cte
@@ -132,7 +132,7 @@ class NestedProjection:
         """The state's fit has implied volatilities. The index moves by the world's, which are realised."""
         world, fitted = self._world, state.fitted
         if world.fits and not self._observed:
-            fitted = replace(fitted, scales=world.fits[state.regime].scales)
+            fitted = replace(fitted, scales=world.fit_on(state.terms).scales)
         return replace(world, shocks=(), fits=(fitted,) if fitted.curves or fitted.scales else ())
 
     def _remaining(self, number: int, state: State) -> Remaining | None:
@@ -148,8 +148,8 @@ class NestedProjection:
                 LiabilityClaim(cohort, guide),
                 contract.remaining_term,
                 1 / contract.events_per_year,
-                Tenors(),
-                own_curves=solved_on.curves != fitted.curves,
+                Risks(),
+                observed_curves=solved_on.curves != fitted.curves,
             )
         return partial(remaining_on, self._deciders[key], fitted)
 

@@ -9,7 +9,7 @@ from backtest.liability.projection import fund_growth, tracking_growth
 from backtest.statutory.states import State
 from backtest.study.statutory import DurationScenario
 from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 from market_data.world.simulation import SimulatedPaths
 
 FIRST_INNER_PATH = 2**31

@@ -1,16 +1,14 @@
 """Where every model point stands at each quarter's end, found by replaying the run's events."""
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from backtest.engine.accounts import Accounts
-from backtest.engine.block import Block
-from backtest.engine.events import ContractEvent, MarketStep, Record, Unlocking, queue
 from backtest.engine.plan import Plan
+from backtest.engine.simulation import unhedged_dates
 from backtest.liability.lapse import Lapse
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.market import MODEL_TERMS, TermStructures
 from results.effectiveness.quarters import quarter_ends
 
 
@@ -40,8 +38,7 @@ class State:
     """The assumption that is booked on the date."""
     policies: dict[int, Policies]
     """By number, the cohorts that have dates to come."""
-    regime: int = 0
-    """As in `MarketState`."""
+    terms: TermStructures = MODEL_TERMS
 
 
 def quarter_steps(plan: Plan) -> list[int]:
@@ -52,26 +49,16 @@ def quarter_steps(plan: Plan) -> list[int]:
 
 
 def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
-    """No strategy changes the policies or the market, so none is replayed."""
-    case, markets, wanted = plan.cases[0], plan.source.walk(plan.times, paths), set(quarter_steps(plan))
-    accounts = Accounts(plan, paths, next(markets))
-    block, states = Block(case, accounts, paths, Counter()), []
-    for event in queue(plan):
-        if isinstance(event, MarketStep):
-            after = next(markets)
-            accounts.move(after, accounts.growth(event.step, after)[0])
-        elif isinstance(event, ContractEvent):
-            block.settle(event, *accounts.settle(event))
-        elif isinstance(event, Unlocking):
-            block.unlock(case.unlocks[event.step])
-        elif isinstance(event, Record) and event.step in wanted:
-            market, lapse = accounts.market, block.case.assumed_lapse
+    wanted, states = set(quarter_steps(plan)), []
+    for step, block in unhedged_dates(plan, paths):
+        if step in wanted:
+            accounts, market, lapse = block.accounts, block.accounts.market, block.case.assumed_lapse
             policies = {
                 n: Policies(accounts.account[n], accounts.base[n], block.in_force[n], accounts.death_base[n])
                 for n in accounts.live
             }
-            fitted = plan.pricer.fitted(market)
+            fitted = plan.booking.fitted(market)
             states.append(
-                State(market.time, market.variance, market.rate, fitted, lapse, policies, market.regime)
+                State(market.time, market.variance, market.rate, fitted, lapse, policies, market.terms)
             )
     return states

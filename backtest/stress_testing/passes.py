@@ -168,7 +168,8 @@ def _sharing_a_market(cells: list[Cell]) -> list[list[_Job]]:
 
 
 def _own(study: Study) -> tuple[Any, ...]:
-    return study.lapse, study.unlocks, study.experience, study.strategies, study.hedge, study.effectiveness
+    lapses = study.lapse, study.unlocks, study.experience
+    return *lapses, study.strategies, study.hedge, study.instruments, study.effectiveness
 
 
 def _surfaces(study: Study) -> set[tuple[Any, Lapse]]:

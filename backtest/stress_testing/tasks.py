@@ -112,7 +112,7 @@ def _sizes(plan: Plan, strategies: int) -> Sizes:
 
 def _liabilities(plan: Plan, paths: Ints) -> list[Floats]:
     """Each case's opening liability by path: windows of history start from markets of their own."""
-    accounts = Accounts(plan, paths, next(plan.source.walk(plan.times, paths)))
+    accounts = Accounts(plan, paths)
     return [Block(case, accounts, paths, Counter()).exposure(case.booked).value for case in plan.cases]
 
 

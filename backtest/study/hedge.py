@@ -1,6 +1,7 @@
 """The study's `[hedge]` section and its `[[strategies]]`."""
 
 import difflib
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
@@ -12,7 +13,7 @@ from market_data.base.settings import Settings, positive, within
 from market_data.instruments import terms
 from market_data.instruments.terms import Cost, Moneyness, Restrike, Rolls, Terms, Years, check_roll
 from market_data.pricing.models import HestonCIR
-from market_data.world.tenors import TenorList
+from market_data.world.today import TenorList
 from strategies import Strategy
 from strategies.built_in import BUILT_IN
 from strategies.corrections import TERMS, Corrected
@@ -102,19 +103,31 @@ class Hedge(Settings):
     funding_spread: Annotated[float, within(0, 0.2)] = 0.0
     """Yearly cost, above the short rate, of the cash that margin and premiums have taken."""
 
+    @property
+    def calendars(self) -> tuple[int, ...]:
+        """The yearly frequencies that make up a simulation's dates. They do not depend on the strategies."""
+        trades = (self.rebalances_per_year, self.put.rolls_per_year, self.bond.rolls_per_year)
+        return (*trades, max(self.rebalances_per_year, 12))
+
+    @property
     def instruments(self) -> dict[str, Terms]:
-        """The six that every study has."""
-        costs = self.costs
-        return {
-            "index": terms.IndexTerms(cost=costs.index),
-            "future": terms.FutureTerms(**dict(self.future), cost=costs.future),
-            "bond": terms.BondTerms(**dict(self.bond), cost=costs.bond),
-            "put": terms.PutTerms(**dict(self.put), cost=costs.put, cost_on="premium"),
-            "second_put": terms.PutTerms(**dict(self.second_put), cost=costs.put, cost_on="premium"),
-            "variance_swap": terms.VarianceSwapTerms(
-                **dict(self.variance_swap), cost=costs.variance_swap, cost_on="premium"
-            ),
-        }
+        """The six that every study has, as `[instruments]` would give them."""
+        return _standard_instruments(self)
+
+
+@lru_cache(maxsize=64)
+def _standard_instruments(hedge: Hedge) -> dict[str, Terms]:
+    costs = hedge.costs
+    return {
+        "index": terms.IndexTerms(cost=costs.index),
+        "future": terms.FutureTerms(**dict(hedge.future), cost=costs.future),
+        "bond": terms.BondTerms(**dict(hedge.bond), cost=costs.bond),
+        "put": terms.PutTerms(**dict(hedge.put), cost=costs.put, cost_on="premium"),
+        "second_put": terms.PutTerms(**dict(hedge.second_put), cost=costs.put, cost_on="premium"),
+        "variance_swap": terms.VarianceSwapTerms(
+            **dict(hedge.variance_swap), cost=costs.variance_swap, cost_on="premium"
+        ),
+    }
 
 
 def _strategy_type(given: Any, info: ValidationInfo) -> Any:

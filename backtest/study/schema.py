@@ -103,8 +103,12 @@ class Study(Settings):
 
     @property
     def all_instruments(self) -> dict[str, Terms]:
-        """One under `[instruments]` takes the place of a standard one of its name."""
-        return self.hedge.instruments() | dict(self.instruments)
+        """Those of `[instruments]`, with the six of `[hedge]` as defaults. Nothing else reads those six."""
+        return self.hedge.instruments | self.instruments
+
+    def key_of(self, instrument: str) -> str:
+        """Where the study gives an instrument's terms, for messages."""
+        return f"{'instruments' if instrument in self.instruments else 'hedge'}.{instrument}"
 
     @property
     def lapses(self) -> list[Lapse]:

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from backtest.inputs.paths import opening_market
+from backtest.inputs.paths import OpeningMarket, opening_market
 from backtest.liability.contracts import MOST_COVER
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, moved_accounts, place, short_rate_shift
+from backtest.valuation.placement import Placed, moved_accounts, place
 from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.base.threads import in_threads
 from market_data.files import read_table
 from market_data.files.table import InputTable
-from market_data.pricing.curves import Tenors
+from market_data.pricing.exposure import Risks
 
 MAX_ROWS = 5000
 _AMOUNTS = ("account", "benefit_base", "policies")
@@ -50,7 +50,7 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     cohorts = [_covering(placed, own) for placed, own in zip(cohorts, positions, strict=True)]
     greeks = _greeks(study, cohorts, positions, sorted(needed))
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
-    parallel = opening_market(study, term).observed_curve
+    opening = opening_market(study, term)
     ours = [
         _row(
             study,
@@ -58,7 +58,7 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
             {own: greeks[own][row] for own in needed},
             basis,
             theirs.keys(),
-            parallel,
+            opening,
         )
         for row, basis in enumerate(bases)
     ]
@@ -106,7 +106,9 @@ def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[
     if "rate" in states and cohorts[0].fitted.curves:
         # The column is the short rate, and the grid's axis is r: that less the curve's shift.
         times = np.clip(np.nan_to_num(states.get("time", np.zeros(len(table)))), 0, term)
-        states["rate"] = states["rate"] - [short_rate_shift(study, term, time) for time in times.tolist()]
+        states["rate"] = states["rate"] - list(
+            map(opening_market(study, term).short_rate_shift, times.tolist())
+        )
         ranges["rate"] = (0, 0.3, f"is not a short rate that the model reaches on this curve. {as_decimal}")
     for name, levels in states.items():
         low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))
@@ -167,16 +169,16 @@ def _row(
     greeks: dict[Basis, Greeks],
     basis: Basis,
     names: Collection[str],
-    parallel: bool,
+    opening: OpeningMarket,
 ) -> dict[str, float]:
     at, figures = cohorts[0].position, asdict(greeks[basis])
     if "gimmel" in names:
         figures["gimmel"] = greeks["dynamic"].gamma - greeks["static"].gamma
     if _RATIOS.keys() & names:
-        if parallel:
-            (moved,) = term_greeks(cohorts, [study.lapse.on(basis)], Tenors())
-            figures["parallel_rho"] = float(moved.parallel_rho)
-        ratios = hedge_ratios(study, cohorts[0].fitted, at, figures, parallel)
+        if opening.pricer.rho.measure not in figures:
+            (moved,) = term_greeks(cohorts, [study.lapse.on(basis)], Risks())
+            figures["parallel_rho"] = float(moved["parallel_rho"])
+        ratios = hedge_ratios(study, opening, at, figures)
         if ratios is None:
             raise InputError(
                 f"The put has no vega at variance {at.variance:g}, so there are no hedge ratios. "

@@ -17,8 +17,7 @@ from backtest.valuation.resolution import resolution_of
 from backtest.valuation.series import series_at
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.pricing.curves import Tenors
-from market_data.pricing.exposure import Exposure
+from market_data.pricing.exposure import Exposure, Risks
 from market_data.pricing.grid.near_expiry import LAST_YEARS
 from market_data.pricing.grid.surface import State
 
@@ -109,7 +108,7 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
     lapse, contract = sample.study.lapse.on("dynamic"), cohort.contract
     shortest = timeline.least_time_to([date.time for date in contract.dates()])
     claim = LiabilityClaim(cohort, lapse)
-    surface = LiabilitySurface(grid, claim, timeline.horizon, round(shortest, 10), Tenors())
+    surface = LiabilitySurface(grid, claim, timeline.horizon, round(shortest, 10), Risks())
 
     # Close to expiry the tables come from a finer grid, and the series is the less accurate of the two.
     last = max(min(contract.remaining_term - LAST_YEARS, timeline.horizon) - SAME_TIME, SAME_TIME)

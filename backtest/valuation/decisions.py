@@ -9,12 +9,11 @@ from backtest.liability.projection import Remaining
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats
-from market_data.pricing.curves import Tenors
-from market_data.pricing.exposure import VALUE
+from market_data.pricing.exposure import VALUE, Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.surface import State
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 
 def decision_rule(grid: Grid, cohort: Cohort, lapse: Lapse) -> Remaining | None:
@@ -23,7 +22,7 @@ def decision_rule(grid: Grid, cohort: Cohort, lapse: Lapse) -> Remaining | None:
     if guide is None:
         return None
     claim, period = LiabilityClaim(cohort, guide), 1 / contract.events_per_year
-    surface = LiabilitySurface(grid, claim, contract.remaining_term, period, Tenors())
+    surface = LiabilitySurface(grid, claim, contract.remaining_term, period, Risks())
     return partial(remaining_on, surface, grid.fitted)
 
 

@@ -1,18 +1,20 @@
 """The holdings that match a liability's delta, vega and rho."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from backtest.inputs.paths import OpeningMarket
 from backtest.study.schema import Study
 from backtest.valuation.greeks import Position
 from market_data.instruments.terms import BondTerms, CallTerms, IndexTerms, PutTerms, Terms
-from market_data.pricing.exposure import DELTA, RHO, VEGA, Exposure
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.exposure import Exposure
+from market_data.pricing.market import MarketState
 from market_data.pricing.options import european
-from market_data.world.paths import MarketState
-from strategies.replication import matching_delta_and_rho, matching_vega
+from market_data.pricing.pricer import Pricer
+from strategies import View
+from strategies.built_in import Augmented
 
 HELD = ("index", "put", "bond")
 
@@ -30,42 +32,41 @@ class HedgeRatios:
 
 
 def hedge_ratios(
-    study: Study, fitted: FittedModel, at: Position, greeks: Mapping[str, float], parallel: bool
+    study: Study, opening: OpeningMarket, at: Position, greeks: Mapping[str, float]
 ) -> HedgeRatios | None:
-    """What the `augmented` strategy would buy; None if an instrument lacks the Greek that it is to match.
-
-    With `parallel`, the bonds match `parallel_rho` in place of `rho`, as they do on an observed curve.
-    """
-    equity, put, bond = (_unit(name, study.all_instruments[name], fitted, at, parallel) for name in HELD)
+    """What the `augmented` strategy would buy; None if an instrument lacks the Greek that it is to match."""
+    strategy, pricer, terms = Augmented(), opening.pricer, study.all_instruments
+    index, variance, rate, money = np.array([[at.index], [at.variance], [at.rate], [1.0]])
+    shift = opening.fitted.shift_at(at.time)
+    market = MarketState(at.time, index, variance, rate, money, shift=shift, terms=opening.state.terms)
+    equity, put, bond = units = [_unit(name, terms[name], pricer, market) for name in HELD]
     if min(abs(equity.delta[0]), put.vega[0] / at.index, abs(bond.rho[0])) < 1e-8:
         return None
-    value, rows = greeks["value"], {DELTA: "delta", VEGA: "vega", RHO: "parallel_rho" if parallel else "rho"}
-    liability = Exposure.of(np.array([value]), {row: greeks[name] for row, name in rows.items()})
-    puts = matching_vega(liability, put)
-    shares, bonds = matching_delta_and_rho(liability, [(puts, put)], equity, bond)
-    cash = value - shares * equity.value - puts * put.value - bonds * bond.value
-    return HedgeRatios(*(float(units[0]) for units in (shares, puts, bonds, cash)))
+    value, rho = greeks["value"], greeks[pricer.rho.measure]
+    liability = Exposure.of(np.array([value]), delta=greeks["delta"], vega=greeks["vega"], rho=rho)
+    offered, no_limit = dict(zip(HELD, units, strict=True)), np.array([np.inf])
+    view = View(at.time, 0.0, index, variance, rate, liability, offered, {}, no_limit, pricer.model)
+    target = strategy.target(replace(view, on_offer=frozenset(HELD)))
+    cash = value - sum(target[name] * offered[name].value for name in HELD)
+    return HedgeRatios(*(np.asarray(amount).item() for amount in (*(target[name] for name in HELD), cash)))
 
 
-def _unit(name: str, terms: Terms, fitted: FittedModel, at: Position, parallel: bool) -> Exposure:
+def _unit(name: str, terms: Terms, pricer: Pricer, market: MarketState) -> Exposure:
     """One new contract. The standard kinds have closed forms, which need no surface and no Numba."""
-    index, years = at.index, terms.tenor
+    index, years = float(market.index[0]), terms.tenor
     if isinstance(terms, IndexTerms):
-        return Exposure.of(np.array([index]), {DELTA: 1.0})
+        return Exposure.of(market.index, delta=1.0)
     if isinstance(terms, BondTerms):
-        price, duration = fitted.discount(at.time, at.time + years, np.array([at.rate]))
-        return Exposure.of(price, {RHO: -(years if parallel else duration) * price})
+        price, duration = pricer.discount(market, market.time + years)
+        return Exposure.of(price, rho=-duration * price)
     if isinstance(terms, PutTerms | CallTerms):
-        model = fitted.model.starting_at(at.variance, at.rate)
-        option = european(
-            model, index, terms.moneyness * index, years, terms.type, fitted=fitted, time=at.time
-        )
-        rho = years * (index * option.delta - option.value) if parallel else option.rho
-        return Exposure.of(option.value, {DELTA: option.delta, VEGA: option.vega, RHO: rho})
+        model = pricer.model.starting_at(float(market.variance[0]), float(market.rate[0]))
+        strike, fitted = terms.moneyness * index, pricer.fitted(market).on(0)
+        rows = european(model, index, strike, years, terms.type, fitted=fitted, time=market.time).rows.copy()
+        pricer.rho.restate_option(rows, index, years)
+        return Exposure(rows)
 
-    from market_data.instruments.lots import contract  # Numba is slow to import
-    from market_data.instruments.pricer import Pricer
+    from market_data.instruments.base import Marks  # Numba is slow to import
+    from market_data.instruments.lots import contract
 
-    level, variance, rate, money = np.array([[index], [at.variance], [at.rate], [1.0]])
-    market = MarketState(at.time, level, variance, rate, money, shift=fitted.shift_at(at.time))
-    return contract(name, terms, Pricer((fitted,), observed_curve=parallel), market, at.time + years).exposure
+    return contract(name, terms, Marks(**vars(pricer)), market, market.time + years).exposure

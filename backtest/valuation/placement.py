@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from backtest.inputs.paths import opening_market, path_source
+from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
@@ -88,7 +86,7 @@ def place(
     variance = (
         start[0] if variance is None else _within("variance", variance, 1, "0.04 for a volatility of 20%")
     )
-    rate = start[1] if rate is None else _factor(rate, short_rate_shift(study, term, time))
+    rate = start[1] if rate is None else _factor(rate, opening.short_rate_shift(time))
     if not 1e-3 <= index / market.spot <= 1e3:
         raise InputError(f"index {index:g} is out of range. Give a level such as the spot, {market.spot:g}.")
     if max(variance, market.variance.kappa * market.variance.theta) == 0:
@@ -104,18 +102,6 @@ def place(
         return Placed(cohort, position, fitted, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
-
-
-def short_rate_shift(study: Study, term: float, time: float) -> float:
-    """The short rate less r at `time`, on the opening curve. `term` is the policies' longest."""
-    opening = opening_market(study, term)
-    shift = float(opening.fitted.shift_at(time))
-    if not opening.observed_curve:
-        return shift
-    # Observed paths open at their bill yield, which need not be the very start of their curve.
-    source = path_source(study, study.simulation.horizon or term)
-    first = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64)))
-    return shift - float(opening.fitted.shift_at(0.0)) + float(first.short_rate[0]) - opening.rate
 
 
 def _factor(short_rate: float, shift: float) -> float:

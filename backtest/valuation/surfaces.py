@@ -6,8 +6,7 @@ from backtest.liability.cohort import Cohort
 from backtest.valuation.cache import cached, is_built_in
 from backtest.valuation.claim import LiabilityClaim, death_slices
 from market_data.base.arrays import Floats
-from market_data.pricing.curves import Tenors
-from market_data.pricing.exposure import ROWS
+from market_data.pricing.exposure import ROWS, Risks
 from market_data.pricing.grid.claims import slice_weights
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.lookup import Slices
@@ -46,11 +45,18 @@ class LiabilitySurface:
     """
 
     def __init__(
-        self, grid: Grid, claim: LiabilityClaim, horizon: float, shortest: float, tenors: Tenors, **own: bool
+        self,
+        grid: Grid,
+        claim: LiabilityClaim,
+        horizon: float,
+        shortest: float,
+        risks: Risks,
+        **observed: bool,
     ) -> None:
         self.grid, self.claim, self.horizon = grid, claim, horizon
         self.pieces = [
-            Surface(CachedProblem(*piece, horizon, shortest), tenors, **own) for piece in claim.pieces(grid)
+            Surface(CachedProblem(*piece, horizon, shortest), risks, **observed)
+            for piece in claim.pieces(grid)
         ]
 
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
@@ -59,9 +65,9 @@ class LiabilitySurface:
             found += piece.look_up(state, rows)[0]
         return found, off_grid
 
-    def term_greeks(self, state: State) -> Floats:
-        found = self.pieces[0].term_greeks(state._replace(slices=None))
-        return sum((piece.term_greeks(state) for piece in self.pieces[1:]), found)
+    def sensitivities(self, state: State) -> Floats:
+        found = self.pieces[0].sensitivities(state._replace(slices=None))
+        return sum((piece.sensitivities(state) for piece in self.pieces[1:]), found)
 
 
 def slices_of(cohort: Cohort, base: Floats, death_base: Floats | None) -> Slices | None:

@@ -17,7 +17,7 @@ from backtest.valuation.date_on_grid import Part
 from backtest.valuation.fair import fair_terms
 from backtest.valuation.greeks import read
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, place, short_rate_shift, total_base
+from backtest.valuation.placement import Placed, place, total_base
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.result import Figures, ValuationResult
 from backtest.valuation.series import Series
@@ -25,7 +25,6 @@ from backtest.valuation.term_greeks import term_greeks
 from backtest.valuation.warnings import notes, warnings
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
-from market_data.pricing.exposure import TermGreeks
 
 if TYPE_CHECKING:
     import polars as pl
@@ -69,23 +68,21 @@ def value_study(
     income = _income(plain, study.lapse)
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
     opening = opening_market(study, term)
-    in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], opening.tenors)
+    risks = opening.pricer.risks
+    in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], risks)
     figures = {
         basis: _figures(settled, basis, _present_values(income, plain, study.lapse.on(basis)))
         for basis in BASES
     }
     for own, greeks in zip(figures.values(), in_terms, strict=True):
         own |= _term_figures(greeks) | {"dollar_delta": own["delta"] * at.index}
-    ratios = {
-        basis: hedge_ratios(study, cohorts[0].fitted, at, figures[basis], opening.observed_curve)
-        for basis in BASES
-    }
+    ratios = {basis: hedge_ratios(study, opening, at, figures[basis]) for basis in BASES}
     at_opening = (time, index, variance, rate) == (0, None, None, None)
     found = ValuationResult(
         at.time,
         at.index,
         at.variance,
-        at.rate + short_rate_shift(study, term, at.time),
+        at.rate + opening.short_rate_shift(at.time),
         figures["no_lapse"],
         figures["static"],
         figures["dynamic"],
@@ -95,8 +92,8 @@ def value_study(
         chain_rule=chain,
         fair_fee=fee,
         fair_withdrawal_rate=fair_rate,
-        key_rates=opening.tenors.key_rates,
-        volatility_tenors=opening.tenors.volatilities,
+        key_rates=risks.key_rates,
+        volatility_tenors=risks.volatility_tenors,
         book=_book(study, settled, income) if study.book and at_opening else {},
     )
     warned = (*(opening.facts.warnings if opening.facts else ()), *warnings(study, settled, found))
@@ -115,13 +112,13 @@ def _figures(settled: Settled, basis: Basis, income: dict[Part, float]) -> Figur
     return figures
 
 
-def _term_figures(greeks: TermGreeks) -> Figures:
+def _term_figures(greeks: dict[str, Floats]) -> Figures:
     # Adding 0.0 turns a negative zero into zero.
     return {
-        **{name: figure.tolist() for name, figure in greeks._asdict().items()},
-        "dv01": float(-greeks.parallel_rho / 10_000 + 0.0),
-        "key_rate_dv01": (-greeks.key_rate_rho / 10_000 + 0.0).tolist(),
-        "partial_vega_per_point": (greeks.partial_vega / 100).tolist(),
+        **{name: figure.tolist() for name, figure in greeks.items()},
+        "dv01": float(-greeks["parallel_rho"] / 10_000 + 0.0),
+        "key_rate_dv01": (-greeks["key_rate_rho"] / 10_000 + 0.0).tolist(),
+        "partial_vega_per_point": (greeks["partial_vega"] / 100).tolist(),
     }
 
 

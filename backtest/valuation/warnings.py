@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import opening_period_notes
-from backtest.inputs.term_structures import term_structure_notes
+from backtest.inputs.term_structures import schedule_of, term_structure_notes
 from backtest.inputs.warnings import study_warnings
 from backtest.liability.lapse import BASES
 from backtest.study.schema import Study
@@ -17,7 +17,6 @@ from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import book_resolution
 from backtest.valuation.result import ValuationResult
 from market_data.base.arrays import SAME_TIME
-from market_data.world.shocks import term_shocks
 
 _FAR = 4
 """A move of the index by this factor suggests a level in other units."""
@@ -74,7 +73,7 @@ def _on_the_state(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
     market, at = study.market, cohorts[0].position
     facts = opening_market(study, max(placed.cohort.contract.remaining_term for placed in cohorts)).facts
     observed = facts and (facts.curve_reach or facts.volatility_tenors)
-    shocked = any(shock.at < at.time + SAME_TIME for shock in term_shocks(market.shocks))
+    shocked = any(time < at.time + SAME_TIME for time, _ in schedule_of(market)[1:])
     if at.time and (observed or shocked):
         yield (
             f"The curve and the volatilities are the opening ones, carried to year {at.time:g} by the model. "

@@ -1,23 +1,37 @@
-"""What every hedge instrument offers the engine."""
+"""What every hedge instrument offers the engine, and the marks at which it trades."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Mask
-from market_data.instruments.pricer import Pricer
 from market_data.instruments.terms import Terms
-from market_data.pricing.exposure import Exposure, TermGreeks
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.exposure import BUMP, Exposure, Move
 from market_data.pricing.grid.lookup import product
-from market_data.world.paths import MarketState
+from market_data.pricing.grid.surface import Surface
+from market_data.pricing.market import MarketState, VolatilityQuotes
+from market_data.pricing.pricer import Pricer
 
 T = TypeVar("T", bound=Terms)
 
-BUMP = 1e-6
+
+@dataclass(eq=False)
+class Marks(Pricer):
+    """What instruments trade at or, in a hedger's model, what that hedger takes them to be worth."""
+
+    puts: dict[tuple[str, VolatilityQuotes, float], Surface] = field(default_factory=dict)
+    """By instrument, the volatilities that they are solved on, and expiry."""
+    dates: Floats = field(default_factory=lambda: np.zeros(1))
+    """The run's market dates."""
+
+    def on_market_dates(self, times: Floats) -> Floats:
+        """Payments within the run fall on its nearest dates, where they are both valued and made."""
+        nearest = self.dates[np.abs(self.dates - times[:, None]).argmin(axis=1)]
+        return np.where(times < self.dates[-1], nearest, times)
 
 
 class Instrument(ABC, Generic[T]):
@@ -30,53 +44,53 @@ class Instrument(ABC, Generic[T]):
     strike: Floats | float = 0.0
     """Or a swap's fixed rate."""
 
-    def __init__(self, name: str, terms: T, pricer: Pricer, market: MarketState, expiry: float) -> None:
-        self.name, self.terms, self.pricer, self.expiry = name, terms, pricer, expiry
+    def __init__(self, name: str, terms: T, marks: Marks, market: MarketState, expiry: float) -> None:
+        self.name, self.terms, self.marks, self.expiry = name, terms, marks, expiry
         self.fix(market)
-        self.exposure = self.seen_by(pricer, market)
+        self.exposure = self.seen_by(marks, market)
 
     def fix(self, market: MarketState) -> None:
         """Sets what the contract keeps from the date that it is struck on."""
 
     def move(self, before: MarketState, after: MarketState) -> None:
-        self.exposure = self.seen_by(self.pricer, after)
+        self.exposure = self.seen_by(self.marks, after)
 
-    def seen_by(self, pricer: Pricer, market: MarketState) -> Exposure:
-        """Value and Greeks of one unit in this pricer's model."""
-        return self.with_term_greeks(self.priced(pricer, market), pricer, market)
+    def seen_by(self, marks: Marks, market: MarketState) -> Exposure:
+        """Value and Greeks of one unit on these marks."""
+        return self.with_risks(self.priced(marks, market), marks, market)
 
-    def with_term_greeks(self, exposure: Exposure, pricer: Pricer, market: MarketState) -> Exposure:
+    def with_risks(self, exposure: Exposure, marks: Marks, market: MarketState) -> Exposure:
         # The contract may move on before these are read, and must not keep its old exposures alive.
         now = object.__new__(type(self))
         vars(now).update(vars(self), exposure=None)
-        return exposure.with_term_greeks(
-            partial(now._term_greeks, pricer, market, exposure.rows, exposure.layout)
+        return exposure.with_risks(
+            marks.risks, partial(now._sensitivities, marks, market, exposure.rows, exposure.names)
         )
 
     @abstractmethod
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
         """Value and Greeks in the index, v and r."""
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         """Maturities, and the present values (maturities, paths) with the contract's exposure to rates."""
         return [], []
 
-    def rate_rhos(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> Floats | float:
-        """Parallel rho, then each key-rate rho."""
-        maturities, values = self.discounted_flows(pricer, market, exposure)
+    def rate_rhos(self, marks: Marks, market: MarketState, exposure: Exposure) -> Floats | float:
+        """The sensitivity to each of `Risks.curve_moves`."""
+        maturities, values = self.discounted_flows(marks, market, exposure)
         if not len(maturities):
             return 0.0
         years = np.maximum(np.asarray(maturities) - market.time, 0.0)
-        weights = np.array([-years * bump.at(years)[:, 0] for bump in pricer.tenors.rate_bumps()])
+        weights = np.array([-years * bump.at(years)[:, 0] for bump in marks.risks.curve_moves])
         return product(weights, np.ascontiguousarray(values))
 
-    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats | float:
-        """Shape (tenors, paths)."""
+    def partial_vegas(self, marks: Marks, market: MarketState) -> Floats | float:
+        """The sensitivity to each of `Risks.volatility_moves`."""
         return 0.0
 
     def worth(self, before: MarketState, market: MarketState) -> Floats:
         """One unit's value and payout if the market were to move from `before` to `market`."""
-        return self.priced(self.pricer, market).value
+        return self.priced(self.marks, market).value
 
     def notional(self, market: MarketState) -> Floats | float:
         """What the initial margin of one unit is a share of."""
@@ -97,17 +111,21 @@ class Instrument(ABC, Generic[T]):
     def restrike(self, market: MarketState, stale: Mask) -> None:
         raise NotImplementedError
 
-    def _term_greeks(
-        self, pricer: Pricer, market: MarketState, rows: Floats, layout: tuple[int, ...]
-    ) -> TermGreeks:
-        rates = 1 + len(pricer.tenors.key_rates)
-        found = np.zeros((rates + len(pricer.tenors.volatilities), len(market.index)))
-        found[:rates] = self.rate_rhos(pricer, market, Exposure(rows, layout))
-        if pricer.tenors.volatilities:
-            found[rates:] = self.partial_vegas(pricer, market)
-        return TermGreeks.split(found, rates - 1)
+    def _sensitivities(
+        self, marks: Marks, market: MarketState, rows: Floats, names: tuple[str, ...]
+    ) -> Floats:
+        found, rates = np.zeros((len(marks.risks.names), len(market.index))), len(marks.risks.curve_moves)
+        found[:rates] = self.rate_rhos(marks, market, Exposure(rows, names))
+        if len(found) > rates:
+            found[rates:] = self.partial_vegas(marks, market)
+        return found
 
 
-def on_fit(market: MarketState, fitted: FittedModel) -> MarketState:
-    """The same date on other term structures."""
-    return replace(market, quotes=fitted)
+def by_bumping(price: Callable[[MarketState], Floats], market: MarketState, moves: list[Move]) -> Floats:
+    """The sensitivities of a price that has no formula for them."""
+    return np.asarray(([price(move.of_market(market)) for move in moves] - price(market)) / BUMP)
+
+
+def discounting_greeks(value: Floats, vega: Floats, duration: float) -> dict[str, Floats]:
+    """The Greeks in the rate of a payment whose size does not depend on rates."""
+    return {"rho": -duration * value, "rate_convexity": duration**2 * value, "vega_rho": -duration * vega}

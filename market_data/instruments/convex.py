@@ -5,25 +5,19 @@ from typing import Any
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints, Mask
-from market_data.instruments.base import Instrument
-from market_data.instruments.pricer import Pricer
+from market_data.instruments.base import Instrument, Marks, discounting_greeks
 from market_data.instruments.terms import CallTerms, OptionTerms, VarianceSwapTerms
 from market_data.pricing.black import black_vega
 from market_data.pricing.exposure import (
     DELTA,
-    DELTA_RHO,
-    GAMMA,
     RATE_CONVEXITY,
     RHO,
     ROWS,
     VALUE,
-    VANNA,
-    VEGA,
-    VEGA_RHO,
     Exposure,
 )
 from market_data.pricing.grid.surface import State, Surface
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 
 class Option(Instrument[OptionTerms]):
@@ -32,16 +26,16 @@ class Option(Instrument[OptionTerms]):
     strike: Floats
 
     def __init__(
-        self, name: str, terms: OptionTerms, pricer: Pricer, market: MarketState, expiry: float
+        self, name: str, terms: OptionTerms, marks: Marks, market: MarketState, expiry: float
     ) -> None:
-        super().__init__(name, terms, pricer, market, expiry)
+        super().__init__(name, terms, marks, market, expiry)
         self._least_vega = terms.restrike_below * self.exposure.vega
 
     def fix(self, market: MarketState) -> None:
         self.strike = self.terms.moneyness * market.index
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        return self._priced(pricer, market)
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        return self._priced(marks, market)
 
     def payoff(self, market: MarketState) -> Floats:
         """If it expired now."""
@@ -61,70 +55,69 @@ class Option(Instrument[OptionTerms]):
     def restrike(self, market: MarketState, stale: Mask) -> None:
         paths = np.flatnonzero(stale)
         self.strike = np.where(stale, self.terms.moneyness * market.index, self.strike)
-        fresh = self._priced(self.pricer, market, paths)
+        fresh = self._priced(self.marks, market, paths)
         self._least_vega[paths] = self.terms.restrike_below * fresh.vega
         self.exposure.overwrite(paths, fresh)
-        self.exposure = self.with_term_greeks(self.exposure, self.pricer, market)
+        self.exposure = self.with_risks(self.exposure, self.marks, market)
 
     def traded_value(self, market: MarketState) -> Floats | float:
         if self.terms.cost_on == "premium":
             return self.exposure.value
-        strike, years = self.strike * self.pricer.discount(market, self.expiry)[0], self.expiry - market.time
+        strike, years = self.strike * self.marks.discount(market, self.expiry)[0], self.expiry - market.time
         payoff = (market.index - strike) * (1 if isinstance(self.terms, CallTerms) else -1)
         return black_vega(
             market.index, strike, self.exposure.value - np.maximum(payoff, 0.0), max(years, 0.0)
         )
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         return [self.expiry], [exposure.value - market.index * exposure.delta]
 
-    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats | float:
+    def partial_vegas(self, marks: Marks, market: MarketState) -> Floats | float:
         if self.expiry < market.time + SAME_TIME:
             return 0.0
-        surface, state = self._state(pricer, market)
-        return surface.term_greeks(state)[1 + len(pricer.tenors.key_rates) :, 0]
+        surface, state = self._state(marks, market)
+        return surface.sensitivities(state)[len(marks.risks.curve_moves) :, 0]
 
-    def _priced(self, pricer: Pricer, market: MarketState, paths: Ints | None = None) -> Exposure:
-        put = self._put(pricer, market, paths)
+    def _priced(self, marks: Marks, market: MarketState, paths: Ints | None = None) -> Exposure:
+        put = self._put(marks, market, paths)
         if not isinstance(self.terms, CallTerms):
             return put
-        own = slice(None) if paths is None else paths
-        bond, duration = pricer.discount(market, self.expiry)
-        rows, cash = np.zeros((ROWS, len(put.value))), (self.strike * bond)[own]
-        rows[list(put.layout)] = put.rows
+        chosen = slice(None) if paths is None else paths
+        bond, duration = marks.discount(market, self.expiry)
+        rows, cash = np.zeros((ROWS, len(put.value))), (self.strike * bond)[chosen]
+        rows[: len(put.rows)] = put.rows
         rows[[VALUE, RHO, RATE_CONVEXITY]] += [
-            market.index[own] - cash,
+            market.index[chosen] - cash,
             duration * cash,
             -(duration**2) * cash,
         ]
         rows[DELTA] += 1
         return _not_negative(rows)
 
-    def _put(self, pricer: Pricer, market: MarketState, paths: Ints | None) -> Exposure:
+    def _put(self, marks: Marks, market: MarketState, paths: Ints | None) -> Exposure:
         years = self.expiry - market.time
         if years < SAME_TIME:
             payoff = np.maximum(self.strike - market.index, 0.0)
-            return Exposure.of(payoff, {DELTA: np.where(self.strike > market.index, -1.0, 0.0)})
-        surface, state = self._state(pricer, market)
+            return Exposure.of(payoff, delta=np.where(self.strike > market.index, -1.0, 0.0))
+        surface, state = self._state(marks, market)
         state = state if paths is None else state.on(paths)
         rows, index = surface.look_up(state)[0][0], state.account[0]
-        if pricer.observed_curve:
-            rows[RHO] = years * (index * rows[DELTA] - rows[VALUE])
-            rows[RATE_CONVEXITY] = years * (years * index**2 * rows[GAMMA] - rows[RHO])
-            rows[DELTA_RHO] = years * index * rows[GAMMA]
-            rows[VEGA_RHO] = years * (index * rows[VANNA] - rows[VEGA])
+        marks.rho.restate_option(rows, index, years)
         return _not_negative(rows)
 
-    def _state(self, pricer: Pricer, market: MarketState) -> tuple[Surface, State]:
+    def _state(self, marks: Marks, market: MarketState) -> tuple[Surface, State]:
         """The shift that fits a curve does no more than discount the strike, so no surface depends on it."""
-        surface, fitted = pricer.puts[self.name, market.regime, self.expiry], pricer.fitted(market)
+        surface, fitted = (
+            marks.puts[self.name, market.terms.common.volatility, self.expiry],
+            marks.fitted(market),
+        )
         time = surface.problem.horizon - (self.expiry - market.time)
         strike = (
             self.strike * np.exp(-fitted.shift(market.time, self.expiry)) if fitted.curves else self.strike
         )
         scale = fitted.scale_from(market.time - time)
         return surface, State(
-            time, market.index[None], strike[None], pricer.variance(market), market.rate, scale
+            time, market.index[None], strike[None], marks.variance(market), market.rate, scale
         )
 
 
@@ -137,49 +130,49 @@ class VarianceSwap(Instrument[VarianceSwapTerms]):
 
     def fix(self, market: MarketState) -> None:
         self._notional = market.index / (self.expiry - market.time)
-        self._realised_less_strike = -self._still_to_come(self.pricer, market)
+        self._realised_less_strike = -self._still_to_come(self.marks, market)
         self.strike = -self._realised_less_strike / (self.expiry - market.time)
 
     def move(self, before: MarketState, after: MarketState) -> None:
         self._realised_less_strike = self._realised_less_strike + _realised(before, after)
         super().move(before, after)
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        bond, duration = pricer.discount(market, self.expiry)
-        weight, time, memory = self._notional * bond, market.time, pricer.model.variance.memory
-        value = weight * (self._realised_less_strike + self._still_to_come(pricer, market))
-        spans = pricer.fitted(market).scale_spans(time, max(self.expiry, time))
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        bond, duration = marks.discount(market, self.expiry)
+        weight, time, memory = self._notional * bond, market.time, marks.model.variance.memory
+        value = weight * (self._realised_less_strike + self._still_to_come(marks, market))
+        spans = marks.fitted(market).scale_spans(time, max(self.expiry, time))
         vega = weight * sum(
             scale * (memory(end - time) - memory(start - time)) for start, end, scale in spans
         )
-        in_rate = {RHO: -duration * value, RATE_CONVEXITY: duration**2 * value, VEGA_RHO: -duration * vega}
-        return Exposure.of(value, {VEGA: vega, GAMMA: 2 * weight / market.index**2, **in_rate})
+        gamma = 2 * weight / market.index**2
+        return Exposure.of(value, vega=vega, gamma=gamma, **discounting_greeks(value, vega, duration))
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         return [self.expiry], [exposure.value]
 
-    def partial_vegas(self, pricer: Pricer, market: MarketState) -> Floats:
-        fitted, variance = pricer.fitted(market), pricer.variance(market)
-        weight = self._notional * pricer.discount(market, self.expiry)[0]
-        bumps = fitted.volatility_bumps(pricer.tenors.volatilities, market.time, variance)
+    def partial_vegas(self, marks: Marks, market: MarketState) -> Floats:
+        fitted, variance = marks.fitted(market), marks.variance(market)
+        weight = self._notional * marks.discount(market, self.expiry)[0]
+        bumps = marks.risks.volatility_moves(fitted, market.time, variance)
         return np.array(
             [weight * fitted.variance_in(bump, market.time, self.expiry, variance) for bump in bumps]
         )
 
     def worth(self, before: MarketState, market: MarketState) -> Floats:
-        weight = self._notional * self.pricer.discount(market, self.expiry)[0]
+        weight = self._notional * self.marks.discount(market, self.expiry)[0]
         return super().worth(before, market) + weight * _realised(before, market)
 
     def traded_value(self, market: MarketState) -> Floats:
-        to_come = self._still_to_come(self.pricer, market)
+        to_come = self._still_to_come(self.marks, market)
         if self.terms.cost_on == "premium":
             return self._notional * to_come
         return np.asarray(2 * self._notional * np.sqrt(to_come * max(self.expiry - market.time, 0.0)))
 
-    def _still_to_come(self, pricer: Pricer, market: MarketState) -> Floats:
+    def _still_to_come(self, marks: Marks, market: MarketState) -> Floats:
         end = max(self.expiry, market.time)
-        from_jumps = pricer.model.jump_variance * (end - market.time)
-        diffusion = pricer.fitted(market).diffusion_to_come(market.time, end, pricer.variance(market))
+        from_jumps = marks.model.jump_variance * (end - market.time)
+        diffusion = marks.fitted(market).diffusion_to_come(market.time, end, marks.variance(market))
         return diffusion + from_jumps + np.zeros_like(market.index)
 
 

@@ -5,31 +5,30 @@ from typing import Any
 import numpy as np
 
 from market_data.base.arrays import Floats
-from market_data.instruments.base import Instrument
-from market_data.instruments.pricer import Pricer
+from market_data.instruments.base import Instrument, Marks
 from market_data.instruments.terms import FutureTerms, IndexTerms, TotalReturnSwapTerms
-from market_data.pricing.exposure import DELTA, RATE_CONVEXITY, RHO, Exposure
-from market_data.world.paths import MarketState
+from market_data.pricing.exposure import Exposure
+from market_data.pricing.market import MarketState
 
 
 class Index(Instrument[IndexTerms]):
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        return Exposure.of(market.index, {DELTA: 1.0})
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        return Exposure.of(market.index, delta=1.0)
 
 
 class Future(Instrument[FutureTerms]):
     """Tailed: each move settles the forward's gain in present value."""
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        duration = pricer.discount(market, self.expiry)[1]
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        duration = marks.discount(market, self.expiry)[1]
         rho = duration * market.index
-        return Exposure.of(np.zeros_like(rho), {DELTA: 1.0, RHO: rho, RATE_CONVEXITY: -duration * rho})
+        return Exposure.of(np.zeros_like(rho), delta=1.0, rho=rho, rate_convexity=-duration * rho)
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         return [self.expiry], [-market.index]
 
     def worth(self, before: MarketState, market: MarketState) -> Floats:
-        then, now = (self.pricer.discount(at, self.expiry)[0] for at in (before, market))
+        then, now = (self.marks.discount(at, self.expiry)[0] for at in (before, market))
         return market.index - before.index / then * now
 
     def move(self, before: MarketState, after: MarketState) -> None:
@@ -43,8 +42,8 @@ class TotalReturnSwap(Instrument[TotalReturnSwapTerms]):
     def fix(self, market: MarketState) -> None:
         self.strike, self._financed = market.index, market.index / market.money
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        return Exposure.of(market.index - self._financed * market.money, {DELTA: 1.0})
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        return Exposure.of(market.index - self._financed * market.money, delta=1.0)
 
     def traded_value(self, market: MarketState) -> float:
         return 0.0

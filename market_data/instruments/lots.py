@@ -4,18 +4,17 @@ from typing import Any
 
 from market_data.base.arrays import SAME_TIME
 from market_data.instruments import terms as kinds
-from market_data.instruments.base import Instrument
+from market_data.instruments.base import Instrument, Marks
 from market_data.instruments.convex import Option, VarianceSwap
 from market_data.instruments.linear import Future, Index, TotalReturnSwap
 from market_data.instruments.own import OwnInstrument
-from market_data.instruments.pricer import Pricer
 from market_data.instruments.rates import Bond, BondFuture, Swap
 from market_data.instruments.vix import VixFuture, VixOption
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
-Contract = Instrument[Any]
+Lot = Instrument[Any]
 
-_BY_TERMS: dict[type[kinds.Terms], type[Contract]] = {
+_BY_TERMS: dict[type[kinds.Terms], type[Lot]] = {
     kinds.IndexTerms: Index,
     kinds.FutureTerms: Future,
     kinds.TotalReturnSwapTerms: TotalReturnSwap,
@@ -30,27 +29,27 @@ _BY_TERMS: dict[type[kinds.Terms], type[Contract]] = {
 }
 
 
-def contract(name: str, terms: kinds.Terms, pricer: Pricer, market: MarketState, expiry: float) -> Contract:
+def contract(name: str, terms: kinds.Terms, marks: Marks, market: MarketState, expiry: float) -> Lot:
     """A new contract on these terms, struck in this market."""
-    kind = next(_BY_TERMS[own] for own in type(terms).__mro__ if own in _BY_TERMS)
-    return kind(name, terms, pricer, market, expiry)
+    kind = next(_BY_TERMS[parent] for parent in type(terms).__mro__ if parent in _BY_TERMS)
+    return kind(name, terms, marks, market, expiry)
 
 
 class Lots:
     """`places` is the most contracts that are alive at once. Each keeps its place from purchase to expiry."""
 
-    newest: Contract
+    newest: Lot
 
-    def __init__(self, name: str, terms: kinds.Terms, pricer: Pricer, places: int) -> None:
-        self.name, self.terms, self.places, self._pricer = name, terms, places, pricer
+    def __init__(self, name: str, terms: kinds.Terms, marks: Marks, places: int) -> None:
+        self.name, self.terms, self.places, self._marks = name, terms, places, marks
         self.to_expiry = terms.hold == "expiry"
-        self.alive: dict[int, Contract] = {}
+        self.alive: dict[int, Lot] = {}
         self.on_offer = False
         """Whether the newest contract can be traded today."""
         self._bought = 0
 
     def offer(self, market: MarketState, expiry: float) -> None:
-        self.newest = contract(self.name, self.terms, self._pricer, market, expiry)
+        self.newest = contract(self.name, self.terms, self._marks, market, expiry)
         self.alive[self._bought % self.places], self.on_offer = self.newest, True
         self._bought += 1
 

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.instruments.base import Instrument
-from market_data.instruments.pricer import Pricer
+from market_data.instruments.base import Instrument, Marks
 from market_data.instruments.terms import BondFutureTerms, BondTerms, SwapTerms
-from market_data.pricing.exposure import RATE_CONVEXITY, RHO, Exposure
+from market_data.pricing.exposure import Exposure
 from market_data.pricing.grid.lookup import product
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 
 class Bond(Instrument[BondTerms]):
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        price, duration = pricer.discount(market, self.expiry)
-        return Exposure.of(price, {RHO: -duration * price, RATE_CONVEXITY: duration**2 * price})
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        price, duration = marks.discount(market, self.expiry)
+        return Exposure.of(price, rho=-duration * price, rate_convexity=duration**2 * price)
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         return [self.expiry], [exposure.value]
 
     def notional(self, market: MarketState) -> Floats:
@@ -30,20 +29,20 @@ class Swap(Instrument[SwapTerms]):
     """The floating leg compounds the short rate, so with the notional it is cash since its last payment."""
 
     def fix(self, market: MarketState) -> None:
-        dates = self.pricer.on_market_dates(
+        dates = self.marks.on_market_dates(
             _coupon_dates(market.time, self.expiry, self.terms.coupons_per_year)
         )
         self._dates = np.append(np.unique(dates[:-1][dates[:-1] > market.time + SAME_TIME]), self.expiry)
         self._accruals, self._reset = np.diff(self._dates, prepend=market.time), market.money
-        self.strike = (1 - self.pricer.discount(market, self.expiry)[0]) / self.traded_value(market)
+        self.strike = (1 - self.marks.discount(market, self.expiry)[0]) / self.traded_value(market)
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
         if not len(self._dates):
-            return Exposure.of(np.zeros_like(market.index), {RHO: 0.0})
-        prices, durations = pricer.discounts(market, self._dates)
+            return Exposure.of(np.zeros_like(market.index), rho=0.0)
+        prices, durations = marks.discounts(market, self._dates)
         rows = self.strike * _with_rate_greeks(self._accruals, prices, durations)
         rows += _with_rate_greeks(np.ones(1), prices[-1:], durations[-1:])
-        return Exposure.of(rows[0] - market.money / self._reset, {RHO: rows[1], RATE_CONVEXITY: rows[2]})
+        return Exposure.of(rows[0] - market.money / self._reset, rho=rows[1], rate_convexity=rows[2])
 
     def move(self, before: MarketState, after: MarketState) -> None:
         due = self._dates < after.time + SAME_TIME
@@ -53,12 +52,12 @@ class Swap(Instrument[SwapTerms]):
             self._dates, self._accruals, self._reset = self._dates[~due], self._accruals[~due], after.money
         super().move(before, after)
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
         if not len(self._dates):
             return [], []
         amounts = np.multiply.outer(self._accruals, self.strike)
         amounts[-1] += 1
-        amounts *= pricer.discounts(market, self._dates)[0]
+        amounts *= marks.discounts(market, self._dates)[0]
         return self._dates, amounts
 
     def notional(self, market: MarketState) -> float:
@@ -68,7 +67,7 @@ class Swap(Instrument[SwapTerms]):
         """The annuity, as the cost is in the fixed rate."""
         if not len(self._dates):
             return 0.0
-        return np.asarray(product(self._accruals[None], self.pricer.discounts(market, self._dates)[0])[0])
+        return np.asarray(product(self._accruals[None], self.marks.discounts(market, self._dates)[0])[0])
 
 
 class BondFuture(Instrument[BondFutureTerms]):
@@ -80,20 +79,18 @@ class BondFuture(Instrument[BondFutureTerms]):
         self._amounts[-1] += 1
         self.strike = self.notional(market)
 
-    def priced(self, pricer: Pricer, market: MarketState) -> Exposure:
-        bond, rho, convexity = _with_rate_greeks(self._amounts, *pricer.discounts(market, self._dates))
-        duration = pricer.discount(market, self.expiry)[1]
-        return Exposure.of(
-            0 * bond, {RHO: rho + duration * bond, RATE_CONVEXITY: convexity - duration**2 * bond}
-        )
+    def priced(self, marks: Marks, market: MarketState) -> Exposure:
+        bond, rho, convexity = _with_rate_greeks(self._amounts, *marks.discounts(market, self._dates))
+        duration = marks.discount(market, self.expiry)[1]
+        return Exposure.of(0 * bond, rho=rho + duration * bond, rate_convexity=convexity - duration**2 * bond)
 
-    def discounted_flows(self, pricer: Pricer, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
-        prices = pricer.discounts(market, self._dates)[0]
+    def discounted_flows(self, marks: Marks, market: MarketState, exposure: Exposure) -> tuple[Any, Any]:
+        prices = marks.discounts(market, self._dates)[0]
         values = np.vstack([self._amounts[:, None] * prices, -product(self._amounts[None], prices)])
         return np.append(self._dates, self.expiry), values
 
     def worth(self, before: MarketState, market: MarketState) -> Floats:
-        return (self.notional(market) - self.notional(before)) * self.pricer.discount(market, self.expiry)[0]
+        return (self.notional(market) - self.notional(before)) * self.marks.discount(market, self.expiry)[0]
 
     def move(self, before: MarketState, after: MarketState) -> None:
         self.payout = self.worth(before, after)
@@ -101,8 +98,8 @@ class BondFuture(Instrument[BondFutureTerms]):
 
     def notional(self, market: MarketState) -> Floats:
         """The forward price."""
-        bond = product(self._amounts[None], self.pricer.discounts(market, self._dates)[0])[0]
-        return np.asarray(bond / self.pricer.discount(market, self.expiry)[0])
+        bond = product(self._amounts[None], self.marks.discounts(market, self._dates)[0])[0]
+        return np.asarray(bond / self.marks.discount(market, self.expiry)[0])
 
 
 def _coupon_dates(start: float, end: float, per_year: int) -> Floats:

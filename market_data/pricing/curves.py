@@ -1,4 +1,4 @@
-"""Zero curves, and the key rates by which a change in one is measured."""
+"""Zero curves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +28,9 @@ class ZeroCurve:
         right = np.minimum(left + 1, len(rates) - 1)
         return np.asarray(rates[left] + (place - left)[:, None] * (rates[right] - rates[left]))
 
+    def times(self, size: float) -> "ZeroCurve":
+        return ZeroCurve(self.tenors, tuple(size * rate for rate in self.rates))
+
     def on(self, paths: Ints | int) -> "ZeroCurve":
         """The curves of these paths, or the one curve of one path."""
         if isinstance(self.rates, tuple):
@@ -40,19 +43,6 @@ class ZeroCurve:
         slopes = np.r_[0.0, np.diff(self.rates) / np.diff(self.tenors), 0.0]
         jumps = np.abs(np.diff(slopes)) * self.tenors
         return [tenor for tenor, jump in zip(self.tenors, jumps, strict=True) if jump > least]
-
-
-@dataclass(frozen=True)
-class Tenors:
-    """The maturities, in years from each date, at which exposures to the two term structures are measured."""
-
-    key_rates: tuple[float, ...] = ()
-    volatilities: tuple[float, ...] = ()
-
-    def rate_bumps(self) -> list[ZeroCurve]:
-        """A unit rise in the whole curve, then in each key rate."""
-        units = np.eye(len(self.key_rates)).tolist()
-        return [ZeroCurve.flat(1.0), *(ZeroCurve(self.key_rates, tuple(unit)) for unit in units)]
 
 
 def hats(knots: Sequence[float] | Floats, points: Floats) -> Floats:

@@ -1,16 +1,116 @@
-"""A value with its first and second derivatives in the market's three factors."""
+"""Risks by name, and an exposure: a value with its sensitivity to each of them.
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+The Greeks in the index, v and r come with every value. The risks in the term structures are each defined
+here once, by the move that they measure, and are worked out only when they are read.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
-from market_data.pricing.curves import Tenors
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.fitted import Each, FittedModel, Span
+from market_data.pricing.market import MarketState
 
-VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(10)
-ROWS = 10
+GREEKS = (
+    "value", "delta", "vega", "rho", "gamma", "vanna", "vomma", "rate_convexity", "delta_rho", "vega_rho",
+)  # fmt: skip
+VALUE, DELTA, VEGA, RHO, GAMMA, VANNA, VOMMA, RATE_CONVEXITY, DELTA_RHO, VEGA_RHO = range(len(GREEKS))
+"""Their rows in what the grid and the option formula give."""
+ROWS = len(GREEKS)
+
+BUMP = 1e-6
+"""Prices are smooth in the term structures: a one-sided difference of this size is exact to five digits."""
+
+
+class Move(NamedTuple):
+    """A unit move of the zero rates, or of the variance scale."""
+
+    curve: ZeroCurve | None = None
+    scale: Sequence[Span] = ()
+
+    def of_fit(self, fitted: FittedModel, time: float) -> FittedModel:
+        """The fit after `BUMP` of it."""
+        if self.curve:
+            return fitted.shifted(time, self.curve.times(BUMP))
+        return fitted.scaled(self.scale, BUMP)
+
+    def of_market(self, market: MarketState) -> MarketState:
+        """The market after `BUMP` of it."""
+        if self.curve:
+            return market.on_curve(market.terms.curve.shifted(market.time, self.curve.times(BUMP)))
+        bump = tuple(span._replace(size=BUMP * span.size) for span in self.scale)
+        return market.on_volatility(replace(market.terms.volatility, bump=bump))
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The risks in the term structures that a study measures, with r and v held.
+
+    Tenors are in years from each date. Sensitivities come as rows, in the order of `names`.
+    """
+
+    key_rates: tuple[float, ...] = ()
+    volatility_tenors: tuple[float, ...] = ()
+
+    @property
+    def measures(self) -> dict[str, tuple[float, ...] | None]:
+        """Each kind of risk with its tenors, if it has any. Those of the curve come first."""
+        return {"parallel_rho": None, "key_rate_rho": self.key_rates, "partial_vega": self.volatility_tenors}
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            name
+            for measure, tenors in self.measures.items()
+            for name in ([measure] if tenors is None else [f"{measure}_{tenor:.4g}y" for tenor in tenors])
+        )
+
+    @cached_property
+    def curve_moves(self) -> list[ZeroCurve]:
+        """A unit rise in the whole curve, then in each key rate."""
+        units = np.eye(len(self.key_rates)).tolist()
+        return [ZeroCurve.flat(1.0), *(ZeroCurve(self.key_rates, tuple(unit)) for unit in units)]
+
+    def volatility_moves(self, fitted: FittedModel, time: float, variance: Each) -> list[list[Span]]:
+        """The change in the scale for a unit rise in each tenor's volatility."""
+        return fitted.volatility_bumps(self.volatility_tenors, time, variance)
+
+    def moves(self, fitted: FittedModel, time: float, variance: Each) -> list[Move]:
+        """One for each of `names`."""
+        in_volatility = self.volatility_moves(fitted, time, variance)
+        return [*map(Move, self.curve_moves), *(Move(scale=spans) for spans in in_volatility)]
+
+    def by_measure(self, rows: Floats) -> dict[str, Floats]:
+        """Sensitivities split by kind. Those with tenors keep a row for each."""
+        found, first = {}, 0
+        for measure, tenors in self.measures.items():
+            found[measure] = rows[first] if tenors is None else rows[first : first + len(tenors)]
+            first += 1 if tenors is None else len(tenors)
+        return found
+
+
+class NamedRows:
+    """An array with a row for each name. Its columns are paths."""
+
+    __slots__ = ("names", "rows")
+
+    def __init__(self, rows: Floats, names: tuple[str, ...]) -> None:
+        self.rows, self.names = rows, names
+
+    @classmethod
+    def zeros(cls, names: tuple[str, ...], paths: int) -> "NamedRows":
+        return cls(np.zeros((len(names), paths)), names)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.rows[self.names.index(name)]
+
+    def __setitem__(self, name: str, row: Floats | float) -> None:
+        self.rows[self.names.index(name)] = row
 
 
 @lru_cache(maxsize=8)
@@ -20,114 +120,94 @@ def _zeros(paths: int) -> Floats:
     return zeros
 
 
-class TermGreeks(NamedTuple):
-    """Exposures to the yield curve and to quoted volatilities, with r and v held."""
-
-    parallel_rho: Floats
-    key_rate_rho: Floats
-    partial_vega: Floats
-
-    @classmethod
-    def split(cls, rows: Floats, key_rates: int) -> "TermGreeks":
-        return cls(rows[0], rows[1 : 1 + key_rates], rows[1 + key_rates :])
-
-
-class _Row:
-    def __init__(self, row: int) -> None:
-        self._row = row
+class _Measure:
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
 
     def __get__(self, exposure: "Exposure", owner: type) -> Floats:
-        if self._row in exposure.layout:
-            return exposure.rows[exposure.layout.index(self._row)]
-        return _zeros(exposure.rows.shape[1])
+        return exposure[self._name]
 
 
 class Exposure:
     """Arrays over paths. S is the index in points, v the variance and r the short rate."""
 
-    __slots__ = ("_own", "_term_greeks", "layout", "rows")
+    __slots__ = ("_risks", "_sensitivities", "_writeable", "names", "rows")
 
-    value = _Row(VALUE)
-    delta = _Row(DELTA)
+    value = _Measure()
+    delta = _Measure()
     """d/dS"""
-    vega = _Row(VEGA)
+    vega = _Measure()
     """d/dv"""
-    rho = _Row(RHO)
+    rho = _Measure()
     """d/dr; where the curve is observed, r stands for a parallel shift in this and the Greeks below."""
-    gamma = _Row(GAMMA)
+    gamma = _Measure()
     """d2/dS2"""
-    vanna = _Row(VANNA)
+    vanna = _Measure()
     """d2/dS dv"""
-    vomma = _Row(VOMMA)
+    vomma = _Measure()
     """d2/dv2"""
-    rate_convexity = _Row(RATE_CONVEXITY)
+    rate_convexity = _Measure()
     """d2/dr2"""
-    delta_rho = _Row(DELTA_RHO)
+    delta_rho = _Measure()
     """d2/dS dr"""
-    vega_rho = _Row(VEGA_RHO)
+    vega_rho = _Measure()
     """d2/dv dr"""
+    parallel_rho = _Measure()
+    """Per unit of all zero rates together."""
+    key_rate_rho = _Measure()
+    """Per unit of the zero rate at each key rate: shape (key rates, paths)."""
+    partial_vega = _Measure()
+    """Per unit of the variance-swap volatility at each tenor: shape (tenors, paths)."""
 
-    def __init__(self, rows: Floats, layout: tuple[int, ...] = tuple(range(ROWS))) -> None:
-        """`layout` says what each row holds, from `VALUE` on; whatever it leaves out is zero."""
-        self.layout = layout
-        self._term_greeks: Callable[[], TermGreeks] | TermGreeks | None = None
-        self._own = rows
+    def __init__(self, rows: Floats, names: tuple[str, ...] = GREEKS) -> None:
+        """`names` says what each row holds, from the value on. A Greek that it leaves out is zero."""
+        self.names, self._writeable, self._risks = names[: len(rows)], rows, Risks()
+        self._sensitivities: Callable[[], Floats] | Floats | None = None
         # Strategies share these arrays, so none may write to them.
         self.rows = rows.view()
         self.rows.flags.writeable = False
 
-    @property
-    def parallel_rho(self) -> Floats:
-        """Per unit of all zero rates together."""
-        return self._worked_out().parallel_rho
-
-    @property
-    def key_rate_rho(self) -> Floats:
-        """Per unit of the zero rate at each key rate: shape (key rates, paths)."""
-        return self._worked_out().key_rate_rho
-
-    @property
-    def partial_vega(self) -> Floats:
-        """Per unit of the variance-swap volatility at each tenor: shape (tenors, paths)."""
-        return self._worked_out().partial_vega
-
-    def with_term_greeks(self, work_out: Callable[[], TermGreeks]) -> "Exposure":
-        """Itself, with a way to the three Greeks above. They take time, so they wait until they are read."""
-        self._term_greeks = work_out
-        return self
-
-    def _worked_out(self) -> TermGreeks:
-        if self._term_greeks is None:
-            raise AttributeError("this exposure has no Greeks in the term structures")
-        if callable(self._term_greeks):
-            self._term_greeks = self._term_greeks()
-            for array in self._term_greeks:
-                array.flags.writeable = False
-        return self._term_greeks
+    def __getitem__(self, measure: str) -> Floats:
+        """A Greek, or one of `Risks.measures`."""
+        if measure in self.names:
+            return self.rows[self.names.index(measure)]
+        if measure in GREEKS:
+            return _zeros(self.rows.shape[1])
+        return self._risks.by_measure(self._worked_out())[measure]
 
     @classmethod
-    def of(cls, value: Floats, greeks: Mapping[int, Floats | float]) -> "Exposure":
+    def of(cls, value: Floats, **greeks: Floats | float) -> "Exposure":
         rows = np.empty((1 + len(greeks), len(value)))
         for place, row in enumerate((value, *greeks.values())):
             rows[place] = row
-        return cls(rows, (VALUE, *greeks))
+        return cls(rows, ("value", *greeks))
 
     @classmethod
-    def total(cls, holdings: Sequence[tuple[Floats, "Exposure"]], paths: int, tenors: Tenors) -> "Exposure":
+    def total(cls, holdings: Sequence[tuple[Floats, "Exposure"]], paths: int, risks: Risks) -> "Exposure":
         """Of so many units of each."""
-        rows = np.zeros((ROWS, paths))
+        names = tuple(dict.fromkeys([*GREEKS, *(name for _, each in holdings for name in each.names)]))
+        total = NamedRows.zeros(names, paths)
         for units, exposure in holdings:
-            for row, greek in zip(exposure.layout, exposure.rows, strict=True):
-                rows[row] += units * greek
+            for name, greek in zip(exposure.names, exposure.rows, strict=True):
+                total[name] += units * greek
+        nothing = np.zeros((len(risks.names), paths))
+        return cls(total.rows, names).with_risks(
+            risks, lambda: sum((units * exposure._worked_out() for units, exposure in holdings), nothing)
+        )
 
-        def work_out() -> TermGreeks:
-            total = np.zeros((1 + len(tenors.key_rates) + len(tenors.volatilities), paths))
-            for units, exposure in holdings:
-                total += units * np.vstack(exposure._worked_out())
-            return TermGreeks.split(total, len(tenors.key_rates))
-
-        return cls(rows).with_term_greeks(work_out)
+    def with_risks(self, risks: Risks, work_out: Callable[[], Floats]) -> "Exposure":
+        """Itself, with what gives its sensitivities to these risks when one is first read."""
+        self._risks, self._sensitivities = risks, work_out
+        return self
 
     def overwrite(self, paths: Ints, other: "Exposure") -> None:
         """For the instrument that owns it: takes these paths from `other`."""
-        self._own[:, paths] = other.rows
+        self._writeable[:, paths] = other.rows
+
+    def _worked_out(self) -> Floats:
+        if self._sensitivities is None:
+            raise AttributeError("this exposure has no Greeks in the term structures")
+        if callable(self._sensitivities):
+            self._sensitivities = self._sensitivities()
+            self._sensitivities.flags.writeable = False
+        return self._sensitivities

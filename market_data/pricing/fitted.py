@@ -64,11 +64,9 @@ class FittedModel:
         spans = self._spans_adding(tenors, totals, time, variance)
         return replace(self, scales=tuple(span._replace(size=span.size - 1) for span in spans))
 
-    def shifted(self, time: float, change: ZeroCurve, size: float = 1.0) -> "FittedModel":
-        """With `size` times `change` added to the zero rates as they stand at `time`."""
-        rates = size * np.asarray(change.rates)
-        sized = ZeroCurve(change.tenors, tuple(rates.tolist()) if rates.ndim == 1 else rates)
-        return replace(self, curves=(*self.curves, (time, sized)))
+    def shifted(self, time: float, change: ZeroCurve) -> "FittedModel":
+        """With `change` added to the zero rates as they stand at `time`."""
+        return replace(self, curves=(*self.curves, (time, change)))
 
     def scaled(self, spans: Sequence[Span], size: float = 1.0) -> "FittedModel":
         """With `size` times `spans` added to the scale."""
@@ -89,7 +87,7 @@ class FittedModel:
     def on(self, paths: Ints | int) -> "FittedModel":
         """The fits of these paths, or the one fit of one path."""
 
-        def own(each: Each) -> Each:
+        def picked(each: Each) -> Each:
             if not isinstance(each, np.ndarray):
                 return each
             return float(each[paths]) if isinstance(paths, int) else each[paths]
@@ -97,8 +95,8 @@ class FittedModel:
         return FittedModel(
             self.model,
             tuple((date, curve.on(paths)) for date, curve in self.curves),
-            self.anchor and (self.anchor[0], own(self.anchor[1])),
-            tuple(span._replace(size=own(span.size)) for span in self.scales),
+            self.anchor and (self.anchor[0], picked(self.anchor[1])),
+            tuple(span._replace(size=picked(span.size)) for span in self.scales),
         )
 
     def shifts(self, start: float, ends: Floats) -> Floats:
@@ -145,7 +143,7 @@ class FittedModel:
         """The scale from `start` to `end`, in order."""
         edges = [start, *_inside([edge for span in self.scales for edge in span[:2]], start, end), end]
         return [
-            Span(a, b, sum((own.size for own in self.scales if own.start < (a + b) / 2 < own.end), 1.0))
+            Span(a, b, sum((span.size for span in self.scales if span.start < (a + b) / 2 < span.end), 1.0))
             for a, b in pairwise(edges)
         ]
 

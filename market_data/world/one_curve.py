@@ -132,4 +132,6 @@ def time_unit(header: str) -> str | None:
         "days": r"day|dte|\(d\)",
         "years": r"year|\(yr?s?\)",
     }
-    return next((unit for unit, own in spellings.items() if re.search(own, header, re.IGNORECASE)), None)
+    return next(
+        (unit for unit, spelling in spellings.items() if re.search(spelling, header, re.IGNORECASE)), None
+    )

@@ -1,68 +1,18 @@
-"""What the engine asks of a source of market paths."""
+"""What the engine asks of a source of market paths, and a base for those with dates of their own."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from market_data.base.arrays import Floats, Ints
-from market_data.pricing.curves import ZeroCurve
-from market_data.pricing.fitted import LOWEST_SCALE, Each, FittedModel
-from market_data.pricing.models import HestonCIR
+from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.market import MarketState, TermStructures
+from market_data.pricing.pricer import ParallelShift, ShortRate
 
-
-@dataclass(frozen=True, eq=False)
-class Quotes:
-    """The yield curve and the variance-swap volatilities that are observed on a date, on each path."""
-
-    curve: ZeroCurve | None = None
-    tenors: tuple[float, ...] = ()
-    volatilities: Floats | None = None
-    """Shape (tenors, paths)."""
-    fits: dict[object, FittedModel] = field(default_factory=dict)
-    """Kept for their users, who ask many times on a date."""
-
-    def fit(self, model: HestonCIR, time: float, variance: Floats | None, rate: Floats) -> FittedModel:
-        """The model on these quotes; without a `variance`, on the curve alone."""
-        fitted = FittedModel(model).on_curve(self.curve, time, rate) if self.curve else FittedModel(model)
-        if self.volatilities is None or variance is None:
-            return fitted
-        scales = fitted.on_volatilities(self.tenors, list(self.volatilities), time, variance).scales
-        floored = (span._replace(size=np.maximum(span.size, LOWEST_SCALE - 1)) for span in scales)
-        return replace(fitted, scales=tuple(floored))
-
-
-@dataclass(frozen=True, slots=True)
-class MarketState:
-    """The market on one date. Every array is contiguous float64 with one entry per path."""
-
-    time: float
-    """Years since the start."""
-    index: Floats
-    """Total-return index; it starts at the study's spot."""
-    variance: Floats
-    rate: Floats
-    """r, the model's factor: never negative, and the short rate unless there is a curve."""
-    money: Floats
-    """Money-market account; it starts at 1."""
-    date: NDArray[np.datetime64] | None = None
-    """The calendar day on each path, for history."""
-    shift: Each = 0.0
-    """The short rate less r."""
-    quotes: Quotes | FittedModel | None = None
-    """The observed term structures. A state that only serves to revalue may give a fit in their place."""
-    regime: int = 0
-    """How many shocks to the curve or to volatilities have come."""
-    jump: Floats | None = None
-    """The factor by which jumps and shocks moved the index since the date before."""
-    fund: Floats | None = None
-    """The policyholders' fund, from 1, where its prices are observed."""
-
-    @property
-    def short_rate(self) -> Floats:
-        return self.rate + self.shift
+Schedule = tuple[tuple[float, TermStructures], ...]
+"""The term structures at the start and after each shock to them, with the shocks' times."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +38,13 @@ class SourceFacts:
     """Those of the observed volatilities, where they give a term structure."""
     fund: tuple[float, float] | None = None
     """The beta and tracking error of an observed fund, as estimated before the paths begin."""
+    schedule: Schedule = ((0.0, TermStructures()),)
+    """Of what all paths have in common."""
+
+    @property
+    def rho(self) -> ShortRate:
+        """The move that rho measures on these paths."""
+        return ParallelShift() if self.curve_reach else ShortRate()
 
     def covered(self, horizon: float) -> float:
         """As much of the horizon as there are data for."""
@@ -106,3 +63,49 @@ class PathSource(Protocol):
         A path's values depend on its number alone, not on which others are asked for.
         """
         ...
+
+
+class SteppedPaths(ABC):
+    """Between two dates the market stands still, and cash earns the earlier date's short rate."""
+
+    facts: SourceFacts
+
+    @abstractmethod
+    def _steps(self, paths: Ints) -> Iterator[MarketState]:
+        """The state on each of the source's dates, from time 0. `walk` adds cash, and dates quotes."""
+
+    def walk(self, times: Floats, paths: Ints) -> Iterator[MarketState]:
+        assert self.facts.times is not None
+        if len(times) and times[-1] > self.facts.times[-1] + SAME_TIME:
+            raise ValueError(f"the paths end after {self.facts.times[-1]:g} years, not {times[-1]:g}")
+        steps = self._steps(paths)
+        now, coming = next(steps), next(steps, None)
+        interest = np.zeros(len(paths))
+        for time in map(float, times):
+            while coming is not None and coming.time <= time + SAME_TIME:
+                interest += now.short_rate * (coming.time - now.time)
+                now, coming = coming, next(steps, None)
+            money = np.exp(interest + now.short_rate * (time - now.time))
+            yield replace(
+                now, time=time, money=money, terms=now.terms.quoted_on(time, now.variance, now.rate)
+            )
+
+
+NO_MONEY = np.empty(0)
+"""Stands for the money account until `walk` accrues it."""
+
+
+def until(times: Floats, horizon: float) -> Floats:
+    """`times` cut off at `horizon`, which becomes the last of them if they reach it."""
+    return (
+        times if times[-1] < horizon - SAME_TIME else np.append(times[times < horizon - SAME_TIME], horizon)
+    )
+
+
+def spread(values: Floats) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
+def split_short_rate(short_rate: Floats) -> tuple[Floats, Floats]:
+    """r, which is never negative, and what the short rate is below it."""
+    return np.maximum(short_rate, 0), np.minimum(short_rate, 0)

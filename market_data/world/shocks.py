@@ -1,12 +1,18 @@
 """A sudden move of the market, for stress tests."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple, Self
+from dataclasses import replace
+from typing import Annotated, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from market_data.base.settings import Settings, within
-from market_data.world.tenors import TenorList, check_paired
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.market import TermStructures, VolatilityChange
+from market_data.pricing.models import Variance
+from market_data.world.paths import Schedule
+from market_data.world.today import TenorList, check_paired
 
 
 class TermChange(Settings):
@@ -40,17 +46,16 @@ class MarketShock(Settings):
     """Added to the variance-swap volatilities that are expected for the date, with v held."""
 
 
-class TermShock(NamedTuple):
-    at: float
-    of_curve: bool
-    change: TermChange
-
-
-def term_shocks(shocks: Sequence[MarketShock]) -> list[TermShock]:
-    """The changes of curve and of volatilities, in their order. Each starts a regime with its own fit."""
-    return [
-        TermShock(shock.at, of_curve, change)
-        for shock in sorted(shocks, key=lambda shock: shock.at)
-        for of_curve, change in ((True, shock.curve), (False, shock.volatility))
-        if change
-    ]
+def schedule(today: TermStructures, shocks: Sequence[MarketShock], variance: Variance) -> Schedule:
+    """Volatilities are shocked as they are expected to stand under this process."""
+    (curve, volatility), found = today, [(0.0, today)]
+    for shock in sorted(shocks, key=lambda shock: shock.at):
+        if shock.curve:
+            curve = curve.shifted(shock.at, ZeroCurve(shock.curve.tenors, shock.curve.changes))
+        if shock.volatility:
+            expected = float(variance.expected(np.array(variance.initial), shock.at))
+            change = VolatilityChange(shock.at, expected, shock.volatility.tenors, shock.volatility.changes)
+            volatility = replace(volatility, changes=(*volatility.changes, change))
+        if shock.curve or shock.volatility:
+            found.append((shock.at, TermStructures(curve, volatility)))
+    return tuple(found)

@@ -1,4 +1,4 @@
-"""Heston-CIR paths by Andersen's quadratic-exponential scheme with martingale correction."""
+"""Heston-CIR paths by Andersen's quadratic-exponential scheme with martingale correction, and jumps."""
 
 import math
 from collections.abc import Iterator
@@ -9,12 +9,12 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.compiled import inlined, kernel
-from market_data.base.draws import Risk, normals, uniforms
+from market_data.base.draws import Risk, normals, poissons, uniforms
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.models import HestonCIR, SquareRootProcess
-from market_data.world.jumps import jump_growth
-from market_data.world.paths import MarketState, SourceFacts
-from market_data.world.shocks import MarketShock, term_shocks
+from market_data.pricing.market import MarketState, TermStructures
+from market_data.pricing.models import HestonCIR, Jumps, SquareRootProcess
+from market_data.world.paths import Schedule, SourceFacts
+from market_data.world.shocks import MarketShock
 
 _SWITCH = 1.5
 """Above this ratio of variance to squared mean, the next level is drawn with a mass at zero."""
@@ -36,7 +36,9 @@ class SimulatedPaths:
     seed: int
     shocks: tuple[MarketShock, ...] = ()
     fits: tuple[FittedModel, ...] = ()
-    """The curve and the scale in each regime, if there are any."""
+    """The curve and the scale that the paths follow, if there are any: one for each entry of `schedule`."""
+    schedule: Schedule = SourceFacts.schedule
+    """The term structures that they quote."""
 
     @property
     def facts(self) -> SourceFacts:
@@ -47,7 +49,12 @@ class SimulatedPaths:
             rate_range=rate.reach(jumps=[shock.rate for shock in self.shocks]),
             start=(variance.initial, rate.initial),
             notes=("All market paths are simulated, and all prices are the model's.",),
+            schedule=self.schedule,
         )
+
+    def fit_on(self, terms: TermStructures) -> FittedModel:
+        """What the paths follow while they quote these term structures."""
+        return self.fits[[quoted for _, quoted in self.schedule].index(terms)]
 
     def walk(
         self, times: Floats, paths: Ints, start: tuple[Floats, Floats] | None = None
@@ -58,29 +65,33 @@ class SimulatedPaths:
         opening = start or (self.model.variance.initial, self.model.rate.initial)
         variance, rate = (np.full(size, level, dtype=np.float64) for level in opening)
         state = MarketState(float(times[0]), np.full(size, float(self.spot)), variance, rate, np.ones(size))
-        yield self._with_short_rate(state)
+        entry = 0
+        yield self._quoted(state, entry)
         longest = 1 / max(12, 4 * self.model.variance.kappa, 4 * self.model.rate.kappa)
         for step, (begin, end) in enumerate(pairwise(times.tolist())):
             parts = max(1, math.ceil((end - begin) / longest - 1e-6))
             for part in range(parts):
                 draws = uniforms(self.seed, Risk.MARKET, paths, step, part)
                 years = (end - begin) / parts
-                state = self._advance(state, end, years, draws, begin + part * years)
+                state = self._advance(state, end, years, draws, begin + part * years, entry)
             if self.model.jumps:
                 jump, drift = jump_growth(self.model.jumps, end - begin, self.seed, paths, step)
                 state = replace(state, index=state.index * jump * drift, jump=jump)
             for shock in self.shocks:
                 if (step == 0 or begin + SAME_TIME < shock.at) and shock.at <= end + SAME_TIME:
                     state = _shocked(state, shock)
-            yield self._with_short_rate(state)
+                    entry += bool(shock.curve or shock.volatility)
+            yield self._quoted(state, entry)
 
-    def _with_short_rate(self, state: MarketState) -> MarketState:
-        return replace(state, shift=self.fits[state.regime].shift_at(state.time)) if self.fits else state
+    def _quoted(self, state: MarketState, entry: int) -> MarketState:
+        if not self.fits:
+            return state
+        return replace(state, shift=self.fits[entry].shift_at(state.time), terms=self.schedule[entry][1])
 
     def _advance(
-        self, state: MarketState, time: float, years: float, uniform: Floats, start: float
+        self, state: MarketState, time: float, years: float, uniform: Floats, start: float, entry: int
     ) -> MarketState:
-        heston, fitted = self.model.variance, self.fits[state.regime] if self.fits else None
+        heston, fitted = self.model.variance, self.fits[entry] if self.fits else None
         level = float(fitted.mean_scale(start, start + years)) if fitted else 1.0
         normal = normals(uniform[:3])
         # A variance without noise carries no correlation, and dividing by its sigma would lose all digits.
@@ -101,18 +112,17 @@ class SimulatedPaths:
         index, money = np.empty((2, len(state.index)))
         premium = math.exp(self.equity_premium * years)
         _grow(state.index, state.money, excess, scale, interest, premium, index, money)
-        return MarketState(time, index, variance, rate, money, regime=state.regime)
+        return MarketState(time, index, variance, rate, money)
 
 
 def _shocked(state: MarketState, shock: MarketShock) -> MarketState:
     variance = np.maximum(state.variance + shock.variance, 0.0)
     rate = np.maximum(state.rate + shock.rate, 0.0)
-    regime = state.regime + len(term_shocks([shock]))
     if shock.equity:
         # As a jump it is revalued in full: a crash is far too large for the Greeks to explain.
         jump = (1 + shock.equity) * (np.ones_like(state.index) if state.jump is None else state.jump)
         state = replace(state, index=state.index * (1 + shock.equity), jump=jump)
-    return replace(state, variance=variance, rate=rate, regime=regime)
+    return replace(state, variance=variance, rate=rate)
 
 
 def _moments(process: SquareRootProcess, years: float) -> Moments:
@@ -200,8 +210,8 @@ def _step_variance(
         log_return[i] = 0.0
         scale[i] = 1 / (1 - tail + tail * tail / (tail - loading * mean))
     for i in range(len(variance)):
-        own = (1 - rho * rho) * _integral(variance[i], after[i], moments) * level
-        log_return[i] += loading * after[i] + math.sqrt(own) * index_normal[i] - own / 2
+        independent = (1 - rho * rho) * _integral(variance[i], after[i], moments) * level
+        log_return[i] += loading * after[i] + math.sqrt(independent) * index_normal[i] - independent / 2
 
 
 @kernel
@@ -212,3 +222,16 @@ def _grow(
     for i in range(len(index)):
         index_after[i] = index[i] * excess[i] * scale[i] * interest[i] * premium
         money_after[i] = money[i] * interest[i]
+
+
+def jump_growth(
+    jumps: Jumps, years: float, seed: int, paths: Ints, step: int, beta: float = 1.0
+) -> tuple[Floats, float]:
+    """The factor by which a step's jumps move a fund with this beta, and the one that offsets their mean."""
+    counts = poissons(uniforms(seed, Risk.JUMP, paths, step)[0], jumps.rate * years)
+    growth = np.ones(len(paths))
+    for number in range(1, int(counts.max()) + 1):
+        hit = np.flatnonzero(counts >= number)
+        size = jumps.mean + jumps.volatility * normals(uniforms(seed, Risk.JUMP, paths[hit], step, number)[0])
+        growth[hit] *= np.maximum(1 + beta * np.expm1(size), 0.0)
+    return growth, math.exp(-jumps.rate * beta * jumps.mean_return * years)

@@ -1,15 +1,33 @@
-"""The study's `market.curve` and `market.volatility`: today's term structures."""
+"""Today's yield curve and volatilities, as a study gives them."""
 
 from itertools import pairwise
 from typing import Annotated, ClassVar, Self
 
-from pydantic import model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from market_data.base.settings import Settings, within
+from market_data.base.settings import Settings, positive, within
 from market_data.files import TableSource
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Conventions, Day
-from market_data.world.tenors import Tenor, TenorList, check_paired
 from market_data.world.yields import Quoting
+
+
+def _rising(tenors: tuple[float, ...]) -> tuple[float, ...]:
+    for earlier, later in pairwise(tenors):
+        if later <= earlier:
+            fault = f"{later:g} is there twice" if later == earlier else f"{later:g} comes after {earlier:g}"
+            raise ValueError(f"{fault}. List each tenor once, in years, shortest first")
+    return tenors
+
+
+Tenor = Annotated[float, positive(100)]
+TenorList = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=200), AfterValidator(_rising)]
+
+
+def check_paired(tenors: tuple[float, ...] | None, name: str, values: tuple[float, ...] | None) -> None:
+    if len(tenors or ()) != len(values or ()):
+        raise ValueError(
+            f"there are {len(tenors or ())} tenors and {len(values or ())} {name}. Give one for each tenor"
+        )
 
 
 class OneDay(Conventions):

@@ -101,7 +101,7 @@ def zero_curve(tenors: Floats, quoted: Floats, quoting: Quoting) -> ZeroCurve:
     """
     if np.isnan(quoted).any():
         quoted = np.array(
-            [np.interp(tenors, tenors[~np.isnan(own)], own[~np.isnan(own)]) for own in quoted.T]
+            [np.interp(tenors, tenors[~np.isnan(day)], day[~np.isnan(day)]) for day in quoted.T]
         ).T
     given = ZeroCurve(tuple(tenors.tolist()), np.log1p(quoted) if quoting == "annual" else quoted)
     if quoting != "par":

@@ -1,6 +1,5 @@
 """Replays and scenarios that are valued on each date's curve and volatilities."""
 
-from collections import Counter
 from dataclasses import replace
 from datetime import date
 
@@ -12,9 +11,8 @@ from pytest import approx
 import backtest
 from backtest.engine import valuation_check
 from backtest.engine.accounts import Accounts
-from backtest.engine.block import Block
-from backtest.engine.events import ContractEvent, MarketStep, Record, queue
 from backtest.engine.plan import prepare
+from backtest.engine.simulation import unhedged_dates
 from backtest.inputs.paths import path_source
 from backtest.inputs.policies import cohorts_of
 from backtest.study.bundled import bundled_study
@@ -295,19 +293,14 @@ def test_the_glwb_of_2009_to_2014_on_each_days_treasury_curve(files):
     plan = prepare(
         [backtest.load_study(bundled_study("glwb"), keys | {"valuation": {"moneyness_step": 0.025}})]
     )
-    paths, booked = np.zeros(1, np.int64), []
-    markets = plan.source.walk(plan.times, paths)
-    accounts = Accounts(plan, paths, next(markets))
-    block = Block(plan.cases[0], accounts, paths, Counter())
-    for event in queue(plan):
-        if isinstance(event, MarketStep):
-            accounts.move(after := next(markets), accounts.growth(event.step, after)[0])
-        elif isinstance(event, ContractEvent):
-            block.settle(event, *accounts.settle(event))
-        elif isinstance(event, Record) and (event.year_end or not event.step):
-            booked.append(block.value_in(plan.cases[0].booked, replace(accounts.market))[0])
-    assert booked[:5] == approx([-2.94, -2.62, 3.49, 1.31, -3.63], abs=0.15)
-    assert block.value_in(plan.cases[0].booked, replace(accounts.market))[0] == approx(-0.39, abs=0.15)
+    year_ends = plan.timeline.calendar(1) | {plan.timeline.last}
+    dates = unhedged_dates(plan, np.zeros(1, np.int64))
+    booked = [
+        block.value_in(block.case.booked, replace(block.accounts.market))[0]
+        for step, block in dates
+        if step in year_ends
+    ]
+    assert booked == approx([-2.94, -2.62, 3.49, 1.31, -3.63, -0.39], abs=0.15)
 
 
 @pytest.mark.parametrize(
@@ -322,5 +315,5 @@ def test_downloaded_curves_as_they_come(files, name, day, ten_years):
     history = files(equity="SP500TR", curve=name) | {"start": day, "end": "2018-12-31"}
     source = path_source(backtest.load_study(bundled_study("gmab"), {"market.history": history}), 1.0)
     first = next(source.walk(np.zeros(1), np.zeros(1, np.int64)))
-    assert first.quotes.curve.at(np.array([10.0]))[0, 0] == approx(ten_years, abs=5e-4)
+    assert first.terms.curve.zero_rates.at(np.array([10.0]))[0, 0] == approx(ten_years, abs=5e-4)
     assert (first.short_rate[0] < 0) == (name == "jgbcme_all")

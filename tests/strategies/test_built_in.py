@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from market_data.pricing.exposure import DELTA, RHO, Exposure
+from market_data.pricing.exposure import Exposure
 from market_data.pricing.models import HestonCIR
 from strategies import View
 from strategies.built_in import BUILT_IN
@@ -23,12 +23,11 @@ def view(seed, limit=1e9):
     )
     instruments = dict(zip(("put", "second_put", "variance_swap"), options, strict=True))
     instruments |= {
-        "index": Exposure.of(100 * ONE, {DELTA: 1.0}),
-        "bond": Exposure.of(0.7 * ONE, {RHO: -2.0}),
+        "index": Exposure.of(100 * ONE, delta=1.0),
+        "bond": Exposure.of(0.7 * ONE, rho=-2.0),
     }
-    return View(
-        0.0, 1 / 52, 100 * ONE, 0.04 * ONE, 0.03 * ONE, liability, instruments, {}, limit * ONE, MODEL
-    )
+    market = (1.0, 1 / 52, 100 * ONE, 0.04 * ONE, 0.03 * ONE)
+    return View(*market, liability, instruments, {}, limit * ONE, MODEL, on_offer=frozenset(instruments))
 
 
 def net(seen, holdings, greek):
@@ -59,7 +58,8 @@ def test_minimum_variance_beats_its_neighbours_on_simulated_moves():
     spread = np.sqrt(0.04 / 52)
     ds, dv = 100 * spread * z1, 0.4 * spread * (-0.7 * z1 + np.sqrt(0.51) * z2)
     moves = {"vega": dv, "gamma": ds**2 / 2, "vanna": ds * dv, "vomma": dv**2 / 2}
-    best = BUILT_IN["minimum_variance"](options=["put", "second_put"], ridge=1e-12).options(seen)
+    target = BUILT_IN["minimum_variance"](options=["put", "second_put"], ridge=1e-12).target(seen)
+    best = {name: target[name] for name in ("put", "second_put")}
 
     def risk(holdings):
         return sum(net(seen, holdings, greek) * move for greek, move in moves.items()).var()

@@ -27,8 +27,8 @@ from market_data.pricing.grid.claims import slice_matrix
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.sampling import reading
+from market_data.pricing.market import MarketState
 from market_data.pricing.options import riccati
-from market_data.world.paths import MarketState
 
 FIGURES = (
     "benefits", "benefits_delta", "value", "delta", "gimmel",

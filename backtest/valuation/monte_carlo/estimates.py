@@ -19,7 +19,7 @@ from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.threads import in_threads
 from market_data.pricing.fitted import FittedModel
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 PARTS = ("benefits", "fees", "surrender_charges")
 _CELLS = 20_000

@@ -11,11 +11,10 @@ from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.projection import tracking_growth
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.market import MarketState
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
-from market_data.world.jumps import jump_growth
-from market_data.world.paths import MarketState
-from market_data.world.simulation import SimulatedPaths
+from market_data.world.simulation import SimulatedPaths, jump_growth
 
 
 class FundPaths:

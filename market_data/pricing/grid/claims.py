@@ -1,9 +1,10 @@
-"""A claim on a fund, solved backwards from its last date."""
+"""Claims on a fund, solved backwards from their last date. A European put is the simplest."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from market_data.base.arrays import Complexes, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid
+from market_data.pricing.grid.sampling import Sampler
 
 Settlement = Callable[[Floats, FittedModel], tuple[Floats, Floats]]
 """What a date does. It takes the layers' values just after it, for an empty account (row 0) and on the core.
@@ -59,13 +61,13 @@ class Period:
 
 def solve_backwards(grid: Grid, claim: Claim) -> Iterator[Period]:
     """The claim's periods, last first."""
-    after, own = nothing_after(grid, claim), value_layers(claim)
+    after, valued = nothing_after(grid, claim), value_layers(claim)
     for (end, length), settle in zip(reversed(claim.periods), claim.settlements(grid), strict=True):
         values, empty = settle(after, grid.fitted)
         spectra = grid.spectrum(values, empty)
         after = grid.values(grid.earlier(spectra, length, end), grid.moneyness.core)
         _check_bounded(after[:, 1:], values)
-        yield Period(end, length, values[own], spectra[own], after[own])
+        yield Period(end, length, values[valued], spectra[valued], after[valued])
 
 
 def value_layers(claim: Claim) -> slice | int:
@@ -83,8 +85,8 @@ def slice_weights(slices: Sequence[float], levels: Floats) -> tuple[Ints, Floats
     nodes = np.asarray(slices)
     first = np.clip(np.searchsorted(nodes, levels) - 2, 0, len(nodes) - 4)
     near, weights = [nodes[first + k] for k in range(4)], np.ones((4, *np.shape(levels)))
-    for own, other in permutations(range(4), 2):
-        weights[own] *= (levels - near[other]) / (near[own] - near[other])
+    for node, other in permutations(range(4), 2):
+        weights[node] *= (levels - near[other]) / (near[node] - near[other])
     return first, weights
 
 
@@ -103,3 +105,30 @@ def _check_bounded(after: Floats, before: Floats) -> None:
             "The valuation grid is unstable for these market parameters. Raise valuation.variance_nodes "
             "and valuation.rate_nodes, or lower the sigmas under [market]."
         )
+
+
+@dataclass(frozen=True)
+class PutClaim:
+    """It expires `years` after time 0. With a `period`, it is solved from date to date as a contract is."""
+
+    years: float
+    period: float | None = None
+
+    layers: ClassVar[int] = 1
+    slices: ClassVar[tuple[float, ...]] = ()
+    later_maturities: ClassVar[tuple[float, ...]] = ()
+
+    @property
+    def periods(self) -> list[tuple[float, float]]:
+        period = self.period or self.years
+        return [
+            (self.years - period * n, period) for n in reversed(range(math.ceil(self.years / period - 1e-9)))
+        ]
+
+    def settlements(self, grid: Grid) -> Iterator[Settlement]:
+        sampler, plane = Sampler(grid.moneyness), np.ones((grid.variance.size, grid.rate.size))
+        payoff = sampler.average(np.maximum(1 - sampler.moneyness, 0.0)) * plane
+        yield lambda after, fitted: (payoff[None], plane[None])
+        if earlier := len(self.periods) - 1:
+            carried = sampler.carrying(sampler.moneyness, np.ones_like(sampler.moneyness))
+            yield from [lambda after, fitted: (carried(after), after[:, 0])] * earlier

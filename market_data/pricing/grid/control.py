@@ -14,9 +14,8 @@ from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.exposure import DELTA, GAMMA, RHO, VALUE, VEGA
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.grid.claims import solve_backwards
+from market_data.pricing.grid.claims import PutClaim, solve_backwards
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.put import PutClaim
 from market_data.pricing.grid.resolution import Refined, Resolution
 from market_data.pricing.options import european
 
@@ -97,9 +96,11 @@ def refined(given: Resolution, control: Control, grid_of: Callable[[Resolution],
 
 def _changes(given: Resolution) -> Iterator[Callable[[Refined], Refined]]:
     def times(**factors: float) -> Callable[[Refined], Refined]:
-        return lambda own: own.model_copy(update={key: getattr(own, key) * by for key, by in factors.items()})
+        return lambda sizes: sizes.model_copy(
+            update={key: getattr(sizes, key) * by for key, by in factors.items()}
+        )
 
-    yield lambda own: own.model_copy(update={"wider": min(own.wider + 4, 16)})
+    yield lambda sizes: sizes.model_copy(update={"wider": min(sizes.wider + 4, 16)})
     if given.variance_nodes is None:
         yield times(more_variance=1.5)
         yield times(higher=4)

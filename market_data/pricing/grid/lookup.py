@@ -207,8 +207,8 @@ def _blend(
         needed[np.uint64(cell + 4)] = True
     needed[3] = needed[4]
     for row in range(len(done)):
-        own = row % rows
-        if not done[row] and (needed[own] or needed[own + 1] or needed[own + 2] or needed[own + 3]):
+        node = row % rows
+        if not done[row] and (needed[node] or needed[node + 1] or needed[node + 2] or needed[node + 3]):
             done[row] = True
             target = surface[row * plane : (row + 1) * plane]
             for j in range(plane):

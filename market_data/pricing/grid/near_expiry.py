@@ -12,8 +12,7 @@ from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.pricing.grid.axes import MoneynessAxis
 from market_data.pricing.grid.claims import Claim, nothing_after
 from market_data.pricing.grid.grid import LINEAR, WAVES, Grid
-from market_data.pricing.grid.table import SplineTable
-from market_data.pricing.grid.tabulation import Framer, moneyness_knots
+from market_data.pricing.grid.table import Framer, SplineTable, moneyness_knots
 from market_data.pricing.options import log_transform
 
 LAST_YEARS = 0.25
@@ -65,7 +64,9 @@ def near_expiry(grid: Grid, claim: Claim, shortest: float) -> NearExpiry | None:
 
 def _payoff(grid: Grid, claim: Claim) -> tuple[Floats, float] | None:
     """By moneyness, and for an empty account; None if it moves with variance or the rate."""
-    values, empty = (own[0] for own in next(claim.settlements(grid))(nothing_after(grid, claim), grid.fitted))
+    values, empty = (
+        layers[0] for layers in next(claim.settlements(grid))(nothing_after(grid, claim), grid.fitted)
+    )
     return (values[:, 0, 0], float(empty[0, 0])) if np.allclose(values, values[:, :1, :1]) else None
 
 

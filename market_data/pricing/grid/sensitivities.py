@@ -70,7 +70,7 @@ class Columns:
             # Least squares, with each moment of time weighted by the variance expected then.
             whole, first, second = _moments(process, variance, start - time, end - time, end - time)
             moments = [(_moments(process, variance, a - time, b - time, end - time), s) for a, b, s in parts]
-            level, tilt = (sum((size * own[k] for own, size in moments), 0.0) for k in (0, 1))
+            level, tilt = (sum((size * moment[k] for moment, size in moments), 0.0) for k in (0, 1))
             slope = (tilt - level * first / whole) / (second - first * first / whole)
             column = len(self.knots) + 2 * place
             loads[column], loads[column + 1] = (level - slope * first) / whole, slope
@@ -136,4 +136,4 @@ class Sensitivities:
         return out
 
     def _stretch(self, time: float) -> StoredStretch:
-        return self.stretches[bisect_right(self.stretches, time + SAME_TIME, key=lambda own: own.end)]
+        return self.stretches[bisect_right(self.stretches, time + SAME_TIME, key=lambda stretch: stretch.end)]

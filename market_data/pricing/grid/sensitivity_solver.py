@@ -12,7 +12,7 @@ from market_data.pricing.fitted import ALWAYS, FittedModel
 from market_data.pricing.grid.claims import Claim, Settlement, nothing_after, value_layers
 from market_data.pricing.grid.grid import Grid, coarse
 from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
-from market_data.pricing.grid.tabulation import Framer
+from market_data.pricing.grid.table import Framer
 
 _NUDGE = 1e-7
 _LONGEST_STEP = 0.126
@@ -68,7 +68,7 @@ class _Solver:
         self._times = np.array([first - length, *(end for end, _ in claim.periods), *claim.later_maturities])
         self._last = len(claim.periods)
         self._after = nothing_after(grid, claim)
-        self._own = value_layers(claim)
+        self._valued = value_layers(claim)
         self._knots = {at: 0 * self._after for at in range(self._last, len(self._times)) if wanted.to_curve}
         """By place in `_times`, rising."""
         self._buckets: dict[tuple[int, int], tuple[Floats, Floats]] = {}
@@ -123,7 +123,7 @@ class _Solver:
         for knot, after in zip(knots, self._knots.values(), strict=True):
             spectra.append(column(after, _Nudged(**vars(fitted), knots=knots, knot=knot)))
         spectra += [column(after, fitted) for pair in self._buckets.values() for after in pair]
-        return before[0][self._own], np.array(spectra)
+        return before[0][self._valued], np.array(spectra)
 
     def _size(self, spectrum: Complexes) -> float:
         grid = self._grid
@@ -138,12 +138,12 @@ class _Solver:
             return grid.earlier(spectra, years, end)
         nudged = replace(grid, fit=grid.fitted.scaled(ALWAYS, _NUDGE))
         steps = 2 ** max(math.ceil(math.log2(years / _LONGEST_STEP)), 0)
-        own, sources = spectra[0], np.zeros((2, *spectra.shape[1:]), np.complex128)
+        claim, sources = spectra[0], np.zeros((2, *spectra.shape[1:]), np.complex128)
         for step in range(steps):
             span = years / steps, end - years * step / steps
-            higher, own = nudged.earlier(own, *span), grid.earlier(own, *span)
+            higher, claim = nudged.earlier(claim, *span), grid.earlier(claim, *span)
             middle = span[1] - span[0] / 2 - period_end
-            sources = grid.earlier(sources, *span) + np.multiply.outer((1, middle), (higher - own) / _NUDGE)
+            sources = grid.earlier(sources, *span) + np.multiply.outer((1, middle), (higher - claim) / _NUDGE)
         spectra = grid.earlier(spectra, years, end)
         spectra[level : level + 2] += sources
         return spectra
@@ -155,20 +155,23 @@ class _Solver:
         grid, framer = self._grid, self.framer
         changes = [(1 + sign * ROOT_STEP) ** 2 - 1 for sign in (-1, 1) if columns.beyond_first_order]
         grids = [replace(grid, fit=grid.fitted.scaled(ALWAYS, change)) for change in changes]
-        scaled = [spectra[0, self._own]] * len(changes)
+        scaled = [spectra[0, self._valued]] * len(changes)
         for stretch in framer.stretches(end, length, values):
             frames = []
             for done, left in pairwise([0.0, *stretch.shares]):
                 if left > done:
                     span = stretch.length * (left - done), stretch.end - stretch.length * done
                     spectra = self._earlier(spectra, *span, end)
-                    scaled = [own.earlier(each, *span) for own, each in zip(grids, scaled, strict=True)]
+                    scaled = [other.earlier(each, *span) for other, each in zip(grids, scaled, strict=True)]
                 missed = [
-                    each - spectra[0, self._own] - change * spectra[1 + len(self._knots), self._own]
+                    each - spectra[0, self._valued] - change * spectra[1 + len(self._knots), self._valued]
                     for change, each in zip(changes, scaled, strict=True)
                 ]
                 frames.append(
-                    [framer.frame(grid.values(s, framer.nodes)) for s in (*spectra[1:, self._own], *missed)]
+                    [
+                        framer.frame(grid.values(s, framer.nodes))
+                        for s in (*spectra[1:, self._valued], *missed)
+                    ]
                 )
             stack = np.array(frames, np.float32).transpose(1, 0, 2).reshape(-1, len(frames[0][0]))
             yield StoredStretch(stretch.end, stretch.roots, np.ascontiguousarray(stack), columns)

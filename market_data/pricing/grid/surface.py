@@ -9,8 +9,18 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import single_threaded_blas
-from market_data.pricing.curves import Tenors, ZeroCurve
-from market_data.pricing.exposure import DELTA, DELTA_RHO, RATE_CONVEXITY, RHO, ROWS, VALUE, VEGA, VEGA_RHO
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.exposure import (
+    DELTA,
+    DELTA_RHO,
+    RATE_CONVEXITY,
+    RHO,
+    ROWS,
+    VALUE,
+    VEGA,
+    VEGA_RHO,
+    Risks,
+)
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import Claim
 from market_data.pricing.grid.grid import Grid
@@ -18,8 +28,7 @@ from market_data.pricing.grid.lookup import Slices, product
 from market_data.pricing.grid.near_expiry import LAST_YEARS, NearExpiry, near_expiry
 from market_data.pricing.grid.sensitivities import Columns, Sensitivities
 from market_data.pricing.grid.sensitivity_solver import Wanted, solve_sensitivities
-from market_data.pricing.grid.table import SplineTable
-from market_data.pricing.grid.tabulation import tabulate
+from market_data.pricing.grid.table import SplineTable, tabulate
 
 T = TypeVar("T")
 
@@ -71,23 +80,27 @@ class _Level(NamedTuple):
 class Surface:
     """Solves what it needs when it is first read, so no value depends on the markets that come later.
 
-    With `own_curves`, each path's curve is met by interpolating between constant shifts, and to first order
-    in what is left; rho is then parallel rho. With `own_volatilities`, each path's scale is met likewise.
+    With `observed_curves`, each path's curve is met by interpolating between constant shifts, and to first
+    order in what is left; rho is then parallel rho. `observed_volatilities` does the like for its scale.
     """
 
     def __init__(
         self,
         problem: Problem,
-        tenors: Tenors,
+        risks: Risks,
         *,
-        own_curves: bool = False,
-        own_volatilities: bool = False,
+        observed_curves: bool = False,
+        observed_volatilities: bool = False,
         to_curve: bool = True,
     ) -> None:
-        self.problem, self.tenors = problem, tenors
-        self.own_curves, self._own_volatilities, self._to_curve = own_curves, own_volatilities, to_curve
+        self.problem, self.risks = problem, risks
+        self.observed_curves, self._observed_volatilities, self._to_curve = (
+            observed_curves,
+            observed_volatilities,
+            to_curve,
+        )
         self.tables: dict[int, SplineTable] = {}
-        """By level. A plan fills in the only one that a surface without `own_curves` has."""
+        """By level. A plan fills in the only one that a surface without `observed_curves` has."""
         self._sensitivities: dict[int, Sensitivities] = {}
         self._near_expiry: dict[int, NearExpiry | None] = {}
         self._lock = threading.Lock()
@@ -100,12 +113,12 @@ class Surface:
 
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
         """As `SplineTable.look_up`."""
-        if not (self.own_curves or self._own_volatilities):
+        if not (self.observed_curves or self._observed_volatilities):
             return self._read(0, state, rows)
         out, off_grid = np.zeros((len(state.account), rows, len(state.rate))), 0
         if self._has_ended(state):
             return out, 0
-        if not self.own_curves:
+        if not self.observed_curves:
             sensitivities = self._sensitivity(0)
             loads = self._scale_loads(sensitivities.columns(state.time), state)
             out, off_grid = self._read(0, state, rows)
@@ -115,47 +128,49 @@ class Surface:
         years = (columns.maturities - state.time)[:, None]
         # Exact for fixed cash flows, and so right in most of the second order.
         rest = columns.of_curve(-np.expm1(-_beyond_level(state, columns, level)))
-        if self._own_volatilities:
+        if self._observed_volatilities:
             rest += self._scale_loads(columns, state)
         loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
         for near in _levels(level):
-            own, own_loads = state.on(near.paths), np.ascontiguousarray(loads[..., near.paths])
-            value, off = self._read(near.number, own, rows)
-            slope, change = self._sensitivity(near.number).look_up(*own[:5], own_loads, rows, own.slices)
+            these, their_loads = state.on(near.paths), np.ascontiguousarray(loads[..., near.paths])
+            value, off = self._read(near.number, these, rows)
+            slope, change = self._sensitivity(near.number).look_up(
+                *these[:5], their_loads, rows, these.slices
+            )
             out[..., near.paths] += _hermite(near, value, slope, change)
             off_grid += off
         return out, off_grid // 2
 
     def must_solve(self, state: State) -> bool:
         """Whether a path's curve has come to a level that has not been solved."""
-        if not self.own_curves or self._has_ended(state):
+        if not self.observed_curves or self._has_ended(state):
             return False
         return not self.tables or any(near.number not in self.tables for near in _levels(self._level(state)))
 
-    def term_greeks(self, state: State) -> Floats:
-        """Parallel rho, each key-rate rho and each partial vega: shape (Greeks, points, paths)."""
-        bumps = self.tenors.rate_bumps()
-        out = np.zeros((len(bumps) + len(self.tenors.volatilities), *state.account.shape))
+    def sensitivities(self, state: State) -> Floats:
+        """To each of its risks: shape (risks, points, paths)."""
+        bumps = self.risks.curve_moves
+        out = np.zeros((len(self.risks.names), *state.account.shape))
         if self._has_ended(state):
             return out
-        level = self._level(state) if self.own_curves else np.zeros(len(state.rate))
+        level = self._level(state) if self.observed_curves else np.zeros(len(state.rate))
         for near in _levels(level):
             if (near.distance == 1).all():
                 continue
-            own, sensitivities = state.on(near.paths), self._sensitivity(near.number)
+            these, sensitivities = state.on(near.paths), self._sensitivity(near.number)
             columns = sensitivities.columns(state.time)
             years = columns.maturities - state.time
-            rest = np.exp(-_beyond_level(own, columns, level[near.paths])) if self.own_curves else 1.0
+            rest = np.exp(-_beyond_level(these, columns, level[near.paths])) if self.observed_curves else 1.0
             loads = [columns.of_curve(years[:, None] * bump.at(years) * rest) for bump in bumps]
             loads += [
-                columns.of_scale(bump, own.fitted.model.variance, own.time, own.variance, large=False)
-                for bump in own.fitted.volatility_bumps(self.tenors.volatilities, own.time, own.variance)
+                columns.of_scale(bump, these.fitted.model.variance, these.time, these.variance, large=False)
+                for bump in self.risks.volatility_moves(these.fitted, these.time, these.variance)
             ]
             weighted = np.stack([load * (1 - near.distance) for load in loads])
-            out[..., near.paths] += sensitivities.look_up(*own[:5], weighted, TO_GAMMA, own.slices)[
+            out[..., near.paths] += sensitivities.look_up(*these[:5], weighted, TO_GAMMA, these.slices)[
                 :, :, VALUE
             ]
-        if self.own_curves:
+        if self.observed_curves:
             # Parallel rho is known better than its parts, so they share the difference.
             parallel, parts = self.look_up(state, TO_GAMMA)[0][:, RHO], out[1 : len(bumps)]
             parts += (parallel - out[0]) * np.abs(parts) / (sum(np.abs(parts)) + 1e-300)
@@ -194,7 +209,9 @@ class Surface:
         return self._solved(self.tables, level, lambda problem: problem.table())
 
     def _sensitivity(self, level: int) -> Sensitivities:
-        wanted = Wanted(self._to_curve, max(self.tenors.volatilities, default=0.0), self._own_volatilities)
+        wanted = Wanted(
+            self._to_curve, max(self.risks.volatility_tenors, default=0.0), self._observed_volatilities
+        )
         return self._solved(
             self._sensitivities,
             level,

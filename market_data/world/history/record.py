@@ -1,4 +1,4 @@
-"""The market on each trading day, from what was known at that day's close."""
+"""A study's history, read from its files and put on one calendar."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,12 @@ from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files.table import Days
 from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.market import TermStructures
 from market_data.pricing.models import HestonCIR, Variance
-from market_data.world.history.clock import trading_times
 from market_data.world.history.funds import estimate_fund, estimation_period, mix_prices
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.settings import VIX_YEARS, History
 from market_data.world.history.term_structures import curves_on, variance_on
-from market_data.world.paths import Quotes
 from market_data.world.series import (
     Curves,
     Dividends,
@@ -28,6 +27,37 @@ from market_data.world.series import (
 )
 from market_data.world.variance import filtered_variance
 from market_data.world.yields import BILL_YEARS
+
+
+def trading_times(days: Days, last: np.datetime64, name: str) -> Floats:
+    """Years from `days[0]` to each of the trading `days` up to `last`.
+
+    The last trading day on or before each monthly anniversary is exactly month / 12, and the days
+    between are evenly spaced. Days after `last` serve only to space its month.
+    """
+    anniversaries = _anniversaries(days, last)
+    closes = np.searchsorted(days, anniversaries, side="right") - 1
+    if (empty := np.diff(closes) == 0).any():
+        month = int(empty.argmax())
+        raise InputError(
+            f"{name}: there is no close after {anniversaries[month]} and by {anniversaries[month + 1]}. "
+            "Fill the gap, or set start and end to one side of it"
+        )
+    months = np.arange(len(closes), dtype=float)
+    if days[-1] < anniversaries[-1]:  # the file stops within a month, so count the weekdays that it lacks
+        opened, stopped, due = days[closes[-2]] + 1, days[-1] + 1, anniversaries[-1] + 1
+        months[-1] -= np.busday_count(stopped, due) / max(int(np.busday_count(opened, due)), 1)
+    return np.interp(np.flatnonzero(days <= last), closes, months) / 12
+
+
+def _anniversaries(days: Days, last: np.datetime64) -> Days:
+    """From the first day to the first on or after `last`. A month's last trading day keeps to month ends."""
+    months = np.arange(days[0].astype("datetime64[M]"), last.astype("datetime64[M]") + 2)
+    firsts, ends = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+    at_month_end = days[1] > ends[0] and days[0] > ends[0] - 5
+    dates = ends if at_month_end else np.minimum(firsts + (days[0] - firsts[0]), ends)
+    return dates[: np.searchsorted(dates, last) + 1]
+
 
 DEFAULT_DIVIDEND_YIELD = 0.02
 _WARM_UP = np.timedelta64(730, "D")
@@ -57,12 +87,12 @@ class Record:
     def rate(self) -> Floats:
         return np.maximum(self.short_rate, 0)
 
-    def quotes(self, rows: Ints) -> Quotes | None:
+    def terms(self, rows: Ints) -> TermStructures:
         """The term structures on these days."""
-        if self.curves is None and self.volatilities is None:
-            return None
         volatilities = None if self.volatilities is None else self.volatilities[:, rows]
-        return Quotes(self.curves and self.curves.on(rows), self.volatility_tenors, volatilities)
+        return TermStructures.observed(
+            self.curves and self.curves.on(rows), self.volatility_tenors, volatilities
+        )
 
 
 def read_record(history: History, model: HestonCIR, years: float, quality: DataQuality) -> Record:
@@ -141,19 +171,20 @@ def _volatility_indices(history: History) -> dict[float, Series]:
     """By rising tenor."""
     named = {VIX_YEARS: _named(history, "vix")} if history.vix else {}
     named |= {
-        own.tenor: Named(own.file, "volatility", own.column, "volatility.column")
-        for own in history.volatility
+        index.tenor: Named(index.file, "volatility", index.column, "volatility.column")
+        for index in history.volatility
     }
     return {tenor: read_volatility(named[tenor], history) for tenor in sorted(named)}
 
 
 def _funds(history: History, quality: DataQuality) -> list[Series]:
     found = [
-        read_prices(Named(own.file, "fund", own.column, "funds.column"), history) for own in history.funds
+        read_prices(Named(fund.file, "fund", fund.column, "funds.column"), history) for fund in history.funds
     ]
     if found:
         mix = ", ".join(
-            f"{own.weight:.0%} {series.label}" for own, (series, _) in zip(history.funds, found, strict=True)
+            f"{fund.weight:.0%} {series.label}"
+            for fund, (series, _) in zip(history.funds, found, strict=True)
         )
         quality.pricing.append(f"The account follows {mix}. The funds' own fees are inside their prices.")
     quality.warnings += [

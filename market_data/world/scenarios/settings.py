@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from market_data.base.settings import Settings, within
 from market_data.files import RateUnit, TableSource
-from market_data.world.tenors import Tenor
+from market_data.world.today import Tenor
 from market_data.world.yields import Quoting
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.market import MarketState, TermStructures
 from market_data.pricing.models import HestonCIR
-from market_data.world.paths import MarketState, Quotes, SourceFacts
+from market_data.world.paths import NO_MONEY, SourceFacts, SteppedPaths, split_short_rate, spread, until
 from market_data.world.scenarios.academy import read_academy
 from market_data.world.scenarios.long_table import read_long_table
 from market_data.world.scenarios.scenario_set import Yields
 from market_data.world.scenarios.settings import Scenarios
-from market_data.world.stepped import NO_MONEY, SteppedPaths, split_short_rate, spread, until
 from market_data.world.variance import filtered_variance
 
 _FAR_APART = 20
@@ -33,9 +33,9 @@ class ScenarioPaths(SteppedPaths):
     def _steps(self, paths: Ints) -> Iterator[MarketState]:
         for step, time in enumerate(self.times):
             rate, shift = split_short_rate(self.rate[step, paths])
-            quotes = Quotes(self.yields.curve(step, paths)) if self.yields else None
+            terms = TermStructures.observed(self.yields.curve(step, paths) if self.yields else None)
             index, variance = self.index[step, paths], self.variance[step, paths]
-            yield MarketState(time, index, variance, rate, NO_MONEY, None, shift, quotes)
+            yield MarketState(time, index, variance, rate, NO_MONEY, None, shift, terms)
 
 
 def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizon: float) -> ScenarioPaths:

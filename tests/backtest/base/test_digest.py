@@ -50,7 +50,7 @@ def test_whatever_a_strategy_holds_is_in_its_hash(holding):
 
 def test_the_hash_is_the_same_in_every_process():
     script = (
-        "from backtest.base.digest import digest; from strategies.convexity import MinimumVariance as M; "
+        "from backtest.base.digest import digest; from strategies.built_in import MinimumVariance as M; "
         "print(digest([M(), M, {'a', 'b', 'c', 'd'}]))"
     )
     found = {

@@ -27,7 +27,7 @@ from backtest.valuation.monte_carlo.estimates import monte_carlo
 from backtest.valuation.placement import place
 from market_data import InputError
 from market_data.pricing.fitted import FittedModel
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 MAKEHAM = {"model": "makeham", "a": 0.00022, "b": 2.7e-6, "c": 1.124}
 PRESCRIBED = {"model": "vm21", "base": 0.05, "mortality": MAKEHAM}

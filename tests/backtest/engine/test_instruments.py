@@ -1,7 +1,5 @@
 """Every kind of instrument: its price, its fairness, its ledger and its costs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -10,6 +8,7 @@ from scipy.stats import ncx2, norm
 from backtest.engine.plan import prepare
 from market_data import Derivative, InputError
 from market_data.instruments.lots import contract
+from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.options import european
 from strategies import Strategy
 
@@ -78,14 +77,14 @@ def aged(plan, kind):
     """A contract two months after its purchase, and both markets."""
     first, _, now = plan.source.walk(plan.times[:3], np.array([7]))
     terms = plan.instruments[f"{kind}-expiry"]
-    lot = contract(f"{kind}-expiry", terms, plan.pricer, first, plan.timeline.rolls(terms)[0])
+    lot = contract(f"{kind}-expiry", terms, plan.marks, first, plan.timeline.rolls(terms)[0])
     lot.move(first, now)
     return lot, first, now
 
 
 def bond(plan, market, maturity):
     """By simulating r with Euler's scheme, and adding the curve's shift."""
-    cir, steps = plan.pricer.model.rate, 200
+    cir, steps = plan.marks.model.rate, 200
     draws, years = np.random.default_rng(1).standard_normal((steps, 2000)), (maturity - market.time) / steps
     rate, total = np.full(4000, market.rate[0]), 0.0
     for draw in np.hstack([draws, -draws]):
@@ -93,11 +92,11 @@ def bond(plan, market, maturity):
             rate + cir.kappa * (cir.theta - rate) * years + cir.sigma * np.sqrt(rate * years) * draw
         )
         total, rate = total + (rate + later) / 2 * years, later
-    return np.exp(-total - plan.pricer.fits[0].shift(market.time, maturity)).mean()
+    return np.exp(-total - plan.booking.fit(plan.facts.schedule[0][1]).shift(market.time, maturity)).mean()
 
 
 def vix(plan, market, expiry, payoff):
-    heston, years = plan.pricer.model.variance, expiry - market.time
+    heston, years = plan.marks.model.variance, expiry - market.time
     unit, share = heston.sigma**2 * heston.memory(years) / 4, heston.memory(30 / 365) * 365 / 30
     law = ncx2(
         4 * heston.kappa * heston.theta / heston.sigma**2,
@@ -110,10 +109,17 @@ def vix(plan, market, expiry, payoff):
 def test_the_price_by_another_method(plan, kind):
     lot, first, now = aged(plan, kind)
     index, discount, found = now.index[0], bond(plan, now, lot.expiry), lot.exposure.value[0]
-    model, years = plan.pricer.model.starting_at(now.variance[0], now.rate[0]), lot.expiry - now.time
+    model, years = plan.marks.model.starting_at(now.variance[0], now.rate[0]), lot.expiry - now.time
     if kind in ("put", "call"):
         exact = european(
-            model, index, 100 * KINDS[kind]["moneyness"], years, kind, 0.0, plan.pricer.fits[0], now.time
+            model,
+            index,
+            100 * KINDS[kind]["moneyness"],
+            years,
+            kind,
+            0.0,
+            plan.booking.fit(plan.facts.schedule[0][1]),
+            now.time,
         )
         assert lot.exposure.rows[:5, 0] == approx(exact.rows[:5, 0], rel=0.01)
     elif kind == "future":
@@ -147,9 +153,7 @@ def test_the_price_by_another_method(plan, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_parallel_rho_is_the_slope_of_the_price(plan, kind):
     lot, _, now = aged(plan, kind)
-    moved = replace(
-        now, quotes=plan.pricer.fits[0].shifted(now.time, plan.pricer.tenors.rate_bumps()[0], 1e-6)
-    )
+    moved = now.on_curve(now.terms.curve.shifted(now.time, ZeroCurve.flat(1e-6)))
     slope = (lot.worth(now, moved) - lot.worth(now, now)) / 1e-6
     assert lot.exposure.parallel_rho == approx(slope, rel=2e-3, abs=1e-6)
     assert lot.exposure.key_rate_rho.sum(axis=0) == approx(slope, rel=2e-3, abs=1e-6)

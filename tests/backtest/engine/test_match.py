@@ -8,7 +8,7 @@ from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
 from market_data import InputError
 from strategies import Strategy
-from strategies.match import Match
+from strategies.built_in import Match
 
 SWAPS = {f"swap{years}": {"type": "swap", "tenor": years} for years in (2, 5)}
 LADDER = {"type": "put", "moneyness": 0.9, "hold": "expiry", "purchases_per_year": 4}
@@ -115,7 +115,7 @@ def test_a_strategy_sees_its_pnl_moneyness_and_policies(study, simulated):
         ({"params": {"key_rates": list(SWAPS)}}, {"hedge__key_rates": None}, "Give hedge.key_rates"),
         ({"params": {"vega": "swap2"}}, {}, "no exposure to vega"),
         ({"params": {"delta": "put", "vega": "put"}}, {}, "each instrument for one risk"),
-        ({"type": "augmented"}, {"instruments": {"put": LADDER}}, 'Use type = "match"'),
+        ({"type": "delta", "params": {"equity": "bond"}}, {}, '"bond" has no exposure to delta'),
     ],
 )
 def test_a_programme_that_cannot_work_is_refused(study, simulated, entry, keys, message):
@@ -138,3 +138,13 @@ def test_the_corrected_delta_of_the_plain_hedges(study, simulated, kind):
     own = simulated(study(entry, simulation__paths=3, simulation__horizon=0.2), ledger=3)["0"]
     expected = own["liability_delta"] - 0.7 * 0.4 * own["liability_vega"] / own["index"]
     assert own["index_held"][:, :-1] == approx(expected[:, :-1])
+
+
+def test_a_built_in_strategy_tops_up_a_ladder_as_match_does(study, simulated):
+    both = study(
+        {"type": "augmented"}, {"params": {"delta": "index", "vega": "put"}}, instruments={"put": LADDER}
+    )
+    full, match = simulated(both, ledger=5).values()
+    assert full["put_held"].max() > 0.1
+    for column in ("put_held", "index_held"):
+        assert full[column] == pytest.approx(match[column])

@@ -60,19 +60,19 @@ def test_a_world_with_jumps_and_a_hedger_without(small_study, simulated):
 def test_each_instruments_term_greeks_are_its_prices_slopes(curved):
     plan = prepare([curved(strategies=EACH, hedge__key_rates=[0.5, 3, 12])])
     start, market = plan.source.walk(plan.times[[0, 8]], np.arange(3))
-    pricer, fitted, time = plan.pricer, plan.pricer.fits[0], market.time
-    moved = [fitted.shifted(time, bump, 1e-6) for bump in pricer.tenors.rate_bumps()]
-    moved += [
-        fitted.scaled(bump, 1e-6) for bump in fitted.volatility_bumps((0.25, 1, 5), time, market.variance)
+    pricer, time = plan.marks, market.time
+    moved = [
+        move.of_market(market) for move in pricer.risks.moves(pricer.fitted(market), time, market.variance)
     ]
     for name in NAMES:
         terms = plan.instruments[name]
         contract = lots.contract(name, terms, pricer, start, plan.timeline.rolls(terms)[0])
 
-        def price(fit, contract=contract, name=name):
+        def price(now, contract=contract, name=name):
             if "put" not in name:
                 # A future has settled its gains so far.
-                return contract.worth(market if name == "future" else start, replace(market, quotes=fit))[0]
+                return contract.worth(market if name == "future" else start, now)[0]
+            fit = pricer.fitted(now)
             model = fit.model.model_copy(update={
                 key: getattr(fit.model, key).model_copy(update={"initial": getattr(market, key)[0]})
                 for key in ("variance", "rate")
@@ -80,7 +80,7 @@ def test_each_instruments_term_greeks_are_its_prices_slopes(curved):
             strike, years = 100 * plan.instruments[name].moneyness, contract.expiry - time
             return european(model, market.index[0], strike, years, fitted=fit.on(0), time=time).value[0]
 
-        slopes = np.array([price(fit) - price(fitted) for fit in moved]) / 1e-6
+        slopes = np.array([price(now) - price(market) for now in moved]) / 1e-6
         contract.move(start, market)
         exposure = contract.exposure
         found = np.vstack([exposure.parallel_rho, exposure.key_rate_rho, exposure.partial_vega])[:, 0]
@@ -146,7 +146,7 @@ def test_a_shock_to_the_term_structures_lands_in_their_lines(small_study, simula
 def test_rho_and_rate_convexity_are_the_slopes_of_the_price(curved, name):
     plan = prepare([curved(strategies=EACH)])
     market, terms = next(plan.source.walk(plan.times, np.arange(1))), plan.instruments[name]
-    contract = lots.contract(name, terms, plan.pricer, market, plan.timeline.rolls(terms)[0])
+    contract = lots.contract(name, terms, plan.marks, market, plan.timeline.rolls(terms)[0])
     down, flat, up = (contract.worth(market, replace(market, rate=market.rate + h)) for h in (-1e-3, 0, 1e-3))
     assert contract.exposure.rho == approx((up - down) / 2e-3, rel=1e-4)
     assert contract.exposure.rate_convexity == approx((up - 2 * flat + down) / 1e-6, rel=1e-4)

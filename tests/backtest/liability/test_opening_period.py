@@ -11,7 +11,7 @@ from backtest.engine.plan import prepare
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.projection import project
 from backtest.study.loading import load_study
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MODEL_TERMS, MarketState
 
 FORCE, LAPSE, ACCOUNT_FEE, RIDER_FEE, LEFT = 0.05, 0.1, 0.02, 0.01, 0.1
 
@@ -57,7 +57,7 @@ def test_a_run_takes_deaths_and_lapses_for_what_is_left_and_says_so(simulated):
 
 def test_a_projection_has_a_short_period_and_then_whole_ones():
     given, one = study(term=9), np.ones(1)
-    times, fitted = (0, LEFT, 1 + LEFT, 2 + LEFT), prepare([given]).pricer.fits[0]
+    times, fitted = (0, LEFT, 1 + LEFT, 2 + LEFT), prepare([given]).booking.fit(MODEL_TERMS)
     funds = [(MarketState(time, one, 0.04 * one, 0.03 * one, one), one) for time in times]
     first, second, _ = project(cohorts_of(given)[0], given.lapse, fitted, funds, 100 * one, 100 * one, one)
     assert first.outcome.account == pytest.approx(100 * math.exp(-ACCOUNT_FEE * LEFT) * (1 - RIDER_FEE))

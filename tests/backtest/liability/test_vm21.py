@@ -10,7 +10,7 @@ from backtest.liability.projection import lapse_state
 from backtest.study.bundled import bundled_study
 from market_data import InputError
 from market_data.pricing.fitted import FittedModel
-from market_data.world.paths import MarketState
+from market_data.pricing.market import MarketState
 
 pymort = pytest.importorskip("pymort")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")

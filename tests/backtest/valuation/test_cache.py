@@ -5,7 +5,7 @@ from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
 from backtest.liability.riders import GMAB
 from backtest.valuation import cache
-from market_data.pricing.grid import tabulation
+from market_data.pricing.grid import table as tabulation
 
 
 @pytest.fixture

@@ -87,12 +87,19 @@ def test_gamma_in_the_last_weeks_of_a_calm_market(small_study, per_year, dates):
     }
     keys = {"contract": contract, "lapse": None, "valuation": {}, "hedge__rebalances_per_year": per_year}
     plan = prepare([small_study(strategies=DELTA, **keys, contract__term=1)])
-    surface, accounts = plan.cases[0].booked.by_regime[0][0], 1.05 * np.exp(np.linspace(-0.12, 0.12, 241))
+    surface, accounts = (
+        plan.cases[0].booked.on(plan.facts.schedule[0][1])[0],
+        1.05 * np.exp(np.linspace(-0.12, 0.12, 241)),
+    )
     for years in np.array(dates) / per_year:
         for variance in np.array([0.03, 0.07, 0.2]) ** 2:
-            market = (variance + 0 * accounts, 0.03 + 0 * accounts, plan.pricer.fits[0])
+            market = (
+                variance + 0 * accounts,
+                0.03 + 0 * accounts,
+                plan.booking.fit(plan.facts.schedule[0][1]),
+            )
             found = surface.look_up(State(1 - years, accounts[None], np.ones((1, 241)), *market))[0][0]
-            exact = european(plan.pricer.model.starting_at(variance, 0.03), 1.0, 1.05 / accounts, years)
+            exact = european(plan.marks.model.starting_at(variance, 0.03), 1.0, 1.05 / accounts, years)
             assert found[4] == approx(exact.gamma / accounts, abs=0.02 * exact.gamma.max())
             assert found[0] == approx(exact.value * accounts, abs=2e-5)
 

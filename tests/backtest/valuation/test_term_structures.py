@@ -13,10 +13,10 @@ from backtest.valuation.convergence import GIMMEL, settle
 from backtest.valuation.placement import place
 from backtest.valuation.term_greeks import term_greeks
 from market_data import InputError
-from market_data.pricing.curves import Tenors
+from market_data.pricing.exposure import Risks
 from market_data.pricing.grid.surface import State
 
-TENORS = Tenors((1, 2, 5, 10, 20, 30), (0.25, 1, 5))
+TENORS = Risks((1, 2, 5, 10, 20, 30), (0.25, 1, 5))
 REFERENCES = {
     "gmab_curve": (
         (4.068, 9.052, -0.3047, 0.005343, 22.12, -115.7, 0.002954),
@@ -44,9 +44,9 @@ def test_the_reference_values_and_greeks(name):
     )
     assert [found["dynamic", "gamma"], found[GIMMEL]] == approx([gamma, gimmel], 0.01)
     (greeks,) = term_greeks(place(study), [study.lapse], TENORS)
-    assert greeks.key_rate_rho == approx(key_rates, abs=-0.01 * min(key_rates))
-    assert greeks.partial_vega == approx(vegas, abs=0.01 * max(vegas))
-    assert greeks.parallel_rho == approx(sum(key_rates), 0.005)
+    assert greeks["key_rate_rho"] == approx(key_rates, abs=-0.01 * min(key_rates))
+    assert greeks["partial_vega"] == approx(vegas, abs=0.01 * max(vegas))
+    assert greeks["parallel_rho"] == approx(sum(key_rates), 0.005)
 
 
 @pytest.mark.parametrize(
@@ -58,17 +58,17 @@ def test_the_term_greeks_along_paths_are_those_of_solving_again(name, changes):
     study = load_study(bundled_study(name), changes | {"strategies": [{"name": "a", "type": "delta"}]})
     plan = prepare([study])
     for time, index, variance, rate in [(0.6, 70.0, 0.09, 0.002), (2.3, 110.0, 0.02, 0.05)]:
-        short_rate = rate + plan.pricer.fits[0].shift_at(time)
+        short_rate = rate + plan.booking.fit(plan.facts.schedule[0][1]).shift_at(time)
         (exact,) = term_greeks(place(study, time, index, variance, short_rate), [study.lapse], TENORS)
         point = (np.array([[index]]), np.array([[100.0]]), np.array([variance]), np.array([rate]))
         read = (
             plan.cases[0]
-            .booked.by_regime[0][0]
-            .term_greeks(State(time, *point, plan.pricer.fits[0]))[:, 0, 0]
+            .booked.on(plan.facts.schedule[0][1])[0]
+            .sensitivities(State(time, *point, plan.booking.fit(plan.facts.schedule[0][1])))[:, 0, 0]
         )
-        assert read[0] == approx(exact.parallel_rho, 0.005)
-        assert read[1:7] == approx(exact.key_rate_rho, abs=0.01 * np.abs(exact.key_rate_rho).max())
-        assert read[7:] == approx(exact.partial_vega, abs=0.01 * np.abs(exact.partial_vega).max())
+        assert read[0] == approx(exact["parallel_rho"], 0.005)
+        assert read[1:7] == approx(exact["key_rate_rho"], abs=0.01 * np.abs(exact["key_rate_rho"]).max())
+        assert read[7:] == approx(exact["partial_vega"], abs=0.01 * np.abs(exact["partial_vega"]).max())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.integrate import quad
 
-from market_data.pricing.curves import Tenors, ZeroCurve
+from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
@@ -51,7 +52,7 @@ def test_a_bump_moves_one_quote_alone():
 
 
 def test_key_rates_add_up_to_the_parallel_shift():
-    parallel, *keys = (bump.at(np.linspace(0, 50, 77)) for bump in Tenors((2, 7, 30)).rate_bumps())
+    parallel, *keys = (bump.at(np.linspace(0, 50, 77)) for bump in Risks((2, 7, 30)).curve_moves)
     assert sum(keys) == approx(parallel)
 
 

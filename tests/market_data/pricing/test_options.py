@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import Exposure
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.claims import PutClaim
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.put import PutClaim
 from market_data.pricing.grid.resolution import Resolution
-from market_data.pricing.grid.tabulation import tabulate
+from market_data.pricing.grid.table import tabulate
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 from market_data.world.simulation import SimulatedPaths

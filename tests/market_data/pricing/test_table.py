@@ -4,11 +4,11 @@ from scipy.interpolate import CubicSpline
 
 from market_data.pricing.exposure import DELTA, GAMMA, VALUE
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.claims import PutClaim
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.put import PutClaim
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.splines import fitting, spline_on
-from market_data.pricing.grid.tabulation import tabulate
+from market_data.pricing.grid.table import tabulate
 from market_data.pricing.models import HestonCIR
 
 MODEL = HestonCIR(

@@ -53,8 +53,10 @@ def walked():
         states = list(source.walk(source.facts.times if times is None else times, np.array(paths)))
         fields = ["index", "variance", "rate", "money"] + ["date"] * (states[0].date is not None)
         arrays = {field: np.array([getattr(state, field) for state in states]) for field in fields}
-        if states[0].quotes and states[0].quotes.curve:
-            arrays["yield"] = np.array([state.quotes.curve.at(np.array([10.0]))[0] for state in states])
+        if states[0].terms.curve.observed:
+            arrays["yield"] = np.array(
+                [state.terms.curve.zero_rates.at(np.array([10.0]))[0] for state in states]
+            )
         return arrays
 
     return walk

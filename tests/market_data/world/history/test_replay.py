@@ -12,7 +12,7 @@ from scipy.integrate import quad
 
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
-from market_data.world.history.clock import trading_times
+from market_data.world.history.record import trading_times
 from market_data.world.history.settings import History
 from market_data.world.history.sources import history_source
 from market_data.world.variance import filtered_variance, implied_variance
@@ -212,7 +212,10 @@ def test_zero_yields_price_par_bonds_at_par(short, slope):
 def test_a_discount_rate_and_a_single_yield(replay, walked, market):
     assert np.exp(-bill_zero(np.array(0.04), 90 / 365, discount=True) * 90 / 365) == pytest.approx(0.99)
     source = replay(curve=market.select("Date", DGS10=6.0), horizon=0.1)
-    curve, halves = next(source.walk(source.facts.times, np.array([0]))).quotes.curve, np.arange(1, 21) / 2
+    curve, halves = (
+        next(source.walk(source.facts.times, np.array([0]))).terms.curve.zero_rates,
+        np.arange(1, 21) / 2,
+    )
     discounts = np.exp(-curve.at(halves)[:, 0] * halves)
     assert 0.03 * discounts.sum() + discounts[-1] == pytest.approx(1)
     assert curve.at(np.array([0.25]))[0] == pytest.approx(market["3 Mo"][0] / 100, rel=0.01)

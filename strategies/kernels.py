@@ -1,4 +1,6 @@
-"""Holdings whose risks come closest to a target's, on each path by itself."""
+"""The strategies' compiled loops. They stand apart, as Numba is slow to import."""
+
+import math
 
 import numpy as np
 
@@ -38,7 +40,29 @@ def least_squares(columns: Floats, target: Floats, ridge: float, common: bool) -
     return rows[:, size].copy()
 
 
-def within_limit(units: Floats, limit: Floats) -> Floats:
-    """Scaling all down together keeps their offsets; capping one alone would leave the others bare."""
-    largest = np.maximum(np.abs(units).max(axis=0), 1e-300)
-    return np.where(largest > limit, units / largest * limit, units)
+@kernel
+def correction(
+    weights: Floats,
+    state: tuple[Floats, ...],
+    greeks: tuple[Floats, ...],
+    risks: tuple[Floats, ...],
+    late: float,
+) -> Floats:
+    index, variance, moneyness, pnl, account = state
+    delta, gamma, vega, rho = greeks
+    units = np.empty(len(index))
+    for i in range(len(index)):
+        m, volatility = moneyness[i], min(5 * math.sqrt(variance[i]) - 1, 1.0)
+        low, middle = min(max((1 - m) / 0.35, 0.0), 1.0), max(1 - abs(m - 1) / 0.15, 0.0)
+        states = (1.0, low, late, middle, volatility, min(max((m - 1) / 0.35, 0.0), 1.0))
+        # A bound on the P&L keeps a wrong weight from feeding on its own losses.
+        bound = (account[i] + abs(delta[i]) * index[i]) / 4
+        gain = min(max(pnl[i], -bound), bound)
+        amounts = (delta[i] * index[i], gamma[i] * index[i] ** 2, gain, account[i], vega[i] / 5, rho[i] / 10)
+        total = 0.0
+        for j in range(6):
+            for k in range(6):
+                total += weights[j, k] * states[j] * amounts[k]
+        size = math.sqrt((risks[0][i] * index[i]) ** 2 + (risks[1][i] / 5) ** 2 + (risks[2][i] / 10) ** 2)
+        units[i] = total / (size + 1e-12)
+    return units
