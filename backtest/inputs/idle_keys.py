@@ -222,9 +222,12 @@ def _hedge(study: Study) -> Idle:
             continue
         if name in type(hedge).model_fields:
             terms, usual = getattr(hedge, name), type(hedge).model_fields[name].default
+            # Terms that another instrument replaces mislead even at their defaults, if the user wrote them.
+            in_full = hedge.model_fields_set == set(type(hedge).model_fields)
+            written = terms.model_fields_set if name in study.instruments and not in_full else ()
             for key, value in terms:
                 in_calendar = sets_dates and key == "rolls_per_year" and name in ("put", "bond")
-                if value != getattr(usual, key) and not in_calendar:
+                if (value != getattr(usual, key) or key in written) and not in_calendar:
                     yield f"hedge.{name}.{key}", reason
         if name != "put" or "second_put" not in held - set(study.instruments):
             yield from _given("hedge.costs", hedge.costs, [name], reason)

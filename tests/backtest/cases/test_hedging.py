@@ -168,3 +168,8 @@ def test_a_replay_draws_no_fund_basis_unless_asked(mode, simulated):
     asked = {"experience.fund.tracking_error": 0.1}
     assert replay(1, **asked)[0] != approx(replay(2, **asked)[0])
     assert "draws random numbers for experience.fund.tracking_error" in replay(1, **asked)[1]
+
+
+def test_the_benchmarks_own_put_is_warned_of_when_it_is_replaced(small_study):
+    replaced = small_study(instruments__put={"type": "put", "tenor": 0.5}, valuation=COARSE)
+    assert warned(replaced, "hedge.put.tenor")
