@@ -110,7 +110,7 @@ def test_standard_terms_that_an_instrument_replaces_are_warned_of(small_study):
     own_put = {"instruments__put": {"type": "put", "tenor": 0.5}, "valuation": COARSE}
     given = small_study(hedge__put__tenor=2.0, hedge__costs__put=0.01, **own_put)
     (warning,) = warned(given, "takes the place")
-    assert "hedge.put.tenor and hedge.costs.put have no effect" in warning
+    assert "hedge.put.tenor, hedge.put.moneyness and hedge.costs.put have no effect" in warning
     assert not warned(small_study(hedge__put=None, **own_put), "takes the place")
 
 
