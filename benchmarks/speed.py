@@ -17,6 +17,7 @@ from measuring import gimmel_run, median_seconds, process
 
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.simulation import Recording, simulate
+from backtest.liability.contracts import Amounts
 from backtest.runner.chunks import run_chunk
 from backtest.runner.scheduling import open_workers
 from backtest.study.bundled import bundled_study
@@ -67,7 +68,7 @@ def greeks_against_monte_carlo(plan: Plan, repeats: int) -> tuple[float, float]:
         # The path with the median index: its gamma is of ordinary size.
         path = int(np.argsort(market.index)[2500])
         index, variance, rate = market.index[path], market.variance[path], market.rate[path]
-        at = Position(market.time, index, variance, rate, np.array([index]), base[0, :1], np.ones(1))
+        at = Position(market.time, index, variance, rate, Amounts(np.array([index]), base[0, :1]), np.ones(1))
 
         def estimate(at: Position = at) -> float:
             found = monte_carlo(

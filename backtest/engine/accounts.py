@@ -1,6 +1,7 @@
-"""Each model point's account and base along the paths. They do not depend on who lapses."""
+"""Each model point's amounts along the paths. They do not depend on who lapses."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,17 +47,20 @@ class Accounts:
         self.cohorts, self.market = plan.cohorts, next(self._markets)
         self._paths, self._seed = paths, study.simulation.seed
         self._true_funds = [true_fund(study, cohort) for cohort in plan.cohorts]
-        self.account = [along(cohort.account, len(paths)) for cohort in plan.cohorts]
-        self.base = [along(cohort.benefit_base, len(paths)) for cohort in plan.cohorts]
-        self.death_base = [
-            None if cohort.death_base is None else along(cohort.death_base, len(paths))
-            for cohort in plan.cohorts
-        ]
-        self._slices = list(map(slices_of, self.cohorts, self.base, self.death_base))
+        self.amounts = [cohort.amounts.map(partial(along, paths=len(paths))) for cohort in plan.cohorts]
+        self._slices = list(map(slices_of, self.cohorts, self.amounts))
         self._pricer = plan.booking
         self.live = list(range(len(plan.cohorts)))
         """The cohorts that have not reached their last date."""
         self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
+
+    @property
+    def account(self) -> list[Floats]:
+        return [amounts.account for amounts in self.amounts]
+
+    @property
+    def base(self) -> list[Floats]:
+        return [amounts.benefit_base for amounts in self.amounts]
 
     def per_policy(self, surfaces: Surfaces, cohort: int) -> tuple[Floats, int]:
         """Value and Greeks in the account, (points, rows, paths), and how many states were off the grid."""
@@ -67,14 +71,14 @@ class Accounts:
 
     def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[LiabilitySurface, State]:
         """A cohort's surface, and where its policies would stand on it in this market."""
-        pricer, account = surfaces.pricer, self.account[cohort]
+        pricer, amounts = surfaces.pricer, self.amounts[cohort]
         if market.index is not self.market.index:
             beta = self.cohorts[cohort].contract.fund.beta
-            account = account * fund_growth(beta, self.market, market)
+            amounts = amounts.grown(fund_growth(beta, self.market, market))
         state = State(
             market.time,
-            account,
-            self.base[cohort],
+            amounts.account,
+            amounts.benefit_base,
             pricer.variance(market),
             market.rate,
             pricer.fitted(market),
@@ -88,7 +92,7 @@ class Accounts:
         """Per policy, if the market were this one and the amounts were those `after` a contract date."""
         surface, state = self.state(surfaces, cohort, market)
         if after:
-            slices = slices_of(self.cohorts[cohort], after.benefit_base, after.death_base)
+            slices = slices_of(self.cohorts[cohort], after.amounts)
             state = state._replace(account=after.account, base=after.benefit_base, slices=slices)
         return surface.look_up(state, TO_GAMMA)[0][:, VALUE]
 
@@ -126,23 +130,21 @@ class Accounts:
 
     def move(self, step: AccountStep) -> None:
         for number, growth in zip(self.live, step.growths, strict=True):
-            self.account[number] = self.account[number] * growth
+            self.amounts[number] = self.amounts[number].grown(growth)
         self.market = step.market
         self._looked_up.clear()
 
     def outcome(self, event: ContractEvent, market: MarketState) -> Outcome:
         """What the contract's rules would give on this market's term structures."""
         number, fitted = event.cohort, self._pricer.fitted(market)
-        amounts = self.account[number], self.base[number], self.death_base[number]
-        return self.cohorts[number].on_date(event.date, *amounts, market.rate, fitted)
+        return self.cohorts[number].on_date(event.date, self.amounts[number], market.rate, fitted)
 
     def settle(self, event: ContractEvent) -> tuple[Outcome, Floats]:
         """Applies the contract's rules; returns their outcome and the base before them."""
-        number, cohort = event.cohort, self.cohorts[event.cohort]
-        outcome, base = self.outcome(event, self.market), self.base[number]
-        self.account[number], self.base[number] = outcome.account, outcome.benefit_base
-        self.death_base[number] = outcome.death_base
-        self._slices[number] = slices_of(cohort, outcome.benefit_base, outcome.death_base)
+        number = event.cohort
+        outcome, base = self.outcome(event, self.market), self.amounts[number].benefit_base
+        self.amounts[number] = outcome.amounts
+        self._slices[number] = slices_of(self.cohorts[number], outcome.amounts)
         if event.date.last:
             self.live.remove(number)
         return outcome, base

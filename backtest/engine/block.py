@@ -12,7 +12,7 @@ from backtest.engine.decrements import Behaviour, Decrements
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Case, Plan
 from backtest.engine.surfaces import Surfaces
-from backtest.liability.contracts import Outcome
+from backtest.liability.contracts import CashFlows, Outcome
 from backtest.liability.lapse import Lapse, period_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Floats, Ints
@@ -106,11 +106,12 @@ class Block:
         decider = self.case.deciders.get(lapse)
         remaining = accounts.value(decider, number, market, outcome) if decider else 0.0
         cohort, fitted = accounts.cohorts[number], surfaces.pricer.fitted(market)
-        state = lapse_state(cohort, event.date, outcome, accounts.base[number], market, fitted, remaining)
+        base = accounts.amounts[number].benefit_base
+        state = lapse_state(cohort, event.date, outcome, base, market, fitted, remaining)
         share = lapse.share(state) * (outcome.moneyness > 0)
-        per_stayer = outcome.claim + accounts.value(surfaces, number, market, outcome)
-        per_survivor = (1 - share) * per_stayer - share * outcome.surrender_charge
-        return event.dying * outcome.death_claim + (1 - event.dying) * per_survivor - outcome.fee
+        return outcome.payments.liability(
+            event.dying, share, accounts.value(surfaces, number, market, outcome)
+        )
 
     def total(self, amounts: list[Floats] | None = None, paths: slice | Ints = slice(None)) -> Floats:
         """The number in force or, given an amount per policy, its sum over them."""
@@ -151,35 +152,34 @@ class Block:
             self.exposure(self.case.booked).value - self.exposure(booking).value
         ) / self.accounts.market.money
 
-    def take_out(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Decrements:
+    def take_out(self, event: ContractEvent, outcome: Outcome, base: Floats) -> tuple[Decrements, CashFlows]:
         """Takes the date's deaths and lapses out of the policies in force. `base` is that before the date."""
         rate = self._annual_rate(self.case.true_lapse, event, outcome, base)
         in_force, can_lapse = self.in_force[event.cohort], (outcome.moneyness > 0).astype(np.float64)
         actual = self._behaviour.decrements(event, in_force, rate, can_lapse)
-        self.in_force[event.cohort] = in_force - actual.deaths - actual.lapses
-        return actual
+        cash = outcome.payments.book(in_force, actual.deaths, actual.lapses)
+        self.in_force[event.cohort] = cash.staying
+        return actual, cash
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         """As `take_out`, and attributes the result. Returns income less benefits, in money of the date."""
         number, totals, money = event.cohort, self.totals, self.accounts.market.money
         in_force, can_lapse = self.in_force[number], outcome.moneyness > 0
-        actual = self.take_out(event, outcome, base)
-        survivors, staying = in_force - actual.deaths, self.in_force[number]
-        assumed_rate = actual.annual_rate
+        actual, cash = self.take_out(event, outcome, base)
+        survivors, assumed_rate = in_force - actual.deaths, actual.annual_rate
         if self.case.study.experience.lapse is not None:
             assumed_rate = self._annual_rate(self.case.assumed_lapse, event, outcome, base)
 
-        income = over_points(in_force * outcome.fee + actual.lapses * outcome.surrender_charge)
-        benefits = over_points(actual.deaths * outcome.death_claim + staying * outcome.claim)
+        income, benefits = over_points(cash.fees + cash.surrender_charges), over_points(cash.benefits)
         totals["income"] += income / money
         totals["benefits"] += benefits / money
         totals["lapses"] += over_points(actual.lapses)
         totals["deaths"] += over_points(actual.deaths)
 
         assumed_share = period_share(assumed_rate, event.date) * can_lapse
-        per_stayer = outcome.claim + self.accounts.per_policy(self.case.booked, number)[0][:, VALUE]
-        released_by_lapse = per_stayer + outcome.surrender_charge
-        released_by_death = per_stayer - assumed_share * released_by_lapse - outcome.death_claim
+        after = self.accounts.per_policy(self.case.booked, number)[0][:, VALUE]
+        released_by_lapse = outcome.payments.released_by_lapse(after)
+        released_by_death = outcome.claim + after - assumed_share * released_by_lapse - outcome.death_claim
         for line, extra, released in (
             ("mortality", actual.deaths - in_force * event.dying, released_by_death),
             ("lapse_assumption", actual.market_driven - survivors * assumed_share, released_by_lapse),
@@ -199,7 +199,8 @@ class Block:
     def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
         accounts = self.accounts
         per_policy, _ = accounts.per_policy(surfaces, number)
-        _add(total, per_policy, self.in_force[number], accounts.account[number], accounts.market.index, beta)
+        account = accounts.amounts[number].account
+        _add(total, per_policy, self.in_force[number], account, accounts.market.index, beta)
 
     def _accrue_fund_basis(self, move: FundMove, surprise: NamedRows, years: float) -> None:
         """The terms of the market lines in the fund's actual return, less those in the booked one."""

@@ -1,5 +1,6 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
+from operator import itemgetter
 from typing import cast
 
 import numpy as np
@@ -20,8 +21,8 @@ def opening(plan: Plan, case: int = 0) -> Opening:
     block = Block.at_opening(plan, chosen, np.zeros(1, dtype=np.int64))
     accounts = block.accounts
     surrender_values = [
-        account * (1 - cohort.charge_on_surrender(0.0, account, base))
-        for cohort, account, base in zip(plan.cohorts, accounts.account, accounts.base, strict=True)
+        amounts.account * (1 - cohort.charge_on_surrender(0.0, amounts))
+        for cohort, amounts in zip(plan.cohorts, accounts.amounts, strict=True)
     ]
     static, dynamic = (
         cast(OpeningGreeks, {greek: float(getattr(block.exposure(surfaces), greek)[0]) for greek in _GREEKS})
@@ -64,17 +65,15 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
     markets = [first.terms if terms == first.terms.common else terms for terms in markets]
     gimmel = np.zeros((len(times), len(moneyness)))
     for number, cohort in enumerate(plan.cohorts):
-        bases = cohort.policies * cohort.benefit_base
-        # At one moneyness, model points differ only in their death bases.
-        if cohort.death_base is None:
-            bases, cover = bases.sum(keepdims=True), np.zeros(1)
-        else:
-            cover = cohort.death_base / cohort.benefit_base
+        # At one moneyness, model points differ only in their rider states.
+        _, points, alike = np.unique(cohort.amounts.state_ratio, return_index=True, return_inverse=True)
+        bases = np.bincount(alike, cohort.policies * cohort.benefit_base)
         sizes = bases * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
-        ones = np.ones((len(sizes), len(moneyness)))
-        slices = slices_of(cohort, ones, cover[:, None] * ones)
+        unit = cohort.amounts.map(itemgetter(points)).at_moneyness(moneyness)
+        slices = slices_of(cohort, unit)
         for row, (time, terms) in enumerate(zip(times.tolist(), markets, strict=True)):
-            state = State(time, moneyness * ones, ones, variance, rate, plan.booking.fit(terms).on(0), slices)
+            fitted = plan.booking.fit(terms).on(0)
+            state = State(time, unit.account, unit.benefit_base, variance, rate, fitted, slices)
             for sign, surfaces in ((1, chosen.booked), (-1, chosen.static)):
                 gimmel[row] += sign * sizes @ surfaces.on(terms)[number].look_up(state)[0][:, GAMMA]
     return {

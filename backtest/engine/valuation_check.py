@@ -38,7 +38,7 @@ class _Sampled:
     grid: Grid
     claim: LiabilityClaim
     state: State
-    death_cover: Floats | float
+    state_ratio: Floats
     policies: Floats
     booked: Floats
 
@@ -95,9 +95,7 @@ def _chosen_states(plan: Plan, paths: np.ndarray) -> set[tuple[int, int]]:
 
 def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Iterator[_Sampled]:
     cohorts = plan.cohorts
-    for number in sorted(accounts.live, key=lambda n: -cohorts[n].policies @ cohorts[n].benefit_base)[
-        :_COHORTS
-    ]:
+    for number in sorted(accounts.live, key=lambda n: -cohorts[n].total_base)[:_COHORTS]:
         surface, state = accounts.state(plan.cases[0].booked, number, accounts.market)
         state, policies = state.on(np.array([place])), cohorts[number].policies
         value, delta = surface.look_up(state)[0][:, [VALUE, DELTA], 0].T
@@ -105,9 +103,11 @@ def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Itera
             np.array([value, delta * state.account[:, 0], surface.sensitivities(state)[0, :, 0]]) @ policies
         )
         name = cohorts[number].name if len(cohorts) > 1 else "liability"
-        death_base, state = accounts.death_base[number], state._replace(fitted=state.fitted.on(0))
-        cover = 0.0 if death_base is None else death_base[:, place] / state.base[:, 0]
-        yield _Sampled(name, path, surface.grid, surface.claim, state, cover, policies, booked)
+        ratio, state = (
+            accounts.amounts[number].state_ratio[:, place],
+            state._replace(fitted=state.fitted.on(0)),
+        )
+        yield _Sampled(name, path, surface.grid, surface.claim, state, ratio, policies, booked)
 
 
 @single_threaded_blas()
@@ -120,7 +120,7 @@ def _afresh(sample: _Sampled) -> Row:
         series = series_at(replace(sample.grid, fit=fitted), sample.claim, [state.time])[state.time]
         found.append(
             [
-                base * moneyness**order @ series.derivative(*point, (order, 0, 0), sample.death_cover)
+                base * moneyness**order @ series.derivative(*point, (order, 0, 0), sample.state_ratio)
                 for order in (0, 1)
             ]
         )

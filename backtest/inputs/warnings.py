@@ -29,12 +29,11 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     lifetime = [cohort for cohort in cohorts if isinstance(cohort.contract, GLWB)]
     for check in (_outlasts, _rolls_on, _shares_base):
         yield from islice(filter(None, map(check, lifetime)), 1)
-    responds = any(isinstance(own, Optimal) or getattr(own, "charge_slope", 0) for own in study.lapses)
+    responds = any(isinstance(lapse, Optimal) or getattr(lapse, "charge_slope", 0) for lapse in study.lapses)
     if any(cohort.contract.surrender_by_moneyness for cohort in cohorts) and not responds:
         yield (
             "Surrender charges depend on moneyness, but lapses do not respond to them. Set "
-            "lapse.charge_slope "
-            'in the "logistic" model.'
+            'lapse.charge_slope in the "logistic" model.'
         )
 
 

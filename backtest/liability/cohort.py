@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from backtest.liability.contracts import Contract, ContractDate, Outcome
+from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.fitted import FittedModel
@@ -22,21 +22,29 @@ class Cohort:
     name: str
     contract: Contract
     mortality: Mortality | None
-    account: Floats
+    amounts: Amounts
     """Per policy, one entry per model point."""
-    benefit_base: Floats
     policies: Floats
-    death_base: Floats | None = None
     female: float | None = None
     """The share of women, where an in-force file gives it."""
 
     @classmethod
     def of(cls, contract: Contract, mortality: Mortality | None) -> "Cohort":
         """A single contract, as a cohort of one model point."""
-        amounts = (contract.account, contract.benefit_base, contract.policies)
-        account, base, policies = (np.array([amount], float) for amount in amounts)
-        death_base = None if contract.death_base is None else np.array([contract.death_base], float)
-        return cls("contract", contract, mortality, account, base, policies, death_base)
+        amounts = Amounts(*(np.array([getattr(contract, key)], float) for key in contract.amount_keys))
+        return cls("contract", contract, mortality, amounts, np.array([contract.policies], float))
+
+    @property
+    def account(self) -> Floats:
+        return self.amounts.account
+
+    @property
+    def benefit_base(self) -> Floats:
+        return self.amounts.benefit_base
+
+    @property
+    def total_base(self) -> float:
+        return float(self.policies @ self.benefit_base)
 
     def parts(self) -> tuple["Cohort", ...]:
         """A cohort for each of the contract's `parts`."""
@@ -63,9 +71,9 @@ class Cohort:
         time = duration - contract.years_in_force
         return self.mortality.death_probability(contract.age + duration, years, time, duration)
 
-    def charge_on_surrender(self, time: float, account: Floats, base: Floats) -> Floats:
+    def charge_on_surrender(self, time: float, amounts: Amounts) -> Floats:
         """The share of the account that a surrender at this time, between dates, leaves to the insurer."""
-        contract = self.contract
+        contract, account, base = self.contract, amounts.account, amounts.benefit_base
         coming = next(date for date in contract.dates() if date.time >= time + SAME_TIME)
         charge = contract.charge_at(coming.policy_year, account / base) + np.zeros_like(account)
         if type(contract).on_date is Contract.on_date:
@@ -87,28 +95,17 @@ class Cohort:
             total += chance * np.exp(level - duration * rate - shift)
         return total
 
-    def on_date(
-        self, date: ContractDate, account: Floats, base: Floats, death_base: Floats | None, rate: Floats,
-        fitted: FittedModel,
-    ) -> Outcome:  # fmt: skip
-        """All the contract's rules, along paths: also those that read the death base or the market."""
+    def on_date(self, date: ContractDate, before: Amounts, rate: Floats, fitted: FittedModel) -> Outcome:
+        """All the contract's rules, along paths: also those that read the market."""
         contract = self.contract
-        outcome = contract.on_date(date, account, base)
-        if death_base is not None:
-            outcome = contract.with_death_base(outcome, base, death_base)
+        outcome = contract.outcome(date, before)
         if not contract.annuitises(date):
             return outcome
         annuity = self.annuity(date, rate, fitted)
         share, claim = contract.exercise(date, outcome.account, outcome.benefit_base, annuity)
         # As amounts scale together, a share of the policies leaving is that share of each policy leaving.
         left = 1.0 if date.last else np.maximum(1 - share, 1e-6)
-        return replace(
-            outcome,
-            claim=outcome.claim + share * claim,
-            account=left * outcome.account,
-            benefit_base=left * outcome.benefit_base,
-            death_base=None if outcome.death_base is None else left * outcome.death_base,
-        )
+        return replace(outcome, claim=outcome.claim + share * claim, **outcome.amounts.scaled(left)._asdict())
 
 
 def periods_of_life(contract: Contract) -> int:

@@ -1,11 +1,11 @@
 """What all guarantees share, and what happens to one policy on a contract date."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import StrictBool, model_validator
@@ -13,16 +13,32 @@ from pydantic import StrictBool, model_validator
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.settings import Settings, Share, positive, within
 
-MOST_COVER = 5
-"""The highest death base, as a multiple of the benefit base."""
+MOST_STATE_RATIO = 5
+"""The highest rider state, as a multiple of the benefit base."""
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """Marks a key of which a grouped cohort takes its policies' mean. Policies that differ in an unmarked
+    key never share a cohort.
+    """
+
+    step: float | None
+    """Differences of this size, in any two keys, bend the value about equally."""
+    by: Literal["benefit_base", "account", "rider_fee_on"] = "benefit_base"
+    """The amount that weights the mean, or the key that names it."""
+
+
+IN_YEARS = "in years"
+"""Marks an age or a time from issue. A grouped cohort keeps its policies' mean time still to go."""
 
 
 class Fund(Settings):
     """How the policyholder's fund follows the index. The rest of it earns the short rate."""
 
-    beta: Annotated[float, within(0, 2)] = 1.0
+    beta: Annotated[float, within(0, 2), Averaged(None, "account")] = 1.0
     """Exposure to the index."""
-    tracking_error: Annotated[float, within(0, 0.5)] = 0.0
+    tracking_error: Annotated[float, within(0, 0.5), Averaged(0.1, "account")] = 0.0
     """Yearly volatility of the fund's return that is independent of the market."""
 
 
@@ -54,6 +70,74 @@ class ContractDate:
         return self.number * self.period
 
 
+class Amounts(NamedTuple):
+    """All that a policy carries from one date to the next, in money. The arrays broadcast together."""
+
+    account: Floats
+    benefit_base: Floats
+    rider_state: Floats | None = None
+    """The further amount that `Contract.state_key` names, if the contract has one."""
+
+    @property
+    def moneyness(self) -> Floats:
+        return self.account / self.benefit_base
+
+    @property
+    def state_ratio(self) -> Floats:
+        """The rider state over the benefit base; 0 without one."""
+        return (0.0 if self.rider_state is None else self.rider_state) / self.benefit_base
+
+    def map(self, change: Callable[[Floats], Floats]) -> "Amounts":
+        return Amounts._make(None if amount is None else change(amount) for amount in self)
+
+    def scaled(self, factor: Floats | float) -> "Amounts":
+        return self.map(lambda amount: factor * amount)
+
+    def grown(self, growth: Floats | float) -> "Amounts":
+        """After the fund has grown by this factor."""
+        return Amounts(self.account * growth, *self[1:])
+
+    def at_moneyness(self, moneyness: Floats) -> "Amounts":
+        """Per unit of base, as (model points, levels), if each account stood at each of these levels."""
+        ones = np.ones((len(self.account), len(moneyness)))
+        unit = self.map(lambda amount: (amount / self.benefit_base)[:, None] * ones)
+        return unit._replace(account=moneyness * ones)
+
+
+class CashFlows(NamedTuple):
+    """What a number of policies pay and are paid on one contract date."""
+
+    fees: Floats | float
+    surrender_charges: Floats
+    benefits: Floats
+    staying: Floats
+    """The number in force afterwards."""
+
+
+class Payments(NamedTuple):
+    """The cash of an `Outcome`. Paths, the grid and the grouping's proxy all book a date through it."""
+
+    fee: Floats | float
+    death_claim: Floats
+    surrender_charge: Floats | float
+    claim: Floats | float
+
+    def book(self, in_force: Floats | float, deaths: Floats | float, lapses: Floats) -> CashFlows:
+        """All pay the fee. Of these numbers of policies, only those that stay get the claim."""
+        staying = in_force - deaths - lapses
+        benefits = deaths * self.death_claim + staying * self.claim
+        return CashFlows(in_force * self.fee, lapses * self.surrender_charge, benefits, staying)
+
+    def liability(self, dying: Floats | float, lapsing: Floats, after: Floats) -> Floats:
+        """The same backwards: per policy before the date, from that `after` it. `lapsing` is of survivors."""
+        others = dying * self.death_claim - self.fee - (1 - dying) * lapsing * self.surrender_charge
+        return (self.claim + after) * ((1 - dying) * (1 - lapsing)) + others
+
+    def released_by_lapse(self, after: Floats) -> Floats:
+        """The insurer's gain if one more policy lapses, whose liability would be `after` the date."""
+        return self.claim + after + self.surrender_charge
+
+
 @dataclass(frozen=True, slots=True)
 class Outcome:
     """A contract date's amounts for one policy. None depends on how many die or lapse."""
@@ -70,10 +154,18 @@ class Outcome:
     """Paid to each policy that stays."""
     account: Floats
     benefit_base: Floats
-    death_base: Floats | None = None
-    """Where the death benefit has a base of its own."""
-    death_cover: Floats | float = 0.0
-    """That base over the benefit base, when the lapse decision is taken."""
+    rider_state: Floats | None = None
+    state_ratio: Floats | float = 0.0
+    """The rider state over the benefit base, when the lapse decision is taken."""
+
+    @property
+    def amounts(self) -> Amounts:
+        """Those of a policy that stays."""
+        return Amounts(self.account, self.benefit_base, self.rider_state)
+
+    @property
+    def payments(self) -> Payments:
+        return Payments(self.fee, self.death_claim, self.surrender_charge, self.claim)
 
     @property
     def positive_moneyness(self) -> Floats:
@@ -119,26 +211,28 @@ class Contract(Settings):
     """What all guarantees share. A rider overrides `withdrawal`, `maturity_guarantee` or `on_date`."""
 
     needs_mortality: ClassVar[bool] = False
+    state_key: ClassVar[str] = "death_base"
+    """The key, and the in-force column, of the rider state: one amount beside the account and the base."""
 
     account: Annotated[float, within(0, 1e15)]
     """Account value today, per policy."""
     benefit_base: Annotated[float, positive()]
     """Guaranteed amount today, per policy."""
-    term: Annotated[float, positive(100)]
+    term: Annotated[float, positive(100), IN_YEARS]
     """Years from issue to the last contract date."""
-    years_in_force: Annotated[float, within(0, 100)] = 0.0
+    years_in_force: Annotated[float, within(0, 100), IN_YEARS] = 0.0
     """Years since issue."""
-    age: Annotated[float, within(0, 120)] | None = None
+    age: Annotated[Annotated[float, within(0, 120)] | None, IN_YEARS] = None
     """Age at issue; needed with `[mortality]`."""
     policies: Annotated[float, positive(1e9)] = 1.0
     """Policies in force; results are for all of them together."""
     events_per_year: Annotated[int, within(1, 52)] = 1
     """Contract dates a year."""
-    rider_fee: Annotated[float, within(0, 0.1)] = 0.0
+    rider_fee: Annotated[float, within(0, 0.1), Averaged(0.005, "rider_fee_on")] = 0.0
     """Yearly fee for the guarantee: its income."""
     rider_fee_on: Literal["account", "benefit_base"] = "account"
     """What the rider fee is a share of."""
-    account_fee: Annotated[float, within(0, 0.1)] = 0.0
+    account_fee: Annotated[float, within(0, 0.1), Averaged(0.01, "account")] = 0.0
     """Yearly fund and administration fees: no income of the guarantee."""
     surrender_charges: tuple[Share, ...] = ()
     """Share of the account kept on a lapse, by policy year."""
@@ -148,11 +242,11 @@ class Contract(Settings):
     """Whether a death pays the base less the account."""
     death_base: Annotated[float, within(0, 1e15)] | None = None
     """The death benefit's own base today. Withdrawals reduce it in proportion to the account."""
-    rollup: Annotated[float, within(0, 0.2)] = 0.0
+    rollup: Annotated[float, within(0, 0.2), Averaged(0.015)] = 0.0
     """Growth of the base on each anniversary."""
     rollup_type: Literal["compound", "simple"] = "compound"
     """A simple roll-up adds the same amount each year, until a ratchet raises it in proportion."""
-    rollup_years: Annotated[int, within(0, 100)] | None = None
+    rollup_years: Annotated[Annotated[int, within(0, 100)] | None, IN_YEARS] = None
     """The last anniversary that rolls up; by default all do."""
     ratchet: StrictBool = False
     """Whether the base rises to the account on each anniversary."""
@@ -186,17 +280,43 @@ class Contract(Settings):
                 base = np.maximum(base, account)
         return Outcome(fee, death_claim, moneyness, surrender_charge, claim, account, base)
 
-    def with_death_base(self, outcome: Outcome, base: Floats | float, death_base: Floats) -> Outcome:
-        """A date's outcome with the death benefit on its own base. Both bases are those before the date."""
-        after_fees = outcome.moneyness * base
-        death_base = death_base * (after_fees > 0)
+    def move_state(self, date: ContractDate, before: Amounts, outcome: Outcome) -> Outcome:
+        """The outcome of `on_date` for policies with a rider state, which here is the death benefit's base.
+
+        A state may change the claim and the death claim. Its ratio to the benefit base must never rise.
+        """
+        assert before.rider_state is not None
+        after_fees = outcome.moneyness * before.benefit_base
+        death_base = before.rider_state * (after_fees > 0)
         kept = np.minimum(outcome.account, after_fees) / np.maximum(after_fees, 1e-300)
         return replace(
             outcome,
             death_claim=np.maximum(death_base - after_fees, 0.0),
-            death_base=death_base * kept,
-            death_cover=death_base / base,
+            rider_state=death_base * kept,
+            state_ratio=death_base / before.benefit_base,
         )
+
+    def state_slices(self, count: int) -> Floats:
+        """The state's ratios to the base that a grid solves for, from 0 to 1 times a cohort's highest."""
+        return np.linspace(0, 1, count) ** 1.3
+
+    def outcome(self, date: ContractDate, before: Amounts) -> Outcome:
+        """All the rules that do not read the market."""
+        outcome = self.on_date(date, before.account, before.benefit_base)
+        return outcome if before.rider_state is None else self.move_state(date, before, outcome)
+
+    @property
+    def has_state(self) -> bool:
+        return getattr(self, self.state_key) is not None
+
+    @property
+    def amount_keys(self) -> tuple[str, ...]:
+        """The keys that hold its `Amounts`, in their order."""
+        return ("account", "benefit_base", *[self.state_key] * self.has_state)
+
+    def named(self, amounts: Amounts) -> dict[str, Floats]:
+        """By the keys that hold them."""
+        return dict(zip(self.amount_keys, (each for each in amounts if each is not None), strict=True))
 
     def withdrawal(self, date: ContractDate) -> float:
         """The share of the base that is withdrawn on this date."""
@@ -251,6 +371,12 @@ class Contract(Settings):
         return self.surrender_charges[policy_year] if policy_year < len(self.surrender_charges) else 0.0
 
     @property
+    def least_deduction(self) -> float:
+        """The smallest share of the base that a date takes from the account; 1 if none does."""
+        fee = self.rider_fee / self.events_per_year * (self.rider_fee_on == "benefit_base")
+        return min((share for share in (fee, *map(self.withdrawal, self.dates())) if share > 0), default=1.0)
+
+    @property
     def charge_years(self) -> int:
         """Policy years up to the last one with a surrender charge."""
         return max((year + 1 for year, charge in enumerate(self.surrender_charges) if charge), default=0)
@@ -275,9 +401,12 @@ class Contract(Settings):
         check_rising("surrender_by_moneyness", "moneyness", levels)
         if self.death_base is not None and not self.death_benefit:
             raise ValueError("death_base is given, and death_benefit is false. Remove one of them")
-        if (self.death_base or 0.0) > MOST_COVER * self.benefit_base:
+        if self.death_base is not None and self.state_key != "death_base":
+            raise ValueError(f"a rider has one state, and this one's is {self.state_key}. Remove death_base")
+        if not 0 <= (getattr(self, self.state_key) or 0.0) <= MOST_STATE_RATIO * self.benefit_base:
             raise ValueError(
-                f"death_base is over {MOST_COVER} times benefit_base. Give both as amounts per policy"
+                f"{self.state_key} is negative or over {MOST_STATE_RATIO} times benefit_base. Give both as "
+                "amounts per policy"
             )
         return self
 

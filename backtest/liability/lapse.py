@@ -57,8 +57,8 @@ class LapseState:
     """1 where its argument is positive, else 0. The grid passes one that averages over each cell."""
     charge_rate: Floats | float = 0.0
     """The surrender charge as a share of the account; negative for a bonus."""
-    death_cover: Floats | float = 0.0
-    """The death benefit's own base over the benefit base, where it has one."""
+    state_ratio: Floats | float = 0.0
+    """The rider state over the benefit base, where there is one."""
     cohort: Cohort | None = None
 
     def below(self, level: Floats, edge: float) -> Floats:
@@ -295,7 +295,7 @@ class VM21(Lapse):
         rates = vm21.phase_rates(date.policy_year, state.charge_years)
         lowest = np.full(np.shape(state.moneyness), rates[0])
         for benefit in benefits:
-            in_the_money = benefit.weight * benefit.gapv(state.moneyness, state.death_cover) / state.moneyness
+            in_the_money = benefit.weight * benefit.gapv(state.moneyness, state.state_ratio) / state.moneyness
             rate = _by_band(vm21.BANDS, rates, in_the_money, state)
             lowest = np.minimum(lowest, benefit.multiplier * rate)
         return lowest

@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from backtest.base.user_code import USER_FAULTS, UserCode, describe, label
-from backtest.liability.contracts import Contract, ContractDate, Outcome
+from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome
 from market_data.base.arrays import Floats
 
 _MONEYNESS = np.array([0.0, 0.01, 0.3, 0.7, 0.95, 1.1, 1.7, 6.0])
+_STATES = np.array([[0.0], [0.1], [0.5], [1.0], [3.0]])
 _AMOUNTS = [field.name for field in fields(Outcome) if field.type is Floats and field.name != "moneyness"]
 
 
@@ -55,16 +56,36 @@ def check_rules(contract: Contract) -> None:
                 f"{type(contract).__name__} leaves a negative account or no base in year {date.duration:g}. "
                 "Keep the account at 0 or more, and the base above 0"
             )
-        if contract.death_base is not None and (unit["benefit_base"] < 1 - 1e-9).any():
-            raise ValueError("a rider whose base can fall cannot have a death_base. Remove death_base")
+        if contract.has_state:
+            _check_state(contract, date)
+
+
+def _check_state(contract: Contract, date: ContractDate) -> None:
+    """The grid's slices end at today's highest ratio of state to base, and share all but their claims."""
+    name, key, ones = type(contract).__name__, contract.state_key, np.ones_like(_MONEYNESS)
+    without, outcome = (
+        contract.outcome(date, Amounts(_MONEYNESS.copy(), ones, state)) for state in (None, _STATES)
+    )
+    for amount in ("fee", "moneyness", "surrender_charge", "account", "benefit_base"):
+        if not np.allclose(getattr(outcome, amount), getattr(without, amount), rtol=1e-7, atol=1e-9):
+            raise ValueError(f"the {key} of {name} changes its {amount}. Let it change only the claims")
+    ratio = outcome.amounts.state_ratio
+    if (ratio < 0).any() or (ratio > _STATES + 1e-9).any():
+        raise ValueError(
+            f"the {key} of {name} turns negative or rises against the base in year {date.duration:g}, as "
+            f"when the base falls. Keep their ratio from rising, or remove {key}"
+        )
 
 
 def _amounts(contract: Contract, date: ContractDate, base: float) -> dict[str, Floats]:
-    """Per unit of base."""
+    """Per unit of base. Any rider state starts level with the base."""
+    ones, has_state = np.ones_like(_MONEYNESS), contract.has_state
+    before = Amounts(_MONEYNESS, ones, ones if has_state else None).scaled(base)
     try:
-        outcome = contract.on_date(date, base * _MONEYNESS, np.full(len(_MONEYNESS), base))
-        found = {name: getattr(outcome, name) / base for name in _AMOUNTS} | {"moneyness": outcome.moneyness}
-        if any(np.shape(own) != _MONEYNESS.shape or not np.isfinite(own).all() for own in found.values()):
+        outcome = contract.outcome(date, before)
+        found = {name: getattr(outcome, name) / base for name in _AMOUNTS + ["rider_state"] * has_state}
+        found["moneyness"] = outcome.moneyness
+        if any(np.shape(each) != _MONEYNESS.shape or not np.isfinite(each).all() for each in found.values()):
             raise ValueError("an amount is not an array of finite numbers, one for each account")
     except USER_FAULTS as error:
         raise ValueError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import ContractDate, Outcome
+from backtest.liability.contracts import Amounts, CashFlows, ContractDate, Outcome
 from backtest.liability.lapse import Lapse, LapseState, seen_shift
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.draws import Risk, normals, uniforms
@@ -26,12 +26,9 @@ class Flows:
     market: MarketState
     outcome: Outcome
     """The same date's amounts for one policy."""
-    survivors: Floats
-    """In force after deaths and before lapses."""
     lapse_share: Floats
-    fees: Floats
-    surrender_charges: Floats
-    benefits: Floats
+    """Of those that survive the date."""
+    cash: CashFlows
 
 
 def lapse_state(
@@ -53,7 +50,7 @@ def lapse_state(
         (outcome.claim + remaining) / base,
         outcome.surrender_charge / base,
         charge_rate=outcome.surrender_charge / base / outcome.positive_moneyness,
-        death_cover=outcome.death_cover,
+        state_ratio=outcome.state_ratio,
         cohort=cohort,
     )
 
@@ -75,11 +72,9 @@ def project(
     lapse: Lapse,
     fitted: FittedModel,
     funds: Iterable[tuple[MarketState, Floats]],
-    account: Floats,
-    base: Floats,
+    amounts: Amounts,
     in_force: Floats,
     remaining: Remaining | None = None,
-    death_base: Floats | None = None,
 ) -> Iterator[Flows]:
     """Flows on each contract date after the first market state's time.
 
@@ -93,27 +88,19 @@ def project(
     for date, dying in zip(contract.dates(), cohort.death_shares(), strict=True):
         if date.time < market.time + SAME_TIME:
             continue
-        units = account / unit_price
+        units = amounts.account / unit_price
         while market.time < date.time - SAME_TIME:
             market, unit_price = next(funds)
-        account, base = (np.ascontiguousarray(a) for a in np.broadcast_arrays(units * unit_price, base))
-        outcome = cohort.on_date(date, account, base, death_base, market.rate, fitted)
+        account, base = map(
+            np.ascontiguousarray, np.broadcast_arrays(units * unit_price, amounts.benefit_base)
+        )
+        outcome = cohort.on_date(
+            date, amounts._replace(account=account, benefit_base=base), market.rate, fitted
+        )
         state = lapse_state(
             cohort, date, outcome, base, market, fitted, remaining(outcome, market) if remaining else 0.0
         )
-        share = lapse.share(state) * (outcome.moneyness > 0)
-
-        survivors = in_force * (1 - dying) + np.zeros_like(account)
-        staying = survivors * (1 - share)
-        yield Flows(
-            date,
-            market,
-            outcome,
-            survivors,
-            share,
-            fees=in_force * outcome.fee,
-            surrender_charges=survivors * share * outcome.surrender_charge,
-            benefits=in_force * dying * outcome.death_claim + staying * outcome.claim,
-        )
-        account, base, death_base = outcome.account, outcome.benefit_base, outcome.death_base
-        in_force = staying
+        share, deaths = lapse.share(state) * (outcome.moneyness > 0), in_force * dying
+        cash = outcome.payments.book(in_force, deaths, (in_force - deaths) * share)
+        yield Flows(date, market, outcome, share, cash)
+        amounts, in_force = outcome.amounts, cash.staying

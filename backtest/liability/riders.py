@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
-from backtest.liability.contracts import Contract, ContractDate, check_rising
+from backtest.liability.contracts import IN_YEARS, Averaged, Contract, ContractDate, check_rising
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.settings import Settings, Share, kinds, positive, within
 
@@ -18,7 +18,7 @@ class GMAB(Contract):
     """Accumulation benefit: the account is made up to the base on the last date."""
 
     type: Literal["gmab"] = "gmab"
-    renewals: tuple[Years, ...] = ()
+    renewals: Annotated[tuple[Years, ...], IN_YEARS] = ()
     """Earlier years from issue at which the account is made up, and the base then steps up to it."""
 
     def maturity_guarantee(self) -> float:
@@ -74,15 +74,15 @@ class Start(Settings):
 
 
 class _Withdrawals(Contract):
-    withdrawal_rate: Annotated[float, positive(0.5)] | None = None
+    withdrawal_rate: Annotated[Annotated[float, positive(0.5)] | None, Averaged(0.01)] = None
     """Share of the base withdrawn each year."""
     withdrawal_rates: tuple[AgeBand, ...] = ()
     """In its place, rates by the age at which withdrawals start."""
-    deferral: Years = 0.0
+    deferral: Annotated[Years, IN_YEARS] = 0.0
     """Years from issue without withdrawals."""
     starts: tuple[Start, ...] = ()
     """In its place, a mix of start dates that policyholders choose. The rest never withdraw."""
-    utilisation: Annotated[float, within(0, 1)] = 1.0
+    utilisation: Annotated[float, within(0, 1), Averaged(0.2)] = 1.0
     """Share of the allowed withdrawal that is taken while the account lasts. After that all of it is."""
     rollup_stops_at_withdrawal: StrictBool = False
     """Whether the roll-up ends when withdrawals start."""
@@ -157,7 +157,7 @@ class GMWB(_Withdrawals):
     """Withdrawals until the term ends, paid by the guarantee once the account is empty."""
 
     type: Literal["gmwb"] = "gmwb"
-    final_balance: Share = 0.0
+    final_balance: Annotated[Share, Averaged(0.3)] = 0.0
     """Share of the base still guaranteed after the last withdrawal, settled on the last date."""
 
     def maturity_guarantee(self) -> float:
@@ -187,9 +187,9 @@ class GMIB(Contract):
     needs_mortality: ClassVar[bool] = True
 
     type: Literal["gmib"] = "gmib"
-    income_rate: Annotated[float, positive(0.5)]
+    income_rate: Annotated[float, positive(0.5), Averaged(0.015)]
     """Yearly income for life, as a share of the base."""
-    exercise_from: Years | None = None
+    exercise_from: Annotated[Years | None, IN_YEARS] = None
     """Years from issue to the first anniversary of the window; by default there is only the last date."""
     exercise_rates: tuple[ExerciseRate, ...] = ()
     """For the window: linear between these levels, and flat outside them."""
@@ -205,14 +205,14 @@ class GMIB(Contract):
         claim = np.maximum(income - account, 0.0)
         if date.last:
             return np.ones_like(claim), claim
-        levels, rates = zip(*((own.moneyness, own.rate) for own in self.exercise_rates), strict=True)
+        levels, rates = zip(*((level.moneyness, level.rate) for level in self.exercise_rates), strict=True)
         return np.asarray(np.interp(account / income, levels, rates)), claim
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
         if (self.exercise_from is None) != (not self.exercise_rates):
             raise ValueError("a window needs both exercise_from and exercise_rates. Give both, or neither")
-        check_rising("exercise_rates", "moneyness", [own.moneyness for own in self.exercise_rates])
+        check_rising("exercise_rates", "moneyness", [level.moneyness for level in self.exercise_rates])
         if self.exercise_from is not None and (self.term % 1 or self.exercise_from >= self.term):
             raise ValueError(
                 f"a window from {self.exercise_from:g} to {self.term:g} years must end on a later "

@@ -43,15 +43,16 @@ class Benefit:
     """The value of the later ones."""
     ratchet: tuple[float, float] | None = None
     """What is withdrawn until then, and what the account must then exceed to raise the base."""
-    per_death_cover: float = 0.0
+    per_death_base: float = 0.0
+    """The value of the payments on a separate death base of 1."""
 
-    def gapv(self, moneyness: Floats, death_cover: Floats | float) -> Floats:
+    def gapv(self, moneyness: Floats, death_base: Floats | float) -> Floats:
         """The account grows at 0%, so only the next ratchet can raise the base."""
         lift = np.maximum((moneyness - self.ratchet[0]) / self.ratchet[1], 1.0) if self.ratchet else 1.0
-        return np.asarray(self.before + self.after * lift + self.per_death_cover * death_cover)
+        return np.asarray(self.before + self.after * lift + self.per_death_base * death_base)
 
 
-class _Promise(NamedTuple):
+class _Guarantee(NamedTuple):
     """What a date's rules guarantee, per unit of base."""
 
     withdrawal: float
@@ -65,10 +66,10 @@ class _Promise(NamedTuple):
     renews: bool
 
 
-def _promise(contract: Contract, date: ContractDate) -> _Promise:
+def _guarantee(contract: Contract, date: ContractDate) -> _Guarantee:
     if type(contract).on_date is not Contract.on_date:
-        return _promise_of_own_rules(contract, date)
-    return _Promise(
+        return _guarantee_of_own_rules(contract, date)
+    return _Guarantee(
         contract.withdrawal(date),
         contract.death_benefit,
         contract.growth(date.policy_year + 1) if date.anniversary else 1.0,
@@ -79,7 +80,7 @@ def _promise(contract: Contract, date: ContractDate) -> _Promise:
 
 
 @lru_cache(maxsize=4096)
-def _promise_of_own_rules(contract: Contract, date: ContractDate) -> _Promise:
+def _guarantee_of_own_rules(contract: Contract, date: ContractDate) -> _Guarantee:
     """An empty account leaves every payment to the guarantee. A large one shows withdrawals and ratchets."""
     outcome = contract.on_date(date, _ACCOUNTS.copy(), np.ones_like(_ACCOUNTS))
     account, base, claim = outcome.account, outcome.benefit_base, float(outcome.claim[0])
@@ -95,9 +96,9 @@ def _promise_of_own_rules(contract: Contract, date: ContractDate) -> _Promise:
         withdrawal = max(contract.withdrawal(date), taken if taken > _NOTHING else 0.0)
     if renews:
         # A renewal's own step-up is no part of the GAPV, and hides any ratchet. The last date shows that.
-        ratchet = date.anniversary * _promise_of_own_rules(contract, contract.dates()[-1]).ratchet
+        ratchet = date.anniversary * _guarantee_of_own_rules(contract, contract.dates()[-1]).ratchet
     made_up_to = (claim - withdrawal) / growth
-    return _Promise(withdrawal, float(outcome.death_claim[0]), growth, ratchet, made_up_to, renews)
+    return _Guarantee(withdrawal, float(outcome.death_claim[0]), growth, ratchet, made_up_to, renews)
 
 
 def _no_gapv(contract: Contract, date: ContractDate, reason: str) -> InputError:
@@ -112,11 +113,13 @@ def benefits(
     contract: Contract, date: ContractDate, interest: float, mortality: Mortality | None, female: float
 ) -> list[Benefit]:
     """As they stand when policyholders decide: after the date's deaths and before its withdrawal."""
+    if contract.has_state and type(contract).move_state is not Contract.move_state:
+        raise _no_gapv(contract, date, f"has rules of its own for {contract.state_key}")
     year = [each for each in contract.dates() if each.policy_year == date.policy_year]
-    multiplier = 0.6 if any(_promise(contract, each).withdrawal for each in year) else 1.0
+    multiplier = 0.6 if any(_guarantee(contract, each).withdrawal for each in year) else 1.0
     contract = contract.exercised_early(date)
     dates = [each for each in contract.dates() if each.number >= date.number]
-    promises = [_promise(contract, each) for each in dates]
+    guarantees = [_guarantee(contract, each) for each in dates]
     alive = sum(
         share * _alive(contract, date, (mortality or _prescribed(is_female)).of(is_female))
         for is_female, share in ((False, 1 - female), (True, female))
@@ -124,15 +127,18 @@ def benefits(
     ) + np.zeros(1)
     discount = (1 + interest) ** -(date.period * np.arange(len(alive)))
     endowments, count = alive * discount, len(dates)
-    grown = np.cumprod([promise.growth for promise in promises])
+    grown = np.cumprod([guarantee.growth for guarantee in guarantees])
     base = np.append(1.0, grown[:-1])
-    withdrawals = base * [promise.withdrawal for promise in promises]
+    withdrawals = base * [guarantee.withdrawal for guarantee in guarantees]
 
-    first, ratchet = next((place for place, promise in enumerate(promises) if promise.ratchet), count), None
+    first, ratchet = (
+        next((place for place, guarantee in enumerate(guarantees) if guarantee.ratchet), count),
+        None,
+    )
     if first < count:
-        ratchet = (withdrawals[: first + 1].sum(), grown[first] / promises[first].ratchet)
-    ends = next(p for p, on in enumerate(dates) if on.last or promises[p].renews or contract.annuitises(on))
-    final = promises[ends].made_up_to * endowments[ends]
+        ratchet = (withdrawals[: first + 1].sum(), grown[first] / guarantees[first].ratchet)
+    ends = next(p for p, on in enumerate(dates) if on.last or guarantees[p].renews or contract.annuitises(on))
+    final = guarantees[ends].made_up_to * endowments[ends]
     if annuitises := contract.annuitises(dates[ends]):
         annuity = endowments[ends :: contract.events_per_year].sum()
         final += contract.exercise(dates[ends], np.zeros(1), np.ones(1), annuity + np.zeros(1))[1][0]
@@ -144,9 +150,9 @@ def benefits(
         weight = 1.0 if annuitises or withdrawals.any() else 1.5
         found.append(Benefit(weight, multiplier, paid[: first + 1].sum(), paid[first + 1 :].sum(), ratchet))
     deaths = np.append(0.0, -np.diff(alive[:count])) * discount[:count]
-    if contract.death_base is not None:
-        found.append(Benefit(0.75, 1.0, 0.0, per_death_cover=deaths.sum()))
-    elif (paid := deaths * base * [promise.on_death for promise in promises]).any():
+    if contract.has_state:
+        found.append(Benefit(0.75, 1.0, 0.0, per_death_base=deaths.sum()))
+    elif (paid := deaths * base * [guarantee.on_death for guarantee in guarantees]).any():
         found.append(Benefit(0.75, 1.0, paid[: first + 1].sum(), paid[first + 1 :].sum(), ratchet))
     return found
 
@@ -155,7 +161,7 @@ def _alive(contract: Contract, date: ContractDate, mortality: Mortality) -> Floa
     """From this date to each later period's end, up to the last date or the oldest age."""
     age = contract.age or 0.0
     duration = np.arange(date.duration, max(contract.term, OLDEST - age) - SAME_TIME, date.period)
-    # Time stands still, as improvement stops in 2017.
+    # The time given is 0 throughout, as VM-21 allows no improvement after 2017.
     return np.append(
         1.0, np.cumprod(1 - mortality.death_probability(age + duration, date.period, 0.0, duration))
     )

@@ -18,7 +18,7 @@ from backtest.study.hedge import StrategyEntry
 from backtest.study.loading import StudySource, load_study
 from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import read
-from backtest.valuation.placement import Placed, moved_accounts, place, total_base
+from backtest.valuation.placement import Placed, after_jump, place, total_base
 from market_data.base.arrays import Floats
 from market_data.base.threads import in_threads
 from market_data.pricing.market import MarketState
@@ -93,8 +93,8 @@ def _moved(cohorts: list[Placed], lapse: Lapse) -> Floats:
 
     def rises(placed: Placed) -> Floats:
         series, at = placed.series(placed.plain_grid, lapse), placed.position
-        accounts = [moved_accounts(placed.cohort, move) for move in _MOVES]
-        values = np.array([read(series, replace(at, account=account)) for account in accounts])
+        jumped = [after_jump(placed.cohort, move) for move in _MOVES]
+        values = np.array([read(series, replace(at, amounts=amounts)) for amounts in jumped])
         return np.stack([values - read(series, at), read(series, at, 1) * at.index * _MOVES])
 
     return np.asarray(np.sum(in_threads(rises, cohorts), axis=0))
@@ -143,15 +143,11 @@ def _rates(placed: Placed, lapse: Lapse, dates: list[ContractDate]) -> Iterator[
     """Annual rates by the moneyness on which policyholders decide: after the date's fees."""
     contract, at, ones = placed.cohort.contract, placed.position, np.ones((1, len(_MONEYNESS)))
     rule, ends = decision_rule(placed.plain_grid, placed.cohort, lapse), _MONEYNESS[[0, -1]] * (1, 2)
-    death_base = (
-        None if at.death_base is None else ones * (at.policies @ at.death_base) / total_base([placed])
-    )
+    total = at.amounts.map(lambda amount: np.array([at.policies @ amount]))
     for date in dates:
         before_fees = np.interp(_MONEYNESS, contract.on_date(date, ends, np.ones(2)).moneyness, ends)
         market = MarketState(date.time, *np.outer((at.index, at.variance, at.rate, 1.0), ones))
-        outcome = placed.cohort.on_date(
-            date, before_fees * ones, ones, death_base, market.rate, placed.fitted
-        )
+        outcome = placed.cohort.on_date(date, total.at_moneyness(before_fees), market.rate, placed.fitted)
         state = lapse_state(
             placed.cohort, date, outcome, ones, market, placed.fitted, rule(outcome, market) if rule else 0.0
         )

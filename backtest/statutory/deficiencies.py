@@ -30,14 +30,14 @@ def present_values(
     now = {fund: (market, price) for fund, price in prices.items()}
     funds = {number: cohorts[number].contract.fund for number in state.policies}
     due, projections, units = defaultdict(list), {}, {}
-    for number, (account, base, in_force, death_base) in state.policies.items():
+    for number, (amounts, in_force) in state.policies.items():
         cohort, fund = cohorts[number], funds[number]
         # A projection is resumed only on its own dates, so it reads the market of the moment.
         feed = chain([now[fund]], map(now.__getitem__, repeat(fund)))
         projections[number] = project(
-            cohort, state.lapse, state.fitted, feed, account, base, in_force, remaining[number], death_base
+            cohort, state.lapse, state.fitted, feed, amounts, in_force, remaining[number]
         )
-        units[number] = over_points(in_force * account)
+        units[number] = over_points(in_force * amounts.account)
         for date in cohort.contract.dates():
             if date.time >= state.time + SAME_TIME:
                 due[int(np.searchsorted(times, date.time - SAME_TIME))].append(number)
@@ -50,11 +50,11 @@ def present_values(
         now.update({fund: (market, price) for fund, price in prices.items()})
         for number in due[step]:
             flow = next(projections[number])
-            paid = over_points(flow.benefits) / market.money
-            outgo += paid - over_points(flow.fees + flow.surrender_charges) / market.money
+            paid = over_points(flow.cash.benefits) / market.money
+            outgo += paid - over_points(flow.cash.fees + flow.cash.surrender_charges) / market.money
             benefits += paid
             timed += (market.time - state.time) * paid
-            accounts = over_points(flow.survivors * (1 - flow.lapse_share) * flow.outcome.account)
+            accounts = over_points(flow.cash.staying * flow.outcome.account)
             units[number] = accounts / prices[funds[number]] * (not flow.date.last)
         if step in year_ends:
             separate_account = sum(held * prices[funds[number]] for number, held in units.items())

@@ -102,9 +102,9 @@ class NestedProjection:
     def _surrender_charges(self, state: State) -> Floats:
         """The accounts less their cash surrender value."""
         total = np.zeros(len(state.rate))
-        for number, (account, base, in_force, _) in state.policies.items():
-            charge = self._cohorts[number].charge_on_surrender(state.time, account, base)
-            total += over_points(in_force * account * charge)
+        for number, (amounts, in_force) in state.policies.items():
+            charge = self._cohorts[number].charge_on_surrender(state.time, amounts)
+            total += over_points(in_force * amounts.account * charge)
         return total
 
     def _projected(self, state: State, scenario: DurationScenario | None) -> Floats:
@@ -112,7 +112,8 @@ class NestedProjection:
         paths, each = len(state.rate), 1 if scenario else self._inner
         times = projection_times(state.time, self._all_dates)
         funds = {self._in_true_funds[number].contract.fund for number in state.policies}
-        size = min(_BATCH, max(_CELLS // sum(len(own.account) for own in state.policies.values()), 100))
+        points = sum(len(policies.in_force) for policies in state.policies.values())
+        size = min(_BATCH, max(_CELLS // points, 100))
         # A batch shares one fit, and observed paths each have their own.
         own_fits = self._observed and (state.fitted.curves or state.fitted.scales)
         found = []
@@ -166,7 +167,7 @@ def _on(state: State, paths: Ints) -> State:
         variance=state.variance[paths],
         rate=state.rate[paths],
         fitted=state.fitted.on(int(paths[0])),
-        policies={number: own.on(paths) for number, own in state.policies.items()},
+        policies={number: policies.on(paths) for number, policies in state.policies.items()},
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
+from backtest.liability.contracts import Amounts
 from backtest.liability.lapse import Lapse
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.fitted import FittedModel
@@ -15,15 +16,11 @@ from results.effectiveness.quarters import quarter_ends
 class Policies(NamedTuple):
     """One cohort, as (model points, paths). Amounts are per policy."""
 
-    account: Floats
-    base: Floats
+    amounts: Amounts
     in_force: Floats
-    death_base: Floats | None = None
 
     def on(self, paths: Ints) -> "Policies":
-        account, base, in_force = (each.take(paths, axis=1) for each in self[:3])
-        death_base = None if self.death_base is None else self.death_base.take(paths, axis=1)
-        return Policies(account, base, in_force, death_base)
+        return Policies(self.amounts.map(lambda amount: amount.take(paths, 1)), self.in_force.take(paths, 1))
 
 
 @dataclass(frozen=True)
@@ -53,10 +50,7 @@ def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
     for step, block in unhedged_dates(plan, paths):
         if step in wanted:
             accounts, market, lapse = block.accounts, block.accounts.market, block.case.assumed_lapse
-            policies = {
-                n: Policies(accounts.account[n], accounts.base[n], block.in_force[n], accounts.death_base[n])
-                for n in accounts.live
-            }
+            policies = {n: Policies(accounts.amounts[n], block.in_force[n]) for n in accounts.live}
             fitted = plan.booking.fitted(market)
             states.append(
                 State(market.time, market.variance, market.rate, fitted, lapse, policies, market.terms)

@@ -43,11 +43,11 @@ class _Cohort:
         before, up, down = (
             by_point(placed.series(placed.plain_grid, own), at) for own in (self.lapse, *shocked)
         )
-        charge = placed.cohort.charge_on_surrender(at.time, at.account, at.benefit_base)
-        mass = _MASS * (-before - charge * at.account * at.policies) * (at.account > 0)
+        charge = placed.cohort.charge_on_surrender(at.time, at.amounts)
+        mass = _MASS * (-before - charge * at.amounts.account * at.policies) * (at.amounts.account > 0)
         losses = np.maximum([up - before, down - before, mass], 0.0)
         # Below this a change is the grid's rounding.
-        hurt = losses > 1e-9 * at.policies * at.benefit_base
+        hurt = losses > 1e-9 * at.policies * at.amounts.benefit_base
         return np.stack([(losses * hurt).sum(axis=1), hurt @ at.policies], axis=1)
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from backtest.inputs.paths import OpeningMarket, opening_market
-from backtest.liability.contracts import MOST_COVER
+from backtest.liability.contracts import MOST_STATE_RATIO
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, moved_accounts, place
+from backtest.valuation.placement import Placed, after_jump, place
 from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
@@ -47,15 +47,18 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
 
     positions = [[_position(study, placed, states, row) for row in range(len(table))] for placed in cohorts]
     needed = {*bases, *(BASES[1:] if "gimmel" in theirs else ())}
-    cohorts = [_covering(placed, own) for placed, own in zip(cohorts, positions, strict=True)]
+    cohorts = [_covering(placed, by_row) for placed, by_row in zip(cohorts, positions, strict=True)]
     greeks = _greeks(study, cohorts, positions, sorted(needed))
     term = max(placed.cohort.contract.remaining_term for placed in cohorts)
     opening = opening_market(study, term)
     ours = [
         _row(
             study,
-            [replace(placed, position=own[row]) for placed, own in zip(cohorts, positions, strict=True)],
-            {own: greeks[own][row] for own in needed},
+            [
+                replace(placed, position=by_row[row])
+                for placed, by_row in zip(cohorts, positions, strict=True)
+            ],
+            {on: greeks[on][row] for on in needed},
             basis,
             theirs.keys(),
             opening,
@@ -66,7 +69,7 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     checks = []
     for row, (name, figures) in product(range(len(table)), theirs.items()):
         at, expected = positions[0][row], ours[row][name]
-        base = sum(float(own[row].policies @ own[row].benefit_base) for own in positions)
+        base = sum(by_row[row].total_base for by_row in positions)
         # The same Greek is held to the same tolerance in any unit.
         in_other_units = {"rho_per_bp": ("rho", 1e-4), "vega_per_point": ("vega", at.variance**0.5 / 50)}
         greek, unit = in_other_units.get(name, (name, 1.0))
@@ -113,9 +116,10 @@ def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[
     for name, levels in states.items():
         low, high, problem = ranges.get(name, (1e-9, 1e15, "is not an amount above 0"))
         table.flag((levels < low) | (levels > high), name, problem)
-    if study.contract and study.contract.death_base and "benefit_base" in states:
-        least = study.contract.death_base / MOST_COVER
-        problem = f"is below 1/{MOST_COVER} of contract.death_base. Give both as amounts per policy"
+    if study.contract and study.contract.has_state and "benefit_base" in states:
+        key = study.contract.state_key
+        least = getattr(study.contract, key) / MOST_STATE_RATIO
+        problem = f"is below 1/{MOST_STATE_RATIO} of contract.{key}. Give both as amounts per policy"
         table.flag(states["benefit_base"] < least, "benefit_base", problem)
     if "volatility" in states:
         states["variance"] = states.pop("volatility") ** 2
@@ -136,15 +140,17 @@ def _position(study: Study, placed: Placed, states: dict[str, Floats], row: int)
         for name, levels in states.items()
     }
     move = given.get("index", study.market.spot) / study.market.spot - 1
-    return replace(placed.position, **{"account": moved_accounts(placed.cohort, move), **given})
+    stated = {name: given.pop(name) for name in ("account", "benefit_base") if name in given}
+    return replace(placed.position, amounts=after_jump(placed.cohort, move)._replace(**stated), **given)
 
 
 def _covering(placed: Placed, positions: list[Position]) -> Placed:
-    """With grids that reach every row's market, and its death base over its benefit base."""
+    """With grids that reach every row's market, and its ratio of rider state to benefit base."""
     levels = np.array([(at.variance, at.rate) for at in positions]).T
-    ranges = tuple((float(own.min()), float(own.max())) for own in levels)
-    least = np.min([placed.cohort.benefit_base, *(at.benefit_base for at in positions)], axis=0)
-    return replace(placed, cohort=replace(placed.cohort, benefit_base=least), ranges=ranges)
+    ranges = tuple((float(level.min()), float(level.max())) for level in levels)
+    least = np.min([placed.cohort.benefit_base, *(at.amounts.benefit_base for at in positions)], axis=0)
+    cohort = replace(placed.cohort, amounts=placed.cohort.amounts._replace(benefit_base=least))
+    return replace(placed, cohort=cohort, ranges=ranges)
 
 
 def _greeks(

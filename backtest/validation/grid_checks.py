@@ -117,9 +117,10 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
     times = set(running[(np.arange(16) * 0.618034 % 1 * len(running)).astype(int)].tolist())
     solved = series_at(grid, claim, times)
     moneyness = np.geomspace(0.5, 2.0, 64)
-    ones = np.ones((1, len(moneyness)))
-    cover = 0.0 if cohort.death_base is None else 0.9 * cohort.death_base[0] / cohort.benefit_base[0]
-    slices = slices_of(cohort, ones, cover * ones)
+    unit = cohort.amounts.at_moneyness(moneyness)
+    if unit.rider_state is not None:
+        # The opening state lies on a slice, where the interpolation between slices would go untested.
+        unit = unit._replace(rider_state=0.9 * unit.rider_state)
     paths = np.arange(min(len(moneyness), sample.source.facts.paths or len(moneyness)))
     errors: dict[str, list[float]] = {name: [] for name in MAIN}
     for time, market in zip(timeline.times.tolist(), sample.source.walk(timeline.times, paths), strict=True):
@@ -129,10 +130,12 @@ def tables_against_series(sample: SamplePolicy) -> Iterator[Check]:
             np.resize(np.clip(levels, axis.low, axis.high), len(moneyness))
             for levels, axis in ((market.variance, grid.variance), (market.rate, grid.rate))
         )
-        state = State(time, moneyness[None], ones, variance, rate, grid.fitted, slices)
+        state = State(
+            time, unit.account, unit.benefit_base, variance, rate, grid.fitted, slices_of(cohort, unit)
+        )
         read = Exposure(surface.look_up(state)[0][0])
         for name, orders in _ORDERS.items():
-            series = solved[time].derivative(moneyness, variance, rate, orders, cover)
+            series = solved[time].derivative(moneyness, variance, rate, orders, unit.state_ratio[0])
             size = 1.0 if name == "value" else accuracy(name, _rms(series), 1.0, 1.0) / SHARES[name]
             errors[name].append(_rms(getattr(read, name) - series) / size)
     for name, shares in errors.items():

@@ -12,7 +12,7 @@ from backtest.study.loading import load_study
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, Check, Group, accuracy
 from backtest.validation.martingales import path_totals
-from backtest.valuation.convergence import GIMMEL, settle
+from backtest.valuation.convergence import GIMMEL, converge
 from backtest.valuation.fair import fair
 from backtest.valuation.placement import place
 from market_data.base.threads import in_threads
@@ -180,7 +180,7 @@ def backtest(grid: Keys, paths: int) -> Group:
 
 
 def _figures(study: Study) -> Mapping[tuple[Any, str], float]:
-    return settle(place(study), study.lapse).figures
+    return converge(place(study), study.lapse).figures
 
 
 def _on_grid(case: str, name: str, expected: float, obtained: float) -> Check:

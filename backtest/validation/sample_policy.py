@@ -62,8 +62,10 @@ class SamplePolicy:
     def states(self) -> list[State]:
         """The opening state; a fall and a rise, each in mid-period; and an empty account."""
         contract, market = self.cohort.contract, self.study.market
-        point = (self.cohort.account, self.cohort.benefit_base, self.cohort.policies, self.cohort.death_base)
-        opening = Position(0.0, market.spot, self.opening.variance, self.opening.rate, *point)
+        amounts = self.cohort.amounts
+        opening = Position(
+            0.0, market.spot, self.opening.variance, self.opening.rate, amounts, self.cohort.policies
+        )
         dates = contract.dates()
         moving: Sequence[Basis] = BASES[1:] if self.is_dynamic else ("static",)
 
@@ -74,7 +76,7 @@ class SamplePolicy:
                 time=max(date.time - 0.8 * date.period, date.time / 5),
                 variance=_level(market.variance, variance),
                 rate=_level(market.rate, rate),
-                account=moneyness * self.cohort.benefit_base,
+                amounts=amounts._replace(account=moneyness * amounts.benefit_base),
             )
             return State(name, at, moving if moneyness else moving[-1:])
 
@@ -101,7 +103,7 @@ class SamplePolicy:
         )
         found = []
         for state, by_basis in zip(self.states, zip(*solved, strict=True), strict=True):
-            names = MAIN if state.position.account.any() else ("value", "rho")
+            names = MAIN if state.position.amounts.account.any() else ("value", "rho")
             figures = {
                 (basis, name): float(getattr(greeks, name))
                 for basis, greeks in zip(bases, by_basis, strict=True)
@@ -121,8 +123,8 @@ class SamplePolicy:
 
     def described(self) -> str:
         states = "; ".join(
-            f"{state.name} (year {at.time:.3g}, account {at.account[0]:,.6g}, variance {at.variance:.3g}, "
-            f"rate {at.rate:.3g})"
+            f"{state.name} (year {at.time:.3g}, account {at.amounts.account[0]:,.6g}, "
+            f"variance {at.variance:.3g}, rate {at.rate:.3g})"
             for state in self.states
             for at in [state.position]
         )
@@ -137,7 +139,7 @@ def sample_policies(study: Study, cohorts: Sequence[Cohort]) -> list[SamplePolic
     wanted = wanted_horizon(study, cohorts)
     source = path_source(study, wanted)
     timeline = Timeline.of(study, cohorts, source.facts, source.facts.covered(wanted))
-    by_size = sorted(cohorts, key=lambda cohort: -cohort.policies @ cohort.benefit_base)
+    by_size = sorted(cohorts, key=lambda cohort: -cohort.total_base)
     kinds = [type(cohort.contract) for cohort in by_size]
     order = sorted(range(len(kinds)), key=lambda place: kinds[place] in kinds[:place])
     return [SamplePolicy(study, _largest(by_size[place]), source, timeline) for place in order[:MOST_COHORTS]]
@@ -145,9 +147,7 @@ def sample_policies(study: Study, cohorts: Sequence[Cohort]) -> list[SamplePolic
 
 def _largest(cohort: Cohort) -> Cohort:
     point = int(np.argmax(cohort.policies * cohort.benefit_base))
-    amounts = {"account": float(cohort.account[point]), "benefit_base": float(cohort.benefit_base[point])}
-    if cohort.death_base is not None:
-        amounts["death_base"] = float(cohort.death_base[point])
+    amounts = {key: float(amount[point]) for key, amount in cohort.contract.named(cohort.amounts).items()}
     contract = cohort.contract.model_copy(update={**amounts, "policies": 1.0})
     return replace(Cohort.of(contract, cohort.mortality), name=cohort.name, female=cohort.female)
 

@@ -18,7 +18,7 @@ from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.sampling import Sampler
 
-_SLICES = np.linspace(0, 1, 9) ** 1.3
+_SLICES = 9
 
 
 def liability_grid(
@@ -29,9 +29,7 @@ def liability_grid(
     rates: Range | None = None,
 ) -> Grid:
     """A grid that reaches below the smallest fixed amount taken from the account, where it runs empty."""
-    fee = contract.rider_fee / contract.events_per_year * (contract.rider_fee_on == "benefit_base")
-    amounts = [amount for amount in (fee, *map(contract.withdrawal, contract.dates())) if amount > 0]
-    low = max(min([-4.5, *(math.floor(2 * math.log(amount)) / 2 - 1 for amount in amounts)]), -10.0)
+    low = max(min(-4.5, math.floor(2 * math.log(contract.least_deduction)) / 2 - 1), -10.0)
     fund, years = contract.fund, contract.remaining_term
     return Grid.covering(
         fitted, resolution, years, (low, 3.5), variances, rates, fund.beta, fund.tracking_error
@@ -40,10 +38,10 @@ def liability_grid(
 
 @dataclass(frozen=True, eq=False)
 class LiabilityClaim:
-    """Per policy and unit of base, as if any separate death base were 0.
+    """Per policy and unit of base, as if any rider state were 0.
 
     With `part`, only that kind of cash flow counts, while lapses stay those of the whole contract.
-    With `slices`, it is instead what a death base adds, at each of these ratios to the benefit base.
+    With `slices`, it is instead what the state adds, at each of these ratios to the benefit base.
     """
 
     cohort: Cohort
@@ -52,8 +50,8 @@ class LiabilityClaim:
     slices: tuple[float, ...] = ()
 
     def pieces(self, grid: Grid) -> list[tuple[Grid, "LiabilityClaim"]]:
-        """The claims that add up to the liability. What a death base adds is small, and needs few nodes."""
-        if not (slices := death_slices(self.cohort)):
+        """The claims that add up to the liability. What a rider state adds is solved on fewer nodes."""
+        if not (slices := state_slices(self.cohort)):
             return [(grid, self)]
         return [
             (grid, self),
@@ -86,16 +84,16 @@ class LiabilityClaim:
         sampler, cohort = Sampler(grid.moneyness), self.cohort
         for date, dying in zip(cohort.contract.dates()[::-1], cohort.death_shares()[::-1], strict=True):
             layers = [
-                DateOnGrid(grid, sampler, cohort, self.slices, date, dying, *own) for own in self._valued
+                DateOnGrid(grid, sampler, cohort, self.slices, date, dying, lapse, part)
+                for lapse, part in self._valued
             ]
             yield partial(_settle, layers, len(self.slices))
 
 
-def death_slices(cohort: Cohort) -> tuple[float, ...]:
-    """The ratios of death base to benefit base that are solved for. No policy's ratio ever rises."""
-    if cohort.death_base is None or not cohort.death_base.any():
-        return ()
-    return tuple((_SLICES * (cohort.death_base / cohort.benefit_base).max()).tolist())
+def state_slices(cohort: Cohort) -> tuple[float, ...]:
+    """The ratios of rider state to benefit base that are solved for. No policy's ratio ever rises."""
+    highest = cohort.amounts.state_ratio.max()
+    return tuple((cohort.contract.state_slices(_SLICES) * highest).tolist()) if highest else ()
 
 
 def _settle(
@@ -103,7 +101,9 @@ def _settle(
 ) -> tuple[Floats, Floats]:
     whole = [after[:slices] + after[slices], after[-slices:]] if slices else [after[:1], after[-1:]]
     staying = [layer.staying(values, fitted) for layer, values in zip(layers, whole, strict=False)]
-    found = [layer.before(*own, staying[-1][0], fitted) for layer, own in zip(layers, staying, strict=True)]
+    found = [
+        layer.before(*values, staying[-1][0], fitted) for layer, values in zip(layers, staying, strict=True)
+    ]
     if slices:
         values, empty = found[0]
         found[:1] = [(values - values[0], empty - empty[0]), (values[:1], empty[:1])]

@@ -13,34 +13,36 @@ from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.resolution import Resolution
 
 _MOST_DATES = 120
-"""The control is solved for every grid that is tried, so it skips dates of a contract that has more."""
+"""The control puts are solved on every grid that is tried, so they get at most this many dates."""
 
 
 def weightiest(cohorts: Sequence[Cohort]) -> int:
-    """The place of the cohort whose grid is checked: the one with most base times years to run."""
-    sizes = [cohort.policies @ cohort.benefit_base * cohort.contract.remaining_term for cohort in cohorts]
+    """The number of the cohort whose grid is checked: the one with most base times years to run."""
+    sizes = [cohort.total_base * cohort.contract.remaining_term for cohort in cohorts]
     return sizes.index(max(sizes))
 
 
 def control_of(cohort: Cohort, time: float, variance: float, rate: float, moves: float = 1.0) -> Control:
     """On the cohort's own dates, and from its moneyness after the account has moved by this factor."""
     contract = cohort.contract
-    moneyness = moves * float(cohort.policies @ cohort.account / (cohort.policies @ cohort.benefit_base))
+    moneyness = moves * float(cohort.policies @ cohort.account / cohort.total_base)
     period = (
         math.ceil(contract.remaining_term * contract.events_per_year / _MOST_DATES) / contract.events_per_year
     )
     return Control(time, contract.remaining_term, period, min(max(moneyness, 0.05), 20.0), variance, rate)
 
 
-def passing(study: Study, given: Resolution) -> Resolution:
+def refined_for_market(study: Study, given: Resolution) -> Resolution:
     """Wider or finer than `given` where the study's market needs it."""
     market, cohorts = study.market, cohorts_of(study)
-    cohort, years = cohorts[weightiest(cohorts)], max(own.contract.remaining_term for own in cohorts)
+    cohort, years = cohorts[weightiest(cohorts)], max(cohort.contract.remaining_term for cohort in cohorts)
     opening = opening_market(study, years)
     facts = path_source(study, years).facts if market.real_world else opening.facts
     ranges = (facts.variance_range, facts.rate_range) if facts else ()
     control = control_of(cohort, 0.0, opening.variance, opening.rate)
-    return refined(given, control, lambda own: liability_grid(cohort.contract, opening.fitted, own, *ranges))
+    return refined(
+        given, control, lambda tried: liability_grid(cohort.contract, opening.fitted, tried, *ranges)
+    )
 
 
 def grid_warnings(study: Study, control: Control, grid: Grid) -> Iterator[str]:

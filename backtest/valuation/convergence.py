@@ -1,7 +1,7 @@
 """Greeks on ever finer grids, until they stop moving."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
@@ -11,7 +11,7 @@ from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
 from backtest.valuation.placement import Placed, total_base
-from backtest.valuation.series import Known, Series, series_at
+from backtest.valuation.series import Series, SolvedPieces, series_at
 from market_data.pricing.grid.resolution import Resolution
 
 AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
@@ -32,7 +32,7 @@ GIMMEL: Key = ("dynamic", "gimmel")
 
 
 @dataclass(frozen=True)
-class Settled:
+class Converged:
     """Every Greek on every basis, and Gimmel, from the last grids tried."""
 
     cohorts: list[Placed]
@@ -45,14 +45,14 @@ class Settled:
     """Each cohort's, under the lapse model of each basis."""
 
 
-def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
+def converge(cohorts: Sequence[Placed], lapse: Lapse) -> Converged:
     """Halves the moneyness step as needed.
 
     Errors fall at least with its square, so a third of the last change is taken as what is left.
     """
     first, *steps = _steps(cohorts[0].resolution)
-    # What a death base adds has a coarse grid of its own, which several steps share.
-    known: defaultdict[tuple[Cohort, Lapse], Known] = defaultdict(dict)
+    # What a rider state adds has a coarse grid of its own, which several steps share.
+    known: defaultdict[tuple[Cohort, Lapse], SolvedPieces] = defaultdict(dict)
     figures, *_ = _solve([cohort.with_step(first) for cohort in cohorts], lapse, known)
     small, index = _SMALL * total_base(cohorts), cohorts[0].position.index
     for step in steps:
@@ -63,7 +63,7 @@ def settle(cohorts: Sequence[Placed], lapse: Lapse) -> Settled:
         if all(errors[key] <= AIM * sizes[key] for key in figures):
             break
     unsettled = [key for key in figures if not errors[key] + spreads[key] <= _limit(key[1]) * sizes[key]]
-    return Settled(refined, figures, sizes, unsettled, series)
+    return Converged(refined, figures, sizes, unsettled, series)
 
 
 def is_main(name: str) -> bool:
@@ -82,7 +82,7 @@ def _steps(resolution: Resolution) -> list[float]:
 
 
 def _solve(
-    cohorts: Sequence[Placed], lapse: Lapse, known: Mapping[tuple[Cohort, Lapse], Known]
+    cohorts: Sequence[Placed], lapse: Lapse, known: Mapping[tuple[Cohort, Lapse], SolvedPieces]
 ) -> tuple[Figures, Figures, dict[Lapse, list[Series]]]:
     """The figures, the spreads of their series, and the series."""
 
@@ -96,19 +96,16 @@ def _solve(
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     results = in_parallel(solved, list(product(cohorts, models)))
-    own = {model: results[place :: len(models)] for place, model in enumerate(models)}
+    by_model = {model: results[number :: len(models)] for number, model in enumerate(models)}
     figures, spreads = (
-        dict(
-            _flat(
-                {basis: Greeks.total(result[:2][side] for result in own[lapse.on(basis)]) for basis in BASES}
-            )
+        _flat(
+            {basis: Greeks.total(found[:2][side] for found in by_model[lapse.on(basis)]) for basis in BASES}
         )
         for side in (0, 1)
     )
-    return figures, spreads, {model: [result[2] for result in own[model]] for model in models}
+    return figures, spreads, {model: [found[2] for found in by_model[model]] for model in models}
 
 
-def _flat(greeks: Mapping[Basis, Greeks]) -> Iterator[tuple[Key, float]]:
-    for basis, own in greeks.items():
-        yield from (((basis, name), figure) for name, figure in asdict(own).items())
-    yield GIMMEL, greeks["dynamic"].gamma - greeks["static"].gamma
+def _flat(by_basis: Mapping[Basis, Greeks]) -> Figures:
+    figures = {(basis, name): figure for basis in BASES for name, figure in asdict(by_basis[basis]).items()}
+    return figures | {GIMMEL: by_basis["dynamic"].gamma - by_basis["static"].gamma}

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import ContractDate, Outcome
+from backtest.liability.contracts import Amounts, ContractDate, Outcome, Payments
 from backtest.liability.lapse import Lapse, LapseState, cell_share, seen_shift
 from market_data.base.arrays import Floats
 from market_data.pricing.fitted import FittedModel
@@ -20,10 +20,10 @@ _AMOUNTS: dict[Part, tuple[str, ...]] = {
     "fees": ("fee",),
     "surrender_charges": ("surrender_charge",),
 }
-_RULED = [field.name for field in fields(Outcome) if field.type is Floats]
+_RULED = [field.name for field in fields(Outcome) if field.name != "state_ratio"]
 
 
-class _Averaged:
+class _OnNodes:
     """A date's amounts on the nodes, and where it carries the account. `whole` is at the sampler's points."""
 
     def __init__(
@@ -34,14 +34,21 @@ class _Averaged:
         self.carried, self.carried_empty = (
             sampler.carrying(o.account, o.benefit_base) for o in (fine, empty)
         )
-        self.claim, self.fee = sampler.average(fine.claim), sampler.average(fine.fee)
+        self.claim, death_claim = (
+            np.array([sampler.average(by_slice) for by_slice in np.atleast_2d(claims)])
+            for claims in (fine.claim, fine.death_claim)
+        )
         self.charge = sampler.average(whole.surrender_charge)
-        self.kept = self.charge if part is None else sampler.average(fine.surrender_charge)
-        self.death_claim = np.array([sampler.average(own) for own in np.atleast_2d(fine.death_claim)])
+        kept = self.charge if part is None else sampler.average(fine.surrender_charge)
+        # The claim is left out here, as `DateOnGrid.staying` has it.
+        self.payments = Payments(sampler.average(fine.fee), death_claim, kept, 0.0)
+        self.payments_empty = Payments(0.0, empty.death_claim.reshape(-1, 1, 1), 0.0, 0.0)
         emptied = fine.moneyness == 0
         self.emptied = sampler.average(1.0 * emptied) if emptied.any() else None
-        if slices and nodes.death_base is not None:
-            self.moves = slice_matrix(slices, (nodes.death_base / nodes.benefit_base).T)
+        if slices:
+            self.moves, self.moves_empty = (
+                slice_matrix(slices, outcome.amounts.state_ratio.T) for outcome in (nodes, empty)
+            )
 
 
 class DateOnGrid:
@@ -56,27 +63,25 @@ class DateOnGrid:
         self._nodes = nodes = self._outcome(np.exp(grid.moneyness.nodes))
         empty = self._outcome(np.zeros(1))
         # Most dates repeat an earlier one's amounts, and those on the nodes show which.
-        key = b"".join(np.asarray(getattr(own, name)).tobytes() for own in (nodes, empty) for name in _RULED)
+        amounts = (getattr(outcome, name) for outcome in (nodes, empty) for name in _RULED)
+        key = b"".join(np.asarray(amount).tobytes() for amount in amounts if amount is not None)
         self._on = sampler.remembered(
             (part, key),
-            lambda: _Averaged(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
+            lambda: _OnNodes(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
         )
-        self._regardless = dying * self._on.death_claim - self._on.fee
         self._shares: dict[float, Floats] = {}
 
     def _outcome(self, moneyness: Floats) -> Outcome:
         contract = self._cohort.contract
-        outcome = contract.on_date(self._date, moneyness, np.ones_like(moneyness))
-        if contract.death_base is None:
-            return outcome
-        return contract.with_death_base(outcome, 1.0, np.array(self._slices or (0.0,))[:, None])
+        state = np.array(self._slices or (0.0,))[:, None] if contract.has_state else None
+        return contract.outcome(self._date, Amounts(moneyness, np.ones_like(moneyness), state))
 
     def staying(self, after: Floats, fitted: FittedModel) -> tuple[Floats, Floats]:
         """The liability for a policy that survives and stays: by moneyness before the date, and if empty."""
-        staying, if_empty = self._on.carried(after), self._on.carried_empty(after[:1])[:, 0]
+        staying, if_empty = self._on.carried(after), self._on.carried_empty(after)
         if self._slices:
-            mixed = self._on.moves @ staying.reshape(*staying.shape[:2], -1).swapaxes(0, 1)
-            staying = mixed.swapaxes(0, 1).reshape(staying.shape)
+            staying, if_empty = _moved(self._on.moves, staying), _moved(self._on.moves_empty, if_empty)
+        if_empty = if_empty[:, 0]
         if self._cohort.contract.annuitises(self._date):
             annuity = self._cohort.annuity(self._date, self._grid.rate.nodes, fitted)
             share, claim = map(self._sampler.average, self._exercise(self._on.fine, annuity))
@@ -84,7 +89,7 @@ class DateOnGrid:
             share, claim = self._exercise(self._on.empty, annuity)
             if_empty = (1 - share) * if_empty + claim
         staying += self._on.claim
-        return staying, if_empty + self._on.empty.claim
+        return staying, if_empty + self._on.empty.claim.reshape(-1, 1, 1)
 
     def _exercise(self, outcome: Outcome, annuity: Floats) -> tuple[Floats, Floats]:
         amounts = (outcome.account[:, None], outcome.benefit_base[:, None])
@@ -95,12 +100,11 @@ class DateOnGrid:
         self, staying: Floats, staying_empty: Floats, worth: Floats, fitted: FittedModel
     ) -> tuple[Floats, Floats]:
         dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
-        values = staying * ((1 - dying) * (1 - share))
-        values += self._regardless - (1 - dying) * share * self._on.kept
+        values = self._on.payments.liability(dying, share, staying)
         if self._on.emptied is not None:
             # Nobody lapses once the fee has emptied the account.
             values += (1 - dying) * share * self._on.emptied * staying_empty[:, None]
-        return values, dying * self._on.empty.death_claim.reshape(-1, 1, 1) + (1 - dying) * staying_empty
+        return values, self._on.payments_empty.liability(dying, np.zeros(1), staying_empty)
 
     def _share(self, worth: Floats, shift: float) -> Floats:
         if shift not in self._shares or self._lapse.decides_on():
@@ -116,11 +120,17 @@ class DateOnGrid:
                 self._on.charge,
                 cell_share,
                 nodes.surrender_charge[:, None, None] / moneyness,
-                np.asarray(nodes.death_cover)[..., None, None],
+                np.asarray(nodes.state_ratio)[..., None, None],
                 self._cohort,
             )
             self._shares[shift] = self._lapse.share(state)
         return self._shares[shift]
+
+
+def _moved(moves: Floats, values: Floats) -> Floats:
+    """By slice before the date, from `values` by slice after it. `moves` has a matrix for each node."""
+    mixed = moves @ values.reshape(*values.shape[:2], -1).swapaxes(0, 1)
+    return mixed.swapaxes(0, 1).reshape(values.shape)
 
 
 def _only(part: Part | None, outcome: Outcome) -> Outcome:

@@ -29,7 +29,6 @@ def decision_rule(grid: Grid, cohort: Cohort, lapse: Lapse) -> Remaining | None:
 def remaining_on(
     surface: LiabilitySurface, fitted: FittedModel, outcome: Outcome, market: MarketState
 ) -> Floats:
-    base = outcome.benefit_base
-    slices = slices_of(surface.claim.cohort, base, outcome.death_base)
+    base, slices = outcome.benefit_base, slices_of(surface.claim.cohort, outcome.amounts)
     state = State(market.time, outcome.account, base, market.variance, market.rate, fitted, slices)
     return surface.look_up(state)[0][:, VALUE]

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Contract
+from backtest.liability.contracts import Amounts, Contract
 from backtest.liability.lapse import Lapse
 from backtest.valuation.claim import LiabilityClaim, liability_grid
 from backtest.valuation.series import Series, series_at
@@ -75,10 +75,12 @@ class Position:
     index: float
     variance: float
     rate: float
-    account: Floats
-    benefit_base: Floats
+    amounts: Amounts
     policies: Floats
-    death_base: Floats | None = None
+
+    @property
+    def total_base(self) -> float:
+        return float(self.policies @ self.amounts.benefit_base)
 
 
 def greeks_grid(
@@ -146,13 +148,11 @@ def _profile(
     series: Series, at: Position, order: int, variance: Floats | float, rate: Floats | float
 ) -> Floats:
     """A derivative in the index, by model point and variance or rate. The account moves by beta A / S."""
-    moneyness = at.account / at.benefit_base
-    cover = 0 * moneyness if at.death_base is None else at.death_base / at.benefit_base
-    m, d, v, r = np.broadcast_arrays(moneyness[:, None], cover[:, None], variance, rate)
-    unit = series.derivative(m.ravel(), v.ravel(), r.ravel(), (order, 0, 0), d.ravel()).reshape(m.shape)
-    return (at.policies * at.benefit_base * (series.grid.beta * moneyness / at.index) ** order)[
-        :, None
-    ] * unit
+    moneyness = at.amounts.moneyness
+    m, ratio, v, r = np.broadcast_arrays(moneyness[:, None], at.amounts.state_ratio[:, None], variance, rate)
+    unit = series.derivative(m.ravel(), v.ravel(), r.ravel(), (order, 0, 0), ratio.ravel()).reshape(m.shape)
+    sizes = at.policies * at.amounts.benefit_base * (series.grid.beta * moneyness / at.index) ** order
+    return sizes[:, None] * unit
 
 
 def _partial_sums(axis: FactorAxis, values: Floats, level: float, order: int) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Amounts
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
 from backtest.valuation.claim import LiabilityClaim, liability_grid
@@ -13,7 +14,7 @@ from backtest.valuation.date_on_grid import Part
 from backtest.valuation.greeks import Position, greeks_grid, read
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.series import Series, series_at
-from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.grid import Grid, Range
@@ -95,10 +96,8 @@ def place(
     fitted = replace(opening.fitted, model=market.pricing.starting_at(variance, rate))
 
     def placed(cohort: Cohort) -> Placed:
-        account = moved_accounts(cohort, index / market.spot - 1)
-        position = Position(
-            time, index, variance, rate, account, cohort.benefit_base, cohort.policies, cohort.death_base
-        )
+        amounts = after_jump(cohort, index / market.spot - 1)
+        position = Position(time, index, variance, rate, amounts, cohort.policies)
         return Placed(cohort, position, fitted, resolution, tuple(ranges))
 
     return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
@@ -115,14 +114,14 @@ def _factor(short_rate: float, shift: float) -> float:
     return max(short_rate - shift, 0.0)
 
 
-def moved_accounts(cohort: Cohort, move: float) -> Floats:
-    """The opening accounts after the index has jumped by this share."""
-    return cohort.account * max(1 + cohort.contract.fund.beta * move, 0.0)
+def after_jump(cohort: Cohort, move: float) -> Amounts:
+    """The opening amounts after the index has jumped by this share."""
+    return cohort.amounts.grown(max(1 + cohort.contract.fund.beta * move, 0.0))
 
 
 def total_base(cohorts: Sequence[Placed]) -> float:
     """The benefit bases in force: the scale against which an amount is small."""
-    return sum(float(c.position.policies @ c.position.benefit_base) for c in cohorts)
+    return sum(placed.position.total_base for placed in cohorts)
 
 
 def _within(name: str, level: float, high: float, example: str) -> float:

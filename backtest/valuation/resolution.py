@@ -4,7 +4,7 @@ from backtest.inputs.policies import cohorts_of
 from backtest.liability.lapse import OptionValue
 from backtest.study.schema import Study
 from backtest.valuation.claim import liability_grid
-from backtest.valuation.control import passing
+from backtest.valuation.control import refined_for_market
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.resolution import Resolution
 
@@ -23,7 +23,7 @@ def resolution_of(study: Study) -> Resolution:
     )
     if jumps_in_rate and study.valuation.rate_nodes is None:
         resolution = resolution.model_copy(update={"rate_nodes": 24})
-    return passing(study, resolution)
+    return refined_for_market(study, resolution)
 
 
 def book_resolution(study: Study) -> Resolution:

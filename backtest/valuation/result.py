@@ -55,9 +55,9 @@ class ValuationResult:
 
     def to_dict(self) -> dict[str, Any]:
         """As `gimmel value --json` prints it."""
-        own = {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
-        del own["book"], own["reporting"]
-        return own | {name: table.to_dicts() for name, table in self.book.items()}
+        entries = {key: _plain(entry) for key, entry in asdict(self).items() if entry is not None}
+        del entries["book"], entries["reporting"]
+        return entries | {name: table.to_dicts() for name, table in self.book.items()}
 
 
 def _plain(entry: Any) -> Any:

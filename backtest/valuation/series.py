@@ -11,7 +11,7 @@ from market_data.base.errors import InputError
 from market_data.pricing.grid.claims import Claim, slice_matrix, solve_backwards
 from market_data.pricing.grid.grid import Grid
 
-Known = dict[tuple[Grid, tuple[float, ...]], dict[float, Complexes]]
+SolvedPieces = dict[tuple[Grid, tuple[float, ...]], dict[float, Complexes]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,38 +26,40 @@ class Series:
         return self.pieces[0][0]
 
     def derivative(
-        self, m: Floats, v: Floats, r: Floats, orders: tuple[int, int, int], death_cover: Floats | float = 0.0
+        self, m: Floats, v: Floats, r: Floats, orders: tuple[int, int, int], state_ratio: Floats | float = 0.0
     ) -> Floats:
-        """As `Grid.derivative`. `death_cover` is the death base over the benefit base."""
+        """As `Grid.derivative`. `state_ratio` is the rider state over the benefit base."""
         total = np.zeros(len(m))
         for grid, spectrum, slices in self.pieces:
             found = grid.derivative(spectrum, m, v, r, orders)
-            total += (slice_matrix(slices, death_cover + 0 * m).T * found).sum(axis=0) if slices else found
+            total += (slice_matrix(slices, state_ratio + 0 * m).T * found).sum(axis=0) if slices else found
         return total
 
     def less(self, others: Iterable["Series"]) -> "Series":
-        taken = ((grid, -own, slices) for other in others for grid, own, slices in other.pieces)
+        taken = ((grid, -spectrum, slices) for other in others for grid, spectrum, slices in other.pieces)
         return replace(self, pieces=(*self.pieces, *taken))
 
     def time_slope(self) -> "Series":
-        pieces = tuple((grid, grid.time_slope(own, self.time), slices) for grid, own, slices in self.pieces)
+        pieces = tuple(
+            (grid, grid.time_slope(spectrum, self.time), slices) for grid, spectrum, slices in self.pieces
+        )
         return replace(self, pieces=pieces)
 
 
 def series_at(
-    grid: Grid, claim: LiabilityClaim, times: Iterable[float], known: Known | None = None
+    grid: Grid, claim: LiabilityClaim, times: Iterable[float], known: SolvedPieces | None = None
 ) -> dict[float, Series]:
     """The liability at each time. It is zero from the last contract date on.
 
     `known` keeps the pieces of one claim, at these times, for when it is solved on another grid.
     """
     wanted, known, solved = sorted(set(times)), {} if known is None else known, []
-    for own, piece in claim.pieces(grid):
-        if (own, piece.slices) not in known:
-            known[own, piece.slices] = dict(_spectra(own, piece, wanted))
-        solved.append((own, known[own, piece.slices], piece.slices))
+    for its_grid, piece in claim.pieces(grid):
+        if (its_grid, piece.slices) not in known:
+            known[its_grid, piece.slices] = dict(_spectra(its_grid, piece, wanted))
+        solved.append((its_grid, known[its_grid, piece.slices], piece.slices))
     return {
-        time: Series(time, tuple((own, spectra[time], slices) for own, spectra, slices in solved))
+        time: Series(time, tuple((its_grid, spectra[time], slices) for its_grid, spectra, slices in solved))
         for time in wanted
     }
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Amounts
 from backtest.valuation.cache import cached, is_built_in
-from backtest.valuation.claim import LiabilityClaim, death_slices
+from backtest.valuation.claim import LiabilityClaim, state_slices
 from market_data.base.arrays import Floats
 from market_data.pricing.exposure import ROWS, Risks
 from market_data.pricing.grid.claims import slice_weights
@@ -12,8 +13,6 @@ from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.lookup import Slices
 from market_data.pricing.grid.surface import Problem, State, Surface
 from market_data.pricing.grid.table import SplineTable
-
-_AMOUNTS = {"account", "benefit_base", "policies"}
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,11 @@ class CachedProblem(Problem):
                 return super().table()
             terms = (
                 type(contract),
-                contract.model_dump(exclude=_AMOUNTS),
+                contract.model_dump(exclude={*contract.amount_keys, "policies"}),
+                contract.has_state,
                 cohort.dying.tolist(),
                 cohort.female,
+                self.claim.part,
                 self.claim.slices,
                 lapse,
             )
@@ -70,7 +71,7 @@ class LiabilitySurface:
         return sum((piece.sensitivities(state) for piece in self.pieces[1:]), found)
 
 
-def slices_of(cohort: Cohort, base: Floats, death_base: Floats | None) -> Slices | None:
+def slices_of(cohort: Cohort, amounts: Amounts) -> Slices | None:
     """`State.slices` for policies of this cohort."""
-    slices = death_slices(cohort)
-    return slice_weights(slices, death_base / base) if slices and death_base is not None else None
+    slices = state_slices(cohort)
+    return slice_weights(slices, amounts.state_ratio) if slices else None

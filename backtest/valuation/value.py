@@ -12,7 +12,7 @@ from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
 from backtest.liability.riders import RIDERS
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import by_model_point
-from backtest.valuation.convergence import GIMMEL, Settled, is_main, settle
+from backtest.valuation.convergence import GIMMEL, Converged, converge, is_main
 from backtest.valuation.date_on_grid import Part
 from backtest.valuation.fair import fair_terms
 from backtest.valuation.greeks import read
@@ -57,9 +57,9 @@ def value_study(
         from backtest.valuation.monte_carlo.chain_rule import chain_rule  # Numba is slow to import
 
         chain = chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
-    settled, at = settle(cohorts, study.lapse), cohorts[0].position
-    # Values alone never need the finest step that a higher Greek may have led to.
-    step = max(settled.cohorts[0].resolution.moneyness_step, resolution_of(study).moneyness_step)
+    converged, at = converge(cohorts, study.lapse), cohorts[0].position
+    # A higher Greek may have needed a finer step than the study's. Values do not.
+    step = max(converged.cohorts[0].resolution.moneyness_step, resolution_of(study).moneyness_step)
     plain = [placed.with_step(step) for placed in cohorts]
     fair_rate = None
     if fair_withdrawal_rate:
@@ -71,11 +71,11 @@ def value_study(
     risks = opening.pricer.risks
     in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], risks)
     figures = {
-        basis: _figures(settled, basis, _present_values(income, plain, study.lapse.on(basis)))
+        basis: _figures(converged, basis, _present_values(income, plain, study.lapse.on(basis)))
         for basis in BASES
     }
-    for own, greeks in zip(figures.values(), in_terms, strict=True):
-        own |= _term_figures(greeks) | {"dollar_delta": own["delta"] * at.index}
+    for of_basis, greeks in zip(figures.values(), in_terms, strict=True):
+        of_basis |= _term_figures(greeks) | {"dollar_delta": of_basis["delta"] * at.index}
     ratios = {basis: hedge_ratios(study, opening, at, figures[basis]) for basis in BASES}
     at_opening = (time, index, variance, rate) == (0, None, None, None)
     found = ValuationResult(
@@ -86,29 +86,29 @@ def value_study(
         figures["no_lapse"],
         figures["static"],
         figures["dynamic"],
-        gimmel=settled.figures[GIMMEL],
-        gimmel_slope=_gimmel_slope(settled, study.lapse),
+        gimmel=converged.figures[GIMMEL],
+        gimmel_slope=_gimmel_slope(converged, study.lapse),
         hedge_ratios=ratios,
         chain_rule=chain,
         fair_fee=fee,
         fair_withdrawal_rate=fair_rate,
         key_rates=risks.key_rates,
         volatility_tenors=risks.volatility_tenors,
-        book=_book(study, settled, income) if study.book and at_opening else {},
+        book=_book(study, converged, income) if study.book and at_opening else {},
     )
-    warned = (*(opening.facts.warnings if opening.facts else ()), *warnings(study, settled, found))
-    return replace(found, notes=dict(notes(study, settled, found)), warnings=warned)
+    warned = (*(opening.facts.warnings if opening.facts else ()), *warnings(study, converged, found))
+    return replace(found, notes=dict(notes(study, converged, found)), warnings=warned)
 
 
-def _figures(settled: Settled, basis: Basis, income: dict[Part, float]) -> Figures:
-    greeks = {name: figure for (own, name), figure in settled.figures.items() if own == basis}
+def _figures(converged: Converged, basis: Basis, income: dict[Part, float]) -> Figures:
+    greeks = {name: figure for (on, name), figure in converged.figures.items() if on == basis}
     greeks.pop("gimmel", None)
     liability = greeks.pop("value")
     benefits = liability + sum(income.values())
     figures: Figures = dict([("value", liability), ("benefits", benefits), *income.items(), *greeks.items()])
-    figures |= {name: None for name in greeks if not is_main(name) and (basis, name) in settled.unsettled}
-    is_zero = abs(liability) < 1e-4 * total_base(settled.cohorts)
-    figures["lambda"] = None if is_zero else greeks["delta"] * settled.cohorts[0].position.index / liability
+    figures |= {name: None for name in greeks if not is_main(name) and (basis, name) in converged.unsettled}
+    is_zero = abs(liability) < 1e-4 * total_base(converged.cohorts)
+    figures["lambda"] = None if is_zero else greeks["delta"] * converged.cohorts[0].position.index / liability
     return figures
 
 
@@ -125,9 +125,9 @@ def _term_figures(greeks: dict[str, Floats]) -> Figures:
 def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     tasks = [
-        (n, key) for n, own in enumerate(cohorts) for key in product(models, _INCOME) if _earns(own, *key)
+        (n, key) for n in range(len(cohorts)) for key in product(models, _INCOME) if _earns(cohorts[n], *key)
     ]
-    solved = in_parallel(lambda task: (own := cohorts[task[0]]).series(own.plain_grid, *task[1]), tasks)
+    solved = in_parallel(lambda task: cohorts[task[0]].series(cohorts[task[0]].plain_grid, *task[1]), tasks)
     found: _Income = {key: {} for key in product(models, _INCOME)}
     for (number, key), series in zip(tasks, solved, strict=True):
         found[key][number] = series
@@ -167,21 +167,21 @@ class _SlightlyDynamic(Lapse):
         return static + _SLIGHT * (self.dynamic.annual_rate(state) - static)
 
 
-def _gimmel_slope(settled: Settled, lapse: Lapse) -> float:
+def _gimmel_slope(converged: Converged, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
     slight = _SlightlyDynamic(base=lapse.base, dynamic=lapse)
-    gammas = in_parallel(lambda c: read(c.series(c.grid, slight), c.position, 2), settled.cohorts)
-    return (sum(gammas) - settled.figures["static", "gamma"]) / _SLIGHT
+    gammas = in_parallel(lambda c: read(c.series(c.grid, slight), c.position, 2), converged.cohorts)
+    return (sum(gammas) - converged.figures["static", "gamma"]) / _SLIGHT
 
 
-def _book(study: Study, settled: Settled, income: _Income) -> "dict[str, pl.DataFrame]":
+def _book(study: Study, converged: Converged, income: _Income) -> "dict[str, pl.DataFrame]":
     # It needs Polars, which a single contract is valued without.
     from backtest.valuation.book.tables import book_tables
 
     booked, values = study.lapse.on("dynamic"), []
-    for number, placed in enumerate(settled.cohorts):
-        dynamic, static = (settled.series[own][number] for own in (booked, study.lapse.on("static")))
+    for number, placed in enumerate(converged.cohorts):
+        dynamic, static = (converged.series[model][number] for model in (booked, study.lapse.on("static")))
         earned = [income[booked, part][number] for part in _INCOME if number in income[booked, part]]
         values.append(by_model_point(placed.position, dynamic.less(earned), dynamic, static))
     return book_tables(study, values=values)

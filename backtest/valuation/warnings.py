@@ -11,7 +11,7 @@ from backtest.liability.lapse import BASES
 from backtest.study.schema import Study
 from backtest.valuation.book.limits import grouping_warnings
 from backtest.valuation.control import control_of, grid_warnings, weightiest
-from backtest.valuation.convergence import HIGHER_LIMIT, MAIN_LIMIT, Settled, is_main
+from backtest.valuation.convergence import HIGHER_LIMIT, MAIN_LIMIT, Converged, is_main
 from backtest.valuation.hedge_ratios import HELD
 from backtest.valuation.placement import Placed
 from backtest.valuation.resolution import book_resolution
@@ -22,19 +22,19 @@ _FAR = 4
 """A move of the index by this factor suggests a level in other units."""
 
 
-def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[tuple[str, str]]:
+def notes(study: Study, converged: Converged, result: ValuationResult) -> Iterator[tuple[str, str]]:
     """Where the market is from, and why figures are left out, by their subject."""
     if sources := term_structure_notes(study.market):
         yield "market", " ".join(sources)
-    for note in opening_period_notes([placed.cohort for placed in settled.cohorts]):
+    for note in opening_period_notes([placed.cohort for placed in converged.cohorts]):
         yield "opening_period", note
-    if names := _unsettled(settled, main=False):
+    if names := _unsettled(converged, main=False):
         reason = f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}"
-        yield "greeks", f"{reason}: {names}. {_advice(study, settled)}"
-    if any(getattr(valuation, basis)["lambda"] is None for basis in BASES):
+        yield "greeks", f"{reason}: {names}. {_advice(study, converged)}"
+    if any(getattr(result, basis)["lambda"] is None for basis in BASES):
         yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
     replaced = [f"instruments.{name}" for name in HELD if name in study.instruments]
-    if None in valuation.hedge_ratios.values():
+    if None in result.hedge_ratios.values():
         advice = f"Check {' and '.join(replaced)}." if replaced else "Bring hedge.put.moneyness nearer to 1."
         lacking = (
             "The index has no delta, the put no vega or the bond no rho"
@@ -44,24 +44,24 @@ def notes(study: Study, settled: Settled, valuation: ValuationResult) -> Iterato
         yield "hedge_ratios", f"{lacking}. {advice}"
     elif replaced:
         yield "hedge_ratios", f"The holdings are units of {' and '.join(replaced)}, in place of the standard."
-    if None in (valuation.fair_fee or {}).values():
+    if None in (result.fair_fee or {}).values():
         yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
-    if None in (valuation.fair_withdrawal_rate or {}).values():
+    if None in (result.fair_withdrawal_rate or {}).values():
         yield "fair_withdrawal_rate", "Where the rate is left out, the value keeps its sign from 0.5% to 50%."
 
 
-def warnings(study: Study, settled: Settled, valuation: ValuationResult) -> Iterator[str]:
+def warnings(study: Study, converged: Converged, result: ValuationResult) -> Iterator[str]:
     """Why figures that are given may mislead."""
-    yield from study_warnings(study, [placed.cohort for placed in settled.cohorts])
-    yield from _on_the_state(study, settled.cohorts)
-    yield from on_the_grid(study, settled.cohorts)
-    if valuation.book:
-        yield from grouping_warnings(valuation.book)
-    if names := _unsettled(settled, main=True):
-        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_advice(study, settled)}"
-    for name, split in valuation.chain_rule.greeks.items() if valuation.chain_rule else ():
-        augmented, total = settled.figures["dynamic", name], split.total
-        if abs(total.value - augmented) > 4 * total.error + 0.01 * settled.sizes["dynamic", name]:
+    yield from study_warnings(study, [placed.cohort for placed in converged.cohorts])
+    yield from _on_the_state(study, converged.cohorts)
+    yield from on_the_grid(study, converged.cohorts)
+    if result.book:
+        yield from grouping_warnings(result.book)
+    if names := _unsettled(converged, main=True):
+        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_advice(study, converged)}"
+    for name, split in result.chain_rule.greeks.items() if result.chain_rule else ():
+        augmented, total = converged.figures["dynamic", name], split.total
+        if abs(total.value - augmented) > 4 * total.error + 0.01 * converged.sizes["dynamic", name]:
             yield (
                 f"The chain rule's parts of {name} add up to {total.value:.4g}, and the grid gives "
                 f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
@@ -93,26 +93,27 @@ def _on_the_state(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
 
 
 def on_the_grid(study: Study, cohorts: Sequence[Placed]) -> Iterator[str]:
-    placed = cohorts[weightiest([own.cohort for own in cohorts])]
+    placed = cohorts[weightiest([each.cohort for each in cohorts])]
     cohort, at = placed.cohort, placed.position
-    moves = float(at.account.sum() / cohort.account.sum()) if cohort.account.any() else 1.0
+    moves = float(at.amounts.account.sum() / cohort.account.sum()) if cohort.account.any() else 1.0
     return grid_warnings(study, control_of(cohort, at.time, at.variance, at.rate, moves), placed.grid)
 
 
-def _unsettled(settled: Settled, main: bool) -> str:
+def _unsettled(converged: Converged, main: bool) -> str:
     bases = defaultdict(list)
-    for basis, name in settled.unsettled:
+    for basis, name in converged.unsettled:
         if is_main(name) == main:
             bases[name].append(basis)
     return ", ".join(
-        name if len(own) == len(BASES) else f"{name} ({' and '.join(own)})" for name, own in bases.items()
+        name if len(listed) == len(BASES) else f"{name} ({' and '.join(listed)})"
+        for name, listed in bases.items()
     )
 
 
-def _advice(study: Study, settled: Settled) -> str:
+def _advice(study: Study, converged: Converged) -> str:
     if book_resolution(study) != study.valuation:
         return "A large book has a coarse grid; set book.coarse_grid = false."
-    placed = settled.cohorts[0]
+    placed = converged.cohorts[0]
     return (
         f"Try valuation.moneyness_step below {placed.resolution.moneyness_step:g}, "
         f"valuation.variance_nodes above {placed.grid.variance.size} "

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.grouping import amounts, divide, renewals_left
-from backtest.inputs.book.policies import charges_text, contract_of, entries, kinds_of, limits
+from backtest.inputs.book.grouping import divide, renewals_left, total_bases
+from backtest.inputs.book.policies import AVERAGED, KEYS, contract_of, kinds_of, limits, list_text
 from backtest.liability.cohort import OLDEST, Cohort, periods_of_life
-from backtest.liability.contracts import Contract
+from backtest.liability.contracts import Amounts, Contract
 from backtest.liability.mortality import Mortality, Years
 from backtest.liability.riders import GMWB
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 
-_BY_BASE = ("rollup", "withdrawal_rate", "final_balance", "income_rate", "utilisation")
-_BY_ACCOUNT = ("beta", "tracking_error", "account_fee")
 _LEAST_LEFT = 1e-4
 _LIVES_AT_ONCE = 2000
 
@@ -39,18 +37,21 @@ def exact_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None) 
 
 def as_points(members: pl.DataFrame) -> dict[str, Any]:
     """The amounts of a cohort that has a model point for each of these rows."""
-    columns = (members[key] for key in ("account", "benefit_base", "policies", "death_base"))
-    return {own.name: None if own.has_nulls() else own.to_numpy().astype(np.float64) for own in columns}
+    *amounts, policies = (
+        None if column.has_nulls() else column.to_numpy().astype(np.float64)
+        for column in members.select(*Amounts._fields, "policies")
+    )
+    return {"amounts": Amounts._make(amounts), "policies": policies}
 
 
 def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
     """Terms and survival are weighted means; total policies, accounts and all bases are kept exactly."""
-    bases, accounts = amounts(members), (members["policies"] * members["account"]).to_numpy()
+    bases, accounts = total_bases(members), (members["policies"] * members["account"]).to_numpy()
     accounts = accounts if accounts.any() else bases
     terms = members.row(0, named=True)
-    weights = dict.fromkeys(_BY_BASE, bases) | dict.fromkeys(_BY_ACCOUNT, accounts)
-    weights["rider_fee"] = accounts if terms["rider_fee_on"] == "account" else bases
-    terms |= {key: _mean(members[key], weight) for key, weight in weights.items()}
+    weights = {"benefit_base": bases, "account": accounts}
+    weights["rider_fee_on"] = accounts if terms["rider_fee_on"] == "account" else bases
+    terms |= {key: _mean(members[key], weights[mark.by]) for key, mark in AVERAGED.items()}
     terms |= _calendar(members, bases)
     terms |= _milestones(members, bases, terms) | {"withdrawal_rates": ""}
     terms["surrender_charges"] = _charges(members, accounts, terms["years_in_force"])
@@ -62,20 +63,16 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
         # Makes up for rounding the term to whole periods.
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
-    terms |= {key: min(terms[key], limits(key)[1]) for key in _BY_BASE}
-    places = _model_points(members, points)
-    policies = np.bincount(places, members["policies"]).astype(np.float64)
-    account, base, death_bases = (
-        np.bincount(places, members["policies"] * members[key].fill_null(0)) / policies
-        for key in ("account", "benefit_base", "death_base")
-    )
-    death_base, total = None if terms["death_base"] is None else death_bases, float(policies.sum())
-    terms |= {"account": account @ policies / total, "benefit_base": base @ policies / total}
-    terms["death_base"] = None if death_base is None else death_base @ policies / total
-    contract = contract_of(terms | {"policies": total})
+    terms |= {key: min(terms[key], limits(key)[1]) for key in AVERAGED}
+    point, rows = _model_points(members, points), as_points(members)
+    policies = np.bincount(point, rows["policies"]).astype(np.float64)
+    merged = rows["amounts"].map(lambda amount: np.bincount(point, rows["policies"] * amount) / policies)
+    total = float(policies.sum())
+    means = merged.map(lambda amount: amount @ policies / total)
+    contract = contract_of(terms | means._asdict() | {"policies": total})
     survival = mortality and _survival(members, contract, mortality)
     female = None if members["female"].has_nulls() else _mean(members["female"].cast(pl.Float64), bases)
-    return Cohort(name, contract, survival, account, base, policies, death_base, female)
+    return Cohort(name, contract, survival, merged, policies, female)
 
 
 def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -> dict[str, Any]:
@@ -98,12 +95,12 @@ def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -
 
 def _charges(members: pl.DataFrame, accounts: Floats, years_in_force: float) -> str:
     """The schedule, with the members' mean charge of today in the cohort's own policy year."""
-    charges = np.trim_zeros(entries("surrender_charges", members["surrender_charges"][0]), "b")
+    charges = np.trim_zeros(KEYS["surrender_charges"].entries(members["surrender_charges"][0]), "b")
     years, year = _passed(members["years_in_force"], 1).cast(pl.Int64), int(_passed(years_in_force, 1))
     if (years >= len(charges)).all():
-        return charges_text(tuple(charges[:year]))
+        return list_text(tuple(charges[:year]))
     today = _mean(pl.Series([*charges, 0.0])[years.clip(0, len(charges))], accounts)
-    return charges_text((*(charges + [today] * year)[:year], today, *charges[year + 1 :]))
+    return list_text((*(charges + [today] * year)[:year], today, *charges[year + 1 :]))
 
 
 def _rolls_up_plainly(members: pl.DataFrame) -> bool:
@@ -165,12 +162,12 @@ def _passed(duration: Any, per_year: Any) -> Any:
 
 
 def _model_points(members: pl.DataFrame, points: int) -> Ints:
-    """Each member's level of moneyness, counted from the lowest. Empty accounts are a state apart."""
-    death_base = members["death_base"].fill_null(0).to_numpy()
+    """Each member's level of moneyness, counted from the lowest. Empty accounts have a level of their own."""
+    state = members["rider_state"].fill_null(0).to_numpy()
     account, base, policies = (members[key].to_numpy() for key in ("account", "benefit_base", "policies"))
-    states = [rows for rows in (np.flatnonzero(account == 0), np.flatnonzero(account > 0)) if rows.size]
-    features = np.stack([np.log1p(account / base), death_base / base / 4])
-    groups = divide(features, policies * base, states, points + (account == 0).any())
+    apart = [rows for rows in (np.flatnonzero(account == 0), np.flatnonzero(account > 0)) if rows.size]
+    features = np.stack([np.log1p(account / base), state / base / 4])
+    groups = divide(features, policies * base, apart, points + (account == 0).any())
     groups.sort(key=lambda rows: policies[rows] @ account[rows] / (policies[rows] @ base[rows]))
     places = np.empty(len(members), dtype=np.int64)
     for place, rows in enumerate(groups):
@@ -201,7 +198,7 @@ def _survival(members: pl.DataFrame, contract: Contract, mortality: Mortality) -
             # No life is asked about ages outside its own contract, which a table may lack.
             duration = np.minimum(in_force + starts, (OLDEST - age if for_life else term) - years)
             dying = mortality.of(bool(female)).death_probability(age + duration, years, starts, duration)
-            alive += amounts(some) @ np.cumprod(1 - dying, axis=1)
-    before = np.append(amounts(members).sum(), alive[:-1])
+            alive += total_bases(some) @ np.cumprod(1 - dying, axis=1)
+    before = np.append(total_bases(members).sum(), alive[:-1])
     surviving = np.divide(alive, before, out=np.zeros_like(alive), where=before > 0)
     return Survival(shares=tuple(np.clip(1 - surviving, 0, 1).tolist()))

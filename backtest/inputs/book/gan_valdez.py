@@ -9,10 +9,10 @@ import numpy as np
 from backtest.inputs.book.funds import read_fund_map
 from backtest.inputs.book.policies import (
     InForce,
-    charges_text,
     completed,
     keep_in_range,
     limits,
+    list_text,
     read_amount,
     read_female,
     read_words,
@@ -52,7 +52,7 @@ def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) 
         "rollup": read_amount(table, "rollUpRate", "rollup"),
         "ratchet": has["SU"] | combined,
         "death_benefit": has["DB"],
-        "surrender_charges": charges_text(book.surrender_charges),
+        "surrender_charges": list_text(book.surrender_charges),
         "events_per_year": book.events_per_year or 4,
         **funds,
         **_calendar(table, book.day_first, book.events_per_year or 4),

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from backtest.inputs.book.averaging import as_points, exact_cohort
-from backtest.inputs.book.grouping import alike, amounts, group
+from backtest.inputs.book.grouping import alike, group, total_bases
 from backtest.inputs.book.proxy import FIGURES, Proxy
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
@@ -20,10 +20,10 @@ MOST_DATES = 900_000
 _SETTING_UP = 6
 """A contract takes as long to set up as so many dates."""
 _OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
-"""An error of this share in a figure is as bad as a change of 100% in all amounts."""
+"""Tolerances: missing a figure by this share is penalised as much as doubling every amount."""
 _OF_PRODUCT = 20 * _OF_BOOK
 _OF_TOTALS = np.array([1e-7, 1e-7, 1e-7, 1e-4])
-"""In bases, accounts, death bases and surrender charges. The last give way where too few points can."""
+"""Tolerances in bases, accounts, rider states and surrender charges, which few points may not all meet."""
 _MOST_SCALE = 4.0
 
 
@@ -46,10 +46,10 @@ def matched(
     """`members` are each cohort's rows. No number of policies changes."""
     by_point = np.concatenate(proxy.figures(cohorts))
     of_rows = policies["product"].rank("dense").to_numpy() - 1
-    products = np.repeat([of_rows[rows[0]] for rows in members], [len(own.account) for own in cohorts])
+    products = np.repeat([of_rows[rows[0]] for rows in members], [len(cohort.account) for cohort in cohorts])
     by_row, variance = _by_row(policies, cohorts, members, mortality, proxy)
     wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
-    kept = np.concatenate([own.policies[:, None] * _per_policy(own) for own in cohorts])
+    kept = np.concatenate([cohort.policies[:, None] * _per_policy(cohort) for cohort in cohorts])
     charges = np.bincount(
         [of_rows[rows[0]] for rows in members], [_surrender_charges(policies[rows]) for rows in members]
     ).astype(np.float64)
@@ -59,21 +59,16 @@ def matched(
     surrender_error = float((charges.sum() - scales @ kept[:, 3]) / surrender_value)
     edges = np.cumsum([len(cohort.account) for cohort in cohorts[:-1]], dtype=int)
     scaled = [
-        replace(
-            own,
-            account=scale * own.account,
-            benefit_base=scale * own.benefit_base,
-            death_base=None if own.death_base is None else scale * own.death_base,
-        )
-        for own, scale in zip(cohorts, np.split(scales, edges), strict=True)
+        replace(cohort, amounts=cohort.amounts.scaled(scale))
+        for cohort, scale in zip(cohorts, np.split(scales, edges), strict=True)
     ]
     return scaled, Match(proxy, wanted.sum(axis=0), np.sqrt(variance), surrender_error)
 
 
 def _per_policy(cohort: Cohort) -> Floats:
-    death_base = 0 * cohort.account if cohort.death_base is None else cohort.death_base
-    charge = cohort.account * cohort.charge_on_surrender(0.0, cohort.account, cohort.benefit_base)
-    return np.column_stack([cohort.benefit_base, cohort.account, death_base, charge])
+    account, base, state = cohort.amounts
+    charge = account * cohort.charge_on_surrender(0.0, cohort.amounts)
+    return np.column_stack([base, account, 0 * base if state is None else state, charge])
 
 
 def _surrender_charges(members: pl.DataFrame) -> float:
@@ -91,21 +86,21 @@ def _by_row(
 
     def valued(rows: pl.DataFrame, sets: pl.Series) -> Floats:
         found = np.empty((len(rows), len(FIGURES)))
-        exact = [exact_cohort("", rows[own], mortality) for own in sets]
+        exact = [exact_cohort("", rows[alike_rows], mortality) for alike_rows in sets]
         found[np.concatenate(sets.to_list())] = np.concatenate(proxy.figures(exact))
         return found
 
-    dates = np.average([len(own.death_shares()) for own in cohorts], weights=list(map(len, members)))
+    dates = np.average([len(cohort.death_shares()) for cohort in cohorts], weights=list(map(len, members)))
     most, sets = int(MOST_DATES / (dates + _SETTING_UP)), alike(policies)
     if len(sets) <= most:
         return valued(policies, sets), np.zeros(len(FIGURES))
 
-    # Every row is read on its cohort's terms, and the sample finds what its own terms add.
+    # Every row is valued on its cohort's terms. A sample estimates the difference that its own terms make.
     by_row = np.empty((len(policies), len(FIGURES)))
     for cohort, rows in zip(cohorts, members, strict=True):
         (by_row[rows],) = proxy.figures([replace(cohort, **as_points(policies[rows]))])
     # Two rows from each stratum, drawn in proportion to their bases: their difference shows the noise.
-    rng, bases = np.random.default_rng(0), amounts(policies)
+    rng, bases = np.random.default_rng(0), total_bases(policies)
     strata = group(policies, list(members), most // 2)
     drawn = np.concatenate([rng.choice(rows, 2, p=bases[rows] / bases[rows].sum()) for rows in strata])
     weights = np.repeat([bases[rows].sum() / 2 for rows in strata], 2) / bases[drawn]
@@ -117,7 +112,7 @@ def _by_row(
 def _scales(figures: Floats, wanted: Floats, kept: Floats, charges: Floats, products: Ints) -> Floats:
     """The factors nearest to 1 that bring the points' `figures` to those `wanted` of each product.
 
-    This is the calibration of a survey's weights. Each product's bases, accounts and death bases, the first
+    This is the calibration of a survey's weights. Each product's bases, accounts and rider states, the first
     three of `kept`, stay as they are, and the last adds up to its surrender `charges`. The figures have a
     penalty, as a few points cannot meet them all.
     """
@@ -127,23 +122,23 @@ def _scales(figures: Floats, wanted: Floats, kept: Floats, charges: Floats, prod
     # Each block has its columns by point, their wanted totals, their sizes and the error that is tolerated.
     blocks = [(figures, whole, np.maximum(np.abs(whole), gross / 20), _OF_BOOK)]
     for product, totals in enumerate(wanted):
-        own = (products == product)[:, None]
-        size = np.sqrt((np.abs(own * figures).sum(axis=0) + floor) * gross)
-        blocks.append((own * figures, totals, size, _OF_PRODUCT))
-        held = (own * kept).sum(axis=0)
+        in_product = (products == product)[:, None]
+        size = np.sqrt((np.abs(in_product * figures).sum(axis=0) + floor) * gross)
+        blocks.append((in_product * figures, totals, size, _OF_PRODUCT))
+        held = (in_product * kept).sum(axis=0)
         # Charges are measured against the accounts.
         blocks.append(
-            (own * kept, np.append(held[:3], charges[product]), held[[0, 1, 2, 1]] + floor, _OF_TOTALS)
+            (in_product * kept, np.append(held[:3], charges[product]), held[[0, 1, 2, 1]] + floor, _OF_TOTALS)
         )
-    columns = np.hstack([own / size for own, _, size, _ in blocks])
-    gaps = np.concatenate([(totals - own.sum(axis=0)) / size for own, totals, size, _ in blocks])
+    columns = np.hstack([block / size for block, _, size, _ in blocks])
+    gaps = np.concatenate([(totals - block.sum(axis=0)) / size for block, totals, size, _ in blocks])
     slack = np.concatenate([tolerated**2 for *_, tolerated in blocks])
 
-    # This ends, as ever stiffer points change ever less.
+    # A point's scale departs from 1 in inverse proportion to its share. Raising the shares of the points
+    # that are out of bounds therefore brings them in, and the loop ends.
     while True:
         pulls = np.linalg.solve(columns.T @ (columns / shares[:, None]) + np.diag(slack), gaps)
         scales = 1 + columns @ pulls / shares
         if scales.min() > 1 / _MOST_SCALE and scales.max() < _MOST_SCALE:
             return np.asarray(scales)
-        # A point that would change too much is made stiffer, and the others do its part.
         shares = np.where((scales <= 1 / _MOST_SCALE) | (scales >= _MOST_SCALE), 1.5 * shares, shares)

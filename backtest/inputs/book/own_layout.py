@@ -1,61 +1,63 @@
-"""An in-force file whose columns are named as the keys of `[contract]`."""
+"""An in-force file whose columns are named as the keys of `[contract]`, and read as those are declared."""
 
 import re
+from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
+import polars as pl
+from pydantic import ValidationError
 
-from backtest.inputs.book.as_sold import by_start, read_as_sold
 from backtest.inputs.book.funds import read_fund_map
 from backtest.inputs.book.policies import (
+    KEYS,
     OWN_RIDERS,
+    TIMES,
     UNSUPPORTED,
-    USUAL,
+    Column,
     InForce,
-    charges_text,
+    columns_of,
     completed,
+    default_cell,
     keep_in_range,
+    keys_of,
     kinds_of,
-    read_amount,
+    list_text,
     read_female,
     read_words,
+    rider_of,
 )
-from backtest.liability.contracts import Contract
-from backtest.liability.own_rider import rider_class
+from backtest.liability.contracts import Contract, Fund
+from backtest.liability.own_rider import check_rules, rider_class
 from backtest.liability.riders import GMDB, RIDERS
 from backtest.study.book import Book
-from market_data.base.arrays import SAME_TIME, Floats, Mask
+from backtest.study.messages import explain
+from market_data.base.arrays import SAME_TIME, Mask
 from market_data.base.errors import InputError
 from market_data.files.table import InputTable, name_keys
 from market_data.world.one_curve import time_unit
 
-_REQUIRED = ("account", "benefit_base", "term")
-_DEFAULTS = {"years_in_force": 0.0, "age": None, "policies": 1.0, "rider_fee": 0.0, "account_fee": 0.0}
-_ONLY_FOR = {
-    "withdrawal_rate": ("gmwb", "glwb"),
-    "deferral": ("gmwb", "glwb"),
-    "final_balance": ("gmwb",),
-    "income_rate": ("gmib",),
-}
-_IN_YEARS = ("term", "years_in_force", "age", "deferral", "exercise_from", "rollup_years")
-_FUND = {"beta": 1.0, "tracking_error": 0.0}
 _POLICY, _SEX = ("policy", "policy_id", "id"), ("sex", "gender")
-COLUMNS = (
-    *_POLICY, *_SEX, *_REQUIRED, *_DEFAULTS, *_ONLY_FOR, *_FUND, "type", "product", "fund", "rollup",
-    "ratchet", "death_benefit", "rider_fee_on", "events_per_year", *USUAL,
-)  # fmt: skip
+COLUMNS = (*_POLICY, *_SEX, "type", "product", "fund", *KEYS)
 
+_REQUIRED = ("account", "benefit_base", "term")
+_NEVER_BLANK = (
+    *_REQUIRED, "years_in_force", "age", "policies", "events_per_year", "rider_fee", "rider_fee_on",
+    "account_fee", *Fund.model_fields,
+)  # fmt: skip
+"""Every policy has these, so a blank in such a column is a gap in the data."""
 _LACKING = ("ib", "ab")
-_YES_OR_NO = dict.fromkeys(("true", "yes", "y", "1", "1.0"), 1) | {"": -1}
-_YES_OR_NO |= dict.fromkeys(("false", "no", "n", "0", "0.0"), 0)
+_YES_OR_NO = dict.fromkeys(("true", "yes", "y", "1", "1.0"), "1") | {"": ""}
+_YES_OR_NO |= dict.fromkeys(("false", "no", "n", "0", "0.0"), "0")
 
 
 def read_own_layout(table: InputTable, book: Book) -> InForce:
-    warnings = _unread_columns(table)
+    own_riders = {str(code): rider_class(code) for code in book.riders}
+    OWN_RIDERS.update(own_riders)
+    own_keys = _own_keys(table, own_riders.values())
+    warnings = _unread_columns(table, [key for rider in own_riders.values() for key in columns_of(rider)])
     _check_years(table)
-    own = {str(code): rider_class(code) for code in book.riders}
-    OWN_RIDERS.update(own)
     kinds = {name: name for name in RIDERS} | {code.name.casefold(): str(code) for code in book.riders}
     types = read_words(table, "type", kinds | {name: name for name in _LACKING}, " or ".join(kinds))
     known = np.isin(np.char.lower(table.text("type")), list(kinds))
@@ -68,45 +70,241 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
         "type": types,
         "female": read_female(table, sex) if sex else None,
         "left_out": np.where(known, "", UNSUPPORTED),
-        **{key: read_amount(table, key, key) for key in _REQUIRED},
-        **_optional(table, _DEFAULTS),
-        **_options(table, types),
-        **{key: _rider_key(table, key, types, known) for key in _ONLY_FOR},
-        "rollup": keep_in_range(table, "rollup", _blank_is_zero(table, "rollup"), "rollup"),
-        "surrender_charges": _charges(table, book),
     }
-    columns["events_per_year"] = _calendar(table, book, columns["term"], columns["years_in_force"])
+    for key in _REQUIRED:
+        table.require(key)
+    given = {key: _cells(table, key, column) for key, column in (KEYS | own_keys).items() if table.find(key)}
     fund, notes = _fund(table, book)
-    columns |= read_as_sold(table, columns)
-    for kind, rider in own.items():
-        _check_own_rider(table, book, rider, types == kind)
+    given |= _from_study(table, book) | fund
+    given["death_benefit"] = _death_benefit(table, given, types)
+    riders = {kind: rider_of(kind) for kind in kinds.values()}
+    columns |= _with_defaults(table, given, riders, types, known)
+    _check_terms(table, pl.DataFrame(columns), riders, known)
     table.check()
-    return InForce(table.name, by_start(table, completed(columns | fund)), notes, warnings)
+    policies = completed(columns)
+    _check_rules(table, policies, own_keys)
+    return InForce(table.name, _by_start(policies), notes, warnings)
 
 
-def _check_own_rider(table: InputTable, book: Book, rider: type[Contract], rows: Mask) -> None:
-    """A row must mean what `[contract]` with the same keys does."""
-    built_in: list[type[Contract]] = [*RIDERS.values(), Contract]
-    parent = next(known for known in built_in if issubclass(rider, known))
-    if rider.parts is not parent.parts:
-        table.flag(rows, "type", "divides its policies into parts. Give each part a row, and remove `parts`")
-    usual = {key: field.default for known in (*built_in, parent) for key, field in known.model_fields.items()}
-    for key, field in rider.model_fields.items():
-        if key == "type" or field.is_required() or field.default == usual.get(key, field.default):
-            continue
-        if getattr(book, "fund_map" if key == "fund" else key, None):
-            continue
-        for column in _FUND if key == "fund" else (key,):
-            blank = table.text(column, optional=True) == "" if table.find(column) else True
-            problem = (
-                f'has a default of its own for {key}, which a file does not use. Fill in a column "{column}"'
+def _own_keys(table: InputTable, riders: Iterable[type[Contract]]) -> dict[str, Column]:
+    """The columns of the keys that only the user's riders have. Riders may share one."""
+    found: dict[str, Column] = {}
+    for rider in riders:
+        for key in filter(
+            table.find, sorted(rider.model_fields.keys() - {"type", "fund", "policy", "product"})
+        ):
+            column, other = columns_of(rider).get(key), KEYS.get(key) or found.get(key)
+            subject = f'{table.name}: the column "{key}" is a key of {rider.__name__}'
+            if column is None:
+                raise InputError(
+                    f"{subject}, of a type that no cell holds. Declare it as a float, an int, a bool, a "
+                    "str, a Literal or a tuple of numbers"
+                )
+            if key in KEYS and {column.kind, KEYS[key].kind} in ({column.kind}, {int, float}):
+                continue
+            if other not in (None, column):
+                raise InputError(
+                    f"{subject}, and another rider gives that key another type. Rename one of them"
+                )
+            found[key] = column
+    return found
+
+
+def _cells(table: InputTable, key: str, column: Column) -> pl.Series:
+    """A key's column as the file has it, with null for a blank."""
+    optional = key not in _NEVER_BLANK
+    if column.kind in (float, int):
+        numbers = table.rates(key, unit="decimal", optional=optional)
+        if column.kind is int:
+            table.flag(numbers % 1 > 0, key, "is not a whole number")
+        return pl.Series(numbers, nan_to_null=True).cast(column.dtype, strict=False)
+    if column.kind is bool:
+        texts = read_words(table, key, _YES_OR_NO, "true or false")
+    elif column.kind is tuple:
+        texts = _lists(table, key, column)
+    elif column.words:
+        meanings = {word.casefold().replace(" ", "_"): word for word in column.words}
+        texts = read_words(table, key, meanings | ({"": ""} if optional else {}), " or ".join(column.words))
+    else:
+        texts = table.text(key, optional=True)
+    cells = pl.Series(texts, dtype=pl.String).replace("", None)
+    return cells == "1" if column.kind is bool else cells
+
+
+def _lists(table: InputTable, key: str, column: Column) -> Any:
+    spellings, rows = np.unique(table.text(key, optional=True), return_inverse=True)
+    if key == "surrender_charges":
+        texts = [_schedule(spelling, "%" in table.require(key)) for spelling in spellings.tolist()]
+        wanted = 'shares below 1, such as "0.05 0.04" or "5% 4%"'
+    else:
+        texts = [spelling if _is_list(column, spelling) else None for spelling in spellings.tolist()]
+        entry = ":".join(column.words) or ("years" if key in TIMES else "numbers")
+        wanted = f"{entry}, with spaces between entries"
+    table.flag(np.array([text is None for text in texts])[rows], key, f"is not a list of {wanted}")
+    return np.array([text or "" for text in texts])[rows]
+
+
+def _is_list(column: Column, text: str) -> bool:
+    try:
+        column.entries(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _schedule(text: str, percent: bool) -> str | None:
+    parts = re.split(r",?\s+|[;|/]", re.sub(r"\s+%", "%", text.strip("[] ")))
+    try:
+        shares = tuple(
+            float(part.rstrip("%").replace(",", ".")) / (100 if percent or "%" in part else 1)
+            for part in parts
+            if part
+        )
+    except ValueError:
+        return None
+    return list_text(shares) if all(0 <= share < 1 for share in shares) else None
+
+
+def _from_study(table: InputTable, book: Book) -> dict[str, pl.Series]:
+    """The keys that `[book]` gives for all rows."""
+    stated = {"events_per_year": book.events_per_year, "surrender_charges": list_text(book.surrender_charges)}
+    for key, cell in stated.items():
+        if cell and table.find(key):
+            raise InputError(
+                f'{table.name}: the column "{key}" and book.{key} say the same thing. Remove one'
             )
-            table.flag(rows & blank, "type", problem)
+    return {
+        key: pl.repeat(cell, len(table), dtype=KEYS[key].dtype, eager=True)
+        for key, cell in stated.items()
+        if cell
+    }
 
 
-def _unread_columns(table: InputTable) -> list[str]:
+def _fund(table: InputTable, book: Book) -> tuple[dict[str, pl.Series], list[str]]:
+    if not (table.find("fund") or book.fund_map):
+        return {}, []
+    if any(map(table.find, Fund.model_fields)):
+        raise InputError(
+            f"{table.name}: funds are given by beta and tracking_error, and also by a fund column or "
+            "book.fund_map. Keep one of the two ways"
+        )
+    funds = read_fund_map(book)
+    mixed = funds.mix([(funds.rows(table, "fund"), 1.0)])
+    return dict(zip(Fund.model_fields, map(pl.Series, mixed), strict=True)), [funds.note]
+
+
+def _death_benefit(table: InputTable, given: dict[str, pl.Series], types: Any) -> pl.Series:
+    """A gmdb has one, and so has a policy with a death base."""
+    blank = pl.repeat(None, len(table), dtype=pl.Boolean, eager=True)
+    stated, separate = given.get("death_benefit", blank), given.get("death_base", blank).is_not_null()
+    denied = stated.eq_missing(False).to_numpy()
+    table.flag(denied & np.isin(types, kinds_of(GMDB)), "death_benefit", "must be true or blank for a gmdb")
+    table.flag(denied & separate.to_numpy(), "death_benefit", "must be true or blank beside a death_base")
+    return pl.select(pl.when(separate).then(True).otherwise(stated)).to_series()
+
+
+def _with_defaults(
+    table: InputTable, given: dict[str, pl.Series], riders: dict[str, type[Contract]], types: Any, known: Mask
+) -> dict[str, pl.Series]:
+    """A blank is the default of the row's rider. In a key that only a user's rider has, it stays null."""
+    kinds, rows = np.unique(types, return_inverse=True)
+    found = {}
+    for key in KEYS | given:
+        owners = [kind for kind, rider in riders.items() if key in rider.model_fields]
+        has_key = np.isin(kinds, owners)[rows] | (key in Contract.model_fields or key in Fund.model_fields)
+        dtype = KEYS[key].dtype if key in KEYS else given[key].dtype
+        usual = [default_cell(key, rider_of(kind)) if key in KEYS else None for kind in kinds.tolist()]
+        found[key] = defaults = pl.Series(usual, dtype=dtype).gather(rows)
+        if key in given:
+            cells = given[key]
+            # Extracts often have 0 or false where a key does not apply.
+            is_set = cells.is_not_null() if dtype == pl.String else cells.cast(pl.Float64).fill_null(0) != 0
+            stray = (is_set & cells.ne_missing(defaults)).to_numpy() & known & ~has_key
+            names = " and ".join(kind.rpartition(":")[2] for kind in owners)
+            table.flag(stray, key, f"is only for {names}")
+            found[key] = cells.zip_with(cells.is_not_null() & pl.Series(has_key), defaults)
+    return found
+
+
+def _check_terms(
+    table: InputTable, policies: pl.DataFrame, riders: dict[str, type[Contract]], known: Mask
+) -> None:
+    """Ranges and calendars, on all rows at once."""
+    types = policies["type"]
+    for key in (key for key, column in KEYS.items() if column.kind in (float, int)):
+        owners = [kind for kind, rider in riders.items() if key in rider.model_fields]
+        shared = key in Contract.model_fields or not owners
+        applies = (types.is_in(owners).to_numpy() & known) | shared
+        if key == "withdrawal_rate":
+            applies &= (policies["withdrawal_rates"] == "").to_numpy()
+        keep_in_range(table, key, np.where(applies, policies[key].to_numpy(), np.nan), key)
+    term, events, in_force = (
+        policies[key].to_numpy() for key in ("term", "events_per_year", "years_in_force")
+    )
+    broken = np.abs(term * events - (term * events).round()) > 1e-6
+    table.flag(broken, "term", "is not a whole number of 1/events_per_year years")
+    ended = (in_force + SAME_TIME >= term) & (term > 0)
+    table.flag(ended, "years_in_force", "is not below term, which counts from issue")
+    for kind, rider in riders.items():
+        if not any(rider.parts is built_in.parts for built_in in RIDERS.values()):
+            problem = "divides its policies into parts. Give each part a row, and remove `parts`"
+            table.flag((types == kind).to_numpy(), "type", problem)
+
+
+def _check_rules(table: InputTable, policies: pl.DataFrame, own_keys: Iterable[str]) -> None:
+    """The riders' own checks. Rows alike in all that those compare are checked once, on the youngest."""
+    lists = [key for key, column in KEYS.items() if column.kind is tuple and key != "surrender_charges"]
+    unusual = [pl.col(lists) != "", pl.col("rider_state", "exercise_from").is_not_null()]
+    unusual.append(pl.col("type").is_in(list(OWN_RIDERS)))
+    rows = policies.with_row_index("row").filter(pl.any_horizontal(unusual), pl.col("left_out") == "")
+    compared = pl.col(
+        "type", "term", "events_per_year", "exercise_from", "deferral", "death_base", *lists, *own_keys
+    )
+    rounded = [(pl.col("rider_state") / pl.col("benefit_base")).ceil(), (12 * pl.col("age")).floor()]
+    for _, group in rows.sort("age").group_by(compared, pl.col("withdrawal_rate") > 0, *rounded):
+        row = group.row(0, named=True)
+        rider, keys = rider_of(row["type"]), keys_of(row)
+        try:
+            contract = rider(**keys)
+            if row["type"] in OWN_RIDERS:
+                check_rules(contract)
+        except ValueError as error:
+            problem = (
+                " ".join(explain(error, rider, keys)) if isinstance(error, ValidationError) else str(error)
+            )
+            wrong = np.isin(np.arange(len(policies)), group["row"])
+            table.flag(wrong, "type", f"has wrong terms: {problem.rstrip('.')}")
+    table.check()
+
+
+def _by_start(policies: pl.DataFrame) -> pl.DataFrame:
+    """With a row for each start of withdrawals, and the rate of its age band."""
+    if (policies["starts"] == "").all() and (policies["withdrawal_rates"] == "").all():
+        return policies
+    parts = []
+    for (starts, bands), rows in policies.with_row_index("row").group_by("starts", "withdrawal_rates"):
+        listed = [(start["deferral"], start["share"]) for start in KEYS["starts"].entries(str(starts))]
+        rest = 1 - sum(share for _, share in listed)
+        listed += [(pl.col("term" if listed else "deferral"), rest)] * (rest > 1e-9)
+        for number, (deferral, share) in enumerate(listed, 1):
+            rate = pl.col("withdrawal_rate")
+            for band in KEYS["withdrawal_rates"].entries(str(bands)):
+                reached = pl.col("age") + deferral > band["age"] - SAME_TIME
+                rate = pl.when(reached).then(band["rate"]).otherwise(rate)
+            parts.append(
+                rows.with_columns(
+                    policy=pl.col("policy") + (f", start {number}" if starts else ""),
+                    policies=(pl.col("policies") * share).round(9),
+                    deferral=deferral,
+                    withdrawal_rate=rate,
+                )
+            )
+    return pl.concat(parts).sort("row", maintain_order=True).drop("row")
+
+
+def _unread_columns(table: InputTable, own_keys: Iterable[str]) -> list[str]:
     """A misspelt column must not pass for one that is left out."""
-    found = {name: table.find(name) for name in COLUMNS}
+    found = {name: table.find(name) for name in (*COLUMNS, *own_keys)}
     absent = {name_keys(name)[0]: name for name, header in found.items() if header is None}
     unread = [column for column in table.columns if column and column not in found.values()]
     for column in unread:
@@ -120,111 +318,6 @@ def _unread_columns(table: InputTable) -> list[str]:
 
 
 def _check_years(table: InputTable) -> None:
-    for column in filter(None, map(table.find, _IN_YEARS)):
+    for column in filter(None, map(table.find, TIMES)):
         if (unit := time_unit(re.sub(r"^[^(\[]*", "", column))) not in (None, "years"):
             raise InputError(f'{table.name}: the column "{column}" is in {unit}. Give it in years')
-
-
-def _optional(table: InputTable, defaults: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: read_amount(table, key, key) if table.find(key) else usual for key, usual in defaults.items()
-    }
-
-
-def _blank_is_zero(table: InputTable, key: str) -> Floats:
-    if not table.find(key):
-        return np.zeros(len(table))
-    return np.nan_to_num(table.rates(key, unit="decimal", optional=True))
-
-
-def _rider_key(table: InputTable, key: str, types: Any, known: Mask) -> Floats:
-    values, applies = _blank_is_zero(table, key), known & _has_key(types, key)
-    table.flag(known & ~applies & (values != 0), key, f"is only for {' and '.join(_ONLY_FOR[key])}")
-    if key == "withdrawal_rate" and table.find("withdrawal_rates"):
-        applies &= table.text("withdrawal_rates", optional=True) == ""
-    keep_in_range(table, key, np.where(applies, values, np.nan), key)
-    return values
-
-
-def _has_key(types: Any, key: str) -> Mask:
-    return np.isin(
-        types, [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if key in rider.model_fields]
-    )
-
-
-def _options(table: InputTable, types: Any) -> dict[str, Any]:
-    ratchet, death, stops = (
-        read_words(table, key, _YES_OR_NO, "true or false") if table.find(key) else np.full(len(table), -1)
-        for key in ("ratchet", "death_benefit", "rollup_stops_at_withdrawal")
-    )
-    gmdb = np.isin(types, kinds_of(GMDB))
-    table.flag(gmdb & (death == 0), "death_benefit", "must be true or blank for a gmdb")
-    if table.find("death_base"):
-        separate = table.text("death_base", optional=True) != ""
-        table.flag(separate & (death == 0), "death_benefit", "must be true or blank beside a death_base")
-        death = np.where(separate, 1, death)
-    fee_on: Any = "account"
-    if table.find("rider_fee_on"):
-        choices = {name: name for name in ("account", "benefit_base")}
-        fee_on = read_words(table, "rider_fee_on", choices, " or ".join(choices))
-    return {
-        "ratchet": ratchet == 1,
-        "death_benefit": (death == 1) | gmdb,
-        "rider_fee_on": fee_on,
-        "rollup_stops_at_withdrawal": stops == 1,
-    }
-
-
-def _from_file(table: InputTable, key: str, in_study: object) -> bool:
-    if table.find(key) and in_study:
-        raise InputError(f'{table.name}: the column "{key}" and book.{key} say the same thing. Remove one')
-    return table.find(key) is not None
-
-
-def _calendar(table: InputTable, book: Book, term: Floats, years_in_force: Floats | float) -> Any:
-    key = "events_per_year"
-    events = np.full(len(table), float(book.events_per_year or 1))
-    if _from_file(table, key, book.events_per_year):
-        events = read_amount(table, key, key)
-        table.flag(events % 1 > 0, key, "is not a whole number")
-    periods = term * events
-    table.flag(np.abs(periods - periods.round()) > 1e-6, "term", f"is not a whole number of 1/{key} years")
-    ended = (years_in_force + SAME_TIME >= term) & (term > 0)
-    table.flag(ended, "years_in_force", "is not below term, which counts from issue")
-    return np.nan_to_num(events).clip(1, 52).astype(int)
-
-
-def _charges(table: InputTable, book: Book) -> Any:
-    key = "surrender_charges"
-    if not _from_file(table, key, book.surrender_charges):
-        return charges_text(book.surrender_charges)
-    spellings, places = np.unique(table.text(key, optional=True), return_inverse=True)
-    schedules = [_schedule(spelling, "%" in table.require(key)) for spelling in spellings.tolist()]
-    wrong = np.array([schedule is None for schedule in schedules])[places]
-    table.flag(wrong, key, 'is not a list of shares below 1, such as "0.05 0.04" or "5% 4%"')
-    return np.array([charges_text(schedule or ()) for schedule in schedules])[places]
-
-
-def _schedule(text: str, percent: bool) -> tuple[float, ...] | None:
-    parts = re.split(r",?\s+|[;|/]", re.sub(r"\s+%", "%", text.strip("[] ")))
-    try:
-        shares = tuple(
-            float(part.rstrip("%").replace(",", ".")) / (100 if percent or "%" in part else 1)
-            for part in parts
-            if part
-        )
-    except ValueError:
-        return None
-    return shares if all(0 <= share < 1 for share in shares) else None
-
-
-def _fund(table: InputTable, book: Book) -> tuple[dict[str, Any], list[str]]:
-    if not (table.find("fund") or book.fund_map):
-        return _optional(table, _FUND), []
-    if any(map(table.find, _FUND)):
-        raise InputError(
-            f"{table.name}: funds are given by beta and tracking_error, and also by a fund column or "
-            "book.fund_map. Keep one of the two ways"
-        )
-    funds = read_fund_map(book)
-    return dict(zip(_FUND, funds.mix([(funds.rows(table, "fund"), 1.0)]), strict=True)), [funds.note]

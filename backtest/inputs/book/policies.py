@@ -1,40 +1,82 @@
-"""Policies as every in-force layout is read into them."""
+"""Policies as every in-force layout is read into them: a column for each key that a rider declares."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from backtest.liability.contracts import Contract, Fund
-from backtest.liability.riders import GMIB, GMWB, RIDERS
+from backtest.liability.contracts import IN_YEARS, Averaged, Contract, Fund
+from backtest.liability.riders import RIDERS
 from market_data.base.arrays import Floats, Mask
 from market_data.files.table import InputTable
 
 UNSUPPORTED = "the model lacks this product"
-LISTS = {
-    "surrender_charges": (),
-    "renewals": (),
-    "starts": ("deferral", "share"),
-    "withdrawal_rates": ("age", "rate"),
-    "exercise_rates": ("moneyness", "rate"),
-    "surrender_by_moneyness": ("moneyness", "factor", "bonus"),
-}
-"""Keys that are kept as text: spaces between the entries, and colons between these parts of each."""
-USUAL: dict[str, tuple[Any, type[pl.DataType]]] = {
-    **dict.fromkeys(LISTS, ("", pl.String)),
-    **dict.fromkeys(("death_base", "exercise_from"), (None, pl.Float64)),
-    "rollup_years": (None, pl.Int64),
-    "rollup_type": ("compound", pl.String),
-    "rollup_stops_at_withdrawal": (False, pl.Boolean),
-    "utilisation": (1.0, pl.Float64),
-    "income_rate": (0.0, pl.Float64),
-}
 OWN_RIDERS: dict[str, type[Contract]] = {}
 """Those of `book.riders`, by "file.py:Class"."""
+_DTYPES = {float: pl.Float64, int: pl.Int64, bool: pl.Boolean, str: pl.String, tuple: pl.String}
+
+
+@dataclass(frozen=True)
+class Column:
+    """How a table holds a key. A list is text, with spaces between entries and colons inside them."""
+
+    kind: type
+    """float, int, bool, str or tuple."""
+    words: tuple[str, ...] = ()
+    """Those that a text may be, or the names of the parts of a list's entry."""
+
+    @classmethod
+    def of(cls, hint: Any) -> "Column | None":
+        """For a field with this type; None if no cell can hold it."""
+        origin, inner = get_origin(hint), [each for each in get_args(hint) if each is not NoneType]
+        if origin is Annotated or (origin in (Union, UnionType) and len(inner) == 1):
+            return cls.of(inner[0])
+        if origin is Literal and len({type(option) for option in inner}) == 1:
+            return cls(str, tuple(inner)) if isinstance(inner[0], str) else cls.of(type(inner[0]))
+        if origin in (tuple, list) and inner:
+            if isinstance(inner[0], type) and issubclass(inner[0], BaseModel):
+                return cls(tuple, tuple(inner[0].model_fields))
+            return cls(tuple) if cls.of(inner[0]) in (cls(float), cls(int)) else None
+        return cls(hint) if hint in (float, int, bool, str) else None
+
+    @property
+    def dtype(self) -> type[pl.DataType]:
+        return _DTYPES[self.kind]
+
+    def entries(self, text: str) -> list[Any]:
+        """The list that a cell stands for."""
+        numbers = [[float(number) for number in entry.split(":")] for entry in text.split()]
+        if any(len(entry) > max(len(self.words), 1) for entry in numbers):
+            raise ValueError(text)
+        return [dict(zip(self.words, entry, strict=False)) if self.words else entry[0] for entry in numbers]
+
+
+@cache
+def columns_of(rider: type[BaseModel]) -> dict[str, Column]:
+    """The keys that a row can give. The fund has columns of its own."""
+    found = {key: Column.of(field.annotation) for key, field in rider.model_fields.items() if key != "type"}
+    return {key: column for key, column in found.items() if column}
+
+
+_BUILT_IN: list[type[BaseModel]] = [Contract, *RIDERS.values(), Fund]
+_OWNERS = {
+    key: next(first for first in _BUILT_IN if key in first.model_fields)
+    for owner in _BUILT_IN
+    for key in columns_of(owner)
+}
+"""The first built-in class to declare each key."""
+_MARKS = {key: owner.model_fields[key].metadata for key, owner in _OWNERS.items()}
+
+KEYS = {key: columns_of(owner)[key] for key, owner in _OWNERS.items()}
+"""Those of all built-in riders and of the fund."""
+AVERAGED = {key: mark for key, marks in _MARKS.items() for mark in marks if isinstance(mark, Averaged)}
+TIMES = tuple(key for key, marks in _MARKS.items() if IN_YEARS in marks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +85,9 @@ class InForce:
 
     name: str
     policies: pl.DataFrame
-    """`policy`, `product`, `female`, `left_out` (the reason, or ""), and a column per key of the contract
-    and of its fund; `age` and `female` may be null. Each start of withdrawals has a row of its own, with its
-    `deferral` and `withdrawal_rate`.
+    """`policy`, `product`, `female`, `left_out` (the reason, or ""), each of `KEYS`, and the further keys of
+    the user's riders. `rider_state` takes over from each rider's `state_key`. Each start of withdrawals has a
+    row of its own, with its `deferral` and `withdrawal_rate`.
     """
     notes: list[str] = field(default_factory=list)
     """How the file was read, where that is an assumption."""
@@ -61,41 +103,71 @@ def kinds_on_lives() -> list[str]:
     return [kind for kind, rider in (RIDERS | OWN_RIDERS).items() if rider.needs_mortality]
 
 
+def rider_of(kind: str) -> type[Contract]:
+    """A type that the model lacks has only what all contracts share."""
+    return RIDERS.get(kind) or OWN_RIDERS.get(kind, Contract)
+
+
+def keys_of(row: dict[str, Any]) -> dict[str, Any]:
+    """A row as the keys of `[contract]`."""
+    rider = rider_of(row["type"])
+    row = row | {rider.state_key: row["rider_state"], "fund": {key: row[key] for key in Fund.model_fields}}
+    keys = {key: row[key] for key in rider.model_fields if row.get(key) is not None}
+    for key, column in columns_of(rider).items():
+        if column.kind is tuple and key in keys:
+            keys[key] = column.entries(keys[key])
+    if keys.get("withdrawal_rate") == 0:
+        del keys["withdrawal_rate"]
+    return keys
+
+
 def contract_of(row: dict[str, Any]) -> Contract:
     """The contract that a row of `InForce.policies` stands for."""
-    rider = RIDERS.get(row["type"]) or OWN_RIDERS[row["type"]]
-    keys = {key: row[key] for key in rider.model_fields if row.get(key) is not None}
-    keys |= {key: entries(key, keys[key]) for key in LISTS if key in keys}
+    keys = keys_of(row)
     if keys.get("withdrawal_rates"):
-        del keys["withdrawal_rate"]
+        keys.pop("withdrawal_rate", None)
     if keys.pop("starts", None):
         keys["starts"] = [{"deferral": keys.pop("deferral"), "share": 1.0}]
-    return rider(**keys | {"fund": Fund(beta=row["beta"], tracking_error=row["tracking_error"])})
+    return rider_of(row["type"])(**keys)
 
 
-def entries(key: str, text: str) -> list[Any]:
-    """The list that the text of one of `LISTS` stands for."""
-    numbers = [[float(number) for number in entry.split(":")] for entry in text.split()]
-    if any(len(entry) > max(len(LISTS[key]), 1) for entry in numbers):
-        raise ValueError(text)
-    return [dict(zip(LISTS[key], entry, strict=False)) if LISTS[key] else entry[0] for entry in numbers]
+def default_cell(key: str, rider: type[Contract] = Contract) -> Any:
+    """What one of `KEYS` is where a row leaves it out, also for a rider that lacks it."""
+    if key in Fund.model_fields:
+        return getattr(rider.model_fields["fund"].get_default(call_default_factory=True), key)
+    declared = rider.model_fields.get(key) or _OWNERS[key].model_fields[key]
+    default = None if declared.is_required() else declared.get_default(call_default_factory=True)
+    if KEYS[key].kind is tuple:
+        return list_text(default or ())
+    return 0.0 if default is None and key in AVERAGED else default
 
 
 def completed(columns: dict[str, Any]) -> pl.DataFrame:
-    """With a column for each of the keys that most contracts leave out."""
-    absent = [pl.lit(usual, kind).alias(key) for key, (usual, kind) in USUAL.items() if key not in columns]
-    return pl.DataFrame(columns, nan_to_null=True).with_columns(absent)
+    """With a column for each of `KEYS`, and with each row's rider state moved to `rider_state`."""
+    absent = [pl.lit(default_cell(key), KEYS[key].dtype).alias(key) for key in KEYS if key not in columns]
+    policies = pl.DataFrame(columns, nan_to_null=True).with_columns(
+        *absent, rider_state=pl.lit(None, pl.Float64)
+    )
+    for kind in policies["type"].unique():
+        rider, others = rider_of(kind), pl.col("type") != kind
+        key, declared = rider.state_key, rider.model_fields[rider.state_key]
+        default = pl.lit(None if declared.is_required() else declared.default, pl.Float64)
+        state = pl.coalesce(key, default) if key in policies else default
+        policies = policies.with_columns(rider_state=pl.when(others).then("rider_state").otherwise(state))
+        if key in policies:
+            policies = policies.with_columns(pl.when(others).then(key))
+    return policies
 
 
-def charges_text(charges: tuple[float, ...]) -> str:
-    return " ".join(map(repr, charges))
+def list_text(entries: Iterable[Any]) -> str:
+    parts = (dict(entry).values() if isinstance(entry, BaseModel) else [entry] for entry in entries)
+    return " ".join(":".join(map(repr, numbers)) for numbers in parts)
 
 
 @cache
 def limits(key: str) -> tuple[float | None, float]:
     """The least and most that a study's `[contract]` allows for this key; None stands for just above 0."""
-    owner: type[BaseModel] = next(own for own in (Fund, GMWB, GMIB) if key in own.model_fields)
-    schema = owner.model_json_schema()["properties"][key]
+    schema = _OWNERS[key].model_json_schema()["properties"][key]
     number = schema.get("anyOf", [schema])[0]
     return number.get("minimum"), number["maximum"]
 

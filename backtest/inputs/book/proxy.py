@@ -17,7 +17,7 @@ import numpy as np
 
 from backtest.base.copies import in_parallel
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Contract, Outcome
+from backtest.liability.contracts import Amounts, Outcome, Payments
 from backtest.liability.lapse import NO_LAPSE, Lapse, cell_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Complexes, Floats, Ints
@@ -44,8 +44,8 @@ _STEPS = (0.025, 0.05)
 _HIGHEST = 2.0
 _RUN = 4
 """So many dates are near. Later ones, in runs of so many, share a distribution of returns."""
-_COVERS = tuple((np.linspace(0, 1, 6) ** 1.3).tolist())
-"""The death bases that are solved for, as shares of a cohort's highest."""
+_SLICES = 6
+"""So many ratios of rider state to base are solved for."""
 _AT_ONCE = 96
 
 
@@ -60,38 +60,41 @@ class Proxy:
         """For each cohort, a row for all policies of each model point and a column for each of `FIGURES`."""
         by_nodes = defaultdict(list)
         for cohort in cohorts:
-            by_nodes[_lowest(cohort.contract), (1.0,) if cohort.death_base is None else _COVERS].append(
-                cohort
-            )
+            contract = cohort.contract
+            slices = tuple(contract.state_slices(_SLICES).tolist()) if contract.has_state else (1.0,)
+            # The nodes reach below the moneyness at which a date empties the account.
+            low = max(math.floor(math.log(min(contract.least_deduction, 0.2)) - 0.7), -9)
+            by_nodes[low, slices].append(cohort)
         tasks = []
-        for (low, covers), alike in by_nodes.items():
+        for (low, slices), alike in by_nodes.items():
             alike.sort(key=lambda cohort: -len(cohort.death_shares()))
-            size = _AT_ONCE // len(covers)
-            tasks += [(alike[start : start + size], covers, low) for start in range(0, len(alike), size)]
+            size = _AT_ONCE // len(slices)
+            tasks += [(alike[start : start + size], slices, low) for start in range(0, len(alike), size)]
         solved = in_parallel(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks)
         found = dict(zip(chain(*(task[0] for task in tasks)), chain(*solved), strict=True))
         return [found[cohort] for cohort in cohorts]
 
 
 class _Induction:
-    """Cohorts, longest first, go back together from their nth date. Values are per unit of base, with the
-    axes layer, cohort, cover and moneyness. The first moneyness is an empty account.
+    """Backward induction for several cohorts at once, sorted longest first, with each one's nth date
+    in the same step. Values are per unit of base, with the axes layer, cohort, slice of the rider state
+    and moneyness. The first moneyness is an empty account.
     """
 
-    def __init__(self, proxy: Proxy, cohorts: Sequence[Cohort], covers: tuple[float, ...]) -> None:
-        self._fitted, self._cohorts, self._covers = proxy.fitted, cohorts, covers
+    def __init__(self, proxy: Proxy, cohorts: Sequence[Cohort], slices: tuple[float, ...]) -> None:
+        self._fitted, self._cohorts, self._slices = proxy.fitted, cohorts, slices
         self._lapse, self._static = proxy.lapse.on("dynamic"), proxy.lapse.on("static")
         self._dates = [cohort.contract.dates() for cohort in cohorts]
         self._counts = np.array([len(dates) for dates in self._dates])
         self._beta, self._tracking_error = np.array(
             [(cohort.contract.fund.beta, cohort.contract.fund.tracking_error) for cohort in cohorts]
         ).T[..., None]
-        self._most_cover = np.array([max(_cover(cohort).max(), 1e-9) for cohort in cohorts])
+        self._top_slice = np.array([max(cohort.amounts.state_ratio.max(), 1e-9) for cohort in cohorts])
         self._held: dict[int, tuple[int, Floats, Floats]] = {}
         self._static_shares: dict[tuple[int, float, bool, int], Floats] = {}
 
     def figures(self, low: float) -> list[Floats]:
-        # The grids lend their Fourier series in moneyness. Their other axes go unused.
+        # Only the grids' Fourier series in moneyness is used, and not their other axes.
         covering = Grid.covering(self._fitted, Resolution(), 1.0, (low, _HIGHEST))
         near, far = (replace(covering, moneyness=MoneynessAxis(low, _HIGHEST, step)) for step in _STEPS)
         after, axis = np.zeros((_LAYERS, 0)), far.moneyness
@@ -115,7 +118,7 @@ class _Induction:
             [dates[step].time if step >= 0 else 0.0 for step in (first - 1, count - 1)]
             for dates, count in zip(self._dates, counts.tolist(), strict=False)
         ]
-        start, end = (self._log_transform(z, own) for own in np.array(times).T)
+        start, end = (self._log_transform(z, edge) for edge in np.array(times).T)
         whole, per_variance, per_rate = (end - start) / (counts - first)[:, None]
         growth = np.repeat(np.exp(whole)[None], _LAYERS, axis=0)
         growth[_HIGHER_VARIANCE] *= 1 + _BUMP * per_variance
@@ -146,33 +149,36 @@ class _Induction:
         ones, dates = np.ones_like(moneyness), [dates[step] for dates in self._dates[:live]]
         times = np.array([[date.time] for date in dates])
         variances, rates = (
-            own.theta + (own.initial - own.theta) * np.exp(-own.kappa * times)
-            for own in (model.variance, model.rate)
+            process.theta + (process.initial - process.theta) * np.exp(-process.kappa * times)
+            for process in (model.variance, model.rate)
         )
-        covers = self._most_cover[:, None, None] * np.array(self._covers)[:, None]
+        states = self._top_slice[:, None, None] * np.array(self._slices)[:, None]
         outcomes = [
-            cohort.on_date(date, moneyness, ones, cover if len(cover) > 1 else None, rate, self._fitted)
-            for cohort, date, cover, rate in zip(self._cohorts, dates, covers, rates, strict=False)
+            cohort.on_date(
+                date, Amounts(moneyness, ones, state if len(state) > 1 else None), rate, self._fitted
+            )
+            for cohort, date, state, rate in zip(self._cohorts, dates, states, rates, strict=False)
         ]
 
         def stacked(name: str) -> Floats:
-            return np.array([getattr(outcome, name) for outcome in outcomes]).reshape(live, -1, len(ones))
+            _, *amounts = np.broadcast_arrays(ones, *(getattr(outcome, name) for outcome in outcomes))
+            return np.array(amounts).reshape(live, -1, len(ones))
 
         base, going_on = stacked("benefit_base"), after.shape[1]
-        remaining = np.zeros((_LAYERS, live, len(self._covers), len(ones)))
+        remaining = np.zeros((_LAYERS, live, len(self._slices), len(ones)))
         if going_on:
             whose = np.arange(going_on)[:, None, None]
-            cover = stacked("death_base") / base / covers[:live, -1:] if len(self._covers) > 1 else base
+            state = stacked("rider_state") / base / states[:live, -1:] if len(self._slices) > 1 else base
             ratio = stacked("account") / base
             remaining[:, :going_on] = base[:going_on] * self._at(
-                after, after_axis, whose, ratio[:going_on], cover[:going_on]
+                after, after_axis, whose, ratio[:going_on], state[:going_on]
             )
 
         shares = np.zeros_like(remaining)
         dynamic, static = shares[_VALUE], shares[_STATIC]
         guide = remaining[_NO_LAPSE if self._lapse.decides_on() == NO_LAPSE else _VALUE]
         for number, (date, outcome) in enumerate(zip(dates, outcomes, strict=True)):
-            # Far off, a policy year's lapses are worked out once.
+            # Beyond the near dates, one lapse rate serves all the dates of a policy year.
             held = self._held.get(number)
             if held is None or held[0] != date.policy_year or step < _RUN:
                 market = MarketState(date.time, ones, variances[number], rates[number], ones)
@@ -185,11 +191,10 @@ class _Induction:
 
         dying = np.array([cohort.dying[step] for cohort in self._cohorts[:live]])[:, None, None]
         income = (np.arange(_LAYERS) != _BENEFITS)[:, None, None, None]
-        values = remaining + stacked("claim")
-        values -= shares * (values + income * stacked("surrender_charge"))
-        values *= 1 - dying
-        values += dying * stacked("death_claim") - income * stacked("fee")
-        return values
+        fee, charge = income * stacked("fee"), income * stacked("surrender_charge")
+        return Payments(fee, stacked("death_claim"), charge, stacked("claim")).liability(
+            dying, shares, remaining
+        )
 
     def _shares(
         self, number: int, step: int, outcome: Outcome, market: MarketState, remaining: Floats
@@ -205,33 +210,31 @@ class _Induction:
         return self._lapse.share(state), self._static_shares[key]
 
     def _at(
-        self, values: Floats, axis: MoneynessAxis, whose: Ints, moneyness: Floats, cover: Floats
+        self, values: Floats, axis: MoneynessAxis, whose: Ints, moneyness: Floats, state: Floats
     ) -> Floats:
-        """Each layer of `values` for these cohorts, moneyness and share of the highest cover."""
-        layers, cohorts, covers, nodes = values.shape
+        """Each layer of `values` for these cohorts, moneyness and state, as a share of the highest slice."""
+        layers, cohorts, slices, nodes = values.shape
         matrix = reading(axis, moneyness.ravel(), np.broadcast_to(whose, moneyness.shape).ravel(), cohorts)
         found = (matrix @ values.transpose(1, 3, 0, 2).reshape(cohorts * nodes, -1)).T
-        found = found.reshape(layers, covers, *moneyness.shape)
-        if covers == 1:
+        found = found.reshape(layers, slices, *moneyness.shape)
+        if slices == 1:
             return found[:, 0]
-        return np.einsum("lc...,...c->l...", found, slice_matrix(self._covers, cover))
+        return np.einsum("lc...,...c->l...", found, slice_matrix(self._slices, state))
 
     def _read(self, grid: Grid, spectrum: Complexes) -> list[Floats]:
         cohorts, axis, z = self._cohorts, grid.moneyness, grid.powers
         sizes = [len(cohort.account) for cohort in cohorts]
         whose = np.repeat(np.arange(len(cohorts)), sizes)
         amounts = np.concatenate([cohort.policies * cohort.benefit_base for cohort in cohorts])
-        moneyness = np.concatenate([cohort.account / cohort.benefit_base for cohort in cohorts])
-        cover, beta = (
-            np.concatenate(list(map(_cover, cohorts))) / self._most_cover[whose],
-            self._beta[whose, 0],
-        )
+        moneyness = np.concatenate([cohort.amounts.moneyness for cohort in cohorts])
+        state = np.concatenate([cohort.amounts.state_ratio for cohort in cohorts]) / self._top_slice[whose]
+        beta = self._beta[whose, 0]
         # As on the grid, the shortest waves fade out, or a kink that is due soon would ring in gamma.
         fading = np.sin(np.pi / 2 * np.minimum(3 * (1 - z.imag / z.imag[-1]), 1.0)) ** 2
 
         def at(factor: Complexes | float, move: float = 0.0) -> Floats:
             values = grid.values(spectrum * (factor * fading)[:, None, None], axis.core)[..., 0, 0]
-            return amounts * self._at(values, axis, whose, moneyness * (1 + beta * move), cover)
+            return amounts * self._at(values, axis, whose, moneyness * (1 + beta * move), state)
 
         value, delta, gamma = at(1.0), beta * at(z), beta**2 * at(z * (z - 1))
         vega, rho = (value[[_HIGHER_VARIANCE, _HIGHER_RATE]] - value[_VALUE]) / _BUMP
@@ -241,15 +244,3 @@ class _Induction:
             gamma[_VALUE], vega, rho, value[_NO_LAPSE], delta[_NO_LAPSE], fall, rise,
         ]  # fmt: skip
         return np.split(np.transpose(figures), np.cumsum(sizes[:-1], dtype=int))
-
-
-def _lowest(contract: Contract) -> float:
-    """A log moneyness below the smallest fixed amount taken from the account, where it runs empty."""
-    fee = contract.rider_fee / contract.events_per_year * (contract.rider_fee_on == "benefit_base")
-    least = min(amount for amount in (0.2, fee, *map(contract.withdrawal, contract.dates())) if amount > 0)
-    return max(math.floor(math.log(least) - 0.7), -9)
-
-
-def _cover(cohort: Cohort) -> Floats:
-    """Each model point's death base over its benefit base."""
-    return (0.0 if cohort.death_base is None else cohort.death_base) / cohort.benefit_base

@@ -74,9 +74,8 @@ def _exported(table: InputTable, content: str, wanted: str, by_year: bool) -> st
 
 def _ages(table: InputTable, years: Floats | None) -> Floats:
     column = table.require(*_AGE)
-    whole = (
-        re.fullmatch(r"([0-9]+)([.,]0*)?\s*\+?", cell) for cell in table.text(column)
-    )  # 110+ is the last
+    # The last age may be written 110+.
+    whole = (re.fullmatch(r"([0-9]+)([.,]0*)?\s*\+?", cell) for cell in table.text(column))
     ages = np.array([float(match[1]) if match else np.nan for match in whole])
     table.flag(~(ages <= 150), column, "is not a whole age from 0 to 150")
     keys = ages if years is None else ages + 1000 * years
@@ -91,7 +90,7 @@ def _refuse_several(table: InputTable, tables: int) -> None:
     """Names the columns, such as year and sex, that tell the file's tables apart."""
     named = (column for column in table.columns if column and table.columns.count(column) == 1)
     cells = {column: table.text(column, optional=True) for column in named if column != table.find(*_AGE)}
-    if labels := [column for column, own in cells.items() if 1 < len(np.unique(own)) <= tables][:3]:
+    if labels := [column for column, texts in cells.items() if 1 < len(np.unique(texts)) <= tables][:3]:
         labels = [column for column in labels if column in (table.find(*_YEAR), table.find("sex"))] or labels
         listed = " and ".join(f'"{column}" ({table.choices(column)})' for column in labels)
         where = ", ".join(f'"{column}" = "{cells[column][-1]}"' for column in labels)
@@ -111,9 +110,8 @@ def _chosen(table: InputTable, column: str | None, usual: tuple[str, ...]) -> st
 
 
 def _rates(table: InputTable, column: str, per: int | None) -> Floats:
-    scale = header_scale(
-        column
-    )  # "(000s)" over rates means per thousand, so `per` decides and not the header
+    # "(000s)" over rates means per thousand, so `per` decides and not the header.
+    scale = header_scale(column)
     if per is None and (scale > 1 or re.search(r"\u2030|mille|1[,. ]?000|thousand", column, re.IGNORECASE)):
         raise InputError(
             f'{table.name}, column "{column}": these may not be plain rates. {_PER}, or else to 1'

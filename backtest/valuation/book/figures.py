@@ -1,7 +1,5 @@
 """The figures by which a book is shown and its grouping judged."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from backtest.liability.lapse import Lapse
@@ -21,18 +19,10 @@ def by_model_point(at: Position, benefits: Series, dynamic: Series, static: Seri
     return np.column_stack([*columns, by_point(dynamic, at, 2) - by_point(static, at, 2)])
 
 
-@dataclass(frozen=True)
-class CohortValuation:
-    """A cohort to value."""
-
-    placed: Placed
-    lapse: Lapse
-
-    def figures(self) -> Floats:
-        """As `by_model_point`."""
-        placed, grid = self.placed, self.placed.plain_grid
-        booked, flat = self.lapse.on("dynamic"), self.lapse.on("static")
-        with single_threaded_blas():
-            benefits, dynamic = placed.series(grid, booked, "benefits"), placed.series(grid, booked)
-            static = dynamic if flat == booked else placed.series(grid, flat)
-            return by_model_point(placed.position, benefits, dynamic, static)
+@single_threaded_blas()
+def cohort_figures(placed: Placed, lapse: Lapse) -> Floats:
+    """Solves for what `by_model_point` needs."""
+    grid, booked, flat = placed.plain_grid, lapse.on("dynamic"), lapse.on("static")
+    benefits, dynamic = placed.series(grid, booked, "benefits"), placed.series(grid, booked)
+    static = dynamic if flat == booked else placed.series(grid, flat)
+    return by_model_point(placed.position, benefits, dynamic, static)

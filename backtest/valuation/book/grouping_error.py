@@ -1,17 +1,18 @@
 """The grouped book against its policies valued one by one, on the same grid."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from backtest.inputs.book import proxy
 from backtest.inputs.book.averaging import exact_cohort
-from backtest.inputs.book.grouping import alike, amounts
+from backtest.inputs.book.grouping import alike, total_bases
 from backtest.inputs.book.loading import GroupedBook
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
-from backtest.valuation.book.figures import FIGURES, CohortValuation
+from backtest.valuation.book.figures import FIGURES, cohort_figures
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
 from market_data.base.threads import Mapper
@@ -40,7 +41,7 @@ class GroupingCheck:
             exact, error, checked = self._valued(cohorts).sum(axis=0), 0 * grouped, len(policies)
         else:
             exact, error, checked = self._estimate(size)
-        scale = np.where(np.abs(exact) > _NEGLIGIBLE * amounts(policies).sum(), np.abs(exact), np.nan)
+        scale = np.where(np.abs(exact) > _NEGLIGIBLE * total_bases(policies).sum(), np.abs(exact), np.nan)
         columns = {
             "figure": FIGURES,
             "grouped": grouped,
@@ -56,11 +57,12 @@ class GroupingCheck:
     def _estimate(self, size: int) -> tuple[Floats, Floats, int]:
         """The policy-by-policy total, its standard error, and the number of rows valued.
 
-        The proxy model has the total but for its own small error, and the sample has only to find that.
+        The proxy model values every row, so the sample has only to estimate the proxy's small error.
         """
-        book, match, bases = self.book, self.book.match, amounts(self.book.policies)
+        book, match, bases = self.book, self.book.match, total_bases(self.book.policies)
         assert match is not None
-        # At even steps through the cohorts, so each product has its share, and neighbours show the noise.
+        # Drawn at even steps through the cohorts, so that each product has its share. The differences
+        # between neighbouring draws give the standard error.
         order = np.concatenate(book.members)
         marks = (np.arange(size) + np.random.default_rng(0).random(size)) * bases.sum() / size
         rows, places = np.unique(order[np.searchsorted(np.cumsum(bases[order]), marks)], return_inverse=True)
@@ -77,11 +79,6 @@ class GroupingCheck:
         return np.asarray(of_proxy[..., columns] / self.market.position.index**orders)
 
     def _valued(self, cohorts: list[Cohort]) -> Floats:
-        valuations = []
-        for cohort in cohorts:
-            held = {
-                key: getattr(cohort, key) for key in ("account", "benefit_base", "policies", "death_base")
-            }
-            placed = replace(self.market, cohort=cohort, position=replace(self.market.position, **held))
-            valuations.append(CohortValuation(placed, self.study.lapse))
-        return np.concatenate(list(self.mapper(CohortValuation.figures, valuations)))
+        positions = (replace(self.market.position, amounts=c.amounts, policies=c.policies) for c in cohorts)
+        each = [replace(self.market, cohort=c, position=at) for c, at in zip(cohorts, positions, strict=True)]
+        return np.concatenate(list(self.mapper(partial(cohort_figures, lapse=self.study.lapse), each)))

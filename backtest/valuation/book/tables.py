@@ -1,6 +1,7 @@
 """Value and Gimmel by product and cohort, and the grouping's error, as tables."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import polars as pl
 from backtest.base.copies import in_parallel
 from backtest.inputs.book.loading import GroupedBook, grouped
 from backtest.study.schema import Study
-from backtest.valuation.book.figures import FIGURES, CohortValuation
+from backtest.valuation.book.figures import FIGURES, cohort_figures
 from backtest.valuation.book.grouping_error import GroupingCheck
 from backtest.valuation.book.limits import grouping_notes
 from backtest.valuation.placement import place
@@ -26,14 +27,12 @@ def book_tables(
 
     `values` are each cohort's figures by model point, if they are known already.
     """
-    book, placed = grouped(study), place(study)
-    values = values or list(
-        mapper(CohortValuation.figures, [CohortValuation(at, study.lapse) for at in placed])
-    )
+    book, valuations = grouped(study), place(study)
+    values = values or list(mapper(partial(cohort_figures, lapse=study.lapse), valuations))
     cohorts = pl.DataFrame(
         [_cohort_row(book, number, found.sum(axis=0)) for number, found in enumerate(values)]
     )
-    errors = GroupingCheck(study, book, placed[0], mapper).table(np.concatenate(values).sum(axis=0))
+    errors = GroupingCheck(study, book, valuations[0], mapper).table(np.concatenate(values).sum(axis=0))
     tables = {
         "book_products": cohorts.group_by("product", maintain_order=True).agg(
             pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()
@@ -57,6 +56,6 @@ def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any
         "model_points": len(cohort.account),
         "policies": float(cohort.policies.sum()),
         "account": float(cohort.policies @ cohort.account),
-        "benefit_base": float(cohort.policies @ cohort.benefit_base),
+        "benefit_base": cohort.total_base,
         **dict(zip(FIGURES, values.tolist(), strict=True)),
     }

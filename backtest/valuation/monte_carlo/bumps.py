@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from backtest.liability.contracts import Contract
+from backtest.liability.contracts import Amounts, Contract
 from backtest.valuation.greeks import Position
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.models import HestonCIR
@@ -66,13 +66,11 @@ class Stencil:
         weights = {name: np.array([term.get(state, 0.0) for state in states]) for name, term in terms.items()}
         return cls(tuple(markets), weights)
 
-    def positions(self, at: Position) -> list[Position]:
-        """In the order of the weights."""
-        return [
-            replace(at, variance=variance, rate=rate, account=at.account * factor)
-            for variance, rate, factors in self.markets
-            for factor in factors
-        ]
+
+def bumped_amounts(amounts: Amounts, factors: Floats) -> Amounts:
+    """A column of all the model points for each factor on the account, one below the other."""
+    repeated = amounts.map(lambda amount: np.tile(amount, len(factors))[:, None])
+    return repeated.grown(np.repeat(factors, len(amounts.account))[:, None])
 
 
 def _differences(moves: Floats, order: int) -> Floats:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from backtest.liability.contracts import Payments
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
 from backtest.valuation.decisions import decision_rule
-from backtest.valuation.monte_carlo.bumps import Bumps, Stencil
+from backtest.valuation.monte_carlo.bumps import Bumps, Stencil, bumped_amounts
 from backtest.valuation.monte_carlo.estimates import SampleMean
 from backtest.valuation.monte_carlo.funds import FundPaths
 from backtest.valuation.placement import Placed
@@ -58,7 +59,7 @@ class ChainRule:
 
 def chain_rule(cohorts: Sequence[Placed], lapse: Lapse, paths: int | None = None, seed: int = 1) -> ChainRule:
     """Delta, vega and rho of all policies under `lapse`, by bumps on common random numbers."""
-    points = sum(len(placed.position.account) for placed in cohorts)
+    points = sum(len(placed.position.policies) for placed in cohorts)
     paths = max(PATHS // points, 1000) if paths is None else paths
     if not 100 <= paths <= MAX_PATHS:
         raise InputError(f"The chain rule cannot use {paths:,} paths. Give from 100 to {MAX_PATHS:,}.")
@@ -66,10 +67,10 @@ def chain_rule(cohorts: Sequence[Placed], lapse: Lapse, paths: int | None = None
     splits = np.zeros((3, len(SPLIT), 2))
     by_time: dict[float, Floats] = defaultdict(lambda: np.zeros((1 + len(SPLIT), 2)))
     for number, placed in enumerate(cohorts):
-        walker = _Walker(placed, lapse, seed)
-        own, by_date = walker.means(np.arange(paths) + number * paths)
-        splits += own
-        for date, terms in zip(walker.dates, by_date, strict=True):
+        simulated = _CohortPaths(placed, lapse, seed)
+        of_cohort, by_date = simulated.means(np.arange(paths) + number * paths)
+        splits += of_cohort
+        for date, terms in zip(simulated.dates, by_date, strict=True):
             by_time[round(date.time, 6)] += terms
     return ChainRule(
         paths,
@@ -85,7 +86,7 @@ def _estimate(moments: Floats) -> SampleMean:
     return SampleMean(float(moments[0]), float(np.sqrt(moments[1])))
 
 
-class _Walker:
+class _CohortPaths:
     """One cohort's paths, from its position and from the bumped states round it."""
 
     def __init__(self, placed: Placed, lapse: Lapse, seed: int) -> None:
@@ -105,7 +106,7 @@ class _Walker:
         def sums(chunk: Ints) -> list[Floats]:
             return [np.stack([x.sum(-1), (x * x).sum(-1)], -1) for x in self._on_paths(chunk)]
 
-        size = max(_CELLS // (len(self._at.account) * len(self.dates)), 20)
+        size = max(_CELLS // (len(self._at.policies) * len(self.dates)), 20)
         chunks = in_threads(sums, np.split(paths, range(size, len(paths), size)))
         splits, by_date = (np.sum(side, axis=0) / len(paths) for side in zip(*chunks, strict=True))
         for moments in (splits, by_date):
@@ -115,17 +116,16 @@ class _Walker:
     def _on_paths(self, paths: Ints) -> tuple[Floats, Floats]:
         """(direct, induced and total; Greek; path) and (date; dL/ds, then each Greek's term; path)."""
         amounts = np.concatenate([self._amounts(*market, paths) for market in self._stencil.markets], axis=2)
-        regardless, on_staying, on_lapse, shares, can_lapse = amounts
+        *payments, shares, can_lapse = amounts
         weights = np.array([self._stencil.weights[greek] for greek in SPLIT])
         held = shares[:, :1]
 
         # Backwards: the discounted liability per policy, in every bumped state, at the unbumped lapses.
         liability, per_lapse = np.zeros_like(shares[0]), np.empty_like(shares[:, 0])
         for date in reversed(range(len(self.dates))):
-            staying = on_staying[date] + liability
-            change = on_lapse[date] - staying
-            liability = regardless[date] + (1 - self._dying[date]) * (staying + held[date] * change)
-            per_lapse[date] = change[0]
+            paid = Payments(*(amount[date] for amount in payments))
+            per_lapse[date] = -paid.released_by_lapse(liability)[0]
+            liability = paid.liability(self._dying[date], held[date], liability)
         direct = np.einsum("gs,p,spn->gn", weights, self._at.policies, liability)
 
         survivors = np.outer(np.cumprod(1 - self._dying), self._at.policies)[..., None]
@@ -137,29 +137,14 @@ class _Walker:
         return np.stack([direct, induced, direct + induced]), by_date
 
     def _amounts(self, variance: float, rate: float, factors: Floats, paths: Ints) -> Floats:
-        """Discounted costs per policy, and lapses: (kind, date, factor on the account, model point, path)."""
+        """Discounted `Payments`, the lapse share and who can lapse: (kind, date, factor, point, path)."""
         at, funds = self._at, self._funds.walk(variance, rate, paths)
-        account = np.outer(factors, at.account).reshape(-1, 1)
-        base = np.tile(at.benefit_base, len(factors))[:, None]
-        death_base = None if at.death_base is None else np.tile(at.death_base, len(factors))[:, None]
+        amounts = bumped_amounts(at.amounts, factors)
         projection = project(
-            self._cohort,
-            self._lapse,
-            self._fitted,
-            funds,
-            account,
-            base,
-            np.ones(1),
-            self._remaining,
-            death_base,
+            self._cohort, self._lapse, self._fitted, funds, amounts, np.ones(1), self._remaining
         )
-        out = np.empty((5, len(self.dates), len(account), len(paths)))
+        out = np.empty((6, len(self.dates), len(amounts.account), len(paths)))
         for date, flows in enumerate(projection):
-            one = flows.outcome
-            costs = (self._dying[date] * one.death_claim - one.fee, one.claim, -one.surrender_charge)
-            out[:, date] = (
-                *(cost / flows.market.money for cost in costs),
-                flows.lapse_share,
-                one.moneyness > 0,
-            )
-        return out.reshape(*out.shape[:2], len(factors), len(at.account), len(paths))
+            discounted = (amount / flows.market.money for amount in flows.outcome.payments)
+            out[:, date] = (*discounted, flows.lapse_share, flows.outcome.moneyness > 0)
+        return out.reshape(*out.shape[:2], len(factors), len(at.policies), len(paths))

@@ -13,7 +13,7 @@ from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.liability.projection import Remaining, project
 from backtest.valuation.greeks import Position
-from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil
+from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil, bumped_amounts
 from backtest.valuation.monte_carlo.funds import FundPaths
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
@@ -81,15 +81,15 @@ def monte_carlo(
         controls = {name: weights @ (puts - exact[:, None]) for name, weights in stencil.weights.items()}
         rows = []
         for basis in bases:
-            own = lapses.index(lapse.on(basis))
-            rows += [(weights @ values[own], controls[name]) for name, weights in stencil.weights.items()]
-            rows += [(part[0], controls["value"]) for part in parts[own]]
+            model = lapses.index(lapse.on(basis))
+            rows += [(weights @ values[model], controls[name]) for name, weights in stencil.weights.items()]
+            rows += [(part[0], controls["value"]) for part in parts[model]]
         if with_gimmel:
             dynamic, static = (values[lapses.index(lapse.on(basis))] for basis in ("dynamic", "static"))
             rows.append((stencil.weights["gamma"] @ (dynamic - static), controls["gamma"]))
         return np.array([_sums(*row) for row in rows])
 
-    size = max(_CELLS // (len(stencil.markets[0][2]) * len(at.account)), 50)
+    size = max(_CELLS // (len(stencil.markets[0][2]) * len(at.policies)), 50)
     sums = in_threads(
         lambda first: moments(np.arange(first, min(first + size, paths))), range(0, paths, size)
     )
@@ -97,7 +97,7 @@ def monte_carlo(
     # Far from the money a few paths that end at a kink make all of gamma, and a sample without them shows no
     # error. So errors allow for two such paths unseen, unless the control shows that many came.
     kink = np.concatenate([np.maximum(factors - 1, 0.0) for _, _, factors in stencil.markets])
-    size_unseen = 2 * float(at.policies @ at.benefit_base) / paths
+    size_unseen = 2 * at.total_base / paths
     unseen = {name: size_unseen * (weights @ kink) for name, weights in stencil.weights.items()}
     by_basis = {
         basis: {name: _estimate(next(means), paths, unseen.get(name, 0.0)) for name in (*unseen, *PARTS)}
@@ -108,7 +108,7 @@ def monte_carlo(
 
 def _break_even(contract: Contract, dates: list[ContractDate], at: Position) -> float:
     """About the fund's growth at which the account ends level with the base; the control's strike."""
-    account, base = np.array([at.policies @ at.account]), np.array([at.policies @ at.benefit_base])
+    account, base = np.array([at.policies @ at.amounts.account]), np.array([at.total_base])
     for date in dates:
         outcome = contract.on_date(date, account, base)
         account, base = outcome.account, outcome.benefit_base
@@ -126,33 +126,21 @@ def _present_values(
     remaining: Remaining | None,
 ) -> tuple[Floats, Floats]:
     """Discounted flows (lapse model, part, factor, path) and the control's payoffs (factor, path)."""
-    account = np.outer(factors, at.account).reshape(-1, 1)
-    base, policies = (np.tile(amount, len(factors))[:, None] for amount in (at.benefit_base, at.policies))
-    death_base = None if at.death_base is None else np.tile(at.death_base, len(factors))[:, None]
+    amounts, policies = bumped_amounts(at.amounts, factors), np.tile(at.policies, len(factors))[:, None]
     projections = [
-        project(
-            cohort,
-            lapse,
-            fitted,
-            walk,
-            account,
-            base,
-            policies,
-            remaining if lapse.decides_on() else None,
-            death_base,
-        )
+        project(cohort, lapse, fitted, walk, amounts, policies, remaining if lapse.decides_on() else None)
         for lapse, walk in zip(lapses, tee(funds, len(lapses)), strict=True)
     ]
     totals: Floats = np.zeros(0)
     for flows in zip(*projections, strict=True):
         market = flows[0].market
         if not totals.size:
-            totals = np.zeros((len(lapses), len(PARTS), *flows[0].fees.shape))
+            totals = np.zeros((len(lapses), len(PARTS), *flows[0].cash.benefits.shape))
         discount = 1 / market.money
         for model, flow in enumerate(flows):
             for row, part in enumerate(PARTS):
-                totals[model, row] += getattr(flow, part) * discount
-    by_factor = totals.reshape(len(lapses), len(PARTS), len(factors), len(at.account), -1).sum(axis=3)
+                totals[model, row] += getattr(flow.cash, part) * discount
+    by_factor = totals.reshape(len(lapses), len(PARTS), len(factors), len(at.policies), -1).sum(axis=3)
     return by_factor, np.maximum(strike - np.outer(factors, market.index), 0.0) * discount
 
 

@@ -53,10 +53,6 @@ class Death(GMDB):
     pass
 
 
-class Ratchet(Contract):
-    ratchet: bool = True
-
-
 class Halves(Contract):
     def parts(self):
         yield from [("one", 0.5, self), ("other", 0.5, self)]
@@ -87,7 +83,7 @@ def made_up(rows, **columns):
 
 
 def total(cohorts, key):
-    return sum(cohort.policies @ getattr(cohort, key) for cohort in cohorts)
+    return sum(cohort.policies @ cohort.contract.named(cohort.amounts)[key] for cohort in cohorts)
 
 
 def surrender_value(cohorts):
@@ -163,12 +159,15 @@ def test_matching_scales_death_bases_with_the_other_amounts(monkeypatch):
     unscaled = cohorts_of(of_book(policies.clone(), {"lapse.slope": 3}, max_cohorts=3, model_points=5))
     scales = {
         key: np.concatenate(
-            [getattr(a, key) / getattr(b, key) for a, b in zip(cohorts, unscaled, strict=True)]
+            [
+                getattr(a.amounts, key) / getattr(b.amounts, key)
+                for a, b in zip(cohorts, unscaled, strict=True)
+            ]
         )
-        for key in ("benefit_base", "death_base")
+        for key in ("benefit_base", "rider_state")
     }
     assert np.ptp(scales["benefit_base"]) > 0.01
-    assert scales["death_base"] == approx(scales["benefit_base"])
+    assert scales["rider_state"] == approx(scales["benefit_base"])
 
 
 @pytest.mark.parametrize(
@@ -190,11 +189,8 @@ def test_a_rider_that_copies_a_built_in_one_is_grouped_alike(rider, kind, name, 
 
 
 def test_a_book_refuses_what_it_would_drop_of_a_rider(rider):
-    for name, message in (("Ratchet", 'column "ratchet"'), ("Halves", "Give each part a row")):
-        with pytest.raises(InputError, match=message):
-            cohorts_of(of_book(made_up(2, type=name), riders=[rider(name)]))
-    filled = of_book(made_up(1, type="Ratchet", ratchet="yes"), riders=[rider("Ratchet")])
-    assert cohorts_of(filled)[0].contract.ratchet
+    with pytest.raises(InputError, match="Give each part a row"):
+        cohorts_of(of_book(made_up(2, type="Halves"), riders=[rider("Halves")]))
 
 
 def test_a_riders_own_charge_is_in_the_opening_surrender_value(rider):

@@ -92,7 +92,8 @@ def test_after_a_shock_to_volatilities_the_index_keeps_its_share_of_them():
         study = study_with(market__variance=variance, market__real_world=world, market__shocks=shocks)
         plan = prepare([study])
         state = quarterly_states(plan, np.arange(1))[1]
-        at_the_money = {0: state.policies[0]._replace(account=np.full((1, 1), 100.0))}
+        amounts = state.policies[0].amounts._replace(account=np.full((1, 1), 100.0))
+        at_the_money = {0: state.policies[0]._replace(amounts=amounts)}
         return NestedProjection(study, plan.cohorts).at(replace(state, policies=at_the_money))[0, 0]
 
     assert reserve(0.01, shock=True) == approx(reserve(0.0225, shock=False))

@@ -9,6 +9,7 @@ from pytest import approx
 from backtest import load_study, value
 from backtest.inputs.policies import cohorts_of
 from backtest.inputs.warnings import study_warnings
+from backtest.liability.contracts import Amounts
 from backtest.liability.riders import GLWB, GMAB
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import input_files
@@ -75,9 +76,9 @@ def test_utilisation_holds_until_the_account_is_empty():
 
 def test_a_withdrawal_reduces_the_death_base_in_proportion():
     contract = GLWB(**AMOUNTS, term=5, withdrawal_rate=0.05, death_base=90.0)
-    found = [contract.with_death_base(on(contract, 1, a), 100.0, np.array([90.0])) for a in (50.0, 0.0)]
-    assert [own.death_claim[0] for own in found] == approx([40, 0])
-    assert [own.death_base[0] for own in found] == approx([81, 0])
+    found = contract.outcome(contract.dates()[0], Amounts(*np.array([[50.0, 0], [100, 100], [90, 90]])))
+    assert found.death_claim == approx([40, 0])
+    assert found.rider_state == approx([81, 0])
 
 
 def test_a_renewal_makes_up_the_account_and_steps_up_the_base():

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from backtest.liability.contracts import Payments
 from backtest.liability.riders import GLWB, GMAB, GMDB, GMWB
 
 TERMS = {"account": 100.0, "benefit_base": 100.0, "term": 3}
@@ -74,3 +75,9 @@ def test_every_amount_scales_with_the_base(account, scale, number):
     small, large = on(contract, number, account), on(contract, number, account * scale, 100 * scale)
     assert large.pop("moneyness") == pytest.approx(small.pop("moneyness"))
     assert {key: amount / scale for key, amount in large.items()} == pytest.approx(small, abs=1e-9)
+
+
+def test_a_date_is_booked_alike_forwards_and_backwards():
+    paid = Payments(fee=1.0, death_claim=20.0, surrender_charge=4.0, claim=3.0)
+    assert paid.book(100.0, 10.0, 18.0) == pytest.approx((100, 72, 200 + 216, 72))
+    assert 100 * paid.liability(0.1, 0.2, 7.0) == pytest.approx(416 - 100 - 72 + 72 * 7)

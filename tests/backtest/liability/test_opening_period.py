@@ -9,6 +9,7 @@ from scipy.stats import norm
 from backtest.api.value import value
 from backtest.engine.plan import prepare
 from backtest.inputs.policies import cohorts_of
+from backtest.liability.contracts import Amounts
 from backtest.liability.projection import project
 from backtest.study.loading import load_study
 from market_data.pricing.market import MODEL_TERMS, MarketState
@@ -59,7 +60,9 @@ def test_a_projection_has_a_short_period_and_then_whole_ones():
     given, one = study(term=9), np.ones(1)
     times, fitted = (0, LEFT, 1 + LEFT, 2 + LEFT), prepare([given]).booking.fit(MODEL_TERMS)
     funds = [(MarketState(time, one, 0.04 * one, 0.03 * one, one), one) for time in times]
-    first, second, _ = project(cohorts_of(given)[0], given.lapse, fitted, funds, 100 * one, 100 * one, one)
+    first, second, _ = project(
+        cohorts_of(given)[0], given.lapse, fitted, funds, Amounts(100 * one, 100 * one), one
+    )
     assert first.outcome.account == pytest.approx(100 * math.exp(-ACCOUNT_FEE * LEFT) * (1 - RIDER_FEE))
-    assert second.survivors == pytest.approx(math.exp(-FORCE * (1 + LEFT)) * (1 - LAPSE) ** LEFT)
+    assert second.cash.staying == pytest.approx(math.exp(-FORCE * (1 + LEFT)) * (1 - LAPSE) ** (1 + LEFT))
     assert second.lapse_share == pytest.approx(LAPSE)

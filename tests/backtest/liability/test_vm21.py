@@ -40,7 +40,9 @@ def rates(number=5, lapse=(), **contract):
     study = load_study(bundled_study("glwb"), {"contract": keys, "lapse": model})
     cohort, fitted, base = cohorts_of(study)[0], FittedModel(study.market.pricing), 100 + 0 * ACCOUNTS
     date, market = cohort.contract.dates()[number - 1], MarketState(5.0, base, 0 * base, 0 * base, base)
-    outcome = cohort.on_date(date, ACCOUNTS, base, cohort.death_base, market.rate, fitted)
+    outcome = cohort.on_date(
+        date, cohort.amounts._replace(account=ACCOUNTS, benefit_base=base), market.rate, fitted
+    )
     return study.lapse.annual_rate(lapse_state(cohort, date, outcome, base, market, fitted))
 
 

@@ -97,7 +97,7 @@ def test_the_states_are_the_runs_and_take_the_lapses_booked_on_their_dates(plann
     states = quarterly_states(plan, np.array([0, 2]))
     for column, amount in (("account", 0), ("benefit_base", 1)):
         totals = [
-            sum((own[amount] * own.in_force)[0] for own in at.policies.values()) + np.zeros(2)
+            sum((held.amounts[amount] * held.in_force)[0] for held in at.policies.values()) + np.zeros(2)
             for at in states
         ]
         assert np.transpose(totals) == approx(ledger[column][::2, ::3])

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import backtest
 from backtest.inputs.policies import cohorts_of
-from backtest.liability.contracts import Fund
+from backtest.liability.contracts import Amounts, Fund
 from backtest.statutory.deficiencies import present_values
 from backtest.statutory.nested import NestedProjection
 from backtest.statutory.scenarios import FIRST_INNER_PATH, deterministic, projection_times
@@ -38,7 +38,7 @@ class Nested:
 
     def state(self, time, *accounts, in_force=1.0, rate=0.03):
         level, study = np.ones(len(accounts)), self.study
-        policies = {0: Policies(np.array([accounts]), 100 * level[None], in_force * level[None])}
+        policies = {0: Policies(Amounts(np.array([accounts]), 100 * level[None]), in_force * level[None])}
         fitted, lapse = FittedModel(study.market.pricing), study.lapse.on("dynamic")
         return State(time, 0.04 * level, rate * level, fitted, lapse, policies)
 

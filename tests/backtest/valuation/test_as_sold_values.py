@@ -86,7 +86,7 @@ def test_the_reference_figures(name, static, dynamic, delta, delta_error, gimmel
     for placed in place(study):
         for row, basis in zip(values, ("static", "dynamic"), strict=True):
             series, at = placed.series(placed.plain_grid, study.lapse.on(basis)), placed.position
-            row += [read(series, replace(at, account=at.account * move)) for move in (0.97, 1.0, 1.03)]
+            row += [read(series, replace(at, amounts=at.amounts.grown(move))) for move in (0.97, 1.0, 1.03)]
     assert values[0, 1] == approx(static, abs=3 * 0.011 + 0.01)
     assert values[1, 1] == approx(dynamic, abs=3 * 0.015 + 0.01)
     assert (values[1, 2] - values[1, 0]) / 6 == approx(delta, abs=3 * delta_error - 0.005 * delta)

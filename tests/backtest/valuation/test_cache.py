@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,15 @@ def test_a_surface_is_solved_once_whatever_the_amounts_or_seed(solves, frames):
 )
 def test_whatever_a_surface_depends_on_is_in_its_key(solves, frames, change):
     assert not np.array_equal(frames(), frames(**change))
+
+
+def test_a_part_of_the_liability_is_not_read_as_the_whole(solves, small_study):
+    study = small_study(
+        contract__term=0.5, strategies=[{"name": "a", "type": "delta"}], lapse__model="static"
+    )
+    problem = prepare([study]).cases[0].booked.pieces[0].problem
+    fees = replace(problem, claim=replace(problem.claim, part="fees"))
+    assert not np.array_equal(fees.table().frames, problem.table().frames)
 
 
 def test_new_code_solves_again(solves, frames, monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 
 from backtest.inputs.policies import cohorts_of
 from backtest.inputs.term_structures import fits
+from backtest.liability.contracts import Amounts
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
@@ -76,8 +77,8 @@ def random_study(rider, model):
 
 
 def position(study, account=100.0, time=0.0):
-    market, amounts = study.market, np.array([[account], [100.0], [1.0]])
-    return Position(time, 100.0, market.variance.initial, market.rate.initial, *amounts)
+    market, amounts = study.market, Amounts(*np.array([[account], [100.0]]))
+    return Position(time, 100.0, market.variance.initial, market.rate.initial, amounts, np.ones(1))
 
 
 def on_grid(study, positions):
@@ -97,7 +98,9 @@ def disagreements(study, positions, paths):
         for name in MAIN:
             mean, error = found[name]
             allowed = accuracy(name, mean, 100.0, 100.0)
-            check = Check.sampled(f"account {at.account}", name, mean, getattr(greeks, name), error, allowed)
+            check = Check.sampled(
+                f"account {at.amounts.account}", name, mean, getattr(greeks, name), error, allowed
+            )
             if not check.passed:
                 yield check
 
@@ -173,7 +176,9 @@ def test_standard_errors_match_the_scatter_between_seeds():
 def test_model_points_add_up_and_chunks_change_nothing(monkeypatch):
     study = random_study("glwb", "aaa")
     one, other = position(study, 70.0), replace(position(study, 150.0), benefit_base=np.array([120.0]))
-    both = Position(0.0, 100.0, one.variance, one.rate, *np.array([[70.0, 150], [100, 120], [1, 3]]))
+    both = Position(
+        0.0, 100.0, one.variance, one.rate, Amounts(*np.array([[70.0, 150], [100, 120]])), np.array([1.0, 3])
+    )
     # Without a control variate the estimates are plain sums.
     monkeypatch.setattr(module, "_break_even", lambda *_: 1e-9)
     apart = [simulated(study, at, 500).bases["dynamic"] for at in (one, other)]

@@ -9,7 +9,7 @@ from backtest import load_study, validate, value
 from backtest.engine.plan import prepare
 from backtest.inputs.term_structures import fits
 from backtest.study.bundled import bundled_study
-from backtest.valuation.convergence import GIMMEL, settle
+from backtest.valuation.convergence import GIMMEL, converge
 from backtest.valuation.placement import place
 from backtest.valuation.term_greeks import term_greeks
 from market_data import InputError
@@ -37,7 +37,7 @@ CURVED = bundled_study("gmab_curve")
 def test_the_reference_values_and_greeks(name):
     (static, dynamic, delta, gamma, vega, rho, gimmel), key_rates, vegas = REFERENCES[name]
     study = load_study(bundled_study(name), {"valuation.moneyness_step": 0.02})
-    found = settle(place(study), study.lapse).figures
+    found = converge(place(study), study.lapse).figures
     assert [found["static", "value"], found["dynamic", "value"]] == approx([static, dynamic], abs=0.01)
     assert [found["dynamic", greek] for greek in ("delta", "vega", "rho")] == approx(
         [delta, vega, rho], 0.005
