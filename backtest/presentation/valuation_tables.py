@@ -68,14 +68,24 @@ def _on_bases(valuation: ValuationResult, name: str) -> list[Cell]:
 def answer(valuation: ValuationResult) -> list[str]:
     money, dynamic = Money(**vars(valuation.reporting)), valuation.dynamic
     added = dynamic["value"] - valuation.static["value"]
-    moves = [-dynamic["dollar_delta"] / 100, dynamic["dv01"], dynamic["vega_per_point"]]
-    index, rates, volatility = (f"{money(abs(move))} {'more' if move >= 0 else 'less'}" for move in moves)
+    moves = {
+        "the index falls 1%": dynamic["dollar_delta"] and -dynamic["dollar_delta"] / 100,
+        "yields fall one basis point": dynamic["dv01"],
+        "today's volatility rises one point": dynamic["vega_per_point"],
+    }
+    # A Greek that the grid does not settle is None, and a note says so.
+    owed = [
+        f"{money(abs(move))} {'more' if move >= 0 else 'less'} if {event}"
+        for event, move in moves.items()
+        if move is not None
+    ]
+    if len(owed) > 1:
+        owed[-1] = f"and {owed[-1]}"
     return [
         f"The guarantee is {'a liability' if dynamic['value'] >= 0 else 'an asset'} of "
         f"{money.with_basis_points(abs(dynamic['value']))}: benefits of {money(dynamic['benefits'])} against "
         f"fees and charges of {money(dynamic['fees'] + dynamic['surrender_charges'])}, as present values.",
-        f"The insurer owes {index} if the index falls 1%, {rates} if yields fall one basis point, and "
-        f"{volatility} if today's volatility rises one point.",
+        *[f"The insurer owes {', '.join(owed)}."] * bool(owed),
         f"Lapses that respond to the market {'add' if added >= 0 else 'take off'} {money(abs(added))}, "
         "against lapses that do not.",
     ]

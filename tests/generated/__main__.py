@@ -2,10 +2,12 @@
 
 import argparse
 import os
+import signal
 import sys
 import tempfile
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -43,24 +45,33 @@ def show(tally):
     print(f"\nNever exercised: {'; '.join(unused) or 'nothing'}")
 
 
+def check(seed, arguments, tally):
+    started, known = time.process_time(), len(tally.failures)
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["GIMMEL_CACHE"] = f"{scratch}/surfaces"
+        folder = (arguments.keep or Path(scratch)).resolve() / str(seed)
+        folder.mkdir(parents=True, exist_ok=True)
+        check_study(seed, folder, tally, arguments.only, arguments.budget)
+    failures = tally.failures[known:]
+    print(
+        f"Study {seed} {'FAILS' if failures else 'holds'} ({time.process_time() - started:.1f} s)", flush=True
+    )
+    for _, name, message in failures:
+        print(f"  {name}: {message}", flush=True)
+    return not failures
+
+
 def main():
     warnings.simplefilter("error", RuntimeWarning)
-    arguments, tally = read_arguments(), Tally()
-    for seed in range(arguments.first, arguments.first + arguments.count):
-        started, known = time.process_time(), len(tally.failures)
-        with tempfile.TemporaryDirectory() as scratch:
-            os.environ["GIMMEL_CACHE"] = f"{scratch}/surfaces"
-            folder = (arguments.keep or Path(scratch)).resolve() / str(seed)
-            folder.mkdir(parents=True, exist_ok=True)
-            check_study(seed, folder, tally, arguments.only, arguments.budget)
-        verdict = "FAILS" if tally.failures[known:] else "holds"
-        print(f"Study {seed} {verdict} ({time.process_time() - started:.1f} s)", flush=True)
-        for _, name, message in tally.failures[known:]:
-            print(f"  {name}: {message}", flush=True)
+    # Stopped early, it still shows its counts.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    arguments, tally, held = read_arguments(), Tally(), []
+    with suppress(KeyboardInterrupt):
+        for seed in range(arguments.first, arguments.first + arguments.count):
+            held.append(check(seed, arguments, tally))
     show(tally)
-    failed = len({seed for seed, *_ in tally.failures})
-    print(f"{arguments.count - failed} of {arguments.count} studies hold ({time.process_time():.0f} s).")
-    return bool(failed)
+    print(f"{sum(held)} of {len(held)} studies hold ({time.process_time():.0f} s of CPU).")
+    return sum(held) < arguments.count
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ def _pnl(run, strategy):
 
 
 def value(trial):
-    """The value is the benefits less the income, and the table shows it."""
-    printed = trial.command("value", trial.file, "--json")
+    """The value is the benefits less the income, and its page can be written."""
+    printed = trial.command("value", trial.file, "--out", trial.folder / "value.html", "--json")
     for basis in ("no_lapse", "static", "dynamic"):
         parts = printed[basis]
         trial.same(f"the {basis} value", parts["value"], getattr(trial.valuation, basis)["value"])

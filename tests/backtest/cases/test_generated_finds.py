@@ -3,6 +3,7 @@ import json
 import pytest
 
 import backtest
+from backtest.presentation.valuation_tables import answer
 
 COARSE = {"moneyness_step": 0.04, "variance_nodes": 6, "rate_nodes": 4}
 
@@ -28,3 +29,12 @@ def test_a_stress_cells_keys_make_its_study_again(small_study, tmp_path):
     keys = json.loads(table.filter(cell="crash -30% at once")["keys"][0])
     curve, crash = backtest.load_study(study, keys).market.shocks
     assert (curve, crash.equity) == (study.market.shocks[0], -0.3)
+
+
+def test_a_valuations_answer_leaves_out_a_greek_that_is_not_settled(small_study):
+    found = backtest.value(small_study(valuation=COARSE))
+    found.dynamic.update(dollar_delta=-40.0, dv01=None, vega_per_point=-0.25)
+    assert answer(found)[1] == (
+        "The insurer owes $0.400 more if the index falls 1%, and $0.250 less if today's volatility rises one "
+        "point."
+    )
