@@ -8,10 +8,10 @@ from scipy.ndimage import median_filter
 
 from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
-from market_data.calibration.black import implied_volatility, time_value
 from market_data.calibration.chain import Chain, QuoteTerms, read_chain
 from market_data.calibration.forwards import forwards
 from market_data.files.faults import row_ranges
+from market_data.pricing.black import black_time_value, implied_volatility
 
 __all__ = ["POINT", "QuoteTerms", "Quotes", "read_quotes"]
 
@@ -77,7 +77,7 @@ def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
         assert chain.volatility is not None
         volatility = chain.volatility
         selection.drop(~((volatility >= 0.01) & (volatility <= 3)), "with no volatility from 1% to 300%")
-        values = time_value(strikes, years, np.where(selection.used, volatility, 1.0))
+        values = black_time_value(strikes, years, np.where(selection.used, volatility, 1.0))
     else:
         selection.drop(np.isnan(chain.prices), "with no price, no bid or a bid above the ask")
         intrinsic = np.maximum(np.where(chain.calls, 1 - strikes, strikes - 1), 0)

@@ -7,12 +7,12 @@ import numpy as np
 
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.calibration.black import implied_volatility
 from market_data.calibration.estimates import Calibration, Panel, Trace
 from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Unknown, Values, fit
 from market_data.calibration.quotes import POINT, Quotes
 from market_data.calibration.replicas import heston
 from market_data.calibration.variance_swaps import swap_volatilities
+from market_data.pricing.black import implied_volatility
 from market_data.pricing.models import Variance
 from market_data.pricing.options import european
 

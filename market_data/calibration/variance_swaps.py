@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import exprel
 
 from market_data.base.arrays import Floats
-from market_data.calibration.black import time_value
 from market_data.calibration.least_squares import Values
 from market_data.calibration.quotes import Quotes
+from market_data.pricing.black import black_time_value
 
 _USUAL_TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
 """Each tenor costs a run a partial vega, so only the expiries nearest to these are kept."""
@@ -39,7 +39,7 @@ def swap_volatilities(
         strikes = np.exp(logs)
         heston = smile(values, strikes, terms)
         quoted = np.maximum(heston - np.interp(strikes, quotes.strikes[rows], misses[rows]), 1e-3)
-        gaps = time_value(strikes, terms, quoted) - time_value(strikes, terms, heston)
+        gaps = black_time_value(strikes, terms, quoted) - black_time_value(strikes, terms, heston)
         total += 2 * np.trapezoid(gaps / strikes, logs)
         if total > 1.01 * before:  # a study refuses a negative forward variance
             tenors.append(float(f"{years:.4g}"))

@@ -4,11 +4,8 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from market_data.base.errors import InputError
-from market_data.calibration.black import implied_volatility, time_value
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
 
@@ -18,12 +15,6 @@ FORWARD = 2000 * (0.015 * pl.col("years")).exp()
 
 def terms_with(**changes):
     return TERMS.model_copy(update=changes)
-
-
-@given(st.floats(0.7, 1.4), st.floats(0.5, 30), st.floats(0.1, 1))
-def test_implied_volatility_inverts_the_price(strike, years, volatility):
-    terms = np.array([strike]), np.array([years])
-    assert implied_volatility(*terms, time_value(*terms, volatility)) == pytest.approx([volatility])
 
 
 def test_a_textbook_price_gives_its_volatility():
