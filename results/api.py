@@ -1,7 +1,7 @@
-"""`results.load` and `results.load_stress`, whose results join stored files to the ways of showing them."""
+"""`results.load` and `results.load_stress`: stored runs and stress tests that can also print themselves."""
 
 from results.display.answer import run_warnings
-from results.display.stress_summary import main_tables
+from results.display.stress_answer import main_tables
 from results.display.summary import strategy_table
 from results.display.tables import as_html, as_text
 from results.storage.folder import Location

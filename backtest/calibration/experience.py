@@ -1,17 +1,17 @@
 """A lapse experience table: policies exposed and lapses, by moneyness and period."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from backtest.calibration.periods import PERIOD, read_periods
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.settings import within
 from market_data.calibration.flags import Reading
 from market_data.files import read_table
-from market_data.files.table import InputTable, read_ratios
+from market_data.files.table import InputTable, name_keys, read_ratios
 
 _POLICIES = ("policies", "in force", "policies in force", "policies exposed")
 _POLICY_YEARS = ("policy years", "exposure years")
@@ -20,6 +20,11 @@ _LAPSES = ("lapses", "lapsed", "surrenders", "lapse count")
 _MONEYNESS = ("moneyness", "account/base")
 _RATE = ("short rate", "interest rate", "rate")
 _MOST_ROWS = 5_000
+
+PERIOD = ("period", "date", "quarter", "month", "calendar year", "year", "time")
+
+_PER_YEAR = {"quarter": 4, "month": 12, "calendaryear": 1, "year": 1}
+_COUNT = re.compile(r"\d{1,4}([.,]\d*)?")
 
 
 class ExperienceTerms(Reading):
@@ -30,7 +35,7 @@ class ExperienceTerms(Reading):
     periods_per_year: Annotated[int, within(1, 52)] | None = None
     """4 if a row covers a quarter; by default what the period column shows, or 1."""
     moneyness: Literal["account/base", "base/account"] = "account/base"
-    """Which way up the table has it."""
+    """Which ratio the table gives."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class LapseTable:
 def read_experience(source: Any, terms: ExperienceTerms) -> LapseTable:
     """The rows that have exposure."""
     table = read_table(source, expect=_EXPOSURE + _LAPSES + _MONEYNESS + PERIOD)
-    periods = read_periods(table, terms.periods_per_year, terms)
+    periods = _read_periods(table, terms)
     length = periods.length if periods else 1 / (terms.periods_per_year or 1)
     policies, lapses = _counts(table, terms, length)
     moneyness = read_ratios(table, table.require(*_MONEYNESS), ceiling=10)
@@ -70,7 +75,7 @@ def read_experience(source: Any, terms: ExperienceTerms) -> LapseTable:
     table.check()
 
     used = policies > 0
-    if rate is not None and _in_step(rate[used], lapses[used] / policies[used]):
+    if rate is not None and _move_together(rate[used], lapses[used] / policies[used]):
         raise InputError(
             f'{table.name}: "{table.find(*_RATE)}" would be read as the short rate, but holds lapse rates. '
             "Rename or remove it."
@@ -123,7 +128,7 @@ def _market(table: InputTable, terms: ExperienceTerms) -> tuple[Floats | None, F
     return rate, variance
 
 
-def _in_step(one: Floats, other: Floats) -> bool:
+def _move_together(one: Floats, other: Floats) -> bool:
     return bool(len(one) > 2 and np.ptp(one) * np.ptp(other) > 0 and np.corrcoef(one, other)[0, 1] > 0.995)
 
 
@@ -149,3 +154,52 @@ def _pooled(table: LapseTable) -> LapseTable:
         period=np.arange(len(first)) if table.times is None else table.period[first],
         notes=(*table.notes, note),
     )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Periods:
+    times: Floats
+    """Each row's time in years."""
+    length: float
+    """Years in one period."""
+
+
+def _read_periods(table: InputTable, terms: ExperienceTerms) -> Periods | None:
+    """From dates, calendar years or period numbers; None if the table has no such column."""
+    column = table.find(*PERIOD)
+    if column is None:
+        return None
+    year, per_year = table.find("calendar year", "year"), terms.periods_per_year
+    if np.mean([_COUNT.fullmatch(cell) is not None for cell in table.text(column)]) <= 0.5:
+        days = terms.dates(table, column)
+        if len(np.unique(days)) > len(np.unique(days.astype("datetime64[M]"))):
+            raise InputError(
+                f'{table.name}: "{column}" has several days in one month. Give each period one date.'
+            )
+        times = np.where(np.isnat(days), np.nan, days.astype("datetime64[M]").astype(float) / 12)
+    elif year not in (None, column) and (parts := _PER_YEAR.get(name_keys(column)[1])):
+        times = table.numbers(str(year)) + table.numbers(column) / parts
+    else:
+        times = _numbered_periods(table, column, per_year)
+    gaps = np.diff(np.unique(times[~np.isnan(times)]))
+    length = 1 / (per_year or max(round(1 / gaps.min(initial=1)), 1))
+    if len(gaps) and gaps.min() < length - 0.01:
+        raise InputError(
+            f'{table.name}: "{column}" has periods {gaps.min():.3g} years apart, so they are not '
+            f"{length:.3g} years long. Correct them or --periods-per-year."
+        )
+    return Periods(times, length)
+
+
+def _numbered_periods(table: InputTable, column: str, per_year: int | None) -> Floats:
+    counts, header = table.numbers(column), name_keys(column)[1]
+    known = counts[~np.isnan(counts)]
+    if header == "time" or (known % 1).any() or ((known >= 1900) & (known <= 2200)).all():
+        return counts
+    per_year = per_year or _PER_YEAR.get(header)
+    if per_year is None:
+        raise InputError(
+            f'{table.name}: "{column}" numbers the periods, and does not say how long they are. '
+            "Set --periods-per-year, or give dates."
+        )
+    return counts / per_year

@@ -16,7 +16,7 @@ def command(
 ) -> None:
     """Set two runs side by side, with the inputs that differ."""
     from results import load
-    from results.display.comparison import SIGNS, change_tables, inputs_table
+    from results.display.summary import COMPARISON_SIGNS, change_tables, inputs_table
     from results.summary.comparison import compare
 
     check_page(out)
@@ -31,6 +31,11 @@ def command(
     if as_json:
         print_json(comparison)
         return
-    show(f"A is {first} and B is {second}.", inputs_table(comparison), *change_tables(comparison), SIGNS)
+    show(
+        f"A is {first} and B is {second}.",
+        inputs_table(comparison),
+        *change_tables(comparison),
+        COMPARISON_SIGNS,
+    )
     if out:
         print(f"Wrote {out}")

@@ -69,7 +69,7 @@ def command(
         )  # fmt: skip
         found, blocks, quarters = _on_run(file, changed, path, cte_level)
     else:
-        from backtest.effectiveness.changes import read_changes
+        from backtest.effectiveness import read_changes
         from market_data.files import TableFile
 
         if not Path(file).is_file():
@@ -99,9 +99,8 @@ def command(
 
 def _on_run(folder: str, changed: dict[str, Any], path: int | None, cte_level: float | None) -> Shown:
     from results import load
-    from results.display.effectiveness import run_tables
+    from results.display.effectiveness import run_quarter_table, run_tables
     from results.display.money import Money
-    from results.display.quarters import run_quarter_table
     from results.display.statutory import summary_blocks
     from results.effectiveness.runs import run_effectiveness
     from results.effectiveness.sample import run_rules
@@ -111,10 +110,8 @@ def _on_run(folder: str, changed: dict[str, Any], path: int | None, cte_level: f
     found = run_effectiveness(run, rules, path=path, cte_level=cte_level)
     if "reason" in found:
         raise InputError(f"{folder}: {found['reason']}")
-    blocks, quarters = (
-        [*run_tables(found), *found["warnings"], *found["notes"]],
-        run_quarter_table(run, rules, path or 0),
-    )
+    blocks = [*run_tables(found), *found["warnings"], *found["notes"]]
+    quarters = run_quarter_table(run, rules, path or 0)
     if run.manifest["study"].get("statutory"):
         statutory = run.summary["statutory"]
         blocks += summary_blocks(statutory, Money.of(run.manifest))
@@ -130,9 +127,8 @@ def _on_file(
     lags: int | None,
     cte_level: float,
 ) -> Shown:
-    from backtest.effectiveness.conventions import CONVENTIONS, assess_changes
-    from results.display.effectiveness import series_tables
-    from results.display.quarters import file_quarter_tables
+    from backtest.effectiveness import CONVENTIONS, assess_changes
+    from results.display.effectiveness import file_quarter_tables, series_tables
     from results.effectiveness import Rules
 
     if negligible is not None and not 0 <= negligible < math.inf:

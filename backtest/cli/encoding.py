@@ -20,7 +20,7 @@ _SPELT = {
     "£": "GBP",
     "¥": "JPY",
 }
-"""An ellipsis ends a cut cell, so it keeps its width."""
+"""The ellipsis becomes one letter, so that a table's cut cell keeps its width."""
 
 
 def spell_out_missing_signs() -> None:
@@ -34,6 +34,5 @@ def _spelt(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     sign = error.object[error.start]
     unaccented = unicodedata.normalize("NFD", sign).encode("ascii", "ignore").decode()
-    return _SPELT.get(sign) or unaccented or sign.encode(
-        "ascii", "backslashreplace"
-    ).decode(), error.start + 1
+    escaped = sign.encode("ascii", "backslashreplace").decode()
+    return _SPELT.get(sign) or unaccented or escaped, error.start + 1

@@ -13,7 +13,7 @@ OutFile = Annotated[
     str | None,
     typer.Option("--out", metavar="FILE", help="A .csv or .parquet file; by default path-N.csv."),
 ]
-OwnStudy = Annotated[
+MovedStudy = Annotated[
     Path | None, typer.Option("--study", metavar="STUDY", help="The run's study, if its inputs have moved.")
 ]
 
@@ -22,13 +22,13 @@ def command(
     run: RunFolder,
     path: PathNumber,
     out: OutFile = None,
-    study: OwnStudy = None,
+    study: MovedStudy = None,
     overrides: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Compute the full ledger of any path of a run again, from its seed."""
     from backtest.runner.replaying import replay
-    from results.report.spreadsheets import defused
+    from results.report.spreadsheets import without_formula
     from results.storage.folder import save
     from results.storage.store import to_parquet
 
@@ -40,7 +40,7 @@ def command(
     if suffix == ".parquet":
         data = to_parquet(ledger)
     else:
-        names = {name: defused(name) for name in set(ledger["strategy"])}
+        names = {name: without_formula(name) for name in set(ledger["strategy"])}
         data = ledger.with_columns(ledger["strategy"].replace(names)).write_csv().encode("utf-8-sig")
     save({out: data}, overwrite)
     print(f"Wrote {out}: {ledger.height:,} rows, one for each strategy and date.")

@@ -41,7 +41,7 @@ def command(
     from rich.console import Console
 
     from backtest.api.validate import validate
-    from backtest.presentation.validation_tables import failures_table, group_table
+    from backtest.presentation.validation import failures_table, group_table
     from results.storage.folder import save
 
     files = _report_files(out)

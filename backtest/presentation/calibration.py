@@ -35,8 +35,12 @@ def as_data(calibration: Calibration) -> dict[str, Any]:
 
 def estimates_table(calibration: Calibration) -> Table:
     rows: list[list[Cell]] = [
-        [key, one.value if isinstance(one.value, str) else Measured(one.value, one.error), one.remark]
-        for key, one in calibration.estimates.items()
+        [
+            key,
+            fitted.value if isinstance(fitted.value, str) else Measured(fitted.value, fitted.error),
+            fitted.remark,
+        ]
+        for key, fitted in calibration.estimates.items()
     ]
     for name, keys in calibration.term_structures.items():
         rows += [[name, f"{vol:g}", f"to {years:g} years"] for years, vol in zip(*keys.values(), strict=True)]
@@ -59,8 +63,6 @@ def page(calibration: Calibration) -> str:
 
 def _line(key: str, estimate: Parameter) -> str:
     error = "" if estimate.error is None else f"+/- {estimate.error:.2g}"
-    setting, comment = (
-        f"{key} = {json.dumps(estimate.written)}",
-        "; ".join(filter(None, (error, estimate.remark))),
-    )
+    setting = f"{key} = {json.dumps(estimate.written)}"
+    comment = "; ".join(filter(None, (error, estimate.remark)))
     return f"{setting:26} # {comment}" if comment else setting

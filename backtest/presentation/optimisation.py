@@ -27,23 +27,13 @@ def tables(found: OptimisationResult) -> list[Table]:
         [name, measured(found.training[name], "objective"), *(measured(figures, key) for key in keys)]
         for name, figures in found.fresh.items()
     ]
-    headings = [
-        "Strategy",
-        f"{found.objective}, training",
-        f"{found.objective}, fresh",
-        "Mean P&L",
-        "Std dev",
-        "Costs",
-    ]
-    columns: list[Column | str] = [
-        headings[0],
-        *(Column(heading, Money(found.currency).level) for heading in headings[1:]),
-    ]
+    headings = [f"{found.objective}, training", f"{found.objective}, fresh", "Mean P&L", "Std dev", "Costs"]
+    columns = [Column(heading, Money(found.currency).level) for heading in headings]
     note = (
         f"Present values, after costs. The fit saw {found.training_paths:,} training paths, and the other "
         "columns are from paths that it never saw. ± is one standard error."
     )
-    shown = [Table("Before and after", columns, rows, note, strong=[1])]
+    shown = [Table("Before and after", ["Strategy", *columns], rows, note, strong=[1])]
     listed: list[list[Cell]] = [
         [key, value] for key, value in found.values.items() if not key.startswith("corrections")
     ]
@@ -57,9 +47,10 @@ def frontier(found: OptimisationResult) -> "Figure":
     from results.plots.frontier import draw_frontier  # Matplotlib is slow to import
 
     points = found.frontier | found.fresh
-    has_costs = any(own["costs"] for own in points.values())
+    has_costs = any(point["costs"] for point in points.values())
     placed = {
-        name: (own["costs"] if has_costs else -own["mean"], own["risk"]) for name, own in points.items()
+        name: (point["costs"] if has_costs else -point["mean"], point["risk"])
+        for name, point in points.items()
     }
     return draw_frontier(
         placed, NAME, found.strategy, "Mean costs" if has_costs else "Mean loss", found.risk, found.currency

@@ -1,4 +1,7 @@
-"""A table of option quotes in any usual layout, as arrays with an entry per quote."""
+"""A table of option quotes in any usual layout, as arrays with an entry per quote.
+
+Calls and puts side by side, and grids of volatilities, are first rearranged into a row per quote.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -9,18 +12,30 @@ import numpy as np
 from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
 from market_data.base.settings import positive, within
-from market_data.calibration.chain_layouts import KIND, MONEYNESS, PRICE, STRIKE, TERM, VOLATILITY, read_rows
 from market_data.calibration.flags import Reading
+from market_data.files import read_table
+from market_data.files.cells import readings
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Day
-from market_data.files.dates import readings
-from market_data.files.table import Days, InputTable, read_ratios
-from market_data.world.one_curve import read_maturities, time_unit
+from market_data.files.table import Days, InputTable, name_keys, read_ratios
+from market_data.world.one_curve import MATURITY, read_maturities, time_unit
+from market_data.world.yields import tenor_of
 
 _DAY = ("date", "quote date", "trade date")
 _DATED = re.compile(r"\d[-/.]\d+[-/.]\d|^\d{5,8}(\.0)?$|[^\W\d]{3}.*\d")
 _SYMBOL = re.compile(r"\w+ *(\d{6})([CP])\d{8}")
 """The Options Clearing Corporation's: the expiry, call or put, and the strike."""
 _LONGEST_YEARS = 30
+
+STRIKE = ("strike", "strike price", "k")
+MONEYNESS = ("moneyness",)
+TERM = (*MATURITY, "days to expiry", "dte", "t", "expiry", "expiration", "expiration date", "expiry date")
+VOLATILITY = ("implied volatility", "implied vol", "iv", "volatility", "vol")
+PRICE = ("price", "mid", "mid price", "option price", "premium")
+KIND = ("type", "kind", "option type", "call put", "put call", "cp flag", "cp")
+
+_OF_A_SIDE = {name_keys(name)[0] for name in ("bid", "ask", *PRICE, *VOLATILITY[:3])}
+_NUMBER = re.compile(r"\W*\d")
+_Parts = list[dict[str, int | str]]
 
 
 class QuoteTerms(Reading):
@@ -52,7 +67,7 @@ class Chain:
     """None where there are only volatilities."""
     spreads: Floats | None
     volatility: Floats | None
-    """The table's own."""
+    """The implied volatilities that the table gives, if any."""
     stale: Mask
     """Last traded over a week before the latest trade. Yahoo keeps such an option's old bid and ask."""
     notes: list[str] = field(default_factory=list)
@@ -60,7 +75,7 @@ class Chain:
 
 
 def read_chain(source: Any, terms: QuoteTerms) -> Chain:
-    table = read_rows(source)
+    table = _read_rows(source)
     notes: list[str] = []
     column = table.find(*STRIKE) or table.find(*MONEYNESS) or table.require(*STRIKE)
     relative = not table.find(*STRIKE) or "%" in column + table.text(column)[0]
@@ -164,3 +179,56 @@ def _prices(table: InputTable) -> tuple[Floats, Floats | None]:
         return np.where(prices > 0, prices, np.nan), None
     bid, ask = table.numbers("bid", optional=True), table.numbers("ask", optional=True)
     return np.where((bid > 0) & (bid <= ask), (bid + ask) / 2, np.nan), ask - bid
+
+
+def _read_rows(source: Any) -> InputTable:
+    table = read_table(source, expect=STRIKE + TERM + VOLATILITY + PRICE + KIND)
+    if parts := _sides(table) or _grid(table):
+        table.stack(parts)
+    return table
+
+
+def _sides(table: InputTable) -> _Parts:
+    """Headers like "call bid", or Cboe's: "Calls" and its columns, then "Puts" and the same again."""
+    sides: dict[str, dict[str, int | str]] = {"c": {}, "p": {}}
+    under = None
+    for place, column in enumerate(table.columns):
+        key = name_keys(column)[0]
+        marked = re.fullmatch(r"(call|put|c|p)s?(.+)", key)
+        if key in ("calls", "puts"):
+            under = key[0]
+        elif marked and marked[2] in _OF_A_SIDE:
+            sides[marked[1][0]][marked[2]] = place
+        elif under and key in _OF_A_SIDE:
+            sides[under][key] = place
+    if not sides["c"] or sides["c"].keys() != sides["p"].keys():
+        if table.columns.count("Bid") > 1:
+            raise InputError(
+                f'{table.name}: it is not plain which "Bid" is the calls\'. Use "call bid" and so on.'
+            )
+        return []
+    taken = {*sides["c"].values(), *sides["p"].values()}
+    return [_other_columns(table, taken) | columns | {"type": side} for side, columns in sides.items()]
+
+
+def _grid(table: InputTable) -> _Parts:
+    """A row per term and a column per strike, or the other way round."""
+    if table.find(*VOLATILITY, *PRICE, "bid"):
+        return []
+    by_term = bool(table.find(*STRIKE, *MONEYNESS))
+    places = [
+        place
+        for place, column in enumerate(table.columns)
+        if (tenor_of if by_term else _NUMBER.match)(column)
+    ]
+    # A header between these that is no term or strike, such as "ATM", is reported as a bad cell.
+    across = {place: table.columns[place] for place in range(places[0], places[-1] + 1)} if places else {}
+    name = "maturity" if by_term else "strike"
+    return [
+        _other_columns(table, {*across}) | {name: column, "volatility": place}
+        for place, column in across.items()
+    ]
+
+
+def _other_columns(table: InputTable, taken: set[int | str]) -> dict[str, int | str]:
+    return {column: place for place, column in enumerate(table.columns) if place not in taken}

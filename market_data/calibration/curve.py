@@ -22,8 +22,8 @@ _QUOTED_AS = {"par": "Par yield", "continuous": "Zero yield, continuous", "annua
 def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Calibration:
     """`[market.rate]`, by least squares on the yields as they are quoted.
 
-    sigma only bends the long end a little, and left free it would bend to whatever CIR cannot match.
-    So it is held, unless the curve is a CIR curve to within a basis point.
+    sigma has little effect on yields, so a free sigma would absorb whatever else CIR cannot match. It is
+    fitted only if CIR matches the curve to within a basis point.
     """
     hold, (short, long) = dict(hold or {}), np.clip(curve.yields[[0, -1]], 1e-4, 0.19)
     unknowns = {
@@ -49,7 +49,7 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     fitted = solve()
     if fitted.noise > BASIS_POINT or len(curve.yields) < 6:
         fitted = solve("sigma")
-    # A kink among the bills would otherwise leave long bonds without risk.
+    # A kink in bill yields could otherwise give so high a kappa that long bonds have no rate risk.
     if "kappa" in fitted.vague and needed > 1:
         fitted = solve("sigma", "kappa")
 

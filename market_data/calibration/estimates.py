@@ -58,11 +58,15 @@ class Calibration:
     @property
     def estimates(self) -> dict[str, Parameter]:
         """By dotted study key."""
-        return {f"{name}.{key}": one for name, keys in self.sections.items() for key, one in keys.items()}
+        return {
+            f"{name}.{key}": estimate
+            for name, keys in self.sections.items()
+            for key, estimate in keys.items()
+        }
 
     @property
     def overrides(self) -> dict[str, Any]:
         """For `load_study`. Each fitted table replaces the study's; the rest of `[market]` stays."""
-        tables = {name: {k: one.written for k, one in keys.items()} for name, keys in self.sections.items()}
+        tables = {name: {key: keys[key].written for key in keys} for name, keys in self.sections.items()}
         of_market = {f"market.{key}": value for key, value in tables.pop("market", {}).items()}
         return {**of_market, **tables, **self.term_structures}

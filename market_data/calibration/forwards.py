@@ -32,7 +32,7 @@ def forwards(chain: Chain, terms: QuoteTerms) -> tuple[Floats, Floats, Floats]:
     """Strikes in index points, forward prices and discount factors. Assumptions are added to `chain`."""
     table, years = chain.table, np.maximum(chain.years, 0)
     strikes = chain.strikes * _spot(chain, terms) if chain.relative else chain.strikes
-    pairs = _pairs(chain, strikes)
+    pairs = _put_call_pairs(chain, strikes)
     if table.find("forward"):
         _refuse_both(table, ("forward",), None if chain.relative else terms.spot, "--spot")
         _refuse_both(table, ("forward",), terms.dividend_yield, "--dividend-yield")
@@ -40,8 +40,8 @@ def forwards(chain: Chain, terms: QuoteTerms) -> tuple[Floats, Floats, Floats]:
         return strikes, _positive(table, "forward"), np.exp(-rate * years)
 
     discount = np.exp(-_rate(chain, terms, pairs) * years)
-    dividends = _yearly(table, terms, _DIVIDENDS, "dividend_yield")
-    # A title's last price is not of the same moment as the quotes, so parity outranks it.
+    dividends = _given_rate(table, terms, _DIVIDENDS, "dividend_yield")
+    # Parity is preferred to the last price in a title, which is from another moment than the quotes.
     if pairs and (dividends is None or not (terms.spot or table.find(*_SPOT))):
         if dividends is not None:
             chain.warnings.append("The dividend yield is not used, as put-call parity gives the forwards.")
@@ -50,7 +50,7 @@ def forwards(chain: Chain, terms: QuoteTerms) -> tuple[Floats, Floats, Floats]:
     return strikes, spot * np.exp(-dividends * years) / discount, discount
 
 
-def _pairs(chain: Chain, strikes: Floats) -> Pairs:
+def _put_call_pairs(chain: Chain, strikes: Floats) -> Pairs:
     found: Pairs = {}
     if (prices := chain.prices) is None:
         return found
@@ -80,7 +80,7 @@ def _by_parity(chain: Chain, pairs: Pairs, discount: Floats) -> Floats:
 
 
 def _rate(chain: Chain, terms: QuoteTerms, pairs: Pairs) -> Floats | float:
-    if (given := _yearly(chain.table, terms, _RATE, "rate")) is not None:
+    if (given := _given_rate(chain.table, terms, _RATE, "rate")) is not None:
         return given
     if pairs and chain.years.max() <= _SHORT:
         chain.warnings.append(
@@ -88,7 +88,7 @@ def _rate(chain: Chain, terms: QuoteTerms, pairs: Pairs) -> Floats | float:
         )
         return 0.0
     shown = [
-        -np.log(max(-_slope(strikes, gaps), 1e-9)) / years
+        -np.log(max(-_median_slope(strikes, gaps), 1e-9)) / years
         for years, (strikes, gaps) in pairs.items()
         if years > _SHORT and len(strikes) >= _NEAR_PAIRS
     ]
@@ -103,7 +103,7 @@ def _rate(chain: Chain, terms: QuoteTerms, pairs: Pairs) -> Floats | float:
     return rate
 
 
-def _slope(x: Floats, y: Floats) -> float:
+def _median_slope(x: Floats, y: Floats) -> float:
     """The median slope between two points, which a few stale quotes do not move."""
     first, second = np.triu_indices(len(x), 1)
     return float(np.median((y[first] - y[second]) / (x[first] - x[second])))
@@ -112,7 +112,7 @@ def _slope(x: Floats, y: Floats) -> float:
 def _spot_and_dividends(
     chain: Chain, terms: QuoteTerms, strikes: Floats, discount: Floats, dividends: Floats | float | None
 ) -> tuple[Floats, Floats | float]:
-    """An option deep in the money is a pair whose other half is worthless, so it shows both."""
+    """From options deep in the money: the opposite option is worthless, so put-call parity applies."""
     spot, years = _spot(chain, terms), np.maximum(chain.years, 0)
     prices = np.full(len(years), np.nan) if chain.prices is None else chain.prices
     side = np.where(chain.calls, 1, -1)
@@ -162,7 +162,9 @@ def _spot(chain: Chain, terms: QuoteTerms) -> Floats:
     raise InputError(f'{table.name}: give the index level with --spot, or a "spot" column.')
 
 
-def _yearly(table: InputTable, terms: QuoteTerms, names: tuple[str, ...], key: str) -> Floats | float | None:
+def _given_rate(
+    table: InputTable, terms: QuoteTerms, names: tuple[str, ...], key: str
+) -> Floats | float | None:
     """A rate from its column or its option."""
     given, column = getattr(terms, key), table.find(*names)
     _refuse_both(table, names, given, flag(key))

@@ -1,4 +1,4 @@
-"""Heston and CIR from market history, with each parameter under the measure that the data speak of."""
+"""Heston and CIR from market history. Each parameter is marked as real-world or risk-neutral."""
 
 from dataclasses import replace
 
@@ -8,10 +8,8 @@ from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.calibration.curve import USUAL_KAPPA, fit_curve
 from market_data.calibration.estimates import Calibration, Panel, Parameter, Trace
+from market_data.calibration.estimators import TOO_SLOW, fit_returns, fit_reversion, mean_variance
 from market_data.calibration.least_squares import AT_LIMIT, UNIDENTIFIED
-from market_data.calibration.replicas import TOO_SLOW
-from market_data.calibration.returns import fit_returns, mean_variance
-from market_data.calibration.reversion import fit_reversion
 from market_data.pricing.models import HestonCIR, Rate, Variance
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.record import Record, read_history_curves, read_record
@@ -91,18 +89,20 @@ def _premium(growth: Floats, step: float) -> Calibration:
 def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
     log_index = np.append(0, np.log(growth).cumsum())
     fitted = fit_reversion(record.variance, log_index, step, (50, 1, 3), VIX_YEARS)
-    model = Variance.model_validate({"initial": 0.0} | {key: one.value for key, one in fitted.items()})
+    model = Variance.model_validate(
+        {"initial": 0.0} | {key: estimate.value for key, estimate in fitted.items()}
+    )
     today = float(
         np.clip(implied_variance(np.sqrt(record.variance[-1:]), VIX_YEARS, model)[0], LOWEST_VARIANCE, 1)
     )
     realised = mean_variance((growth - growth.mean()) ** 2 / step, (fitted["theta"].error or 0) / model.theta)
     pricing = {
         "initial": Parameter(today, None, f"from the VIX of {record.days[-1]}"),
-        **_marked({"kappa": fitted["kappa"]}, "real-world, taken for pricing too"),
-        **_marked({"theta": fitted["theta"]}, "risk-neutral: the mean of the VIX squared"),
-        **_marked({key: fitted[key] for key in ("sigma", "rho")}, "the same under both measures"),
+        **_under_measure({"kappa": fitted["kappa"]}, "real-world, taken for pricing too"),
+        **_under_measure({"theta": fitted["theta"]}, "risk-neutral: the mean of the VIX squared"),
+        **_under_measure({key: fitted[key] for key in ("sigma", "rho")}, "the same under both measures"),
     }
-    world = _marked({"theta": realised}, "real-world: the variance of returns")
+    world = _under_measure({"theta": realised}, "real-world: the variance of returns")
     note = (
         f"Long-run volatility is {model.theta**0.5:.1%} in the VIX and {float(realised.value) ** 0.5:.1%} in "
         "returns. The first prices options, the second drives simulated paths, and the gap is the variance "
@@ -118,7 +118,7 @@ def _with_vix(record: Record, growth: Floats, step: float) -> Calibration:
 def _without_vix(record: Record, growth: Floats, step: float) -> Calibration:
     fitted, variance = fit_returns(growth, step)
     section = {"initial": Parameter(min(float(variance[-1]), 1), None, f"filtered, on {record.days[-1]}")}
-    section |= _marked({key: fitted[key] for key in list(Variance.model_fields)[1:]}, "real-world")
+    section |= _under_measure({key: fitted[key] for key in list(Variance.model_fields)[1:]}, "real-world")
     warnings = [
         "Without a VIX the variance's parameters are real-world, yet they price too. Options usually cost "
         "more than realised volatility implies, so the guarantee and the puts will look cheap."
@@ -132,8 +132,8 @@ def _without_vix(record: Record, growth: Floats, step: float) -> Calibration:
 def _rate(record: Record, step: float, history: History) -> Calibration:
     fitted = fit_reversion(record.rate, np.zeros(len(record.rate)), step, (20, 0.3, 0.5))
     today = Parameter(min(float(record.rate[-1]), 0.3), None, f"the bill yield of {record.days[-1]}")
-    world = _marked({key: fitted[key] for key in ("kappa", "theta")}, "real-world")
-    sigma = _marked({"sigma": fitted["sigma"]}, "the same under both measures")
+    world = _under_measure({key: fitted[key] for key in ("kappa", "theta")}, "real-world")
+    sigma = _under_measure({"sigma": fitted["sigma"]}, "the same under both measures")
     traces = [
         Trace("bill yield", record.days, 100 * record.rate),
         _level(record, 100 * float(fitted["theta"].value)),
@@ -158,8 +158,8 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
         warnings.append(
             f"The curve has too few yields to show the pricing kappa, which is held at {USUAL_KAPPA}."
         )
-    priced = fit_curve(curve, {key: float(one.value) for key, one in known.items()})
-    pricing = _marked(priced.sections["market.rate"], "risk-neutral") | known
+    priced = fit_curve(curve, {key: float(estimate.value) for key, estimate in known.items()})
+    pricing = _under_measure(priced.sections["market.rate"], "risk-neutral") | known
     sections = {
         "market.rate": {key: pricing[key] for key in Rate.model_fields},
         "market.real_world.rate": world,
@@ -168,9 +168,11 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
     return Calibration("", sections, priced.notes, warnings + from_curve, panels + priced.panels)
 
 
-def _marked(section: Section, measure: str) -> Section:
+def _under_measure(section: Section, measure: str) -> Section:
+    """The estimates, with the measure that they are under put first in their remarks."""
     return {
-        k: replace(one, remark="; ".join(filter(None, (measure, one.remark)))) for k, one in section.items()
+        key: replace(estimate, remark="; ".join(filter(None, (measure, estimate.remark))))
+        for key, estimate in section.items()
     }
 
 

@@ -32,7 +32,7 @@ class Unknown:
     low: float
     high: float
     vague: float = np.inf
-    """With a larger standard error than this, the data say too little."""
+    """With a larger standard error than this, the data do not identify it."""
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,13 @@ def fit(
     starts: Sequence[Values] = ({},),
     reasons: Mapping[str, str] = MappingProxyType({}),
 ) -> Fit:
-    """Minimises the squared residuals from each start. `unknowns` come in the order of giving them up.
+    """Minimises the squared residuals from each start, and keeps the best.
 
-    Without `least_noise` residuals have a variance of 1; with it their size is measured, but taken as no
-    less. A vague parameter is held at its usual value, unless the fit is then clearly worse. Those
-    in `reasons` are held there from the start, unless the user's `hold` has them.
+    Residuals are taken to have a variance of 1. With `least_noise` their standard deviation is estimated
+    instead, with that as its floor.
+
+    Each vague parameter, in the order of `unknowns`, is held at its usual value unless the fit is then
+    clearly worse. Those in `reasons` are held from the start. The user's `hold` overrides both.
     """
     usual = {name: unknown.usual for name, unknown in unknowns.items()}
     held = dict(reasons) | dict.fromkeys(hold, AS_ASKED)

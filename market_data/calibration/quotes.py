@@ -10,10 +10,8 @@ from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
 from market_data.calibration.chain import Chain, QuoteTerms, read_chain
 from market_data.calibration.forwards import forwards
-from market_data.files.faults import row_ranges
+from market_data.files.table import row_ranges
 from market_data.pricing.black import black_time_value, implied_volatility
-
-__all__ = ["POINT", "QuoteTerms", "Quotes", "read_quotes"]
 
 POINT = 0.01
 _LEAST_TIME_VALUE = 1e-5
@@ -23,7 +21,7 @@ _ROUNDING = 0.005
 _CLEAR_GAP = 0.5 * POINT
 
 _WHOLE_CHAIN = 100
-"""More bids and asks than this were downloaded, not chosen, and only the liquid ones are used."""
+"""A table with more bids and asks than this is a whole chain, of which only liquid quotes are used."""
 _SHORTEST = 14 / 365
 _FARTHEST = 1.645
 """Black's d1 at a delta of 5% or 95%."""
@@ -61,7 +59,7 @@ class _Selection:
 
 
 def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
-    """Implied volatilities: those of the table's prices if it has them, else its own."""
+    """Implied volatilities, from the table's prices if it has them, and else as it gives them."""
     chain = read_chain(source, terms)
     points, forward, discount = forwards(chain, terms)
     table, selection = chain.table, _Selection(chain)
@@ -100,8 +98,8 @@ def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
         left_out = f"{(~used).sum():,} of {len(used):,} quotes are left out"
         chain.warnings.append(f"{left_out}: {'; '.join(selection.reasons)}.")
     if chain.prices is not None:
-        used = used & ~_twins_in_the_money(chain, strikes, volatility, used)
-        _compare_with_own(chain, volatility, used)
+        used = used & ~_paired_in_the_money(chain, strikes, volatility, used)
+        _compare_with_file(chain, volatility, used)
     notes = dict.fromkeys([*chain.notes, *table.notes])
     return Quotes(
         table.name, strikes[used], years[used], volatility[used], (*notes,), (*chain.warnings,), whole
@@ -109,7 +107,7 @@ def read_quotes(source: Any, terms: QuoteTerms) -> Quotes:
 
 
 def _drop_impossible(chain: Chain, selection: _Selection, impossible: Mask) -> None:
-    """A few such prices are stale. Many show that the terms are wrong."""
+    """A few impossible prices are stale, and are dropped. Many mean that the spot or rates are wrong."""
     if (count := (impossible & selection.used).sum()) > max(selection.used.sum() / 4, 2):
         raise InputError(
             f"{chain.table.name}: {count:,} of {selection.used.sum():,} prices are below the option's "
@@ -138,27 +136,29 @@ def _drop_illiquid(
     selection.drop(off, "over 1.5 volatility points from the strikes beside them")
 
 
-def _twins_in_the_money(chain: Chain, strikes: Floats, volatility: Floats, used: Mask) -> Mask:
-    """Quotes whose put or call of the same terms is out of the money, and so the better measure."""
-    outside = chain.calls == (strikes >= 1)
-    better = {(strikes[row], chain.years[row]): volatility[row] for row in np.flatnonzero(outside & used)}
+def _paired_in_the_money(chain: Chain, strikes: Floats, volatility: Floats, used: Mask) -> Mask:
+    """Quotes in the money whose strike and expiry also have a quote out of the money, which is better."""
+    out_of_the_money = chain.calls == (strikes >= 1)
+    better = {
+        (strikes[row], chain.years[row]): volatility[row] for row in np.flatnonzero(out_of_the_money & used)
+    }
     other = np.array([better.get(terms, np.nan) for terms in zip(strikes, chain.years, strict=True)])
-    twins = ~outside & used & ~np.isnan(other)
-    if twins.any():
+    paired = ~out_of_the_money & used & ~np.isnan(other)
+    if paired.any():
         chain.notes.append(
-            f"{twins.sum():,} quotes in the money give way to the put or call of the same terms."
+            f"{paired.sum():,} quotes in the money give way to the put or call of the same terms."
         )
-        gap = np.median(np.where(chain.calls, volatility - other, other - volatility)[twins])
+        gap = np.median(np.where(chain.calls, volatility - other, other - volatility)[paired])
         if abs(gap) > _CLEAR_GAP:
             chain.warnings.append(
                 f"Calls are {gap / POINT:+.1f} volatility points from puts of the same terms, so the forward "
                 "price is wrong. Check the spot and rate, or leave out --dividend-yield to use "
                 "put-call parity."
             )
-    return twins
+    return paired
 
 
-def _compare_with_own(chain: Chain, volatility: Floats, used: Mask) -> None:
+def _compare_with_file(chain: Chain, volatility: Floats, used: Mask) -> None:
     if chain.volatility is None or not (both := used & (chain.volatility > 0)).any():
         return
     if (gap := np.median(np.abs(chain.volatility - volatility)[both])) > _CLEAR_GAP:

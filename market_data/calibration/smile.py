@@ -1,18 +1,18 @@
-"""The risk-neutral Heston variance from option quotes."""
+"""The risk-neutral Heston variance, and the variance-swap volatilities, from option quotes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import exprel
 
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.calibration.estimates import Calibration, Panel, Trace
+from market_data.calibration.estimators import heston
 from market_data.calibration.least_squares import UNDERSTATED, UNIDENTIFIED, Unknown, Values, fit
 from market_data.calibration.quotes import POINT, Quotes
-from market_data.calibration.replicas import heston
-from market_data.calibration.variance_swaps import swap_volatilities
-from market_data.pricing.black import implied_volatility
+from market_data.pricing.black import black_time_value, implied_volatility
 from market_data.pricing.models import Variance
 from market_data.pricing.options import european
 
@@ -22,6 +22,11 @@ _POOR_FIT = 1.5 * POINT
 _PLOTTED_EXPIRIES = 6
 _STRIKES_FITTED = 7
 _TIED = "held equal to initial, as there is one expiry"
+
+_USUAL_TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
+"""Each tenor costs a run a partial vega, so only the expiries nearest to these are kept."""
+_FEWEST_STRIKES = 3
+_DEVIATIONS = np.linspace(-8, 5, 66)
 
 
 def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibration:
@@ -41,14 +46,14 @@ def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibr
         "initial": Unknown(short, 1e-4, 1),
     }
 
-    # One expiry shows the variance up to it, and nothing of its course.
+    # One expiry shows the total variance up to it, but not how the variance reverts.
     reasons = {"kappa": UNIDENTIFIED, "theta": _TIED} if len(expiries) == 1 else {}
     tied = bool(reasons) and "theta" not in (hold or {})
 
     def complete(values: Values) -> Values:
         return values | {"theta": values["initial"]} if tied else values
 
-    rows = _spread_out(quotes) if quotes.whole_chain else slice(None)
+    rows = _sample_of_strikes(quotes) if quotes.whole_chain else slice(None)
 
     def misses(values: Values, rows: Ints | slice = rows) -> Floats:
         model = model_volatility(complete(values), quotes.strikes[rows], quotes.years[rows])
@@ -79,7 +84,7 @@ def fit_smile(quotes: Quotes, hold: Mapping[str, float] | None = None) -> Calibr
     section = {name: fitted.estimate(name) for name in Variance.model_fields}
     sections, panels = {"market.variance": section}, _panels(quotes, fitted.values, fitted.residuals)
     structures = {}
-    if swaps := swap_volatilities(quotes, fitted.values, fitted.residuals, model_volatility):
+    if swaps := _swap_volatilities(quotes, fitted.values, fitted.residuals):
         structures["market.volatility"] = swaps
         notes.append(
             "market.volatility holds the variance-swap volatilities of the quotes, with Heston's smile "
@@ -100,8 +105,8 @@ def model_volatility(values: Values, strikes: Floats, years: Floats) -> Floats:
     return implied_volatility(strikes, years, np.maximum(puts - np.maximum(strikes - 1, 0), 0) + 1e-11)
 
 
-def _spread_out(quotes: Quotes) -> Ints:
-    """A few strikes across each expiry. The rest add time, and weight to whichever expiry lists most."""
+def _sample_of_strikes(quotes: Quotes) -> Ints:
+    """A few strikes across each expiry. Using all is slow, and favours the expiries that list most."""
     found = []
     for years in np.unique(quotes.years):
         rows = np.flatnonzero(quotes.years == years)
@@ -132,3 +137,33 @@ def _panels(quotes: Quotes, values: Values, misses: Floats) -> list[Panel]:
         ),
         Panel("Heston less the quote", "Years to expiry", "Volatility points", every_miss),
     ]
+
+
+def _swap_volatilities(quotes: Quotes, values: Values, misses: Floats) -> dict[str, list[float]]:
+    """Heston's variance-swap volatilities, corrected by the log contract for its misses of the quotes.
+
+    Beyond the quoted strikes, the outermost miss applies. Empty if no expiry has enough strikes.
+    """
+    expiries, counts = np.unique(quotes.years, return_counts=True)
+    expiries = expiries[counts >= _FEWEST_STRIKES]
+    if not len(expiries):
+        return {}
+    nearest = np.abs(np.log(expiries[:, None] / _USUAL_TENORS)).argmin(axis=0)
+    tenors, vols, before = [], [], 0.0
+    for years in expiries[np.unique(nearest)].tolist():
+        total = years * (
+            values["theta"] + (values["initial"] - values["theta"]) * exprel(-values["kappa"] * years)
+        )
+        rows = np.flatnonzero(quotes.years == years)
+        rows = rows[np.argsort(quotes.strikes[rows])]
+        logs, terms = np.sqrt(total) * _DEVIATIONS, np.full(len(_DEVIATIONS), years)
+        strikes = np.exp(logs)
+        modelled = model_volatility(values, strikes, terms)
+        quoted = np.maximum(modelled - np.interp(strikes, quotes.strikes[rows], misses[rows]), 1e-3)
+        gaps = black_time_value(strikes, terms, quoted) - black_time_value(strikes, terms, modelled)
+        total += 2 * np.trapezoid(gaps / strikes, logs)
+        if total > 1.01 * before:  # a study refuses a negative forward variance
+            tenors.append(float(f"{years:.4g}"))
+            vols.append(round(float(np.sqrt(total / years)), 4))
+            before = total
+    return {"tenors": tenors, "vols": vols}

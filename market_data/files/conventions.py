@@ -1,4 +1,4 @@
-"""What a table of dates and rates may leave open, and the settings that settle it."""
+"""The settings that say how a table writes its dates and rates."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ Day = Annotated[date, BeforeValidator(_day)]
 
 
 class Conventions(Settings):
-    """The base of settings that name such tables."""
+    """The base of all settings that name tables of dates and rates."""
 
     section: ClassVar[str] = ""
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
@@ -11,13 +12,23 @@ from numpy.typing import NDArray
 
 from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.errors import InputError
-from market_data.files import numbers
-from market_data.files.dates import readings, with_october
-from market_data.files.faults import SHOWN_CELLS, Fault, describe
+from market_data.files.cells import (
+    bare_numbers,
+    evident_mark,
+    header_scale,
+    is_ambiguous,
+    is_blank,
+    parse_numbers,
+    readings,
+    with_october,
+)
 from market_data.files.frames import is_readable
 from market_data.files.source import RateUnit
 
 Days = NDArray[np.datetime64]
+
+SHOWN_CELLS = 5
+_LISTED_RANGES = 500
 
 
 class AmbiguityError(InputError):
@@ -105,12 +116,15 @@ class InputTable:
         self._flagged = {column: seen[rows] for column, seen in self._flagged.items()}
 
     def stack(self, parts: Sequence[Mapping[str, int | str]]) -> None:
-        """Makes a row of each part of every row. A part gives a column's place, or its one value, by name."""
+        """Splits every row into several, such as a call and a put that stand side by side.
+
+        Each part maps the new columns' names to the number of an old column, or to a constant text.
+        """
         self.check()
 
         def cells(source: int | str) -> pl.Series:
-            own = self._cells[source] if isinstance(source, int) else pl.Series([source] * len(self))
-            return own.cast(pl.String)
+            column = self._cells[source] if isinstance(source, int) else pl.Series([source] * len(self))
+            return column.cast(pl.String)
 
         order = np.arange(len(parts) * len(self)).reshape(len(parts), -1).T.ravel()
         self.columns = list(parts[0])
@@ -136,13 +150,13 @@ class InputTable:
             blank = np.isnan(values)
         else:
             cells = self._text(column)
-            bare = numbers.bare(cells)
-            values = numbers.parse(bare, self._decimal_mark(column, bare)).to_numpy()
+            bare = bare_numbers(cells)
+            values = parse_numbers(bare, self._decimal_mark(column, bare)).to_numpy()
             values = np.where(self._has_percent_sign(column), values / 100, values)
-            blank = numbers.is_blank(cells).to_numpy()
+            blank = is_blank(cells).to_numpy()
         self.flag(blank & (not optional), column, "has no value")
         self.flag(~blank & ~np.isfinite(values), column, "is not a number")
-        scale = numbers.header_scale(column)
+        scale = header_scale(column)
         note = f'{self.name}: column "{column}" is multiplied by {scale:,.10g}, as its header says.'
         if scale != 1 and note not in self.notes:
             self.notes.append(note)
@@ -166,7 +180,7 @@ class InputTable:
         signed = self._has_percent_sign(column)
         unsure = ~signed & (np.abs(values) > 0)
         small = unsure.any() and np.median(np.abs(values[unsure])) <= ceiling
-        if numbers.header_scale(column) != 1:
+        if header_scale(column) != 1:
             return values
         if re.search(r"%|percent|pct\b", column, re.IGNORECASE):
             unit = "percent"
@@ -211,7 +225,7 @@ class InputTable:
             )
         day_first = bool(unread[1] < unread[0]) if day_first is None else day_first
         days = both[:, int(day_first)]
-        blank = numbers.is_blank(cells).to_numpy()
+        blank = is_blank(cells).to_numpy()
         self.flag(blank & (not optional), column, "has no value")
         order = "day" if day_first else "month"
         self.flag(np.isnat(days) & in_doubt, column, f"is not a date when read {order} first")
@@ -233,7 +247,7 @@ class InputTable:
     def check(self) -> None:
         """Raises one InputError that lists every bad row found so far."""
         if self._faults:
-            raise InputError(describe(self.name, self._faults))
+            raise InputError(describe_faults(self.name, self._faults))
 
     def _column(self, column: str) -> pl.Series:
         return self._cells[self.columns.index(column)]
@@ -250,18 +264,18 @@ class InputTable:
             cells.dtype == pl.String
             and self.decimal != ","
             and not cells.cast(pl.Float64, strict=False).has_nulls()
-            and not (self.usual_decimal is None and numbers.either_way(cells).any())
+            and not (self.usual_decimal is None and is_ambiguous(cells).any())
         )
 
     def _has_percent_sign(self, column: str) -> Mask:
         return self._text(column).str.contains("%", literal=True).to_numpy()
 
     def _decimal_mark(self, column: str, bare: pl.Series) -> str:
-        mark = self.decimal or numbers.shown_mark(bare)
-        if mark or not (in_doubt := numbers.either_way(bare)).any():
+        mark = self.decimal or evident_mark(bare)
+        if mark or not (in_doubt := is_ambiguous(bare)).any():
             return mark or "."
         sample = pl.concat([cells.head(500) for cells in self._cells if cells.dtype == pl.String])
-        mark = numbers.shown_mark(numbers.bare(sample.fill_null("").str.strip_chars())) or self.usual_decimal
+        mark = evident_mark(bare_numbers(sample.fill_null("").str.strip_chars())) or self.usual_decimal
         if mark is None:
             raise AmbiguityError(
                 f'{self.name}, column "{column}": "{bare.filter(in_doubt)[0]}" could hold a decimal mark or '
@@ -272,8 +286,41 @@ class InputTable:
 
 
 def read_ratios(table: InputTable, column: str, ceiling: float, optional: bool = False) -> Floats:
-    """Decimals, of a quantity whose size shows its unit: mostly above `ceiling` it is in percent."""
+    """Decimals. The column is read as percent if most of it is above `ceiling`, and else as decimals."""
     try:
         return table.rates(column, ceiling=ceiling, optional=optional)
     except AmbiguityError:
         return table.rates(column, unit="decimal", optional=optional)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Rows that are wrong in one way."""
+
+    lines: Ints
+    column: str | None
+    problem: str
+    cells: list[str]
+    """What the first few of them hold."""
+
+    def __str__(self) -> str:
+        column = "" if self.column is None else f', column "{self.column}"'
+        cells = ", ".join(f'"{cell[:30]}"' for cell in self.cells if cell)
+        more = ", ..." if len(self.lines) > SHOWN_CELLS else ""
+        held = f" ({cells}{more})" if cells else ""
+        return f"row{'s' * (len(self.lines) > 1)} {row_ranges(self.lines)}{column}{held}: {self.problem}"
+
+
+def describe_faults(name: str, faults: list[Fault]) -> str:
+    count = len(np.unique(np.concatenate([fault.lines for fault in faults])))
+    listed = "".join(f"\n  {fault}" for fault in sorted(faults, key=lambda fault: fault.lines[0]))
+    return f"{name}: {count:,} bad row{'s' * (count > 1)} to correct or remove:{listed}"
+
+
+def row_ranges(lines: Ints, most: int = _LISTED_RANGES) -> str:
+    """Rising row numbers, such as "3, 7-12"."""
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1)[:most] + 1)
+    rest = f" and {len(runs.pop()):,} more" if len(runs) > most else ""
+    return (
+        ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs) + rest
+    )

@@ -10,7 +10,7 @@ Over all lines, each kind of share adds up to 1.
 from results.analysis import statistics
 from results.analysis.statistics import Estimate, Floats
 from results.storage.columns import LAPSE_BASIS_LINES
-from results.storage.summary_shapes import Line, StrategySummary
+from results.storage.shapes import Line, StrategySummary
 
 LABELS = {
     "delta": "Delta",
@@ -32,7 +32,7 @@ LABELS = {
     "unexplained": "Unexplained",
 }
 LAPSE_BASIS = "Lapse basis risk"
-CALLED_OUT = (LABELS["gimmel"], LAPSE_BASIS)
+ALWAYS_SHOWN = (LABELS["gimmel"], LAPSE_BASIS)
 
 
 def grouped_lines(entry: StrategySummary) -> dict[str, Line]:

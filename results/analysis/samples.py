@@ -34,7 +34,7 @@ def path_ledger(run: StoredRun, strategy: str, path: int) -> pl.DataFrame:
 
 
 def strategies_on(run: StoredRun, path: int) -> list[str]:
-    """The strategies that have a path in the ledger. A large run keeps a worst path for its own alone."""
+    """The strategies that have this path in the ledger. A large run may keep it only where it is worst."""
     names = run.scan("ledger").filter(pl.col("path") == path).select("strategy").unique().collect()
     return [name for name in run.strategies if name in names["strategy"]]
 
@@ -58,7 +58,7 @@ def independent_paths(run: StoredRun) -> bool:
     return run.manifest["source"]["kind"] != "rolling"
 
 
-def chosen(run: StoredRun, strategy: str | None) -> str:
+def chosen_strategy(run: StoredRun, strategy: str | None = None) -> str:
     """The strategy asked for, or else the one with the least risk."""
     if strategy is None:
         return run.summary["lead"]["strategy"]

@@ -62,7 +62,7 @@ class Estimate:
 
     def __add__(self, other: "Estimate") -> "Estimate":
         if self.value is None or other.value is None:
-            return self._missing(other)
+            return self if self.value is None else other
         total = self._chain(other, self.value + other.value, 1, 1)
         # Figures that are equal but for rounding must not differ "significantly".
         if max(abs(total.value or 0), total.error or 0) <= ROUNDING * abs(self.value):
@@ -74,7 +74,7 @@ class Estimate:
 
     def __truediv__(self, other: "Estimate") -> "Estimate":
         if self.value is None or other.value is None:
-            return self._missing(other)
+            return self if self.value is None else other
         if other.value == 0:
             return Estimate(None, reason="it would divide by zero")
         ratio = self.value / other.value
@@ -88,18 +88,15 @@ class Estimate:
         return Estimate(factor * self.value + shift, influence, self.reason)
 
     def among(self, paths: int) -> "Estimate":
-        """The same estimate, to pair with one of a longer run whose first paths are these."""
+        """The estimate padded to `paths` paths, so that it can be paired with one from a longer run."""
         if self.influence is None:
             return self
-        own = (self.influence - self.influence.mean()) * paths / self.influence.size
-        return Estimate(self.value, np.pad(own, (0, paths - own.size)))
+        influence = (self.influence - self.influence.mean()) * paths / self.influence.size
+        return Estimate(self.value, np.pad(influence, (0, paths - influence.size)))
 
     def without_error(self, reason: str) -> "Estimate":
         """The value alone, for paths that are not independent."""
         return self if self.value is None else Estimate(self.value, reason=reason)
-
-    def _missing(self, other: "Estimate") -> "Estimate":
-        return self if self.value is None else other
 
     def _chain(self, other: "Estimate", value: float, slope: float, other_slope: float) -> "Estimate":
         if self.influence is None or other.influence is None:
@@ -192,7 +189,7 @@ class Tail:
     def contribution(self, part: ArrayLike) -> Estimate:
         """The average loss that `part` of the result makes in the tail. Parts that add up give the CTE."""
         loss = 0.0 - _checked(part)
-        # Paths move in and out of the tail at the VaR, where they carry the part's average loss there.
+        # Paths enter and leave the tail at the VaR, so influence is measured from the part's mean loss there.
         influence = self._weights * (loss - loss[self._near].mean())
         return self._estimate((self._weights * loss).mean(), influence)
 

@@ -5,8 +5,7 @@ from results.display.money import Money
 from results.display.tables import number
 from results.effectiveness.rules import TESTS
 from results.storage.run import StoredRun
-from results.storage.shapes import figure
-from results.storage.summary_shapes import Difference, Lead, PnlRisk, StrategySummary, Summary
+from results.storage.shapes import Difference, Lead, PnlRisk, StrategySummary, Summary, figure
 
 LARGE_UNEXPLAINED = 0.25
 """The share of a strategy's variance above which its attribution is called incomplete."""
@@ -37,8 +36,8 @@ def effectiveness(summary: Summary) -> str:
     test, risk = found["rules"]["test"], found["rules"]["risk"]
     tests = (found["strategies"][name]["prospective"][item][test] for item in ("whole", risk))
     whole, designated = (
-        "cannot be tested" if "reason" in own else f"passes in {percent(own['pass_rate'])} of quarters"
-        for own in tests
+        "cannot be tested" if "reason" in rates else f"passes in {percent(rates['pass_rate'])} of quarters"
+        for rates in tests
     )
     return (
         f"Effectiveness of “{name}” ({TESTS[test].lower()}): on the whole liability it {whole}, "
@@ -51,7 +50,7 @@ def run_warnings(run: StoredRun) -> list[str]:
 
 
 def summary_warnings(summary: Summary) -> list[str]:
-    """What the figures themselves warn of."""
+    """Warnings that follow from the summary: a large unexplained line, and a poorly known spread."""
     found = []
     for name, entry in summary["strategies"].items():
         line = entry["lines"]["unexplained"]
@@ -149,7 +148,7 @@ def _lead(summary: Summary, money: Money) -> str:
     else:
         close = ", ".join(f"“{name}”" for name, excess in lead["excess"].items() if not excess["significant"])
         verdict = f"The lead over {close} is within sampling error, so this run does not separate them."
-    return f"{next_best} {verdict}{_tail_rival(lead, money)}"
+    return f"{next_best} {verdict}{_better_tail(lead, money)}"
 
 
 def _modelled_prices(summary: Summary, money: Money) -> str:
@@ -183,7 +182,7 @@ def _unlock_at_horizon(summary: Summary, money: Money) -> str:
     )
 
 
-def _tail_rival(lead: Lead, money: Money) -> str:
+def _better_tail(lead: Lead, money: Money) -> str:
     """A strategy with a wider spread may still have the smaller tail."""
     excess = {name: gap for name, margin in lead["excess"].items() if (gap := margin["cte"] or 0) < 0}
     if not excess:

@@ -1,4 +1,4 @@
-"""A book of policies, shown: by product and cohort, what was left out, and the grouping's error."""
+"""A book of policies as tables: by product and cohort, what was left out, and the grouping's error."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _BASIS = "At time 0, on dynamic lapse. Value is the benefits less fees and surre
 
 
 def book_displays(table: Callable[[str], pl.DataFrame | None]) -> list[Table]:
-    """From a look-up by name, such as `StoredRun.table`. A single contract has none."""
+    """`table` looks up a stored table by name, as `StoredRun.table` does. A single contract gives none."""
     shown = {
         "book_products": _products,
         "book_left_out": _left_out,

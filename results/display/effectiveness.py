@@ -1,13 +1,24 @@
 """Effectiveness results as tables, for the terminal and the report alike."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import TypeVar
 
+from results.display.money import Money
 from results.display.tables import Cell, Column, Measured, Table, number
-from results.effectiveness.rules import TESTS
-from results.storage.effectiveness_shapes import Assessment, Effectiveness, Period, StrategyEffectiveness
-from results.storage.reporting import Reporting
-from results.storage.shapes import ByKey, Unavailable, figure
+from results.effectiveness.rules import TESTS, Rules
+from results.effectiveness.runs import run_quarters
+from results.effectiveness.series import calendar_quarters
+from results.storage.manifest import Reporting
+from results.storage.run import StoredRun
+from results.storage.shapes import (
+    Assessment,
+    ByKey,
+    Effectiveness,
+    Period,
+    StrategyEffectiveness,
+    Unavailable,
+    figure,
+)
 
 Part = TypeVar("Part")
 
@@ -44,13 +55,13 @@ def _failures(found: Effectiveness) -> Table:
     test, rows = found["rules"]["test"], []
     reasons: list[ByKey] = []
     for names, tests in _entries(found, lambda strategy: strategy["prospective"]):
-        own = tests[test]
-        years = None if "reason" in own else own["median_years_to_failure"]
+        passes = tests[test]
+        years = None if "reason" in passes else passes["median_years_to_failure"]
         rows.append(
             [
                 *names,
-                _measured(own, "paths_never_failing"),
-                "none in run" if years is None and "reason" not in own else years,
+                _measured(passes, "paths_never_failing"),
+                "none in run" if years is None and "reason" not in passes else years,
                 tests["variance_reduction"],
                 tests["cte_reduction"],
             ]
@@ -85,7 +96,10 @@ def _coverage(found: Effectiveness) -> Table:
     return Table(
         "Monthly coverage ratios",
         ["Strategy", "Factor, Greeks", *columns],
-        [[*names, own["median_ratio"], own["share_in_band"], own["r_squared"]] for names, own in moving],
+        [
+            [*names, ratios["median_ratio"], ratios["share_in_band"], ratios["r_squared"]]
+            for names, ratios in moving
+        ],
         note,
     )
 
@@ -120,20 +134,16 @@ def _retrospective(found: Effectiveness) -> Table:
 def series_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
     """The tables of `assess`'s result. `sides` head the hedge's and the liability's columns."""
     offset, total, line = report["dollar_offset"], report["cumulative_offset"], report["regression"]
-    band = "{:g}-{:g}%".format(*(100 * end for end in report["band"]))
+    band = Rules(low=report["band"][0], high=report["band"][1]).band
 
     def estimate(key: str) -> str:
         low, high = (number(end, ".3f") for end in figure(line, f"{key}_interval"))
         return f"{number(figure(line, key), '.3f')} ({low} to {high})"
 
     first = f"first fails: {offset['first_failure']}" if offset["failed"] else "pass"
+    tested = offset["passed"] + offset["failed"]
     rows = [
-        [
-            "Offset by period",
-            f"{offset['passed']} of {offset['passed'] + offset['failed']} pass",
-            band,
-            first,
-        ],
+        ["Offset by period", f"{offset['passed']} of {tested} pass", band, first],
         ["Offset to date", number(total["ratio"], ".1%"), band, total["verdict"]],
         ["Regression", "", "", line["verdict"]],
         ["  slope", estimate("slope"), band, ""],
@@ -149,22 +159,22 @@ def series_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
     )
     title = f"Effectiveness over {report['periods']} periods"
     return [
-        period_table(report, sides),
+        _period_table(report, sides),
         Table(title, ["Test", "Result", "Needs", "Verdict"], rows, _reasons([line, report], note)),
     ]
 
 
-def period_table(report: Assessment, sides: tuple[str, str]) -> Table:
-    rows = [[period["period"], *offset_cells(period)] for period in report["by_period"]]
-    return Table("By period", ["Period", *offset_columns(sides)], rows)
+def _period_table(report: Assessment, sides: tuple[str, str]) -> Table:
+    rows = [[period["period"], *_offset_cells(period)] for period in report["by_period"]]
+    return Table("By period", ["Period", *_offset_columns(sides)], rows)
 
 
-def offset_columns(sides: tuple[str, str], spec: str = "") -> list[Column | str]:
+def _offset_columns(sides: tuple[str, str], spec: str = "") -> list[Column | str]:
     amounts = [Column(side, spec) for side in sides]
     return [*amounts, Column("Offset", ".1%"), "Verdict", Column("Offset to date", ".1%"), "Verdict to date"]
 
 
-def offset_cells(period: Period) -> list[Cell]:
+def _offset_cells(period: Period) -> list[Cell]:
     return [figure(period, key) for key in period if key != "period"]
 
 
@@ -188,3 +198,44 @@ def _reasons(results: Sequence[ByKey], note: str = "") -> str:
     """The note, and each distinct reason for a missing figure."""
     reasons = dict.fromkeys(result["reason"] for result in results if "reason" in result)
     return " ".join([note, *reasons]).strip()
+
+
+def run_quarter_table(run: StoredRun, rules: Rules, path: int, only: Collection[str] = ()) -> Table:
+    """One path's quarters by strategy and hedged item. `only` picks strategies, on the whole liability."""
+    rows: list[list[Cell]] = [
+        [
+            name,
+            *[item_label(item)] * (not only),
+            quarter.end,
+            *_offset_cells(quarter.offsets),
+            quarter.regression,
+        ]
+        for (name, item), quarters in run_quarters(run, rules, path).items()
+        if not only or (name in only and item == "whole")
+        for quarter in quarters
+    ]
+    end = (
+        "Quarter ending"
+        if isinstance(rows[0][1 if only else 2], str)
+        else Column("Quarter ending, year", ".2f")
+    )
+    columns = _offset_columns(("Hedge gain", "Liability change"), Money.of(run.manifest).level)
+    paths = run.manifest["paths"]
+    return Table(
+        "Effectiveness by quarter"
+        + ", whole liability" * bool(only)
+        + f", on path {path} of {paths:,}" * (paths > 1),
+        ["Strategy", *["Hedged item"] * (not only), end, *columns, "Regression"],
+        rows,
+        "Present values, before costs. A positive liability change is a loss, so a perfect hedge makes the "
+        f"two equal. An offset passes within {rules.band}. Quarters count from the start of the run.",
+    )
+
+
+def file_quarter_tables(report: Assessment, sides: tuple[str, str]) -> list[Table]:
+    """Empty unless the file's periods are dates."""
+    rows: list[list[Cell]] = [
+        [quarter["period"], count, *_offset_cells(quarter)] for count, quarter in calendar_quarters(report)
+    ]
+    note = "Each calendar quarter sums the periods dated in it, and the first and last may be incomplete."
+    return [Table("By quarter", ["Quarter", "Periods", *_offset_columns(sides)], rows, note)] if rows else []

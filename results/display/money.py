@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
 from results.storage.shapes import ByKey
 
 MONEY, CHANGE = "¤=", "¤+"
@@ -13,9 +13,10 @@ _UNITS = ((1e9, 1e9, "bn"), (1e6, 1e6, "m"), (1e4, 1e3, "k"), (0.0, 1.0, ""))
 
 
 def money_texts(value: float, error: float | None, spec: str, usual: float = 0.0) -> tuple[str, str]:
-    """To the error's first digit but at most to four digits, or to three without an error.
+    """A value and its error, rounded at the error's first digit, to at most four digits.
 
-    It takes the unit of the `usual` amount beside it, unless it is too small for that.
+    Without an error it has three digits. It takes the unit (k, m or bn) of the `usual` amount in its
+    table, unless it is too small for that.
 
     >>> money_texts(6_040_405, 130_000, MONEY + "$"), money_texts(-612_345, 41_000, MONEY + "€")
     (('$6.0m', '0.1m'), ('-€610k', '40k'))
@@ -25,17 +26,14 @@ def money_texts(value: float, error: float | None, spec: str, usual: float = 0.0
     size = max(abs(value), error or 0.0)
     if size < 5e-7:
         return f"{spec[2:]}0", ""
-    _, unit, suffix = next(
-        own for own in _UNITS if float(f"{max(size, min(usual, 50 * size)):.3g}") >= own[0]
-    )
+    magnitude = float(f"{max(size, min(usual, 50 * size)):.3g}")
+    unit, suffix = next((unit, suffix) for least, unit, suffix in _UNITS if magnitude >= least)
     places = 2 - math.floor(math.log10(size / unit))
     if error:
         places = min(places + 1, -math.floor(math.log10(float(f"{error / unit:.1g}"))))
-    shown, spread = (round(own / unit, min(places, 7)) for own in (value, error or 0.0))
-    sign, digits = (
-        "-" if shown < 0 else "+" * (shown > 0 and spec.startswith(CHANGE)),
-        f",.{min(max(places, 0), 7)}f",
-    )
+    shown, spread = (round(amount / unit, min(places, 7)) for amount in (value, error or 0.0))
+    sign = "-" if shown < 0 else "+" * (shown > 0 and spec.startswith(CHANGE))
+    digits = f",.{min(max(places, 0), 7)}f"
     return f"{sign}{spec[2:]}{abs(shown):{digits}}{suffix}", f"{spread:{digits}}{suffix}" if spread else ""
 
 

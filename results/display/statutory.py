@@ -6,8 +6,7 @@ import polars as pl
 
 from results.display.money import Money
 from results.display.tables import Cell, Column, Measured, Table
-from results.storage.shapes import ByKey
-from results.storage.statutory_shapes import Deferral, Reserve, StatutorySummary
+from results.storage.shapes import ByKey, Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
     "results_refused": "Not deferred: failed",
@@ -74,7 +73,7 @@ def reserve_table(reserve: Reserve, money: Money) -> Table:
         "cte98_best_efforts": "CTE98 best efforts",
         "cte98_adjusted": "CTE98 adjusted",
     }
-    if all("capital" in own for own in reserve["strategies"].values()):
+    if all("capital" in figures for figures in reserve["strategies"].values()):
         headings["capital"] = "C-3 style capital"
     columns = {key: Column(heading, money.level) for key, heading in headings.items()}
     title = f"Opening reserve, above the cash surrender value of {money(reserve['cash_surrender_value'])}"
@@ -110,11 +109,11 @@ def _by_strategy(
 ) -> Table:
     strategies: Mapping[str, ByKey] = part["strategies"]
     rows: list[list[Cell]] = [
-        [name, *(Measured(own[key], own[f"{key}_error"]) for key in columns)]
-        for name, own in strategies.items()
+        [name, *(Measured(figures[key], figures[f"{key}_error"]) for key in columns)]
+        for name, figures in strategies.items()
     ]
     reasons = dict.fromkeys(
-        reason for own in strategies.values() for reason in own.get("reasons", {}).values()
+        reason for figures in strategies.values() for reason in figures.get("reasons", {}).values()
     )
     missing = [f"{reason[0].upper()}{reason[1:]}." for reason in reasons]
     return Table(title, ["Strategy", *columns.values()], rows, " ".join([*notes, *missing, *part["notes"]]))

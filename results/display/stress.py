@@ -1,30 +1,35 @@
-"""A stress test's tables, part by part."""
+"""A stress test's tables, part by part. Figures are shown as losses, so that a rise is always adverse."""
 
 from collections.abc import Iterable, Sequence
 
 from results.display.money import Money
-from results.display.stress_figures import (
-    as_loss,
-    cells_on,
-    day_one_loss,
-    inline,
-    label,
-    of_liability,
-    unhedged,
-    unstressed_strategies,
-)
-from results.display.tables import Cell, Column, Measured, Table
-from results.storage.manifest_shapes import Breach
-from results.storage.stress import Row, StoredStressTest
-from results.storage.stress_columns import (
-    ALREADY,
+from results.display.summary import NO_HEDGE
+from results.display.tables import Cell, Column, Measured, Table, error_sentences
+from results.storage.manifest import Breach
+from results.storage.stress import (
     CHANGES,
     NO_BREACH,
     NON_MARKET,
+    SINGLE_STRESSES,
     STRESSED_LINES,
+    UNHEDGED,
     UNSTRESSED,
     WRONG,
+    Row,
+    StoredStressTest,
 )
+
+GRID_NOISE = 1e-4
+GAINS = ("revaluation", "mean", "total", "unhedged_mean", "pass_rate", *STRESSED_LINES)
+"""The stored measures of which more is better."""
+
+_LINES = {
+    "lapse_assumption": "wrong lapse assumption",
+    "lapse_shock": "non-market lapses",
+    "lapse_unlock": "unlocks",
+    "unlock_at_horizon": "unlock at the horizon",
+    "unexplained": "unexplained",
+}
 
 TOPICS = {
     CHANGES: "The assumption changes",
@@ -38,8 +43,136 @@ SOLVENCY_SHOCKS = {"up": "lapses up 50%", "down": "lapses down 50%", "mass": "a 
 SIGNS = "Plus is adverse, and minus favourable."
 
 
-class Shown:
-    """Hands out a table's figures and columns, and remembers what its note must say of them."""
+def label(test: StoredStressTest, measure: str) -> str:
+    """The name of a measure, as `as_loss` gives it."""
+    money = Money.of(test.manifest)
+    risks = {"mean": "Mean loss", "std": "Std dev", "var": money.var, "cte": money.cte}
+    return {
+        **risks,
+        **{f"unhedged_{key}": f"{name} with no hedge" for key, name in risks.items()},
+        **{line: f"Mean loss: {name}" for line, name in _LINES.items()},
+        **{f"{line}_std": f"Std dev: {name}" for line, name in _LINES.items()},
+        "var95": "VaR95",
+        "cte95": "CTE95",
+        "liability": "Opening liability",
+        "revaluation": "Day-one loss",
+        "total": "Day-one plus mean loss",
+        "costs": "Mean costs",
+        "pass_rate": "Share of quarters that fail",
+    }[measure]
+
+
+def label_in_sentence(test: StoredStressTest, measure: str) -> str:
+    """The label within a sentence."""
+    text = label(test, measure)
+    return text if text.startswith(("CTE", "VaR")) else text[0].lower() + text[1:]
+
+
+def as_loss(test: StoredStressTest, cell: str, strategy: str, measure: str) -> Row:
+    """`test.figures` with gains turned into losses. The strategy may also be `NO_HEDGE`."""
+    if strategy == NO_HEDGE and strategy not in test.strategies:
+        if measure in UNHEDGED:
+            return of_liability(test, cell, f"unhedged_{measure}")
+        known = 0.0 if measure == "costs" else None
+        return {"value": known, "error": None, "change": known, "change_error": None, "reason": None}
+    figures = test.figures(cell, strategy, measure)
+    for key in ("value", "change") if measure in GAINS else ():
+        if figures[key] is not None:
+            figures[key] = (1.0 if (measure, key) == ("pass_rate", "value") else 0.0) - figures[key]
+    return figures
+
+
+def of_liability(test: StoredStressTest, cell: str, measure: str) -> Row:
+    """A figure that is the same for all strategies."""
+    found = [as_loss(test, cell, strategy, measure) for strategy in test.strategies]
+    return next((figures for figures in found if figures["value"] is not None), found[0])
+
+
+def day_one_loss(test: StoredStressTest, cell: str) -> float:
+    """The rise in the liability. A shock widens the grid, so a rise within the grid's noise counts as 0."""
+    moved, liability = (of_liability(test, cell, key)["value"] for key in ("revaluation", "liability"))
+    return moved if abs(moved) > GRID_NOISE * abs(liability) else 0.0
+
+
+def cells_on(test: StoredStressTest, topic: str) -> list[Row]:
+    """The cells of a part, or of a question within the standard lapse set."""
+    return test.cells(topic) or [cell for cell in test.cells("lapse") if cell["question"] == topic]
+
+
+def stresses(test: StoredStressTest) -> list[Row]:
+    """The cells among which the worst is sought. The matrix counts only where it was run alone."""
+    return test.cells(*SINGLE_STRESSES) or test.cells("matrix")
+
+
+def ranked(test: StoredStressTest, cells: Iterable[Row], strategy: str) -> list[Row]:
+    """The cells with their figures of the headline measure, the most adverse change first."""
+    measure = headline_measure(test)
+    found = (cell | as_loss(test, cell["cell"], strategy, measure) for cell in cells)
+    return sorted((cell for cell in found if cell["change"] is not None), key=lambda cell: -cell["change"])
+
+
+def swept_keys(test: StoredStressTest) -> list[str]:
+    """The keys that take more than one value in the sweep."""
+    places = [cell["place"] for cell in test.cells("sweep")]
+    keys = dict.fromkeys(key for place in places for key in place)
+    return [key for key in keys if len({place.get(key) for place in places}) > 1]
+
+
+def headline_measure(test: StoredStressTest) -> str:
+    """The CTE, or the mean where there are too few paths for it."""
+    return "mean" if test.figures(UNSTRESSED, test.strategies[0], "cte")["value"] is None else "cte"
+
+
+def risk_measure(test: StoredStressTest) -> str:
+    return "std" if test.manifest["paths"] > 1 else "mean"
+
+
+def unstressed_strategies(test: StoredStressTest) -> list[str]:
+    """The study's strategies, less any that a sweep brings in: those have no unstressed figures."""
+    return [name for name in test.strategies if test.figures(UNSTRESSED, name, "mean")["value"] is not None]
+
+
+def no_hedge_row(test: StoredStressTest) -> list[str]:
+    """`[NO_HEDGE]` for an extra row; empty if a strategy is unhedged, or an old test lacks the figures."""
+    keys = ("mean", risk_measure(test))
+    no_hedge = [of_liability(test, UNSTRESSED, f"unhedged_{key}")["value"] for key in keys]
+    if None in no_hedge or NO_HEDGE in test.strategies:
+        return []
+    for name in unstressed_strategies(test):
+        hedged = (as_loss(test, UNSTRESSED, name, key)["value"] for key in keys)
+        if all(
+            abs(first - second) <= 1e-9 * abs(first) for first, second in zip(hedged, no_hedge, strict=True)
+        ):
+            return []
+    return [NO_HEDGE]
+
+
+def affected(test: StoredStressTest, cells: Iterable[Row]) -> list[str]:
+    """The strategies whose results these cells change."""
+    names = [cell["cell"] for cell in cells]
+    return [
+        strategy
+        for strategy in unstressed_strategies(test)
+        if any(test.figures(name, strategy, "mean")["change"] for name in names)
+    ]
+
+
+def main_strategy(test: StoredStressTest) -> str:
+    """The strategy that the answer is about: the least risky of those swept, or else of those affected."""
+    names, sweep = unstressed_strategies(test), test.cells("sweep")
+    keys = sweep[0]["place"] if sweep else ()
+    swept = [
+        name
+        for number, name in enumerate(names)
+        if any(key.startswith((f"strategies.{name}.", f"strategies.{number}.")) for key in keys)
+    ]
+    candidates = swept or affected(test, sweep or stresses(test) or test.cells("trade_off")) or names
+    measure = risk_measure(test)
+    return min(candidates, key=lambda name: abs(test.figures(UNSTRESSED, name, measure)["value"]))
+
+
+class TableFigures:
+    """Gives one table its cells and columns, and collects what its note must say about their errors."""
 
     def __init__(self, test: StoredStressTest) -> None:
         self._test, self._errors, self.money = test, False, Money.of(test.manifest)
@@ -60,10 +193,8 @@ class Shown:
         return Column(heading or label(self._test, measure), spec, coloured=True)
 
     def note(self, *sentences: str) -> str:
-        reasons = "; ".join(filter(None, self._reasons))
-        errors = ["± is one standard error."] * self._errors
-        missing = [f"Where a figure or its error is missing: {reasons}."] * bool(reasons)
-        return " ".join(["Present values; losses are positive.", *sentences, *errors, *missing])
+        errors = error_sentences(self._errors, self._reasons)
+        return " ".join(["Present values; losses are positive.", *sentences, *errors])
 
     def _noted(self, figures: Row, key: str, error: str) -> Cell:
         self._errors |= bool(figures[error])
@@ -73,12 +204,12 @@ class Shown:
 
 def unstressed_table(test: StoredStressTest, cell: str = UNSTRESSED) -> Table:
     """The levels that changes are measured from."""
-    shown, measures = Shown(test), ["mean", "std", "var", "cte", "costs"]
+    shown, measures = TableFigures(test), ["mean", "std", "var", "cte", "costs"]
     measures = measures if test.manifest["paths"] > 1 else ["mean", "costs"]
     measures += ["pass_rate"] * has_pass_rates(test)
     rows = [
         [name, *(shown.value(cell, name, measure) for measure in measures)]
-        for name in (*unhedged(test), *unstressed_strategies(test))
+        for name in (*no_hedge_row(test), *unstressed_strategies(test))
     ]
     return Table(cell.capitalize(), ["Strategy", *map(shown.levels, measures)], rows, shown.note())
 
@@ -93,7 +224,7 @@ def topic_tables(test: StoredStressTest, topic: str, measures: Iterable[str]) ->
     first = [_day_one_table(test, topic, cells)] if moves_on_day_one(test, topic) else []
     return [
         *first,
-        *(change_table(test, topic, own) for own in measures),
+        *(change_table(test, topic, measure) for measure in measures),
         *_unlock_tables(test, topic, cells),
     ]
 
@@ -103,15 +234,15 @@ def moves_on_day_one(test: StoredStressTest, topic: str) -> bool:
 
 
 def change_table(test: StoredStressTest, topic: str, measure: str) -> Table:
-    cells, shown = cells_on(test, topic), Shown(test)
-    names = [*unhedged(test) * (measure != "pass_rate"), *test.strategies]
+    cells, shown = cells_on(test, topic), TableFigures(test)
+    names = [*no_hedge_row(test) * (measure != "pass_rate"), *test.strategies]
     rows = [
         [cell["stress"], *(shown.change(cell["cell"], name, measure) for name in names)] for cell in cells
     ]
     references = " or ".join(dict.fromkeys(f"“{cell['reference']}”" for cell in cells))
     after = " after day one" * moves_on_day_one(test, topic)
     return Table(
-        f"{TOPICS[topic]}: change in {inline(test, measure)}{after}",
+        f"{TOPICS[topic]}: change in {label_in_sentence(test, measure)}{after}",
         ["Stress", *(shown.changes(measure, name) for name in names)],
         rows,
         shown.note(f"Changes are from {references}. {SIGNS}"),
@@ -119,7 +250,7 @@ def change_table(test: StoredStressTest, topic: str, measure: str) -> Table:
 
 
 def _day_one_table(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> Table:
-    shown = Shown(test)
+    shown = TableFigures(test)
     rows = [
         [
             cell["stress"],
@@ -133,15 +264,15 @@ def _day_one_table(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> 
 
 
 def _unlock_tables(test: StoredStressTest, topic: str, cells: Sequence[Row]) -> list[Table]:
-    shown, rows = Shown(test), []
+    shown, rows = TableFigures(test), []
     lines = {
         "lapse_unlock": "Before the horizon, in the P&L",
         "unlock_at_horizon": "At the horizon, not in the P&L",
     }
     for cell in cells:
         found = [of_liability(test, cell["cell"], line) for line in lines]
-        if any(own["value"] for own in found):
-            rows.append([cell["stress"], *(Measured(own["value"], own["error"]) for own in found)])
+        if any(loss["value"] for loss in found):
+            rows.append([cell["stress"], *(Measured(loss["value"], loss["error"]) for loss in found)])
     note = shown.note(
         "An unlock books a new lapse assumption. At the horizon it would book the actual lapses, where the "
         f"assumption is still wrong. {SIGNS} ± is one standard error."
@@ -178,7 +309,7 @@ def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
     grid = {
         (cell["place"]["assumed"], cell["place"]["actual"]): cell["cell"] for cell in test.cells("matrix")
     }
-    names, shown = list(dict.fromkeys(assumed for assumed, _ in grid)), Shown(test)
+    names, shown = list(dict.fromkeys(assumed for assumed, _ in grid)), TableFigures(test)
     rows = [
         [
             assumed,
@@ -198,10 +329,8 @@ def matrix_table(test: StoredStressTest, strategy: str, measure: str) -> Table:
 def lines_table(test: StoredStressTest, strategy: str) -> Table:
     """Where lapse stresses show in the attribution."""
     measures = [name for line in STRESSED_LINES if "unlock" not in line for name in (line, f"{line}_std")]
-    cells, shown = (
-        [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)],
-        Shown(test),
-    )
+    cells = [*test.cells(UNSTRESSED)[:1], *cells_on(test, WRONG), *cells_on(test, NON_MARKET)]
+    shown = TableFigures(test)
     rows = [
         [cell["stress"], *(shown.value(cell["cell"], strategy, key) for key in measures)] for cell in cells
     ]
@@ -210,11 +339,11 @@ def lines_table(test: StoredStressTest, strategy: str) -> Table:
 
 
 def trade_off_table(test: StoredStressTest, strategy: str) -> Table:
-    cells, shown = test.cells("trade_off"), Shown(test)
+    cells, shown = test.cells("trade_off"), TableFigures(test)
     measures = ("costs", "mean", "std", "cte") if test.manifest["paths"] > 1 else ("costs", "mean")
     rows: list[list[Cell]] = [
         [name, "", *(shown.value(cells[0]["reference"], name, key) for key in measures)]
-        for name in unhedged(test)
+        for name in no_hedge_row(test)
     ]
     for cell in cells:
         rule = cell["place"]["rebalances_per_year"], cell["place"]["band"]
@@ -270,4 +399,4 @@ def _breach(found: Breach) -> Cell:
         return Measured(found["factor"] - 1, found["factor_error"])
     if found["status"] == NO_BREACH:
         return f"holds to {found['searched_to'] - 1:+.0%}"
-    return "fails unstressed" if found["status"] == ALREADY else found["status"]
+    return found["status"]

@@ -1,15 +1,20 @@
-"""A run's summary as tables: the strategies, what their risk is made of, and their need of cash."""
+"""A run's summary as tables: the strategies, their risk and need of cash, and changes from another run."""
 
-from results.analysis.attribution import CALLED_OUT, LABELS, grouped_lines, is_active
+from results.analysis.attribution import ALWAYS_SHOWN, LABELS, grouped_lines, is_active
 from results.display.money import Money
-from results.display.tables import Cell, Column, Table, error_note, measured
-from results.storage.shapes import ByKey
-from results.storage.summary_shapes import Summary
+from results.display.tables import Cell, Column, Table, error_note, measured, texts
+from results.storage.manifest import written
+from results.storage.shapes import ByKey, Summary
+from results.summary.comparison import Comparison
 from results.wording import years
 
 NO_HEDGE = "no hedge"
 LARGEST = 5
 """Sources of residual risk that are listed, beside Gimmel and lapse basis risk."""
+
+COMPARISON_SIGNS = (
+    "Amounts are present values. Mean and P&L are gains; VaR, CTE, drawdowns and costs are losses."
+)
 
 
 def measures(money: Money, one_path: bool) -> dict[str, Column]:
@@ -32,16 +37,17 @@ def with_unhedged(summary: Summary) -> dict[str, ByKey]:
     strategies: dict[str, ByKey] = dict(summary["strategies"])
     unhedged: ByKey = {"volatility": None, "drawdown": None, **summary["liability"]}
     keys = ("mean", "std") if summary["paths"] > 1 else ("mean",)
-    gaps = (
-        [abs(own[key] - unhedged[key]) - 1e-9 * abs(own[key]) for key in keys] for own in strategies.values()
-    )
-    if NO_HEDGE in strategies or any(max(own) <= 0 for own in gaps):
+
+    def is_unhedged(entry: ByKey) -> bool:
+        return all(abs(entry[key] - unhedged[key]) <= 1e-9 * abs(entry[key]) for key in keys)
+
+    if NO_HEDGE in strategies or any(map(is_unhedged, strategies.values())):
         return strategies
     return {NO_HEDGE: {**unhedged, "costs": 0.0, "variance_reduction": 0.0}} | strategies
 
 
 def strategy_table(summary: Summary) -> Table:
-    """Each strategy's risk and cost; the one with the least risk is stressed."""
+    """Each strategy's risk and cost. The one with the least risk is in bold."""
     strategies, one_path = with_unhedged(summary), summary["paths"] == 1
     columns = measures(Money(**summary["reporting"]), one_path)
     if one_path:
@@ -65,12 +71,12 @@ def strategy_table(summary: Summary) -> Table:
 def basis_point_tables(summary: Summary) -> list[Table]:
     money, strategies = Money(**summary["reporting"]), with_unhedged(summary)
     columns = {
-        key: own.heading
-        for key, own in measures(money, summary["paths"] == 1).items()
-        if own.format == money.level
+        key: column.heading
+        for key, column in measures(money, summary["paths"] == 1).items()
+        if column.format == money.level
     }
     rows: list[list[Cell]] = [
-        [name, *(money.basis_points(own[key]) for key in columns)] for name, own in strategies.items()
+        [name, *(money.basis_points(entry[key]) for key in columns)] for name, entry in strategies.items()
     ]
     table = Table(
         f"The same in basis points of the opening account value, {money(money.account)}",
@@ -89,21 +95,17 @@ def sources_table(summary: Summary) -> Table:
     ordered = sorted(lines, key=lambda label: -abs(lines[label][size] or 0))
     shown = [
         label for place, label in enumerate(ordered)
-        if label in CALLED_OUT or (place < LARGEST and money(lines[label][size]) != money(0))
+        if label in ALWAYS_SHOWN or (place < LARGEST and money(lines[label][size]) != money(0))
     ]  # fmt: skip
     columns: list[Column | str] = ["Source", Column("P&L" if one_path else "Std dev alone", money.level)]
     columns += [Column("Share of variance", ".0%")] * (not one_path)
-    rows = [
-        [label + " *" * (label in CALLED_OUT), lines[label][size], lines[label]["variance_share"]][
-            : len(columns)
-        ]
-        for label in shown
-    ]
+    keys = [size] if one_path else [size, "variance_share"]
+    rows = [[label + " *" * (label in ALWAYS_SHOWN), *(lines[label][key] for key in keys)] for label in shown]
     note = (
         "* Gimmel is the extra gamma from lapses that respond to the market. Lapse basis risk comes from "
         "lapses that do not, and no hedge removes it."
     )
-    marked = [place for place, label in enumerate(shown) if label in CALLED_OUT]
+    marked = [place for place, label in enumerate(shown) if label in ALWAYS_SHOWN]
     return Table(f"Largest residual risks of “{name}”", columns, rows, note, strong=marked)
 
 
@@ -161,3 +163,29 @@ def liquidity_tables(summary: Summary) -> list[Table]:
     note += error_note(list(found.values()), labels)
     columns = [Column(label, Money(**summary["reporting"]).level) for label in labels.values()]
     return [Table("Peak cash need", ["Strategy", *columns], rows, note)] if found else []
+
+
+def inputs_table(comparison: Comparison) -> Table:
+    rows = [[key, written(pair["a"]), written(pair["b"])] for key, pair in comparison["inputs"].items()]
+    return Table("Inputs that differ", ["Key", "A", "B"], rows, "" if rows else "None.")
+
+
+def change_tables(comparison: Comparison) -> list[Table]:
+    """For each strategy, its figures in both runs and their change."""
+    tables, money = [], Money(**comparison["reporting"])
+    columns = [Column("A", money.level), Column("B", money.level), Column("B less A", money.change)]
+    for name, entry in comparison["strategies"].items():
+        sides: list[ByKey] = [entry["a"] or {}, entry["b"] or {}, entry["change"] or {}]
+        shown = measures(money, all("volatility" in side for side in sides[:2] if side))
+        rows = [_change_row(key, column, sides) for key, column in shown.items()]
+        absent = [label for label, side in (("A", entry["a"]), ("B", entry["b"])) if not side]
+        note = f"Run {absent[0]} has no such strategy." if absent else error_note(sides, shown)
+        tables.append(Table(name, ["Figure", *columns, "Beyond sampling error"], rows, note))
+    return tables
+
+
+def _change_row(key: str, column: Column, sides: list[ByKey]) -> list[Cell]:
+    cells = [measured(side, key) if key in side else None for side in sides]
+    if column.format.endswith("%"):
+        cells = [" ± ".join(filter(None, texts(cell, ".2%"))) for cell in cells]
+    return [column.heading, *cells, sides[2].get("significant", {}).get(key)]

@@ -58,7 +58,7 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     note: str = ""
     strong: Sequence[int] = field(default=(), kw_only=True)
-    """The rows to stress, by position."""
+    """The rows to show in bold, by position."""
 
     @property
     def headings(self) -> list[str]:
@@ -83,12 +83,12 @@ class Table:
         cells = [row[column] for row in self.rows]
         return any(isinstance(cell, Measured | float | int) and not isinstance(cell, bool) for cell in cells)
 
-    def _tone(self, column: int, text: str) -> tuple[str, str]:
-        own = self.columns[column]
-        return TONES.get(text[:1] if isinstance(own, Column) and own.coloured else "", ("", ""))
+    def _tone(self, place: int, text: str) -> tuple[str, str]:
+        column = self.columns[place]
+        return TONES.get(text[:1] if isinstance(column, Column) and column.coloured else "", ("", ""))
 
     def flat(self) -> "Table":
-        """The same table with each standard error in a column of its own, as spreadsheets need it."""
+        """The same table with each standard error in a column of its text, as spreadsheets need it."""
         columns: list[Column] = []
         values: list[list[Cell]] = []
         for place, (heading, spec) in enumerate(zip(self.headings, self.formats, strict=True)):
@@ -101,7 +101,7 @@ class Table:
         return Table(self.title, columns, list(zip(*values, strict=True)), self.note, strong=self.strong)
 
     def _width(self, shown: list[list[tuple[str, str]]]) -> int:
-        """The letters in a row with errors beside their figures. Where that is too wide, they go beneath."""
+        """A row's width in letters, with errors beside their figures. If too wide, they go beneath."""
         words = [max(map(len, heading.split()), default=0) for heading in self.headings]
         errors = sum(width + 3 for width in _longest(shown, 1) if width)
         return sum(map(max, _longest(shown, 0), words)) + errors + GAP * len(words)
@@ -165,7 +165,7 @@ class Table:
 def as_html(tables: Iterable[Table], warnings: Iterable[str]) -> str:
     """For a notebook: the tables, under the warnings about them."""
     above = (
-        f'<p class="tex2jax_ignore mathjax_ignore"><b>Warning:</b> {escape(own)}</p>' for own in warnings
+        f'<p class="tex2jax_ignore mathjax_ignore"><b>Warning:</b> {escape(text)}</p>' for text in warnings
     )
     return "".join([*above, *(table._repr_html_() for table in tables)])
 
@@ -178,10 +178,10 @@ def as_text(tables: Iterable[Table], width: int | None = None, warnings: Iterabl
     with console.capture() as text:
         for table in tables:
             console.print(table, "")
-    return "\n".join([text.get().rstrip(), *(f"Warning: {own}" for own in warnings)])
+    return "\n".join([text.get().rstrip(), *(f"Warning: {text}" for text in warnings)])
 
 
-def _least(column: list["Text"]) -> int:
+def _least_width(column: list["Text"]) -> int:
     """The width in which a column breaks no word."""
     from rich.cells import cell_len
 
@@ -195,18 +195,18 @@ def _parts(columns: list[list["Text"]], room: int) -> list[list[list["Text"]]]:
     first, *others = columns
     parts = [[first]]
     for column in others:
-        if len(parts[-1]) > 1 and sum(_least(each) + GAP for each in (*parts[-1], column)) - GAP > room:
+        if len(parts[-1]) > 1 and sum(_least_width(kept) + GAP for kept in (*parts[-1], column)) - GAP > room:
             parts.append([first])
         parts[-1].append(column)
     return parts
 
 
 def _grid(columns: list[list["Text"]], room: int, strong: Sequence[int]) -> "RenderableType":
-    """Rich would narrow the columns evenly, through their words. Here each gives up only what it can."""
+    """Narrows the columns that have most to spare. Rich would narrow all evenly, and break words."""
     from rich import box
     from rich.table import Table as Grid
 
-    least = [_least(column) for column in columns]
+    least = [_least_width(column) for column in columns]
     widths = [
         max(line.cell_len for text in column for line in text.split(allow_blank=True)) for column in columns
     ]
@@ -237,13 +237,15 @@ def measured(entry: ByKey, key: str) -> Cell:
 def error_note(entries: Sequence[ByKey], keys: Iterable[str]) -> str:
     """What ± means, and why figures or errors are missing."""
     cells = [(entry, key) for key in keys for entry in entries]
-    reasons = dict.fromkeys(entry.get("reasons", {}).get(key) for entry, key in cells)
-    sentences = []
-    if any(entry.get(f"{key}_error") is not None for entry, key in cells):
-        sentences.append("± is one standard error.")
-    if any(reasons):
-        sentences.append(f"Where a figure or its error is missing: {'; '.join(filter(None, reasons))}.")
-    return " ".join(sentences)
+    has_errors = any(entry.get(f"{key}_error") is not None for entry, key in cells)
+    return " ".join(error_sentences(has_errors, (entry.get("reasons", {}).get(key) for entry, key in cells)))
+
+
+def error_sentences(has_errors: bool, reasons: Iterable[str | None]) -> list[str]:
+    sentences = ["± is one standard error."] if has_errors else []
+    if missing := "; ".join(dict.fromkeys(filter(None, reasons))):
+        sentences.append(f"Where a figure or its error is missing: {missing}.")
+    return sentences
 
 
 def number(value: float | None, spec: str = "", digits: int = 4) -> str:

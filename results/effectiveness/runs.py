@@ -1,36 +1,40 @@
-"""Effectiveness of each strategy of a run."""
+"""The effectiveness of each strategy of a run: over all recorded paths, and on one path by quarter."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from results.analysis.samples import independent_paths
+from results.analysis.samples import independent_paths, monthly_sample
 from results.analysis.statistics import Floats
-from results.effectiveness.offset import offset_ratio, offset_test
-from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
-from results.effectiveness.regression import fit, is_constant
-from results.effectiveness.rules import FEWEST_PERIODS, TESTS, Rules
-from results.effectiveness.sample import (
-    FACTORS,
-    Sample,
-    negligible_amount,
-    read_samples,
-    run_rules,
+from results.effectiveness.rules import (
+    FEWEST_PERIODS,
+    TESTS,
+    Rules,
+    by_quarter,
+    fit,
+    is_constant,
+    offset_ratio,
+    offset_test,
+    pass_statistics,
+    quarter_ends,
+    quarterly_test,
 )
-from results.effectiveness.series import assess, risk_reduction
+from results.effectiveness.sample import FACTORS, Sample, negligible_amount, read_samples, run_rules
+from results.effectiveness.series import assess, by_period, risk_reduction
 from results.errors import ResultsError
-from results.storage.effectiveness_shapes import (
+from results.storage.manifest import Reporting
+from results.storage.run import StoredRun
+from results.storage.shapes import (
     Coverage,
     Effectiveness,
+    Period,
     Retrospective,
     StoredRules,
     StrategyEffectiveness,
+    Unavailable,
 )
-from results.storage.reporting import Reporting
-from results.storage.run import StoredRun
-from results.storage.shapes import Unavailable
 
 _NEARLY_ALWAYS = 0.9
 
@@ -71,15 +75,15 @@ def run_effectiveness(
         "months": first.months,
         "path": path,
         "notes": _notes(rules, independent, "hedge_from_curve_basis" in first.columns),
-        "warnings": list(_curve_hedges_that_fail(run, strategies, rules)),
+        "warnings": list(_curve_hedge_warnings(run, strategies, rules)),
         "strategies": strategies,
     }
 
 
-def _curve_hedges_that_fail(
+def _curve_hedge_warnings(
     run: StoredRun, strategies: dict[str, StrategyEffectiveness], rules: Rules
 ) -> Iterator[str]:
-    """Why a hedge of the whole curve fails the rho test where only the short rate moves."""
+    """Explains why a hedge of the whole curve fails the rho test when only the short rate moves."""
     if rules.risk != "rho" or run.manifest["source"].get("observed_curve"):
         return
     for entry in run.manifest["study"]["strategies"]:
@@ -120,7 +124,7 @@ def _strategy(
         }
         if path is not None:
             row = int(np.searchsorted(sample.paths, path))
-            found.setdefault("retrospective", {})[item] = _history(
+            found.setdefault("retrospective", {})[item] = _retrospective(
                 hedge[row], liability[row], negligible, rules, cte_level
             )
     for factor in FACTORS:
@@ -149,7 +153,7 @@ def coverage(hedge: Floats, liability: Floats, negligible: float, rules: Rules) 
     return found
 
 
-def _history(
+def _retrospective(
     hedge: Floats, liability: Floats, negligible: float, rules: Rules, cte_level: float
 ) -> Retrospective | Unavailable:
     try:
@@ -183,3 +187,34 @@ def _notes(rules: Rules, independent: bool, whole_curve: bool) -> list[str]:
     if not independent:
         notes.append("The paths overlap in time, so no sampling errors are given.")
     return notes
+
+
+class Quarter(NamedTuple):
+    """A run's quarter. `end` is its last day, or on undated paths its years from the start."""
+
+    end: str | float
+    offsets: Period
+    regression: str
+
+
+def run_quarters(run: StoredRun, rules: Rules, path: int) -> dict[tuple[str, str], list[Quarter]]:
+    """By strategy and hedged item, the quarters of one path, with the verdicts that pass rates count."""
+    negligible, found = negligible_amount(run, rules), {}
+    for name, paths in read_samples(run, paths=path + 1).items():
+        sample = paths.only(np.array([path]))
+        ends = _days(run, path, sample.months) or sample.state("time")[0, 1:].tolist()
+        for item in ("whole", rules.risk):
+            hedge, loss = sample.item(item, rules)
+            offsets = by_period(
+                by_quarter(hedge[0]), by_quarter(loss[0]), list(map(str, ends)), negligible, rules
+            )
+            verdicts = quarterly_test(hedge, loss, negligible, rules, "regression").words()
+            found[name, item] = list(map(Quarter, ends, offsets, verdicts))
+    return found
+
+
+def _days(run: StoredRun, path: int, months: int) -> list[str]:
+    if "date" not in run.scan("monthly").collect_schema():
+        return []
+    days = monthly_sample(run, run.strategies[0], ["date"], path + 1).filter(path=path)["date"]
+    return [] if days.has_nulls() else [str(day) for day in days.gather(quarter_ends(months))]

@@ -8,8 +8,7 @@ import polars as pl
 
 from results.analysis.samples import monthly_paths
 from results.analysis.statistics import Floats
-from results.effectiveness.quarters import quarter_ends
-from results.effectiveness.rules import Rules
+from results.effectiveness.rules import Rules, quarter_ends
 from results.errors import ResultsError
 from results.storage.columns import TERM_FLOWS
 from results.storage.run import StoredRun
@@ -55,7 +54,7 @@ class Sample:
             loss = -self.flow("liability_pnl")
             if not rules.cash_flows:
                 loss += self.flow("income") - self.flow("benefits")
-            # With no holdings the hedge's result is the ledger's rounding, which must not get an R-squared.
+            # With no holdings the hedge's result is only rounding, which must not be tested as a hedge.
             hedge = self.flow("hedge_pnl")
             return hedge if np.abs(hedge).max() > NOISE * np.abs(loss).max() else np.zeros_like(hedge), loss
         factor, _, static = name.partition("_")
@@ -66,9 +65,9 @@ class Sample:
         return self._result("hedge", factor), -self._result(static or "liability", factor)
 
     def _result(self, side: str, factor: str) -> Floats:
-        """The whole result from a risk, with what the shape of its term structure did."""
-        own, basis = self.flow(f"{side}_from_{factor}"), f"{side}_from_{_BASIS_LINES.get(factor)}"
-        return own + self.flow(basis) if basis in self.columns else own
+        """One side's result from a risk, including changes in the shape of its term structure."""
+        result, basis = self.flow(f"{side}_from_{factor}"), f"{side}_from_{_BASIS_LINES.get(factor)}"
+        return result + self.flow(basis) if basis in self.columns else result
 
 
 def read_samples(run: StoredRun, columns: Iterable[str] = (), paths: int = MOST_PATHS) -> dict[str, Sample]:
@@ -77,7 +76,7 @@ def read_samples(run: StoredRun, columns: Iterable[str] = (), paths: int = MOST_
         raise ResultsError("The run has no monthly results. Run it with simulation.monthly_paths above 0.")
     stored = run.scan("monthly").collect_schema()
     names = list(
-        dict.fromkeys(["month", "time", *RESULTS, *(own for own in TERM_FLOWS if own in stored), *columns])
+        dict.fromkeys(["month", "time", *RESULTS, *(name for name in TERM_FLOWS if name in stored), *columns])
     )
     frame = run.scan("monthly").filter(pl.col("path") < paths).select("strategy", "path", *names).collect()
     if frame["month"].n_unique() != 1 + frame.select(pl.col("month").max()).item():

@@ -1,21 +1,37 @@
-"""Every test on one history of changes."""
+"""Every test on one history of changes, and signs that a user's series are not such changes."""
 
 import math
+import re
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from results.analysis.statistics import Floats, cte, variance_reduction
-from results.effectiveness.offset import offset_ratio, offset_test
-from results.effectiveness.regression import default_lags, fit, is_constant, regress
-from results.effectiveness.rules import FEWEST_FOR_REGRESSION, FEWEST_PERIODS, Rules, Verdicts
+from results.effectiveness.rules import (
+    FEWEST_FOR_REGRESSION,
+    FEWEST_PERIODS,
+    Rules,
+    Verdicts,
+    default_lags,
+    fit,
+    is_constant,
+    offset_ratio,
+    offset_test,
+    regress,
+)
 from results.errors import ResultsError
-from results.storage.effectiveness_shapes import Assessment, OffsetCounts, Period, Regression, RiskReduction
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
+from results.storage.shapes import Assessment, OffsetCounts, Period, Regression, RegressionLine, RiskReduction
 
 NEGLIGIBLE_SHARE = 0.05
-"""Of the liability's median absolute change, which one crash or one slip of the keyboard cannot swell."""
+"""A share of the liability's median absolute change. One crash or typing error cannot move a median."""
+
+OPPOSED = -0.5
+"""A correlation below this looks like a reversed sign, however few the periods."""
+PERSISTENT = 0.7
+"""Changes hardly ever follow the period before this closely; levels and running totals do."""
 
 
 def assess(
@@ -194,7 +210,7 @@ def _counts(verdicts: Verdicts, labels: Sequence[str]) -> OffsetCounts:
 
 
 def _enough(tested: int, count: int, fewest: int) -> bool:
-    """A quiet period here and there does no harm, but a series may not be padded with them."""
+    """Whether there are `fewest` periods. Negligible ones count only if at least half are tested."""
     return count >= fewest and tested >= min(fewest, count / 2)
 
 
@@ -208,3 +224,30 @@ def _regression(hedge: Floats, liability: Floats, tested: int, lags: int, rules:
         reason = f"Too few periods for a verdict from the regression: it needs {FEWEST_FOR_REGRESSION}."
         return {**found, "verdict": "not tested", "reason": reason}
     return found
+
+
+def calendar_quarters(report: Assessment) -> list[tuple[int, Period]]:
+    """Each calendar quarter's count of periods and its offsets; none unless the periods are dates."""
+    periods = report["by_period"]
+    if not all(re.fullmatch(r"\d{4}-\d\d-\d\d", period["period"]) for period in periods):
+        return []
+    quarters = {name: list(group) for name, group in groupby(periods, _quarter_of)}
+    hedge = np.array([sum(period["hedge"] for period in group) for group in quarters.values()])
+    liability = np.array([sum(period["liability"] for period in group) for group in quarters.values()])
+    rules = Rules(low=report["band"][0], high=report["band"][1])
+    offsets = by_period(hedge, liability, list(quarters), report["negligible"], rules)
+    return list(zip(map(len, quarters.values()), offsets, strict=True))
+
+
+def _quarter_of(period: Period) -> str:
+    day = period["period"]
+    return f"{day[:4]} Q{(int(day[5:7]) + 2) // 3}"
+
+
+def looks_reversed(regression: RegressionLine) -> bool:
+    return regression["correlation"] < OPPOSED or regression["slope_interval"][1] < 0
+
+
+def looks_like_levels(series: Floats) -> bool:
+    """Levels trend together whatever the hedge does, which makes a regression pass."""
+    return bool(fit(series[1:], series[:-1]).correlation > PERSISTENT)

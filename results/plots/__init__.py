@@ -13,9 +13,7 @@ from results.plots.one_path import (
 )
 from results.plots.shares import attribution
 from results.plots.statutory import deferred_balance, statutory_income
-from results.plots.stress import revaluation, tornado
-from results.plots.stress_grids import matrix, sweep
-from results.plots.stress_limits import reverse, trade_off
+from results.plots.stress import matrix, revaluation, reverse, sweep, tornado, trade_off
 
 __all__ = [
     "attribution",

@@ -5,7 +5,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from results.analysis.samples import chosen, monthly_paths, monthly_sample, total
+from results.analysis.samples import chosen_strategy, monthly_paths, monthly_sample, total
 from results.display.money import Money
 from results.display.summary import with_unhedged
 from results.errors import ResultsError
@@ -42,7 +42,7 @@ def distribution(run: StoredRun, strategy: str | None = None) -> Figure:
         >>> import results
         >>> figure = results.plots.distribution(results.load("run"), "delta")
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     pnl, entry = total(_many_paths(run), strategy), run.summary["strategies"][strategy]
     levels = Money.of(run.manifest)
     errors = {levels.var: entry["var_error"], levels.cte: entry["cte_error"]}
@@ -145,7 +145,7 @@ def fan(run: StoredRun, strategy: str | None = None) -> Figure:
         >>> import results
         >>> figure = results.plots.fan(results.load("run"), "delta")
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     if monthly_paths(_many_paths(run)) < 2:
         raise ResultsError(f"{run.location} kept too few monthly paths. Raise simulation.monthly_paths.")
     sample = monthly_sample(run, strategy, ["pnl"], FAN_PATHS)

@@ -4,11 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from results.analysis.samples import chosen
+from results.analysis.samples import chosen_strategy
 from results.display.effectiveness import item_label
-from results.effectiveness.quarters import by_quarter, quarterly_test
-from results.effectiveness.regression import fit
-from results.effectiveness.rules import TESTS
+from results.effectiveness.rules import TESTS, by_quarter, fit, quarterly_test
 from results.effectiveness.sample import negligible_amount, read_samples, run_rules
 from results.plots.style import (
     GREY,
@@ -43,7 +41,7 @@ def offset_scatter(run: StoredRun, strategy: str | None = None, item: str = "who
         >>> import results
         >>> figure = results.plots.offset_scatter(results.load("run"), "full", "rho")
     """
-    rules, strategy = run_rules(run), chosen(run, strategy)
+    rules, strategy = run_rules(run), chosen_strategy(run, strategy)
     hedge, loss = read_samples(run)[strategy].item(item, rules)
     period = "month" if len(hedge) == 1 else "quarter"
     if period == "quarter":

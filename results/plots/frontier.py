@@ -11,7 +11,7 @@ from results.plots.style import FULL, GREY, PALETTE, amount_ticks, literal, new_
 def draw_frontier(
     points: Mapping[str, tuple[float, float]], best: str, start: str, cost: str, risk: str, currency: str
 ) -> Figure:
-    """`points` are (cost, risk) by name. Those that no other beats on both are joined."""
+    """`points` are (cost, risk) by name. A line joins the efficient ones."""
     figure, axes = new_figure(width=FULL, height=3.4)
     efficient: list[str] = []
     for name in sorted(points, key=lambda name: (points[name], name != best)):
@@ -25,8 +25,8 @@ def draw_frontier(
     named: list[tuple[float, float]] = []
     for name in dict.fromkeys([best, start, *efficient]):
         near = (
-            all(abs(a - b) < 0.08 * span for a, b, span in zip(points[name], own, spans, strict=True))
-            for own in named
+            all(abs(a - b) < 0.08 * span for a, b, span in zip(points[name], point, spans, strict=True))
+            for point in named
         )
         if name == start or not any(near):
             named.append(points[name])

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from results.analysis.attribution import LABELS
-from results.analysis.samples import chosen, path_ledger, strategies_on
+from results.analysis.samples import chosen_strategy, path_ledger, strategies_on
 from results.display.summary import NO_HEDGE, with_unhedged
 from results.plots.style import (
     GREY,
@@ -83,7 +83,7 @@ def path_policies(run: StoredRun, strategy: str | None = None, path: int | None 
     moneyness, lapses, _ = figure.axes
     moneyness.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     dates = shown["lapses"].is_not_null()
-    lapses.vlines(_clock(ledger.filter(dates)), 0, shown["lapses"].drop_nulls(), color=INK, linewidth=1.6)
+    lapses.vlines(_times(ledger.filter(dates)), 0, shown["lapses"].drop_nulls(), color=INK, linewidth=1.6)
     lapses.set_ylim(0, None if dates.any() else 1)
     return figure
 
@@ -101,7 +101,7 @@ def path_holdings(run: StoredRun, strategy: str | None = None, path: int | None 
         >>> import results
         >>> figure = results.plots.path_holdings(results.load("run"), "full")
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     # The last date is the close-out.
     ledger = _ledger(run, strategy, path).head(-1)
     held = [
@@ -133,7 +133,7 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
         >>> import results
         >>> figure = results.plots.path_lines(results.load("run"), "delta")
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     ledger = _ledger(run, strategy, path)
     to_date = ledger.select(pl.col("pnl", *(line for line in LINES if line in ledger.columns)).cum_sum())
     reach = to_date.select(pl.exclude("pnl", "gimmel", *LAPSE_BASIS_LINES).abs().max()).row(0, named=True)
@@ -149,7 +149,7 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
     for label, lines, look in drawn:
         if lines:
             values = to_date.select(lines).sum_horizontal()
-            axes.plot(_clock(ledger), values, label=label.partition(" (")[0], **{"lw": 1, **look})
+            axes.plot(_times(ledger), values, label=label.partition(" (")[0], **{"lw": 1, **look})
     axes.set(title=f"Attribution: {literal(strategy)}", ylabel=TO_DATE)
     time_axis(axes, _has_dates(ledger), currency(run))
     _label_ends(axes)
@@ -171,13 +171,13 @@ def path_offset(run: StoredRun, strategy: str | None = None, path: int | None = 
         >>> import results
         >>> figure = results.plots.path_offset(results.load("run"), "delta")
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     ledger = _ledger(run, strategy, path)
     colour = strategy_colours(run.strategies)[strategy]
     figure, axes = new_figure(height=3.5)
-    axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), color=INK, lw=1, label="Liability")
-    axes.plot(_clock(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
-    axes.plot(_clock(ledger), ledger["pnl"].cum_sum(), color=colour, lw=1.9, label="Both, less costs")
+    axes.plot(_times(ledger), ledger["liability_pnl"].cum_sum(), color=INK, lw=1, label="Liability")
+    axes.plot(_times(ledger), ledger["hedge_pnl"].cum_sum(), color=colour, lw=1, label="Hedge")
+    axes.plot(_times(ledger), ledger["pnl"].cum_sum(), color=colour, lw=1.9, label="Both, less costs")
     axes.set(title=f"Hedge and liability: {literal(strategy)}", ylabel=TO_DATE)
     time_axis(axes, _has_dates(ledger), currency(run))
     legend_below(figure, axes)
@@ -202,9 +202,9 @@ def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = Non
     ledger = _ledger(run, strategy, path)
     for name in strategies_on(run, path):
         to_date = path_ledger(run, name, path)["pnl"].cum_sum()
-        axes.plot(_clock(ledger), to_date, lw=1.2, **strategy_line(run.strategies, name))
+        axes.plot(_times(ledger), to_date, lw=1.2, **strategy_line(run.strategies, name))
     if NO_HEDGE in with_unhedged(run.summary).keys() - run.strategies:
-        axes.plot(_clock(ledger), ledger["liability_pnl"].cum_sum(), lw=1.2, color=GREY, label=NO_HEDGE)
+        axes.plot(_times(ledger), ledger["liability_pnl"].cum_sum(), lw=1.2, color=GREY, label=NO_HEDGE)
     axes.set(title="P&L by strategy", ylabel=TO_DATE)
     time_axis(axes, _has_dates(ledger), currency(run))
     legend_below(figure, axes)
@@ -212,18 +212,18 @@ def path_pnl(run: StoredRun, strategy: str | None = None, path: int | None = Non
 
 
 def _path(run: StoredRun, strategy: str | None, path: int | None) -> int:
-    return run.manifest["worst_paths"][chosen(run, strategy)] if path is None else path
+    return run.manifest["worst_paths"][chosen_strategy(run, strategy)] if path is None else path
 
 
 def _ledger(run: StoredRun, strategy: str | None, path: int | None) -> pl.DataFrame:
-    return path_ledger(run, chosen(run, strategy), _path(run, strategy, path))
+    return path_ledger(run, chosen_strategy(run, strategy), _path(run, strategy, path))
 
 
 def _has_dates(ledger: pl.DataFrame) -> bool:
     return "date" in ledger and not ledger["date"].has_nulls()
 
 
-def _clock(ledger: pl.DataFrame) -> Any:
+def _times(ledger: pl.DataFrame) -> Any:
     return ledger["date" if _has_dates(ledger) else "time"].to_numpy()
 
 
@@ -232,7 +232,7 @@ def _stacked(ledger: pl.DataFrame, series: dict[str, Any], colour: str) -> Figur
     figure, grid = new_figure(len(series), height=max(3.5, 1.1 * len(series)), sharex=True, squeeze=False)
     for axes, (title, values) in zip(grid.flat, series.items(), strict=True):
         if values is not None:
-            axes.plot(_clock(ledger), values.to_numpy(), color=colour, linewidth=1)
+            axes.plot(_times(ledger), values.to_numpy(), color=colour, linewidth=1)
         axes.set_title(title, size=9, weight="normal", pad=3)
         time_axis(axes, _has_dates(ledger))
         axes.locator_params(axis="y", nbins=4)

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.analysis.attribution import CALLED_OUT, grouped_lines, is_active
+from results.analysis.attribution import ALWAYS_SHOWN, grouped_lines, is_active
 from results.display.money import Money
 from results.display.tables import measured
 from results.display.tables import texts as cell_texts
@@ -12,7 +12,7 @@ from results.plots.style import FULL, GREY, HALF, literal, new_figure, strategy_
 from results.storage.run import StoredRun
 from results.storage.shapes import ByKey
 
-ABREAST = 4
+MOST_COLUMNS = 4
 MEASURES = {
     "mean": ("mean", "Mean P&L by line, present value (gain +)"),
     "variance": ("variance_share", "Share of the variance of P&L, by line"),
@@ -45,9 +45,9 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
     labels = [
         label
         for label in parts[run.strategies[0]]
-        if label in CALLED_OUT or any(is_active(lines[label]) for lines in parts.values())
+        if label in ALWAYS_SHOWN or any(is_active(lines[label]) for lines in parts.values())
     ]
-    rows = -(-len(parts) // ABREAST)
+    rows = -(-len(parts) // MOST_COLUMNS)
     columns = -(-len(parts) // rows)
     width, height = HALF if columns == 1 else FULL, 0.35 + rows * (0.35 + 0.2 * len(labels))
     figure, grid = new_figure(rows, columns, width=width, height=height, sharey=True, squeeze=False)
@@ -56,7 +56,7 @@ def attribution(run: StoredRun, measure: str = "variance") -> Figure:
         axes.set_title(literal(name, longest=80 // columns), size=9)
         axes.set_yticks(range(len(labels)), labels)
         for tick in axes.get_yticklabels():
-            tick.set_fontweight("bold" if tick.get_text() in CALLED_OUT else "normal")
+            tick.set_fontweight("bold" if tick.get_text() in ALWAYS_SHOWN else "normal")
     for axes in grid.flat[len(parts) :]:
         axes.set_axis_off()
     grid.flat[0].set_ylim(len(labels) - 0.5, -0.6)

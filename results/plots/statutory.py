@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.analysis.samples import chosen, monthly_sample
+from results.analysis.samples import chosen_strategy, monthly_sample
 from results.errors import ResultsError
 from results.plots.style import (
     GREY,
@@ -47,12 +47,12 @@ def deferred_balance(run: StoredRun) -> Figure:
     )
     figure, axes = new_figure(height=3.3)
     for name, colour in strategy_colours(run.strategies).items():
-        own = spread.filter(pl.col("strategy") == name)
-        clock = _clock(run, own["time"])
-        axes.fill_between(clock, own["low"], own["high"], color=colour, alpha=0.13, lw=0)
-        axes.plot(clock, own["mean"], **strategy_line(run.strategies, name))
+        rows = spread.filter(pl.col("strategy") == name)
+        times = _times(run, rows["time"])
+        axes.fill_between(times, rows["low"], rows["high"], color=colour, alpha=0.13, lw=0)
+        axes.plot(times, rows["mean"], **strategy_line(run.strategies, name))
     axes.set(title="Deferred balance", ylabel="Asset (+) or liability (-)")
-    return _finished(figure, axes, run)
+    return _with_axis_and_legend(figure, axes, run)
 
 
 @styled
@@ -68,19 +68,19 @@ def statutory_income(run: StoredRun, strategy: str | None = None, path: int = 0)
         >>> import results
         >>> figure = results.plots.statutory_income(results.load("run"), "full", path=1)
     """
-    strategy = chosen(run, strategy)
+    strategy = chosen_strategy(run, strategy)
     rows = run.scan(STATUTORY).filter(strategy=strategy, path=path).collect()
     if rows.is_empty():
         raise ResultsError(f'There is no schedule on path {path}. Choose one in the table "{STATUTORY}".')
     figure, axes = new_figure(height=3.3)
-    clock, colour = _clock(run, rows["time"]), strategy_colours(run.strategies)[strategy]
+    times, colour = _times(run, rows["time"]), strategy_colours(run.strategies)[strategy]
     for which, style in (("without", {"color": GREY, "ls": "--"}), ("with", {"color": colour})):
-        axes.plot(clock, rows[f"income_{which}_deferral"].cum_sum(), label=f"{which} deferral", **style)
+        axes.plot(times, rows[f"income_{which}_deferral"].cum_sum(), label=f"{which} deferral", **style)
     axes.set(title=f"{literal(strategy)}, path {path}", ylabel="Statutory income to date")
-    return _finished(figure, axes, run)
+    return _with_axis_and_legend(figure, axes, run)
 
 
-def _clock(run: StoredRun, years: pl.Series) -> Any:
+def _times(run: StoredRun, years: pl.Series) -> Any:
     """On history, the day of each time. Amortisation goes on after the last day observed."""
     if run.summary["source"] != "history":
         return years
@@ -88,7 +88,7 @@ def _clock(run: StoredRun, years: pl.Series) -> Any:
     return start + np.round(365.25 * years.to_numpy()).astype("timedelta64[D]")
 
 
-def _finished(figure: Figure, axes: Axes, run: StoredRun) -> Figure:
+def _with_axis_and_legend(figure: Figure, axes: Axes, run: StoredRun) -> Figure:
     time_axis(axes, run.summary["source"] == "history", currency(run))
     legend_below(figure, axes)
     return figure

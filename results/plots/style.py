@@ -14,7 +14,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
 from results.storage.run import StoredRun
 
 # Okabe and Ito's colours without their yellow, then three of Paul Tol's: all safe for colour-blind readers.
@@ -41,7 +41,7 @@ STYLE: dict[Any, Any] = {
     "axes.titlesize": 10,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
-    "axes.titley": 1.0,  # searching for a free place takes an eighth of a report's time
+    "axes.titley": 1.0,  # placing titles automatically takes an eighth of a report's time
     "axes.labelcolor": INK,
     "axes.edgecolor": GREY,
     "axes.spines.top": False,

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 PIXELS_PER_INCH = 104
 WIDEST_HALF = 5.0
 
+FIRST_WARNINGS = 4
+"""As many as fit on the first page."""
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -38,7 +41,7 @@ class Chart:
         return "; ".join(filter(None, titles)) or self.caption or "Chart"
 
     def source(self) -> str:
-        """The figure as an SVG data address, which can neither run a script nor clash with another."""
+        """The figure as an SVG data URL. Unlike inline SVG, it can run no script and shares no ids."""
         from matplotlib import rc_context
 
         image = io.BytesIO()
@@ -98,7 +101,7 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
     )
     environment.filters["kind"] = lambda block: type(block).__name__
     blocks = [block for section in sections for block in section.blocks]
-    charts = [own for block in blocks if isinstance(own := getattr(block, "chart", block), Chart)]
+    charts = [chart for block in blocks if isinstance(chart := getattr(block, "chart", block), Chart)]
     images = dict(zip(charts, drawn([chart.source for chart in charts]), strict=True))
     folder = files("results.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
@@ -108,3 +111,15 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         sections=[section for section in sections if section.blocks],
         style=(folder / "page.css").read_text("utf-8"),
     )
+
+
+def first_warnings(warnings: Sequence[str], subject: str) -> Block:
+    if not warnings:
+        return f"{subject} raised no warnings."
+    more = len(warnings) - FIRST_WARNINGS
+    return Points([*warnings[:FIRST_WARNINGS], *[f"The next page has {more} more."] * (more > 0)], "warning")
+
+
+def further_warnings(warnings: Sequence[str]) -> Section:
+    further = warnings[FIRST_WARNINGS:]
+    return Section("Further warnings", [Points(further, "warning")] if further else [])

@@ -2,12 +2,11 @@
 
 from collections import defaultdict
 
-from results.analysis.assumptions import flatten, written
-from results.analysis.samples import chosen, path_ledger
+from results.analysis.samples import chosen_strategy, path_ledger
 from results.display.tables import Cell, Column, Table
 from results.report.page import Block, Points, Section
 from results.storage.columns import CHECK
-from results.storage.manifest_shapes import Manifest
+from results.storage.manifest import Manifest, flatten, written
 from results.storage.run import StoredRun
 from results.storage.store import VALUATION_CHECK
 from results.wording import years
@@ -35,7 +34,7 @@ def _rider(kind: str) -> str:
 
 def period(run: StoredRun) -> str:
     """The first and last day of the history that the best strategy did worst on."""
-    best = chosen(run, None)
+    best = chosen_strategy(run)
     dates = path_ledger(run, best, run.manifest["worst_paths"][best])["date"]
     return f"{dates[0]} to {dates[-1]}"
 

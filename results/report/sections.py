@@ -1,12 +1,15 @@
 """The report of a run, section by section."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from results import plots
-from results.analysis.samples import chosen, monthly_paths
+from results.analysis.samples import chosen_strategy, monthly_paths
 from results.display.answer import answer, run_warnings
 from results.display.book import book_displays
+from results.display.effectiveness import run_quarter_table, run_tables
 from results.display.money import Money
+from results.display.statutory import schedule_table, statutory_warnings, summary_tables
 from results.display.summary import (
     attribution_table,
     basis_point_tables,
@@ -14,11 +17,19 @@ from results.display.summary import (
     sources_table,
     strategy_table,
 )
-from results.display.tables import Column, Table, error_note, measured
+from results.display.tables import Cell, Column, Table, error_note, measured
+from results.effectiveness.sample import run_rules
 from results.plots.distributions import FAN_PATHS
-from results.report.effectiveness import effectiveness_section
-from results.report.liability import liability_section
-from results.report.page import Beside, Block, Chart, Points, Section, render_page
+from results.report.page import (
+    Beside,
+    Block,
+    Chart,
+    Points,
+    Section,
+    first_warnings,
+    further_warnings,
+    render_page,
+)
 from results.report.provenance import (
     assumptions_section,
     describe,
@@ -26,12 +37,22 @@ from results.report.provenance import (
     period,
     provenance_section,
 )
-from results.report.statutory import statutory_section
 from results.report.stress import stress_sections
-from results.report.warnings import first_warnings, further_warnings
 from results.storage.folder import Location
 from results.storage.run import StoredRun, open_run
-from results.storage.store import REPORT
+from results.storage.shapes import ByKey
+from results.storage.store import REPORT, STATUTORY
+from results.wording import years
+
+GREEKS = {
+    "value": "Value",
+    "delta": "Delta, per index point",
+    "gamma": "Gamma, per index point squared",
+    "vega": "Vega, per unit of variance",
+    "rho": "Rho, per unit of the short rate",
+}
+
+MOST_SCATTERS = 6
 
 
 def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
@@ -80,7 +101,7 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
 
 
 def _others(run: StoredRun) -> list[str]:
-    return [name for name in run.strategies if name != chosen(run, None)]
+    return [name for name in run.strategies if name != chosen_strategy(run)]
 
 
 def _answer(run: StoredRun, warnings: list[str]) -> Section:
@@ -140,7 +161,7 @@ def _attribution(run: StoredRun) -> Section:
         "is the part of gamma that dynamic lapse adds. Lapse basis risk comes from lapses that have nothing "
         "to do with markets: shocks, mass lapses and chance. Unexplained is what the lines miss. In the "
         "charts, each strategy has a scale of its own.",
-        _called_out(run),
+        _gimmel_and_lapse_basis(run),
         Chart(
             plots.attribution(run, "variance"),
             "Shares add up to 100%. A negative share belongs to a line that offsets the others.",
@@ -153,10 +174,10 @@ def _attribution(run: StoredRun) -> Section:
             f"{Money.of(run.manifest).cte}."
         )
         blocks.append(Chart(plots.attribution(run, "tail"), caption))
-    return Section("Attribution", [*blocks, attribution_table(run.summary, chosen(run, None))])
+    return Section("Attribution", [*blocks, attribution_table(run.summary, chosen_strategy(run))])
 
 
-def _called_out(run: StoredRun) -> Table:
+def _gimmel_and_lapse_basis(run: StoredRun) -> Table:
     """Gimmel and lapse basis risk under every strategy."""
     one_path = run.manifest["paths"] == 1
     size, label, share = (
@@ -185,7 +206,7 @@ def _called_out(run: StoredRun) -> Table:
 
 
 def _worst_path(run: StoredRun) -> Section:
-    best = chosen(run, None)
+    best = chosen_strategy(run)
     path = run.manifest["worst_paths"][best]
     pnl = -run.summary["strategies"][best]["worst_loss"]
     window = f" ({period(run)})" if run.summary["source"] == "rolling" else ""
@@ -216,3 +237,101 @@ def _history(run: StoredRun) -> Section:
             Chart(plots.path_holdings(run)),
         ],
     )
+
+
+def liability_section(run: StoredRun) -> Section:
+    """What dynamic lapse does to the liability."""
+    blocks: list[Block] = [_opening_table(run), *_risk_table(run)]
+    gimmel = run.table("gimmel_map")
+    if gimmel is not None and (gimmel["gimmel"] != 0).any():
+        blocks += [
+            "Where Gimmel is positive, dynamic lapse makes the liability more convex, and a delta hedge "
+            "loses more on a large move. The guarantee is in the money below a moneyness of 1. The charts "
+            "hold the policies in force, the variance and the rate at their opening values.",
+            Chart(plots.gimmel_map(run)),
+            Chart(plots.gimmel_profile(run)),
+        ]
+    return Section("The liability and Gimmel", blocks)
+
+
+def _opening_table(run: StoredRun) -> Table:
+    opening = run.manifest["opening"]
+    static: ByKey = opening["static"]
+    dynamic: ByKey = opening["dynamic"]
+    rows = [[label, static[key], dynamic[key], dynamic[key] - static[key]] for key, label in GREEKS.items()]
+    if run.summary.get("observed_curve"):
+        rows[-1][0] = "Rho, per unit of a parallel shift"
+    money = Money.of(run.manifest).level
+    return Table(
+        "The opening liability" + ", in the first window" * (run.summary["source"] == "rolling"),
+        ["Figure", *(Column(heading, money) for heading in ("Static lapse", "Dynamic lapse", "Difference"))],
+        rows,
+        "Benefits less fees: positive is owed by the insurer. It is booked on dynamic lapse. "
+        "Gimmel is the difference in gamma.",
+        strong=[list(GREEKS).index("gamma")],
+    )
+
+
+def _risk_table(run: StoredRun) -> list[Table]:
+    opening = run.manifest["opening"]
+    if (found := opening.get("term_structures")) is None:
+        return []
+    rates = zip(found["key_rates"], found["key_rate_rho"], strict=True)
+    vegas = zip(found["volatility_tenors"], found["partial_vega"], strict=True)
+    rows: list[Sequence[Cell]] = [
+        ["Dollar delta", opening["dynamic"]["delta"] * run.manifest["study"]["market"]["spot"]],
+        ["DV01", -found["parallel_rho"] / 10_000],
+        *((f"DV01 at {years(tenor)}", -rho / 10_000) for tenor, rho in rates),
+        *((f"Vega per point quoted for {years(tenor)}", vega / 100) for tenor, vega in vegas),
+    ]
+    note = (
+        "On dynamic lapse. DV01 is the rise in the liability when zero rates fall by one basis point, and "
+        "vega its rise when a variance-swap volatility rises by one point."
+    )
+    return [
+        Table("Opening market risk", ["Measure", Column("Amount", Money.of(run.manifest).level)], rows, note)
+    ]
+
+
+def effectiveness_section(run: StoredRun) -> Section:
+    """Pass rates, coverage ratios, each hedge against the band, and one path by quarter."""
+    found = run.summary["effectiveness"]
+    if "reason" in found:
+        return Section("Hedge effectiveness", [found["reason"]])
+    first, *others = run_tables(found)
+    blocks: list[Block] = [first]
+    if found["paths"] > 1:
+        blocks += [Chart(plots.pass_rates(run, item)) for item in ("whole", found["rules"]["risk"])]
+    hedges = [
+        name
+        for name, tests in found["strategies"].items()
+        if tests["prospective"]["whole"]["variance_reduction"]
+    ]
+    caption = "Points in the grey band pass the offset test. The line is fitted to all recorded paths."
+    blocks += [Chart(plots.offset_scatter(run, name), caption) for name in hedges[:MOST_SCATTERS]]
+    # Of many paths, one is only an example, so it is shown for the best strategy alone.
+    shown = hedges if found["paths"] == 1 and hedges else [chosen_strategy(run)]
+    quarters = run_quarter_table(run, run_rules(run), 0, shown)
+    return Section("Hedge effectiveness", [*blocks, *others, quarters, Points(found["notes"])])
+
+
+def statutory_section(run: StoredRun) -> Section:
+    """The reserve and, where the run has one, the deferral schedule. Without either it has no blocks."""
+    found, money = run.summary["statutory"] or {}, Money.of(run.manifest)
+    blocks: list[Block] = [*summary_tables(found, money)]
+    if warnings := statutory_warnings(found):
+        blocks.insert(0, Points(warnings, "warning"))
+    if "deferral" in found:
+        schedule, figures = run.scan(STATUTORY).collect(), found["deferral"]["strategies"]
+        shown = max(figures, key=lambda name: figures[name]["average_balance"])
+        path = schedule["path"][0]
+        spread = ": the mean, and the middle 80% of paths" if found["deferral"]["paths"] > 1 else ""
+        blocks += [
+            Chart(plots.deferred_balance(run), f"Undiscounted{spread}."),
+            Chart(
+                plots.statutory_income(run, shown, path),
+                "The strategy that defers most. Deferral moves income in time, so the lines end together.",
+            ),
+            schedule_table(schedule, shown, path, money),
+        ]
+    return Section("Statutory view", blocks)

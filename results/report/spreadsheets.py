@@ -63,9 +63,9 @@ def export(
             f"{out} cannot hold the tables. Give a file ending in .xlsx, or a folder for CSV files."
         )
     stored = [_stored(run, name, excel) for name in dict.fromkeys(data)]
-    sections = report_sections(run, stress)
-    blocks = (own.table if isinstance(own, Beside) else own for section in sections for own in section.blocks)
-    sheets = _named([_shown(block) for block in blocks if isinstance(block, Table)] + stored)
+    blocks = [block for section in report_sections(run, stress) for block in section.blocks]
+    tables = [block.table if isinstance(block, Beside) else block for block in blocks]
+    sheets = _named([_shown(table) for table in tables if isinstance(table, Table)] + stored)
     if excel:
         files = {out: _workbook(sheets)}
     else:
@@ -107,7 +107,7 @@ def _named(sheets: list[_Sheet]) -> dict[str, _Sheet]:
     return {"00-contents": _Sheet("Contents", "", ["Name", "Table", "Units and notes"], contents), **named}
 
 
-def defused(value: Any) -> Any:
+def without_formula(value: Any) -> Any:
     """CSV has no types, so an apostrophe keeps a spreadsheet from running text as a formula."""
     if not isinstance(value, str):
         return value
@@ -117,7 +117,9 @@ def defused(value: Any) -> Any:
 
 def _csv(sheet: _Sheet) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows(map(defused, row) for part in ([sheet.headings], sheet.rows) for row in part)
+    csv.writer(text).writerows(
+        map(without_formula, row) for part in ([sheet.headings], sheet.rows) for row in part
+    )
     # Without the byte-order mark, Excel reads the file in the machine's code page.
     return text.getvalue().encode("utf-8-sig")
 

@@ -3,29 +3,45 @@
 from dataclasses import replace
 
 from results import plots
-from results.analysis.assumptions import flatten
 from results.display import stress as tables
 from results.display.money import Money
-from results.display.stress_answer import answer
-from results.display.stress_figures import (
+from results.display.stress import (
     affected,
     cells_on,
     headline_measure,
+    main_strategy,
     risk_measure,
-    subject,
     swept_keys,
     unstressed_strategies,
 )
-from results.display.stress_summary import first_table
+from results.display.stress_answer import answer, first_table
 from results.plots.stress import largest_changes
 from results.plots.style import FULL
-from results.report.page import Block, Chart, Heading, Points, Section, render_page
+from results.report.page import (
+    Block,
+    Chart,
+    Heading,
+    Points,
+    Section,
+    first_warnings,
+    further_warnings,
+    render_page,
+)
 from results.report.provenance import assumptions_section, describe
-from results.report.warnings import first_warnings, further_warnings
 from results.storage.folder import Location, open_folder
+from results.storage.manifest import flatten
 from results.storage.run import StoredRun
-from results.storage.stress import MANIFEST, StoredStressTest, open_stress
-from results.storage.stress_columns import CHANGES, NON_MARKET, SINGLE_STRESSES, UNSTRESSED, UNTESTED, WRONG
+from results.storage.stress import (
+    CHANGES,
+    MANIFEST,
+    NON_MARKET,
+    SINGLE_STRESSES,
+    UNSTRESSED,
+    UNTESTED,
+    WRONG,
+    StoredStressTest,
+    open_stress,
+)
 from results.wording import some_of
 
 FIRST_BARS = 7
@@ -67,13 +83,13 @@ def stress_sections(run: StoredRun, location: Location | None = None) -> list[Se
             return []
     test = open_stress(location)
     first, *others = _sections(test)
-    blocks = [*_unlike(run, test), *first.blocks]
+    blocks = [*_other_study_warning(run, test), *first.blocks]
     for section in others:
         blocks += [Heading(section.title), *section.blocks]
     return [Section("Stress tests", blocks)]
 
 
-def _unlike(run: StoredRun, test: StoredStressTest) -> list[Block]:
+def _other_study_warning(run: StoredRun, test: StoredStressTest) -> list[Block]:
     ours, theirs = (dict(flatten(stored.manifest["study"])) for stored in (run, test))
     keys = [key for key in ours | theirs if key[0] not in ("stress", "statutory", "report")]
     differing = [".".join(key) for key in keys if ours.get(key) != theirs.get(key)]
@@ -94,7 +110,7 @@ def _sections(test: StoredStressTest) -> list[Section]:
     sections = [
         _opening(test),
         further_warnings(test.manifest["warnings"]),
-        _basis(test),
+        _unstressed(test),
         Section("All stresses by size", [Chart(plots.tornado(test, name), INTERVALS) for name in drawn]),
         *topics,
         Section("Solvency II", [*tables.solvency_tables(test)]),
@@ -120,7 +136,7 @@ def _opening(test: StoredStressTest) -> Section:
     blocks: list[Block] = [
         Points(answer(test), "answer"),
         replace(table, note=f"{terms} {table.note}"),
-        *_picture(test),
+        *_opening_chart(test),
         first_warnings(test.manifest["warnings"], "The stress test"),
     ]
     if test.manifest["notes"]:
@@ -128,9 +144,9 @@ def _opening(test: StoredStressTest) -> Section:
     return Section("The answer", blocks)
 
 
-def _picture(test: StoredStressTest) -> list[Chart]:
-    """Of what the first sentence is about."""
-    strategy = subject(test)
+def _opening_chart(test: StoredStressTest) -> list[Chart]:
+    """The chart that goes with the answer's first sentence, if there is one."""
+    strategy = main_strategy(test)
     if len(swept_keys(test)) in (1, 2):
         return [_sweep_chart(test, strategy)]
     if test.cells(*SINGLE_STRESSES):
@@ -150,7 +166,7 @@ def _sweep_chart(test: StoredStressTest, strategy: str) -> Chart:
     return Chart(plots.sweep(test, strategy), reading + day_one)
 
 
-def _basis(test: StoredStressTest) -> Section:
+def _unstressed(test: StoredStressTest) -> Section:
     notes = [
         *test.manifest["notes"],
         "Standard errors measure sampling error only, and no error in the model.",
@@ -167,10 +183,10 @@ def _topic(test: StoredStressTest, topic: str) -> Section:
     if topic == CHANGES:
         blocks.append(Chart(plots.revaluation(test)))
     if topic == "sweep" and len(swept_keys(test)) in (1, 2):
-        blocks += [_sweep_chart(test, name) for name in affected(test, cells) if name != subject(test)]
+        blocks += [_sweep_chart(test, name) for name in affected(test, cells) if name != main_strategy(test)]
     blocks += tables.topic_tables(test, topic, measures + ["pass_rate"] * tables.has_pass_rates(test))
     if topic == NON_MARKET:
-        blocks.append(tables.lines_table(test, subject(test)))
+        blocks.append(tables.lines_table(test, main_strategy(test)))
     return Section(tables.TOPICS[topic], blocks)
 
 
@@ -189,8 +205,8 @@ def _matrix(test: StoredStressTest) -> Section:
 
 
 def _reverse_charts(test: StoredStressTest) -> dict[tuple[str, str], Chart]:
-    tested = (each for each in test.manifest["breaches"] if each["status"] != UNTESTED)
-    pairs = dict.fromkeys((each["strategy"], each["criterion"]) for each in tested)
+    tested = (breach for breach in test.manifest["breaches"] if breach["status"] != UNTESTED)
+    pairs = dict.fromkeys((breach["strategy"], breach["criterion"]) for breach in tested)
     return {pair: Chart(plots.reverse(test, *pair), BREACHES) for pair in pairs}
 
 

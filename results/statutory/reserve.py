@@ -1,14 +1,23 @@
-"""A reserve at time 0 in the style of VM-21."""
+"""A reserve at time 0 in the style of VM-21, and the simplifications that are stated beside it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from results.analysis.statistics import Estimate, Floats, cte
+from results.analysis.samples import independent_paths, total
+from results.analysis.statistics import MIN_PATHS, Estimate, Floats, cte, record
+from results.storage.manifest import RunManifest
+from results.storage.run import StoredRun
+from results.storage.shapes import Reserve, ReserveFigures, Unavailable
+from results.wording import years
 
 RESERVE_LEVEL, CAPITAL_LEVEL = 0.70, 0.98
 LOWEST_ERROR_FACTOR = 0.05
 CAPITAL_SHARE = 0.25
+
+NO_CREDIT = 1.0
+"""The error factor E if the study gives none. At 100% the hedge does not lower the reserve."""
 
 
 def scenario_reserves(deficiency: Floats, account: Floats | float, surrender_value: Floats | float) -> Floats:
@@ -48,3 +57,56 @@ def reserve_figures(
         "cte98_best_efforts": cte(with_hedge, CAPITAL_LEVEL),
         "cte98_adjusted": cte(without, CAPITAL_LEVEL),
     }
+
+
+def reserve_summary(run: StoredRun, settings: Mapping[str, Any]) -> Reserve | Unavailable:
+    opening, error_factor = run.manifest["opening"], settings.get("error_factor", NO_CREDIT)
+    surrender_value = opening["cash_surrender_value"]
+    strategies = {}
+    for name in run.strategies:
+        hedged = total(run, name, "greatest_deficiency")
+        if len(hedged) < MIN_PATHS:
+            return {"reason": f"Too few scenarios for a reserve: {len(hedged)}. Run at least {MIN_PATHS}."}
+        unhedged = total(run, name, "greatest_deficiency_unhedged")
+        figures = reserve_figures(hedged, unhedged, opening["account"], surrender_value, error_factor)
+        if "tax_rate" in settings:
+            figures["capital"] = capital(figures, error_factor, settings["tax_rate"])
+        strategies[name] = record(ReserveFigures, figures, independent_paths(run))
+    return {
+        "error_factor": error_factor,
+        "cash_surrender_value": surrender_value,
+        "strategies": strategies,
+        "notes": _reserve_notes(run.manifest),
+    }
+
+
+def _reserve_notes(manifest: RunManifest) -> list[str]:
+    notes = [
+        "A projection in the style of VM-21; it claims no compliance. Reserve = CTE70 best efforts (with the "
+        "hedge and its costs) + E x any excess of CTE70 adjusted (no hedge). E is your judgment; it is "
+        "100% unless statutory.error_factor is set.",
+        "A scenario's reserve is the accounts plus the greatest present value of accumulated year-end "
+        "deficiencies at the short rate, and at least the cash surrender value. A deficiency is minus the "
+        "assets of the general and the separate account together.",
+        "It uses the study's own scenarios and experience, with no margins. Base-contract fees, expenses, "
+        "tax, reinsurance and the standard projection are left out.",
+    ]
+    if (tax_rate := (manifest["study"].get("statutory") or {}).get("tax_rate")) is not None:
+        notes.append(
+            f"Capital, in the style of C-3 Phase 2, is {CAPITAL_SHARE:.0%} of the excess of CTE98, at the "
+            f"same E, over the reserve, after tax at {tax_rate * 100:g}%. The tax reserve is taken to equal "
+            "the reserve."
+        )
+    horizon, term = manifest["horizon"], _remaining_term(manifest["study"])
+    if term is None or horizon < term - 1e-6:
+        ends = "Where a policy outlasts it," if term is None else f"The contract has {years(term)} to run, so"
+        notes.append(
+            f"The run stops after {years(horizon)}. {ends} fair value stands in for the later cash flows: "
+            "run to the end of the term for a reserve from cash flows alone."
+        )
+    return notes
+
+
+def _remaining_term(study: Mapping[str, Any]) -> float | None:
+    contract = study.get("contract")
+    return contract["term"] - contract["years_in_force"] if contract else None

@@ -104,7 +104,7 @@ INSTRUMENT = {
 }
 """Ledger columns `<instrument>_price` and so on, for each instrument that the run prices."""
 LOT = ("price", "held", "strike", "expiry")
-"""Those of a lot: `<instrument>_lot1_price` and so on if it is held to expiry, else the instrument's."""
+"""A lot's columns: `<instrument>_lot1_price` and so on if held to expiry, else `<instrument>_price`."""
 
 LEDGER = {
     **KEYS,

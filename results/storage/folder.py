@@ -62,7 +62,7 @@ class Folder:
 
     def delete(self, name: str) -> None:
         """Deletes a file, and its subfolder if that leaves it empty."""
-        self._patiently(name, lambda file: file.unlink(missing_ok=True))
+        self._retry(name, lambda file: file.unlink(missing_ok=True))
         if "/" in name:
             with suppress(OSError):
                 (self.root / name).parent.rmdir()
@@ -72,10 +72,10 @@ class Folder:
 
     def _publish(self, draft: Path, name: str) -> None:
         (self.root / name).parent.mkdir(exist_ok=True)
-        self._patiently(name, draft.replace)
+        self._retry(name, draft.replace)
 
-    def _patiently(self, name: str, change: Callable[[Path], object]) -> None:
-        """Windows changes no file that is open, and its virus scanners open each new one for a moment."""
+    def _retry(self, name: str, change: Callable[[Path], object]) -> None:
+        """Windows cannot change an open file, and its virus scanners open each new file for a moment."""
         for wait in (0, *WAITS):
             time.sleep(wait)
             with suppress(PermissionError):
@@ -96,7 +96,7 @@ class RemoteFolder(Folder):
         try:
             self.files, path = fsspec.url_to_fs(location, skip_instance_cache=True, use_listings_cache=False)
             self.files.exists(path)
-        except Exception as error:  # Each store has errors of its own, such as for missing credentials.
+        except Exception as error:  # Each store raises its own kinds, such as for missing credentials.
             raise ResultsError(
                 f"{location} cannot be reached: {error}. Check the address, your credentials, and that "
                 "fsspec's package for its protocol is installed."
@@ -141,7 +141,7 @@ class RemoteFolder(Folder):
         target = f"{self.path}/{name}"
         try:
             with _as_system_errors():
-                # A store of buckets needs no folders, and making one there would make a mistyped bucket too.
+                # Stores with buckets need no folders, and making one would create a mistyped bucket.
                 if not hasattr(self.files, "split_path"):
                     self.files.makedirs(target.rpartition("/")[0], exist_ok=True)
                 self.files.put_file(str(draft), target)
@@ -161,7 +161,7 @@ class RemoteFolder(Folder):
 
 @contextmanager
 def _as_system_errors() -> Iterator[None]:
-    """Each store has errors of its own for a lost connection."""
+    """Turns whatever a store raises for a lost connection into a ConnectionError."""
     try:
         yield
     except OSError:
@@ -171,13 +171,13 @@ def _as_system_errors() -> Iterator[None]:
 
 
 def open_folder(location: Location) -> Folder:
-    """The folder at a path or URL. A plain path is spared fsspec's import time."""
+    """The folder at a path or URL. Only a URL imports fsspec, which is slow to load."""
     text = os.fspath(location).removeprefix("file://")
     return RemoteFolder(text) if "://" in text else Folder(text)
 
 
 def save(files: dict[str, bytes], overwrite: bool) -> None:
-    """Writes files by path or URL, or none of them if one would be replaced unasked."""
+    """Writes files by path or URL. Without `overwrite`, it writes none if any of them exists."""
     targets = {file: (open_folder(os.path.dirname(file) or "."), os.path.basename(file)) for file in files}
     for file, (folder, name) in targets.items():
         if not overwrite and folder.exists(name):

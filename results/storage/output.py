@@ -15,7 +15,7 @@ from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import UNFINISHED, Location, RemoteFolder, open_folder, temporary_folder
 from results.storage.manifest import RUN, read_manifest
-from results.storage.manifest_shapes import Fingerprint
+from results.storage.store import Fingerprint
 
 RECORD = ".gimmel-output"
 """Who last wrote to the folder, and the names that Gimmel wrote there."""
@@ -29,8 +29,8 @@ class Output:
             ...  # If this fails, the folder is as it was.
             output.write("table.parquet", data)
 
-    `names` are the files that will be written, with `*` as a wildcard. Earlier results are deleted at the
-    first write, in the order of their names, and the user's own files never. With `resume` they are kept.
+    `names` are the files that will be written, with `*` as a wildcard. The first write deletes earlier
+    results, in the order of their `names`, unless `resume` is set. The user's files are never deleted.
     With no location, the folder is a temporary one.
     """
 
@@ -148,7 +148,7 @@ class Output:
         self.folder.write(RECORD, "\n".join([self._owner, *self._names]) + "\n")
 
     def _claim(self) -> None:
-        """Takes the folder over before the first change, and checks that it is still ours before the rest."""
+        """Before the first change, takes the folder over. Before later ones, checks that it is still ours."""
         if self._started:
             # A lock does not notice its folder being deleted and made again by another command.
             if self._record()[:1] != [self._owner]:
@@ -201,10 +201,10 @@ class Output:
             if not _has_ended(owner):
                 raise self._busy(f"Choose another folder or, if that command has ended, delete {LOCK} there")
             shutil.rmtree(_local_lock(owner).parent, ignore_errors=True)
-        own = _local_lock(self._owner)
-        own.parent.mkdir()
+        local = _local_lock(self._owner)
+        local.parent.mkdir()
         try:
-            with FileLock(own, thread_local=False):
+            with FileLock(local, thread_local=False):
                 self.folder.write(LOCK, self._owner)
                 yield
         finally:
@@ -212,7 +212,7 @@ class Output:
             with suppress(OSError):
                 if self._still_locked():
                     self.folder.delete(LOCK)
-                shutil.rmtree(own.parent)
+                shutil.rmtree(local.parent)
 
     def _busy(self, advice: str) -> ResultsError:
         return ResultsError(f"Another command is writing to {self.folder.location}. {advice}.")
@@ -230,12 +230,12 @@ class Output:
 
 
 def _local_lock(owner: str) -> Path:
-    """What shows, on a command's own machine, whether its lock on a remote store is still in use."""
+    """A command locks this local file while it holds a remote folder, which shows that it still runs."""
     return Path(tempfile.gettempdir()) / f"gimmel-{owner}" / LOCK
 
 
 def _has_ended(owner: str) -> bool:
-    """Whether this command ran on this machine and has ended. Of other machines nothing is known."""
+    """Whether that command ran on this machine and has ended. On another machine it may still run."""
     if owner.isalnum() and _local_lock(owner).parent.is_dir():
         with suppress(OSError), FileLock(_local_lock(owner)).acquire(blocking=False):
             return True

@@ -9,10 +9,8 @@ import polars as pl
 from results.errors import ResultsError
 from results.storage import store
 from results.storage.folder import Folder, Location, open_folder
-from results.storage.manifest import RUN, check_files, read_manifest, reading
-from results.storage.manifest_shapes import RunManifest
-from results.storage.reporting import Reporting
-from results.storage.summary_shapes import Summary
+from results.storage.manifest import RUN, Reporting, RunManifest, check_files, read_manifest, reading
+from results.storage.shapes import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +42,7 @@ class StoredRun:
         """The statistics in summary.json."""
         stored = store.read_json(self._folder, store.SUMMARY)
         if "reporting" not in stored:
-            stored = {**_at_their_own_levels(stored), "reporting": asdict(Reporting.of(self.manifest))}
+            stored = {**_with_var_and_cte(stored), "reporting": asdict(Reporting.of(self.manifest))}
         return cast(Summary, stored)
 
     @overload
@@ -187,12 +185,12 @@ def read_run(location: Location) -> tuple[Folder, RunManifest]:
     return folder, cast(RunManifest, manifest)
 
 
-def _at_their_own_levels(node: Any) -> Any:
-    """A summary of format 1 has VaR and CTE at 95% only, which was then the study's level."""
+def _with_var_and_cte(node: Any) -> Any:
+    """Adds `var` and `cte` to a summary of format 1, whose studies all had levels of 95%."""
     if not isinstance(node, dict):
         return node
-    again = {key.replace("95", ""): own for key, own in node.items() if key.startswith(("var95", "cte95"))}
-    return {key: _at_their_own_levels(own) for key, own in node.items()} | again
+    added = {key.replace("95", ""): node[key] for key in node if key.startswith(("var95", "cte95"))}
+    return {key: _with_var_and_cte(value) for key, value in node.items()} | added
 
 
 def _table_of(file: str) -> str:

@@ -6,9 +6,11 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+# Before Python 3.12, pydantic cannot check a file against the standard library's TypedDict.
+from typing_extensions import TypedDict
+
 from results.errors import ResultsError
 from results.storage.folder import Folder
-from results.storage.manifest_shapes import Fingerprint
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,6 +29,13 @@ CHUNKS = ".chunks"
 """The subfolder that holds finished chunks until a run or a stress test is complete."""
 
 RESTORE = "Restore the folder from a copy, or repeat the run."
+
+
+class Fingerprint(TypedDict):
+    """A file as it was written."""
+
+    bytes: int
+    sha256: str
 
 
 def to_json(content: Any) -> str:

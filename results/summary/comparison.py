@@ -3,17 +3,51 @@
 import math
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any, cast
+from typing import Any, NotRequired, cast
 
-from results.analysis.assumptions import flatten
+from typing_extensions import TypedDict
+
 from results.analysis.samples import independent_paths
 from results.analysis.statistics import Estimate, record
-from results.storage.comparison_shapes import Change, ComparedInput, ComparedStrategy, Comparison
 from results.storage.folder import Location
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting, flatten
 from results.storage.run import StoredRun, open_run
-from results.storage.summary_shapes import Headline, StrategyFigures
+from results.storage.shapes import Headline, StrategyFigures
 from results.summary.run import UNITS, headline
+
+
+class Change(Headline):
+    """Run b less run a. `significant` says whether each change is beyond sampling error."""
+
+    volatility_error: NotRequired[float | None]
+    drawdown_error: NotRequired[float | None]
+    significant: dict[str, bool | None]
+
+
+class ComparedStrategy(TypedDict):
+    """None where a run lacks the strategy."""
+
+    a: StrategyFigures | None
+    b: StrategyFigures | None
+    change: Change | None
+
+
+class ComparedInput(TypedDict):
+    """A study key, version or hash in each run; None where it is not set."""
+
+    a: object
+    b: object
+
+
+class Comparison(TypedDict):
+    """What `compare` returns. `runs` has the locations of "a" and "b"."""
+
+    reporting: dict[str, Any]
+    units: str
+    runs: dict[str, str]
+    inputs: dict[str, ComparedInput]
+    strategies: dict[str, ComparedStrategy]
+    warnings: list[str]
 
 
 def compare(first: StoredRun | Location, second: StoredRun | Location) -> Comparison:
@@ -58,7 +92,7 @@ def compare(first: StoredRun | Location, second: StoredRun | Location) -> Compar
         "runs": {side: run.location for side, run in runs.items()},
         "inputs": _differing_inputs(first, second),
         "strategies": strategies,
-        "warnings": _unlike(first, second),
+        "warnings": _like_for_like_warnings(first, second),
     }
 
 
@@ -67,10 +101,10 @@ def _figures(run: StoredRun, name: str, levels: Reporting) -> StrategyFigures | 
     if entry is None:
         return None
     figures = {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis", "liquidity")}
-    own = Reporting.of(run.manifest)
-    if (own.var_level, own.cte_level) != (levels.var_level, levels.cte_level):
-        again: Any = record(Headline, headline(run, name, levels), independent_paths(run))
-        figures |= again
+    stated = Reporting.of(run.manifest)
+    if (stated.var_level, stated.cte_level) != (levels.var_level, levels.cte_level):
+        at_levels: Any = record(Headline, headline(run, name, levels), independent_paths(run))
+        figures |= at_levels
     return cast(StrategyFigures, figures)
 
 
@@ -79,17 +113,15 @@ def _change(first: StoredRun, second: StoredRun, name: str, with_errors: bool) -
     before, after = (headline(run, name, Reporting.of(first.manifest)) for run in (first, second))
     changes = {key: after[key].among(paths) - before[key].among(paths) for key in before}
     if paths == 1:
-        one, other = (run.summary["strategies"][name] for run in (first, second))
-        changes |= {key: Estimate(other[key] - one[key]) for key in ("volatility", "drawdown")}
+        a, b = (run.summary["strategies"][name] for run in (first, second))
+        changes |= {key: Estimate(b[key] - a[key]) for key in ("volatility", "drawdown")}
     significant = {key: change.significant if with_errors else None for key, change in changes.items()}
     return {**record(Headline, changes, with_errors), "significant": significant}
 
 
 def _differing_inputs(first: StoredRun, second: StoredRun) -> dict[str, ComparedInput]:
-    one, other = _inputs(first), _inputs(second)
-    return {
-        key: {"a": one.get(key), "b": other.get(key)} for key in one | other if one.get(key) != other.get(key)
-    }
+    a, b = _inputs(first), _inputs(second)
+    return {key: {"a": a.get(key), "b": b.get(key)} for key in a | b if a.get(key) != b.get(key)}
 
 
 def _inputs(run: StoredRun) -> dict[str, Any]:
@@ -104,7 +136,7 @@ def _inputs(run: StoredRun) -> dict[str, Any]:
     return inputs
 
 
-def _unlike(first: StoredRun, second: StoredRun) -> list[str]:
+def _like_for_like_warnings(first: StoredRun, second: StoredRun) -> list[str]:
     """Reasons why the two runs' amounts are not like for like."""
     one, other = first.manifest, second.manifest
     pairs = {
@@ -116,7 +148,7 @@ def _unlike(first: StoredRun, second: StoredRun) -> list[str]:
         for what, (a, b) in pairs.items()
         if not math.isclose(a, b)
     ]
-    if len({replace(Reporting.of(own), account=0.0) for own in (one, other)}) > 1:
+    if len({replace(Reporting.of(manifest), account=0.0) for manifest in (one, other)}) > 1:
         warnings.append(
             "The runs differ under [report]. All figures are at run A's levels of VaR and CTE, and carry its "
             "currency sign; no amount is converted."

@@ -13,12 +13,12 @@ from results.analysis.attribution import Attribution
 from results.analysis.samples import independent_paths, path_ledger, total, totals
 from results.analysis.statistics import Estimate, Floats, record
 from results.effectiveness.runs import run_effectiveness
-from results.statutory.summary import statutory_summary
+from results.statutory.reserve import reserve_summary
+from results.statutory.schedule import deferral_summary
 from results.storage.columns import LAPSE_BASIS_LINES, LINES
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
 from results.storage.run import StoredRun
-from results.storage.shapes import figure
-from results.storage.summary_shapes import (
+from results.storage.shapes import (
     Difference,
     Excess,
     Headline,
@@ -26,9 +26,12 @@ from results.storage.summary_shapes import (
     Line,
     Liquidity,
     PnlRisk,
+    StatutorySummary,
     StrategySummary,
     Summary,
+    figure,
 )
+from results.storage.store import STATUTORY
 
 UNITS = (
     "Present values, for all policies together. Gains are positive; in var, cte, worst_loss, drawdown, "
@@ -126,9 +129,8 @@ def _add_path_risk(entry: StrategySummary, run: StoredRun, name: str) -> None:
     pnl = ledger["pnl"].to_numpy()
     squares = float(np.square(pnl).sum())
     entry["volatility"], entry["drawdown"] = _path_risk(run, pnl)
-    parts = [(entry["lines"][line], [line]) for line in LINES] + [
-        (entry["lapse_basis"], [*LAPSE_BASIS_LINES])
-    ]
+    parts = [(entry["lines"][line], [line]) for line in LINES]
+    parts.append((entry["lapse_basis"], [*LAPSE_BASIS_LINES]))
     for part, lines in parts:
         steps = ledger.select(lines).to_numpy().sum(axis=1)
         part["step_variance_share"] = float((steps * pnl).sum()) / squares + 0.0 if squares else None
@@ -147,15 +149,16 @@ def _path_risk(run: StoredRun, pnl: Floats) -> tuple[float, float]:
     return volatility, float((np.maximum.accumulate(to_date) - to_date).max())
 
 
-def _options_off(run: StoredRun, name: str) -> dict[str, float]:
-    """Empty for a strategy that holds no options."""
+def _risk_with_weaker_options(run: StoredRun, name: str) -> dict[str, float]:
+    """The strategy's risk if its options had offset less of the moves in volatility; empty without any."""
     one_path = run.manifest["paths"] == 1
     pnl, offset = (
         (_steps if one_path else total)(run, name, column) for column in ("pnl", "hedge_from_vega")
     )
-    lessened = {"a fifth less": pnl - offset / 5, "none": pnl - offset} if offset.any() else {}
+    cases = {"a fifth less": pnl - offset / 5, "none": pnl - offset} if offset.any() else {}
     return {
-        key: _path_risk(run, own)[0] if one_path else float(own.std(ddof=1)) for key, own in lessened.items()
+        case: _path_risk(run, result)[0] if one_path else float(result.std(ddof=1))
+        for case, result in cases.items()
     }
 
 
@@ -180,8 +183,25 @@ def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
         "excess": margins,
         "mean_against_unhedged": record(Difference, {"mean": price}, independent_paths(run)),
     }
-    # Where variance stands still, options offset none of it, and nothing can be said of their prices.
-    off, worst = _options_off(run, best), run.manifest["worst_paths"][best]
+    # An empty table means "holds no options". Where it holds some but variance is constant, give no table.
+    off, worst = _risk_with_weaker_options(run, best), run.manifest["worst_paths"][best]
     if off or not path_ledger(run, best, worst)["premiums"].to_numpy().any():
         lead["options_off"] = off
     return lead
+
+
+def statutory_summary(run: StoredRun) -> StatutorySummary | None:
+    """The `reserve` at time 0 and, with `[statutory]`, the `deferral` figures; None if there is neither."""
+    settings = run.manifest["study"].get("statutory")
+    schedule = run.table(STATUTORY)
+    scenarios = run.manifest["source"]["kind"] not in ("history", "rolling")
+    found: StatutorySummary = {}
+    if scenarios or settings:
+        found["reserve"] = (
+            reserve_summary(run, settings or {})
+            if scenarios
+            else {"reason": "A reserve needs scenarios of the future, and this run replays history."}
+        )
+    if schedule is not None:
+        found["deferral"] = deferral_summary(run, schedule)
+    return {**found, "separate_account": True} if found else None

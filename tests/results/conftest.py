@@ -23,10 +23,10 @@ def _months(paths, seed, left_open, noise):
     sizes = {"delta": 2 * draws[0], "vega": 0.6 * draws[1], "rho": 0.3 * draws[2], "gamma": -0.1 * squares}
     flows = dict.fromkeys(FLOWS, 0 * squares)
     for factor in MARKET_FACTORS:
-        own = sizes.get(factor, 0.05 * draws[3])
-        flows |= {factor: left_open * own, f"hedge_from_{factor}": (left_open - 1) * own}
+        move = sizes.get(factor, 0.05 * draws[3])
+        flows |= {factor: left_open * move, f"hedge_from_{factor}": (left_open - 1) * move}
         flows |= {
-            name: own for name in (f"liability_from_{factor}", f"static_from_{factor}") if name in FLOWS
+            name: move for name in (f"liability_from_{factor}", f"static_from_{factor}") if name in FLOWS
         }
     flows |= {"gimmel": -0.04 * noise * squares, "gimmel_gross": -0.04 * noise * draws[0] ** 2}
     flows |= {"lapse_shock": 0.03 * noise * draws[4], "lapse_sampling": 0.01 * noise * draws[5]}
@@ -102,10 +102,10 @@ def made_up_run(tmp_path_factory):
     def make(paths=400, strategies=LEFT_OPEN, *, seed=1, kind="simulated", noise=1.0, tables=None, **facts):
         columns = {name: _months(paths, seed, share, noise) for name, share in strategies.items()}
         monthly = pl.concat(
-            pl.DataFrame({key: values.ravel() for key, values in own.items()}).with_columns(
+            pl.DataFrame({key: values.ravel() for key, values in arrays.items()}).with_columns(
                 strategy=pl.lit(name)
             )
-            for name, own in columns.items()
+            for name, arrays in columns.items()
         )
         if kind in ("history", "rolling"):
             start = pl.lit(datetime.date(2008, 1, 1))
@@ -115,7 +115,7 @@ def made_up_run(tmp_path_factory):
         totals = monthly.group_by("strategy", "path", maintain_order=True).agg(
             pl.col(*TOTALS, "hedge_from_vega").sum()
         )
-        worst = {name: int(own["pnl"].sum(1).argmin()) for name, own in columns.items()}
+        worst = {name: int(arrays["pnl"].sum(1).argmin()) for name, arrays in columns.items()}
         moneyness, time = (axis.ravel() for axis in np.meshgrid(np.linspace(0.5, 2, 9), np.linspace(0, 2, 5)))
         frames = {
             "paths": totals.with_columns(

@@ -8,7 +8,7 @@ from pytest import approx
 
 import backtest
 import results
-from results.display.stress_summary import first_table
+from results.display.stress_answer import first_table
 from results.report.stress import stress_page
 
 STORED = Path(__file__).with_name("stored_run")

@@ -5,7 +5,7 @@ from scipy.stats import binom
 
 from backtest.calibration.experience import ExperienceTerms, read_experience
 from backtest.calibration.lapse import fit_lapse
-from backtest.calibration.likelihood import Factor
+from backtest.calibration.shock import Factor
 from market_data.base.errors import InputError
 
 LOGISTIC = {"base": 0.06, "floor": 0.01, "cap": 0.11, "slope": 6.0}

@@ -3,10 +3,8 @@ import polars as pl
 import pytest
 
 from market_data.base.errors import InputError
+from market_data.calibration.estimators import TOO_SLOW, fit_returns, fit_reversion, simulate
 from market_data.calibration.history import fit_history
-from market_data.calibration.replicas import TOO_SLOW, simulate
-from market_data.calibration.returns import fit_returns
-from market_data.calibration.reversion import fit_reversion
 from market_data.world.history.settings import History
 
 VARIANCE = {"kappa": 3.0, "theta": 0.04, "sigma": 0.45, "rho": -0.6}

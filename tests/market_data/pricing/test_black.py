@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from market_data.pricing.black import HIGHEST_VOLATILITY, black_time_value, black_vega, implied_volatility
 
 
-@settings(deadline=None)
 @given(st.floats(0.7, 1.4), st.floats(0.5, 30), st.floats(0.1, 1))
 def test_implied_volatility_inverts_the_price(strike, years, volatility):
     terms = np.array([strike]), np.array([years])

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from results.effectiveness import Rules, assess
-from results.effectiveness.regression import regress
-from results.effectiveness.warnings import looks_like_levels, looks_reversed
+from results.effectiveness.rules import regress
+from results.effectiveness.series import looks_like_levels, looks_reversed
 from results.errors import ResultsError
 
 

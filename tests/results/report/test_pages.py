@@ -12,8 +12,8 @@ import pytest
 
 from results import compare, write_report
 from results.report.comparison import comparison_page
+from results.report.page import first_warnings, further_warnings
 from results.report.sections import report_sections
-from results.report.warnings import first_warnings, further_warnings
 
 AWKWARD = {"<script>alert(1)</script>": 1, r"_$\bad{$ 対冲": 0.5, "w" * 100: 0.02}
 

@@ -8,8 +8,8 @@ import pytest
 import results
 from results import ResultsError
 from results.storage import store
+from results.storage.manifest import Reporting
 from results.storage.output import Output
-from results.storage.reporting import Reporting
 
 PART = "ledger/part-1.parquet"
 

@@ -11,10 +11,9 @@ import backtest
 import results
 from results.effectiveness import assess
 from results.effectiveness.runs import run_effectiveness
-from results.storage.comparison_shapes import Comparison
-from results.storage.effectiveness_shapes import Assessment, Effectiveness
-from results.storage.manifest_shapes import RunManifest, StressManifest
-from results.storage.summary_shapes import Summary
+from results.storage.manifest import RunManifest, StressManifest
+from results.storage.shapes import Assessment, Effectiveness, Summary
+from results.summary.comparison import Comparison
 
 STORED = Path(__file__).parents[1] / "stored_run"
 FILES = {"manifest.json": RunManifest, "summary.json": Summary, "stress/stress.json": StressManifest}

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from results.display.comparison import change_tables
+from results.display.summary import change_tables
 from results.summary.comparison import compare
 
 

@@ -73,7 +73,8 @@ def test_the_studys_levels_are_used_and_the_stored_ones_keep_their_meaning(made_
     assert strategy_table(chosen).headings[3:5] == ["VaR99", "CTE90"]
     assert "Its CTE90 of loss is €" in answer(chosen)[0]
     ours, usual = (
-        own["effectiveness"]["strategies"]["most"]["prospective"]["whole"] for own in (chosen, run.summary)
+        summary["effectiveness"]["strategies"]["most"]["prospective"]["whole"]
+        for summary in (chosen, run.summary)
     )
     assert ours["cte_reduction"] != ours["cte95_reduction"] == usual["cte_reduction"]
     assert "CTE90 reduction" in run_tables(chosen["effectiveness"])[1].headings

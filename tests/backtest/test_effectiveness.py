@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from backtest.effectiveness.changes import read_changes
+from backtest.effectiveness import read_changes
 from market_data.base.errors import InputError
 
 MONTHS = ["2023-12-31", "2024-01-31", "2024-02-29", "2024-03-31"]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pytest import approx
 
-from results.statutory.deferral import amortise, offsetting_part, proportion, qualifying
+from results.statutory.schedule import amortise, offsetting_part, proportion, qualifying
 
 DEFERRED, YEARS = np.array([[8.0, -3.0, 0.0]]), np.array([[1.0, 0.375, 5.0]])
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from results.display.effectiveness import pass_rate_table
-from results.display.quarters import run_quarter_table
+from results.display.effectiveness import pass_rate_table, run_quarter_table
 from results.effectiveness import Rules
 from results.effectiveness.runs import run_effectiveness
 

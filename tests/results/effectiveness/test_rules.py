@@ -4,8 +4,7 @@ import statsmodels.api as sm
 from pytest import approx
 
 from results.effectiveness import Rules
-from results.effectiveness.quarters import by_quarter, pass_statistics, quarterly_test
-from results.effectiveness.rules import TESTS, Verdicts
+from results.effectiveness.rules import TESTS, Verdicts, by_quarter, pass_statistics, quarterly_test
 from results.effectiveness.runs import coverage
 
 

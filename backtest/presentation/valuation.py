@@ -1,9 +1,10 @@
-"""A valuation as tables."""
+"""A valuation as sentences, as tables and as a page."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from backtest.liability.lapse import BASES
+from backtest.study.schema import Study
 from backtest.valuation.result import ValuationResult
 from results.display.book import book_displays
 from results.display.money import Money
@@ -156,7 +157,7 @@ def _gimmel_table(valuation: ValuationResult) -> Table:
 
 def _hedge_table(valuation: ValuationResult) -> Table:
     ratios = valuation.hedge_ratios.values()
-    rows = [[label, *(getattr(own, name, None) for own in ratios)] for name, label in HOLDINGS.items()]
+    rows = [[label, *(getattr(ratio, name, None) for ratio in ratios)] for name, label in HOLDINGS.items()]
     note = "They match the value, delta, vega and rho with the study's put and bond. Negative is short."
     note = " ".join([note, *_notes(valuation, "hedge_ratios")])
     return Table("Hedge ratios", ["Holding", *HEADINGS], rows, note)
@@ -205,3 +206,29 @@ def _dates_table(chain: "ChainRule") -> Table:
 
 def _notes(valuation: ValuationResult, *subjects: str) -> list[str]:
     return [valuation.notes[subject] for subject in subjects if subject in valuation.notes]
+
+
+def valuation_page(study: Study, valuation: ValuationResult, name: str) -> str:
+    from backtest.presentation import pictures  # Matplotlib is slow to import
+    from results.report.page import Block, Chart, Points, Section, render_page
+
+    first: list[Block] = [
+        Points(answer(valuation), "answer"),
+        main_table(valuation),
+        Chart(
+            pictures.delta_hedged(study),
+            "At the start. A convex liability loses on a move either way, and Gimmel is the gap "
+            "between static and dynamic lapse.",
+        ),
+        Chart(
+            pictures.lapse_curve(study),
+            "Left of 1 the guarantee is in the money."
+            + " This is the book's largest cohort." * bool(study.book),
+        ),
+    ]
+    first += [Points(valuation.warnings, "warning")] * bool(valuation.warnings)
+    further: list[Block] = [*further_tables(valuation, all_greeks=True)]
+    if study.lapse.on("dynamic") != study.lapse.on("static"):
+        caption = "Where Gimmel is positive, dynamic lapse makes the liability more convex."
+        further.append(Chart(pictures.gimmel_map(study), caption))
+    return render_page("Valuation", [Section("The answer", first), Section("All figures", further)], name)

@@ -1,1 +1,0 @@
-"""Effectiveness tests on a user's own file of changes."""
