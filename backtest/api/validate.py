@@ -3,7 +3,7 @@
 from os import PathLike
 from typing import Any
 
-from backtest.presentation.validation_tables import page
+from backtest.presentation.validation import page
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
 from backtest.validation.checks import ValidationResult

@@ -4,14 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from backtest.inputs.policies import cohorts_of
-from backtest.presentation.valuation_tables import tables
+from backtest.presentation.valuation import tables
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.valuation.result import ValuationResult
 from backtest.valuation.value import value_study
 from market_data.base.arrays import plain
 from results.display.tables import Table, as_html, as_text
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
 
 
 class Valuation(ValuationResult):

@@ -68,8 +68,7 @@ def command(
     from backtest import stress
     from backtest.runner.studies import read_study
     from backtest.study.overrides import parse
-    from results.display.stress_answer import answer
-    from results.display.stress_summary import main_tables
+    from results.display.stress_answer import answer, main_tables
 
     keys = dict(parse(overrides or ())) | _sweeps(sweep or [])
     if cte_limit is not None:

@@ -60,7 +60,7 @@ def command(
         fair_withdrawal_rate=fair_withdrawal_rate,
     )
     if out:
-        from backtest.presentation.valuation_page import valuation_page
+        from backtest.presentation.valuation import valuation_page
         from results.storage.folder import save
 
         save({out: valuation_page(loaded, valuation, study.name).encode()}, overwrite)

@@ -10,7 +10,7 @@ from backtest.engine.plan import Plan
 from backtest.valuation.surfaces import slices_of
 from market_data.pricing.exposure import GAMMA, Risks
 from market_data.pricing.grid.surface import State
-from results.storage.manifest_shapes import Opening, OpeningGreeks
+from results.storage.manifest import Opening, OpeningGreeks
 
 _GREEKS = ("value", "delta", "gamma", "vega", "rho")
 

@@ -22,7 +22,7 @@ from backtest.valuation.book.limits import grouping_warnings
 from backtest.valuation.book.tables import book_tables
 from results.api import Run
 from results.storage import store
-from results.storage.manifest_shapes import Provenance, RunManifest, StartedManifest
+from results.storage.manifest import Provenance, RunManifest, StartedManifest
 from results.summary.run import summarise
 
 # The manifest is first, so that a run being overwritten stops looking complete at once.

@@ -16,7 +16,7 @@ from backtest.base.user_code import UserCode
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
-from results.storage.manifest_shapes import Opening, Provenance
+from results.storage.manifest import Opening, Provenance
 from results.storage.store import fingerprint
 
 PACKAGES = ("backtest", "market_data", "results", "strategies")

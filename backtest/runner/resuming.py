@@ -9,8 +9,7 @@ from backtest.runner.checkpoints import Checkpoints
 from backtest.runner.provenance import changes
 from market_data.base.errors import InputError
 from results.errors import ResultsError
-from results.storage.manifest import Format, Shape, read_manifest
-from results.storage.manifest_shapes import Provenance
+from results.storage.manifest import Format, Provenance, Shape, read_manifest
 from results.storage.output import Output
 
 PATHS_RECHECKED = 200

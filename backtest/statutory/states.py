@@ -10,7 +10,7 @@ from backtest.liability.lapse import Lapse
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MODEL_TERMS, TermStructures
-from results.effectiveness.quarters import quarter_ends
+from results.effectiveness.rules import quarter_ends
 
 
 class Policies(NamedTuple):

@@ -11,7 +11,7 @@ from backtest.study.loading import load_study
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from market_data.base.settings import Settings
-from results.storage.stress_columns import UNSTRESSED
+from results.storage.stress import UNSTRESSED
 
 MOST_LEVEL = 10
 """The highest multiple of a lapse rate that a study can give."""
@@ -19,7 +19,7 @@ MOST_LEVEL = 10
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`name` is unique, and `part` and `question` are as in `results.storage.stress_columns`."""
+    """`name` is unique, and `part` and `question` are as in `results.storage.stress`."""
 
     name: str
     part: str

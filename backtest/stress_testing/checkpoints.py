@@ -9,8 +9,7 @@ import numpy as np
 
 from backtest.runner.checkpoints import Checkpoints
 from backtest.stress_testing.tasks import Piece, Task
-from results.storage.manifest import STRESS
-from results.storage.manifest_shapes import StressManifest
+from results.storage.manifest import STRESS, StressManifest
 from results.storage.output import Output
 from results.storage.store import CHUNKS
 from results.storage.stress import UNFINISHED

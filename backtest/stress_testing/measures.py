@@ -11,8 +11,8 @@ from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from results.analysis import statistics
 from results.analysis.statistics import OVERLAP, Estimate
-from results.storage.reporting import Reporting
-from results.storage.stress_columns import COLUMNS, FIGURES, STRESSED_LINES, UNHEDGED
+from results.storage.manifest import Reporting
+from results.storage.stress import COLUMNS, FIGURES, STRESSED_LINES, UNHEDGED
 from results.summary.run import risk
 
 NOT_TESTED = "a pass rate needs six months of monthly results, with changes that are not negligible"

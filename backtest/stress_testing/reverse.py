@@ -18,8 +18,8 @@ from backtest.study.schema import Study
 from backtest.study.stress import Reverse
 from market_data.base.errors import InputError
 from results.analysis.statistics import Estimate
-from results.storage.manifest_shapes import Breach, ReverseSearch
-from results.storage.stress_columns import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
+from results.storage.manifest import Breach, ReverseSearch
+from results.storage.stress import ALREADY, BREACH, NO_BREACH, UNTESTED, WRONG
 
 BRACKET = 0.04
 """The search ends in a bracket at most this wide, and interpolates in it."""

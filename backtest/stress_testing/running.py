@@ -28,13 +28,10 @@ from backtest.study.stress import Stress
 from market_data.base.errors import InputError
 from results.api import StressTest, load_stress
 from results.storage.folder import Location
-from results.storage.manifest import STRESS
-from results.storage.manifest_shapes import StressManifest
+from results.storage.manifest import STRESS, Reporting, StressManifest
 from results.storage.output import Output
-from results.storage.reporting import Reporting
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
-from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE
-from results.storage.stress_columns import UNSTRESSED
+from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, UNSTRESSED
 
 
 def stress(

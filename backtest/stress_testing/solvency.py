@@ -10,7 +10,7 @@ from backtest.valuation.greeks import by_point
 from backtest.valuation.placement import Placed, place
 from market_data.base.arrays import Floats
 from market_data.base.threads import Mapper, single_threaded_blas
-from results.storage.manifest_shapes import LapseRisk
+from results.storage.manifest import LapseRisk
 
 SHOCKS = ("up", "down", "mass")
 _MASS, _MOST_FALL = 0.4, 0.2

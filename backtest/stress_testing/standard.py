@@ -10,7 +10,7 @@ from backtest.stress_testing.cells import Cell, LapseStress, followed_lapses, la
 from backtest.study.schema import Study
 from backtest.study.stress import Stress
 from market_data.base.errors import InputError
-from results.storage.stress_columns import AS_STUDY, BOTH, CHANGES, MARKET, NON_MARKET, WRONG
+from results.storage.stress import AS_STUDY, BOTH, CHANGES, MARKET, NON_MARKET, WRONG
 
 NOISE_HALF_LIFE = 2.0
 _LONG_TENORS = (5, 10, 20, 30, 100)

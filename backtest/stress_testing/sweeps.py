@@ -11,7 +11,7 @@ from backtest.stress_testing.cells import Cell, true_lapse
 from backtest.study.schema import Study
 from backtest.study.stress import MAX_CELLS, Stress, TradeOff
 from market_data.base.errors import InputError
-from results.storage.stress_columns import BOTH, CHANGES, UNSTRESSED, WRONG
+from results.storage.stress import BOTH, CHANGES, UNSTRESSED, WRONG
 
 FREQUENCY = "hedge.rebalances_per_year"
 STEPS = "simulation.steps_per_year"

@@ -15,10 +15,9 @@ from backtest.engine.simulation import Recording, simulate
 from backtest.runner.sizes import Sizes, choose_recording, gaps, split
 from backtest.runner.workers import Progress
 from market_data.base.arrays import Floats, Ints
-from results.effectiveness.quarters import quarterly_test
-from results.effectiveness.rules import FEWEST_PERIODS
+from results.effectiveness.rules import FEWEST_PERIODS, quarterly_test
 from results.effectiveness.sample import MOST_PATHS, RESULTS, Sample
-from results.storage.stress_columns import STRESSED_LINES
+from results.storage.stress import STRESSED_LINES
 
 TOTALS = ("pnl", "liability_pnl", "costs", *STRESSED_LINES)
 MOST_STRATEGIES = 64

@@ -11,7 +11,7 @@ from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
 from backtest.study.stress import Stress
 from market_data.base.arrays import SAME_TIME
-from results.storage.stress_columns import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
+from results.storage.stress import BOTH, SINGLE_STRESSES, UNSTRESSED, WRONG
 from results.wording import some_of
 
 NAMED = 6

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from backtest.liability.lapse import Basis
 from backtest.valuation.hedge_ratios import HedgeRatios
-from results.storage.reporting import Reporting
+from results.storage.manifest import Reporting
 
 if TYPE_CHECKING:
     import polars as pl

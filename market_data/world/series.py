@@ -12,8 +12,8 @@ from market_data.base.arrays import Floats, Ints, Mask
 from market_data.base.errors import InputError
 from market_data.base.extras import package_folder
 from market_data.files import read_table
+from market_data.files.cells import BLANKS
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Conventions
-from market_data.files.numbers import BLANKS
 from market_data.files.table import AmbiguityError, Days, InputTable, read_ratios
 from market_data.world.yields import (
     BILL_YEARS,

@@ -22,7 +22,7 @@ from backtest.liability.mortality import Mortality
 from backtest.study.book import Book
 from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
-from market_data.files.dates import readings
+from market_data.files.cells import readings
 from market_data.files.table import Days, InputTable
 
 _DATES = ("currentDate", "birthDate", "issueDate", "matDate")

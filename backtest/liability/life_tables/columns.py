@@ -9,7 +9,7 @@ from backtest.liability.life_tables.rates import Rates
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.files import read_table
-from market_data.files.numbers import header_scale
+from market_data.files.cells import header_scale
 from market_data.files.table import InputTable, name_keys
 
 _EXPORTED = "Row\\Column"

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import backtest
-from backtest.presentation.valuation_tables import answer
+from backtest.presentation.valuation import answer
 
 COARSE = {"moneyness_step": 0.04, "variance_nodes": 6, "rate_nodes": 4}
 

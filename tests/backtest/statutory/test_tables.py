@@ -19,11 +19,10 @@ from results.display.statutory import statutory_warnings, summary_blocks
 from results.effectiveness import Rules
 from results.effectiveness.runs import run_effectiveness
 from results.errors import ResultsError
-from results.report.effectiveness import effectiveness_section
 from results.report.page import render_page
-from results.report.statutory import statutory_section
+from results.report.sections import effectiveness_section, statutory_section
 from results.statutory.schedule import COLUMNS
-from results.statutory.summary import statutory_summary
+from results.summary.run import statutory_summary
 
 AUGMENTED, STATIC = "augmented Greeks", "static Greeks"
 

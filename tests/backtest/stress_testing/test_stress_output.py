@@ -12,8 +12,7 @@ from backtest.cli import main
 from results import load_stress, plots
 from results.display import stress as tables
 from results.display.money import Money
-from results.display.stress_answer import answer
-from results.display.stress_summary import first_table, main_tables
+from results.display.stress_answer import answer, first_table, main_tables
 from results.display.tables import Measured, as_text
 from results.errors import ResultsError
 from results.plots.style import ADVERSE, FAVOURABLE

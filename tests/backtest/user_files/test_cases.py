@@ -8,7 +8,7 @@ import pytest
 
 from backtest.calibration import calibrate_history, calibrate_options
 from backtest.cli import main
-from backtest.effectiveness.changes import read_changes
+from backtest.effectiveness import read_changes
 from backtest.inputs.paths import path_source
 from backtest.liability.life_tables import xtbml
 from backtest.liability.life_tables.rates import Rates

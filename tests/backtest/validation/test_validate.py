@@ -9,7 +9,7 @@ from backtest.api.validate import Validation, validate
 from backtest.api.value import value
 from backtest.cli import main
 from backtest.inputs.policies import cohorts_of
-from backtest.presentation.validation_tables import failures_table, group_table
+from backtest.presentation.validation import failures_table, group_table
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.validation import grid_checks, martingales, published
