@@ -50,7 +50,9 @@ def the_opening_has_the_policies_totals(trial):
     opening = dict(trial.run.manifest["opening"])
     # No output has the death bases.
     cohorts = cohorts_of(trial.study)
-    opening["death_base"] = sum(c.policies @ c.death_base for c in cohorts if c.death_base is not None)
+    opening["death_base"] = sum(
+        (c.policies * c.contract.named(c.amounts).get("death_base", 0.0)).sum() for c in cohorts
+    )
     grouped = bool(trial.draft.get("book.cohorts"))
     for name, total in trial.draft.totals.items():
         # Grouping meets its totals by an iteration, which stops within a millionth.
