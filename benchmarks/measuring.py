@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from backtest.study.bundled import bundled_study
 
 GIMMEL = str(Path(sys.executable).with_name("gimmel"))
@@ -27,7 +29,7 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
 
 
 def process(command: list[str], **environment: str) -> tuple[float, float]:
-    """The seconds that a command takes, and its peak memory in MB with that of its copies."""
+    """The seconds that a command takes, and its peak memory in MB with that of its workers."""
     with tempfile.TemporaryFile() as errors:
         start = time.perf_counter()
         child = subprocess.Popen(
@@ -37,7 +39,7 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
 
         def watch() -> None:
             while not ended.wait(0.5):
-                with suppress(OSError, IndexError):
+                with suppress(psutil.Error):
                     sizes.append(_together(child.pid))
 
         threading.Thread(target=watch, daemon=True).start()
@@ -51,10 +53,11 @@ def process(command: list[str], **environment: str) -> tuple[float, float]:
 
 
 def _together(pid: int) -> float:
-    """On Linux, the MB of a process that has copies. Shared pages count once."""
-    copies = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    texts = [Path(f"/proc/{own}/smaps_rollup").read_text() for own in (pid, *copies) if copies]
-    return sum(int(text.split("Pss:")[1].split()[0]) for text in texts) / 2**10
+    """The MB of a process that has workers. On Linux, shared pages count once."""
+    parent = psutil.Process(pid)
+    workers = parent.children(recursive=True)
+    sizes = [each.memory_full_info() for each in (parent, *workers) if workers]
+    return sum(getattr(size, "pss", size.rss) for size in sizes) / 2**20
 
 
 def gimmel_run(

@@ -15,17 +15,16 @@ from pathlib import Path
 import numpy as np
 from measuring import gimmel_run, median_seconds, process
 
+from backtest.base.workers import in_parallel
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.liability.contracts import Amounts
-from backtest.runner.chunks import run_chunk
-from backtest.runner.scheduling import open_workers
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.greeks import Position
 from backtest.valuation.monte_carlo.estimates import monte_carlo
 from market_data.base.draws import Risk, normals, uniforms
-from market_data.base.threads import OWN_PROCESS, cores, in_threads
+from market_data.base.threads import cores
 from results import load_stress
 
 PEERS = str(Path(__file__).with_name("peers.py"))
@@ -120,7 +119,9 @@ def standard_cells(gimmel: str) -> str:
 def inline(value: object) -> str:
     """As TOML on one line."""
     if isinstance(value, dict):
-        return "{" + ",".join(f'"{key}"={inline(own)}' for key, own in value.items() if own is not None) + "}"
+        return (
+            "{" + ",".join(f'"{key}"={inline(part)}' for key, part in value.items() if part is not None) + "}"
+        )
     return "[" + ",".join(map(inline, value)) + "]" if isinstance(value, list) else json.dumps(value)
 
 
@@ -148,11 +149,11 @@ def profile(plan: Plan, repeats: int) -> None:
     profiler = cProfile.Profile(builtins=False)
     profiler.runcall(simulate, plan, paths, Recording())
     spent: Counter[str] = Counter()
-    for (file, _, _), (_, _, own, _, _) in pstats.Stats(profiler).stats.items():
+    for (file, _, _), (_, _, seconds, _, _) in pstats.Stats(profiler).stats.items():
         part = next(
             (part for part, files in PARTS.items() if file.endswith(files)), "policies, prices and events"
         )
-        spent[part] += own
+        spent[part] += seconds
     generator, draws = np.random.default_rng(1), np.empty((3, len(paths)))
     floors = {
         "three normals from NumPy's generator": lambda: generator.standard_normal(out=draws),
@@ -179,13 +180,11 @@ def main() -> None:
     print("| Work | Gimmel | Against | Ratio |\n|---|---|---|---|")
 
     ours = median_seconds(
-        lambda: in_threads(lambda c: deque(plan.source.walk(plan.times, c), 1), chunks), 3 * repeats
+        lambda: in_parallel(lambda c: deque(plan.source.walk(plan.times, c), 1), chunks), 3 * repeats
     )
     for name in ("QuantLib", "pfhedge"):
         row("paths, warm", ours, peer(python, f"{name.lower()}-paths", repeats), name)
-    OWN_PROCESS.set()  # as in the command
-    with open_workers(study=plan.cases[0].study) as pool:
-        ours = median_seconds(lambda: list(pool.stream(run_chunk, (plan, Recording()), chunks)), repeats)
+    ours = median_seconds(lambda: in_parallel(lambda c: simulate(plan, c, Recording()), chunks), repeats)
     row("stepping, warm", ours, peer(python, "pfhedge-hedge", repeats), "pfhedge")
 
     whole_processes(python, repeats)

@@ -2,21 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 import tomli_w
 
+from backtest.base.workers import check_count
 from backtest.engine.plan import prepare
 from backtest.optimisation.fitting import NAME, Fit, OptimisationResult
 from backtest.optimisation.objectives import Objective
-from backtest.optimisation.trials import Trials
 from backtest.presentation.optimisation import answer, page, tables
-from backtest.runner.checkpoints import RECEIPTS, Checkpoints
-from backtest.runner.progress import progress_bar
+from backtest.runner.batch import PARTS, Batch
 from backtest.runner.provenance import provenance
-from backtest.runner.resuming import earlier_manifest, resumable
-from backtest.runner.scheduling import check_count, open_workers
 from backtest.runner.studies import read_study
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
@@ -75,11 +71,11 @@ def optimise(
         parameters: The strategy's numbers to fit, as "band" or "params.share=0:1". By default, corrections
             to its holdings that depend on the state, and against costs its band and speed.
         training_paths: By default as many as the study has, up to 30,000.
-        workers: Threads; by default one per core.
+        workers: Threads or, for long work, processes; by default one per core.
         scheduler: A Dask scheduler's address, or a Client, to run on a cluster.
         report: Also write report.html.
         overwrite: Replace earlier results in `out`.
-        resume: Carry on from the last round that was finished in `out`.
+        resume: Finish the interrupted fit in `out`.
         progress: Show a progress bar.
 
     Returns:
@@ -97,7 +93,7 @@ def optimise(
     paths = check_count("training_paths", training_paths, MAX_PATHS)
     loaded, strategy = _ready(loaded, strategy)
     chosen = loaded.model_copy(
-        update={"strategies": tuple(own for own in loaded.strategies if own.name == strategy)}
+        update={"strategies": tuple(entry for entry in loaded.strategies if entry.name == strategy)}
     )
     origin = provenance(loaded)
     origin["study"]["optimise"] = {
@@ -107,18 +103,13 @@ def optimise(
         "paths": paths,
     }
     manifest = {"format_version": OPTIMISATION.version, **origin}
-    output = Output(out, (OPTIMISATION.file, STUDY, REPORT, RECEIPTS), overwrite=overwrite, resume=resume)
-    checkpoints = Checkpoints(output, [RECEIPTS])
-    with resumable(checkpoints), progress_bar(progress) as bar:
-        if resume and earlier_manifest(output, origin, OPTIMISATION):
-            checkpoints.recover()
-        with open_workers(workers, scheduler, chosen) as pool:
-            bar.stage("Valuing")
-            plan = prepare([chosen], pool.map)
-            begin = partial(checkpoints.begin, OPTIMISATION.file, manifest)
-            entry, found = Fit(plan, strategy, goal, keys, paths).run(
-                Trials(plan, pool, bar), checkpoints, begin
-            )
+    output = Output(out, (OPTIMISATION.file, STUDY, REPORT, PARTS), overwrite=overwrite, resume=resume)
+    with Batch(output, workers, scheduler, None, progress) as batch:
+        if resume:
+            batch.earlier(origin, OPTIMISATION)
+        batch.start(OPTIMISATION.file, manifest)
+        batch.show("Valuing")
+        entry, found = Fit(prepare([chosen], batch.workers.map), batch, goal, keys, paths).run()
         fitted = loaded.model_copy(update={"strategies": (*loaded.strategies, entry)})
         written = fitted.model_dump(mode="json", exclude_unset=True, exclude_none=True)
         try:
@@ -131,17 +122,18 @@ def optimise(
         output.write(OPTIMISATION.file, to_json({**manifest, **asdict(found)}))
         if report:
             output.write(REPORT, page(found))
-        checkpoints.clear()
+        batch.finish()
     return Optimisation(**vars(found), study=fitted, location=output.folder.location)
 
 
 def _ready(study: Study, strategy: str) -> tuple[Study, str]:
-    """An earlier fit makes way for the new one's name."""
+    """Checks the strategy's name, and renames an earlier fit so that the new one can be "optimised"."""
     names = [entry.name for entry in study.strategies]
     if strategy not in names:
         raise InputError(f'The study has no strategy "{strategy}". Use one of: {", ".join(names)}.')
     earlier = next(name for number in range(1, len(names) + 2) if (name := f"{NAME} {number}") not in names)
     entries = tuple(
-        own.model_copy(update={"name": earlier}) if own.name == NAME else own for own in study.strategies
+        entry.model_copy(update={"name": earlier}) if entry.name == NAME else entry
+        for entry in study.strategies
     )
     return study.model_copy(update={"strategies": entries}), earlier if strategy == NAME else strategy

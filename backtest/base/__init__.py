@@ -1,1 +1,1 @@
-"""Loading and hashing a user's own code, and sharing work with copies of this process."""
+"""Workers, and loading and hashing a user's own code."""

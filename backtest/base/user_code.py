@@ -19,7 +19,6 @@ USER_FAULTS = (Exception, SystemExit)
 """What a user's code may raise. A `sys.exit(0)` in it must not look like success."""
 
 _LOADING = threading.RLock()
-_MODULE = "gimmel_user_"
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class UserCode:
 
     def _module(self) -> ModuleType:
         # A name of its own, so that a file called strategies.py does not hide the package.
-        name = _MODULE + hashlib.sha256(f"{self.file}{self.source}".encode()).hexdigest()[:16]
+        name = "gimmel_user_" + hashlib.sha256(f"{self.file}{self.source}".encode()).hexdigest()[:16]
         with _LOADING:
             if name not in sys.modules:
                 module = sys.modules[name] = ModuleType(name)
@@ -68,10 +67,6 @@ class UserCode:
                 finally:
                     sys.path.remove(str(self.file.parent))
             return sys.modules[name]
-
-
-def any_loaded() -> bool:
-    return any(name.startswith(_MODULE) for name in list(sys.modules))
 
 
 def describe(error: BaseException) -> str:

@@ -1,5 +1,6 @@
 """The `gimmel` command. Each subcommand is `command`, a function or a Typer app, in its own module."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,9 @@ from typing import Annotated
 
 import typer
 
+from backtest.base.processes import tune_process
 from backtest.cli.common import say
 from backtest.cli.encoding import spell_out_missing_signs
-from backtest.cli.process import tuned
 from market_data.base.errors import InputError
 from results.errors import ResultsError
 
@@ -63,8 +64,12 @@ for _name in COMMANDS:
 
 def program() -> None:
     """The installed command."""
-    with tuned():
+    tune_process()
+    try:
         main()
+    finally:
+        # Spares the search for garbage as Python ends.
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

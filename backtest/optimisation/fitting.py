@@ -1,17 +1,21 @@
 """An optimisation from its plan to its findings."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from backtest.base.digest import digest
+from backtest.base.workers import Progress
 from backtest.engine.plan import Plan
+from backtest.engine.simulation import Recording, simulate
 from backtest.optimisation.objectives import Objective
 from backtest.optimisation.parameters import Parameter, corrections, named, with_values
-from backtest.optimisation.search import MAX_ROUNDS, Round, rounds
-from backtest.optimisation.trials import Trials
-from backtest.runner.checkpoints import Checkpoints
+from backtest.optimisation.search import MAX_ROUNDS, search
+from backtest.runner.batch import Batch
+from backtest.runner.tasks import MOST_STRATEGIES, Piece, Task, split
 from backtest.study.hedge import StrategyEntry
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
@@ -52,66 +56,68 @@ class OptimisationResult:
 
 
 class Fit:
-    """Making one refuses what cannot be fitted."""
+    """The plan's study has just the strategy to start from. Making one refuses what cannot be fitted."""
 
     def __init__(
-        self, plan: Plan, strategy: str, objective: Objective, keys: Sequence[str], paths: int | None
+        self, plan: Plan, batch: Batch, objective: Objective, keys: Sequence[str], paths: int | None
     ) -> None:
         self._plan, self._objective, self._study = plan, objective, plan.cases[0].study
-        self._place = [entry.name for entry in self._study.strategies].index(strategy)
-        self._entry, held = (
-            self._study.strategies[self._place],
-            plan.cases[0].strategies[self._place].instruments,
-        )
+        self._batch, self._entry = batch, self._study.strategies[0]
+        held = plan.cases[0].strategies[0].instruments
         self._training, self._fresh = _paths(plan, objective, paths)
         known, count = self._study.all_instruments, len(self._training)
-        self._has_costs = any(known[name].cost for name in held) or bool(self._study.hedge.funding_spread)
+        has_costs = any(known[name].cost for name in held) or bool(self._study.hedge.funding_spread)
         self._parameters = named(self._entry, keys) or corrections(
-            self._entry, held, objective.telling(count), count * plan.timeline.last, self._has_costs
+            self._entry, held, objective.effective_paths(count), count * plan.timeline.last, has_costs
         )
 
-    def run(
-        self, trials: Trials, checkpoints: Checkpoints, begin: Callable[[], None]
-    ) -> tuple[StrategyEntry, OptimisationResult]:
-        """`begin` claims the folder, once a round has been seen to run."""
+    def run(self) -> tuple[StrategyEntry, OptimisationResult]:
+        """A resumed fit searches again from the start, and reads what it had simulated."""
 
-        def simulate(points: Sequence[Floats], stage: str) -> Floats:
+        def pnl(points: Sequence[Floats], doing: str) -> Floats:
             entries = [with_values(self._entry, self._parameters, point) for point in points]
-            return np.asarray(trials.run(self._place, entries, self._training, stage)[0])
+            return self._simulate(entries, self._training, doing, ["pnl"])[:, 0]
 
-        saved = [Round(**receipt["round"]) for receipt in checkpoints.receipts.values()]
-        last = max(
-            saved, key=lambda own: own.number, default=Round(0, [own.start for own in self._parameters])
-        )
-        for last in rounds(last, self._parameters, self._objective, simulate):  # noqa: B020
-            begin()
-            checkpoints.save(f"{last.number:03}", {}, {"round": asdict(last)})
-        values = [float(f"{value:.6g}") for value in last.values]
+        best, gaining = search(self._parameters, self._objective, pnl)
+        values = [float(f"{value:.6g}") for value in best]
         fitted = with_values(self._entry, self._parameters, values).model_copy(update={"name": NAME})
-        return fitted, self._tested(trials, fitted, values, last)
+        return fitted, self._tested(fitted, values, gaining)
 
-    def _tested(
-        self, trials: Trials, fitted: StrategyEntry, values: list[float], last: Round
-    ) -> OptimisationResult:
+    def _simulate(
+        self,
+        entries: Sequence[StrategyEntry],
+        paths: range,
+        doing: str,
+        names: Sequence[str] = ("pnl", "costs"),
+    ) -> Floats:
+        """These figures for versions of the strategy: shape (entries, names, paths)."""
+        plan, batch = self._plan, self._batch
+        stage = digest([doing, [entry.model_dump_json() for entry in entries]])[:16]
+        tasks = split(range(len(entries)), paths, batch.workers.count, MOST_STRATEGIES, 2 * plan.chunk_paths)
+        found = np.empty((len(entries), len(names), len(paths)))
+        for piece in batch.run(stage, doing, partial(_try, entries, names), plan, tasks, one_study=True):
+            first = paths.index(piece.paths.start)
+            found[piece.case, :, first : first + len(piece.paths)] = [piece.figures[name] for name in names]
+        return found
+
+    def _tested(self, fitted: StrategyEntry, values: list[float], gaining: bool) -> OptimisationResult:
         name, objective = self._entry.name, self._objective
         others = {f"band {band:g}": {"band": band} for band in (0.0, 0.05, 0.1, 0.2, 0.4)}
         others |= {f"speed {speed:g}": {"speed": speed} for speed in (1.0, 0.6, 0.3)}
         pair = [self._entry, fitted]
         variants = [fitted.model_copy(update=keys) for keys in others.values()]
-        training = trials.run(self._place, pair, self._training, "Training paths").swapaxes(0, 1)
-        before, after, *varied = trials.run(
-            self._place, pair + variants, self._fresh, "Fresh paths"
-        ).swapaxes(0, 1)
+        training = self._simulate(pair, self._training, "Training paths")
+        before, after, *varied = self._simulate(pair + variants, self._fresh, "Fresh paths")
         gain = objective.of(before[0]) - objective.of(after[0])
         better = bool(gain.significant and (gain.value or 0) > 0)
-        warnings = [*self._plan.warnings, *self._warnings(values, last, better)]
+        warnings = [*self._plan.warnings, *self._warnings(values, gaining, better)]
         return OptimisationResult(
             name,
             objective.label,
             objective.risk_label,
             len(self._training),
             len(self._fresh),
-            {own.key: value for own, value in zip(self._parameters, values, strict=True)},
+            {parameter.key: value for parameter, value in zip(self._parameters, values, strict=True)},
             dict(zip((name, NAME), map(self._figures, training), strict=True)),
             {name: self._figures(before), NAME: self._figures(after)},
             {**record(Estimates, {"objective": gain}, True), "significant": better},
@@ -126,20 +132,22 @@ class Fit:
         found |= {"mean": statistics.mean(pnl), "std": statistics.std(pnl), "costs": statistics.mean(costs)}
         return dict(record(Estimates, found, True))
 
-    def _warnings(self, values: list[float], last: Round, better: bool) -> Iterator[str]:
+    def _warnings(self, values: list[float], gaining: bool, better: bool) -> Iterator[str]:
         if not better:
             yield (
                 f"On fresh paths the fit does no better than “{self._entry.name}”, beyond sampling error. Do "
                 "not adopt it."
             )
-        if last.number == MAX_ROUNDS and not last.stalled:
+        if gaining:
             yield (
                 f"The search was still gaining after {MAX_ROUNDS} rounds. Optimise the written study to go "
                 "on."
             )
-        for own, value in zip(self._parameters, values, strict=True):
-            if _at_its_end(own, value):
-                yield f"{own.key} ended at {value:g}, the end of its range. A wider range may do better."
+        for parameter, value in zip(self._parameters, values, strict=True):
+            if _at_its_end(parameter, value):
+                yield (
+                    f"{parameter.key} ended at {value:g}, the end of its range. A wider range may do better."
+                )
         market = self._study.market
         if market.equity_premium or market.real_world or self._plan.facts.kind != "simulated":
             yield (
@@ -148,9 +156,23 @@ class Fit:
             )
 
 
-def _at_its_end(own: Parameter, value: float) -> bool:
-    natural = {"band": 0.0, "speed": 1.0}.get(own.key)
-    return value != natural and bool(np.isclose(value, [own.low, own.high]).any())
+def _try(
+    entries: Sequence[StrategyEntry], names: Sequence[str], whole: Plan, task: Task, progress: Progress
+) -> list[Piece]:
+    """The versions run in one pass, and share all but their trades."""
+    case = whole.cases[0].with_entries(0, [entries[number] for number in task.cases]).without_static()
+    plan, count = replace(whole, cases=(case,)), len(task.cases)
+    totals = simulate(plan, np.array(task.paths), Recording(), lambda done: progress(done * count))[0].totals
+    figures = {"pnl": totals["pnl"].reshape(count, -1), "costs": -totals["costs"].reshape(count, -1)}
+    return [
+        Piece(number, task.paths, {name: figures[name][row] for name in names})
+        for row, number in enumerate(task.cases)
+    ]
+
+
+def _at_its_end(parameter: Parameter, value: float) -> bool:
+    natural = {"band": 0.0, "speed": 1.0}.get(parameter.key)
+    return value != natural and bool(np.isclose(value, [parameter.low, parameter.high]).any())
 
 
 def _paths(plan: Plan, objective: Objective, wanted: int | None) -> tuple[range, range]:
@@ -158,11 +180,10 @@ def _paths(plan: Plan, objective: Objective, wanted: int | None) -> tuple[range,
     if plan.facts.kind in ("history", "rolling"):
         raise InputError(
             'A fit needs independent paths, and history has too few. Set market.history.mode = "bootstrap", '
-            "or "
-            "fit on simulated paths and replay the written study."
+            "or fit on simulated paths and replay the written study."
         )
     if plan.facts.paths is None:
-        count = wanted or min(plan.paths, max(USUAL_TRAINING, int(500 / objective.telling(1))))
+        count = wanted or min(plan.paths, max(USUAL_TRAINING, int(500 / objective.effective_paths(1))))
         training, fresh = range(FIRST_TRAINING_PATH, FIRST_TRAINING_PATH + count), range(plan.paths)
     else:
         fresh = range(min(plan.paths, plan.facts.paths // 2))

@@ -12,14 +12,14 @@ from market_data.base.errors import InputError
 from results.analysis import statistics
 from results.analysis.statistics import Estimate
 
-FEWEST_TELLING = 50
-"""Paths that must bear on the objective. For a CTE only those in the tail do."""
+FEWEST_EFFECTIVE = 50
+"""Paths that must inform the objective's estimate. For a CTE only those in the tail do."""
 _FORM = re.compile(r"(?:mean-(?P<multiple>\d*\.?\d+)?\*?)?(?P<risk>std|rmse|cte(?P<level>\d+\.?\d*))")
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Lower is better, so the mean less a multiple of risk is kept with its sign turned."""
+    """Lower is better, so "the mean less a multiple of risk" is held as that multiple less the mean."""
 
     measure: str
     level: float = 0.0
@@ -48,13 +48,13 @@ class Objective:
             self.risk_label if self.multiple is None else f"{self.multiple:g} x {self.risk_label} less mean"
         )
 
-    def telling(self, paths: int) -> float:
-        """How many of so many paths bear on it. A variance is about four times as noisy as a mean."""
+    def effective_paths(self, paths: int) -> float:
+        """How many of the paths inform its estimate. A variance is about four times as noisy as a mean."""
         return paths * min(1 - self.level, 0.25)
 
     def check(self, paths: int, kind: str, advice: str) -> None:
-        if self.telling(paths) < FEWEST_TELLING - 1e-9:
-            needed = math.ceil(FEWEST_TELLING / self.telling(1) - 1e-6)
+        if self.effective_paths(paths) < FEWEST_EFFECTIVE - 1e-9:
+            needed = math.ceil(FEWEST_EFFECTIVE / self.effective_paths(1) - 1e-6)
             raise InputError(
                 f"{paths:,} {kind} are too few to estimate {self.risk_label}, which needs {needed:,}. "
                 f"{advice}."

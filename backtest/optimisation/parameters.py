@@ -60,12 +60,12 @@ def named(entry: StrategyEntry, texts: Iterable[str]) -> list[Parameter]:
 
 
 def corrections(
-    entry: StrategyEntry, instruments: Sequence[str], telling: float, work: float, has_costs: bool
+    entry: StrategyEntry, instruments: Sequence[str], effective_paths: float, work: float, has_costs: bool
 ) -> list[Parameter]:
     """As many weights as the paths and the time allow; and, against costs, the band and the speed."""
     if not instruments:
         raise InputError(f'Strategy "{entry.name}" holds nothing to correct. Choose one that hedges.')
-    most = max(int(min(telling / _PATHS_PER_WEIGHT, _MOST_WORK / work)) // len(instruments), 3)
+    most = max(int(min(effective_paths / _PATHS_PER_WEIGHT, _MOST_WORK / work)) // len(instruments), 3)
     weights = [
         Parameter(f"corrections.{name}.{term}", entry.corrections.get(name, {}).get(term, 0.0))
         for name in instruments
@@ -94,9 +94,11 @@ def with_values(
 def _numbers(entry: StrategyEntry) -> Mapping[str, float]:
     strategy = entry.build()
     maker = type(strategy.base if isinstance(strategy, Corrected) else strategy)
-    params = {name: own.default for name, own in inspect.signature(maker).parameters.items()} | entry.params
+    params = {
+        name: argument.default for name, argument in inspect.signature(maker).parameters.items()
+    } | entry.params
     given = {key: getattr(entry, key) for key in _RULES} | {
-        f"params.{key}": own for key, own in params.items()
+        f"params.{key}": value for key, value in params.items()
     }
-    given |= {f"limits.{key}": own for key, own in entry.limits or ()}
-    return {key: float(own) for key, own in given.items() if type(own) in (int, float)}
+    given |= {f"limits.{key}": value for key, value in entry.limits or ()}
+    return {key: float(value) for key, value in given.items() if type(value) in (int, float)}

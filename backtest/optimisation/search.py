@@ -4,8 +4,7 @@ A round moves each parameter by itself, which gives every path's slopes. SciPy's
 objective on those straight lines, and the best of the points that were really simulated is kept.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
@@ -24,25 +23,16 @@ Simulate = Callable[[Sequence[Floats], str], Floats]
 """The P&L at each of these points: shape (points, paths). It also takes a name for the stage."""
 
 
-@dataclass(frozen=True)
-class Round:
-    """Where the search stands. It is all that the next round needs."""
-
-    number: int
-    values: list[float]
-    stalled: int = 0
-    """Rounds that gained next to nothing. Each halves the steps in bounded parameters."""
-
-
-def rounds(
-    start: Round, parameters: Sequence[Parameter], objective: Objective, simulate: Simulate
-) -> Iterator[Round]:
-    low, high = np.array([(own.low, own.high) for own in parameters]).T
-    bounded, point, stalled = np.isfinite(low), np.array(start.values), start.stalled
+def search(parameters: Sequence[Parameter], objective: Objective, simulate: Simulate) -> tuple[Floats, bool]:
+    """The best values found, and whether every round gained."""
+    low, high, point = np.array([(each.low, each.high, each.start) for each in parameters]).T
+    bounded = np.isfinite(low)
+    # Rounds that gained next to nothing. Each halves the steps in bounded parameters.
+    stalled = 0
     patience = 1 if not bounded.any() else 3 if bounded.all() else 2
-    for number in range(start.number + 1, MAX_ROUNDS + 1):
+    for number in range(1, MAX_ROUNDS + 1):
         if stalled >= patience:
-            return
+            break
         # A band or a limit acts by jumps, so its slope is taken over a wide step, on each side in turn.
         steps = np.where(
             bounded, _RANGE_STEP * (high - low) * (-1) ** (number + 1) / 2**stalled, _WEIGHT_STEP
@@ -60,7 +50,7 @@ def rounds(
         best = int(np.argmin(scores))
         stalled += scores[0] - scores[best] <= 0.002 * found[0].std()
         point = [*points, *trials][best]
-        yield Round(number, point.tolist(), int(stalled))
+    return point, not stalled
 
 
 @single_threaded_blas()
@@ -75,9 +65,9 @@ def _best_step(
     if not acts.any():
         return step
     unit, pnl, slopes = sizes[acts] / scale, pnl / scale, slopes[acts] / sizes[acts, None]
-    penalty, now = shrunk[acts] * 0.2 / objective.telling(len(pnl)), weights[acts] * unit
+    penalty, now = shrunk[acts] * 0.2 / objective.effective_paths(len(pnl)), weights[acts] * unit
 
-    # The weights' slopes are much alike, so the search runs along combinations of them that are not.
+    # The weights' slopes are highly correlated, so the search runs along uncorrelated combinations of them.
     free, turn = np.ix_(shrunk[acts], shrunk[acts]), np.eye(len(unit))
     turn[free] = np.linalg.inv(
         np.linalg.cholesky((slopes @ slopes.T / len(pnl) + np.diag(2 * penalty))[free])

@@ -1,18 +1,23 @@
 """Workers on a Dask cluster. They need Gimmel installed, and none of the user's files."""
 
+import io
 import logging
+import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 from distributed.utils import silence_logging_cmgr
 
-from backtest.runner.payload import Payload
-from backtest.runner.workers import Progress, Result, Task, Workers
+from backtest.base.processes import Packer
+from backtest.base.workers import Progress, R, Work, Workers
+from backtest.runner.provenance import versions
+from market_data.base.compiled import keep_kernels
 from market_data.base.errors import InputError
 
 PATIENCE = 20
@@ -29,37 +34,34 @@ class Cluster(Workers):
     """Results come back to this process, which alone writes. Dask repeats the tasks of a lost worker."""
 
     def __init__(self, scheduler: str | Client, count: int | None) -> None:
-        self._own_client = not isinstance(scheduler, Client)
+        super().__init__(count)
+        self._we_connected = not isinstance(scheduler, Client)
         self._client = scheduler if isinstance(scheduler, Client) else _connect(scheduler)
         self._futures: set[Future] = set()
         with self._explained():
             self.count = count or max(1, sum(self._client.nthreads().values()))
-        self._closed = threading.Event()
         threading.Thread(target=self._watch, name="gimmel-watch", daemon=True).start()
 
-    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-        with self._explained():
-            self._check_workers()
-            futures = [self._submit(_call, Payload.of((function, item))) for item in items]
-            return [self._result(future) for future in futures]
-
-    def stream(
-        self, task: Task[Result], shared: Any, items: Iterable[Any], progress: Progress | None = None
-    ) -> Iterator[Result]:
+    def _send(
+        self, work: Work[R], shared: Any, left: dict[int, Any], progress: Progress, seconds: float
+    ) -> Iterator[tuple[int, R]]:
+        """Sends all the work, however short."""
         with self._explained():
             self._check_workers()
             # Submitted, not scattered: the scheduler then keeps a copy that outlives any worker.
-            payload = self._submit(_keep, Payload.of((task, shared)))
-            for future in self._as_finished(lambda item: self._submit(_run_task, payload, item), items):
-                result, done = self._result(future)
-                if progress:
-                    progress(done)
-                yield result
-            self._futures.discard(payload)
+            kept = self._submit(_keep, _Payload.of(shared))
+            for number, future in self._finishing(
+                lambda _, item: self._submit(_do_task, kept, _Payload.of((work, item))), left
+            ):
+                result, done = future.result()
+                self._futures.discard(future)
+                del left[number]
+                progress(done)
+                yield number, result
+            self._futures.discard(kept)
 
-    def close(self) -> None:
-        self._closed.set()
-        if self._own_client:
+    def _release(self) -> None:
+        if self._we_connected:
             # Closing a lost connection logs tracebacks that add nothing to our message.
             with silence_logging_cmgr(logging.CRITICAL):
                 self._client.close()
@@ -83,15 +85,14 @@ class Cluster(Workers):
         self._futures.add(future)
         return future
 
-    def _result(self, future: Future) -> Any:
-        result = future.result()
-        self._futures.discard(future)
-        return result
-
     def _check_workers(self) -> None:
+        # Dask answers this itself. Code that is sent to another Python would crash it.
+        installed: Any = self._client.get_versions()
+        for worker, software in installed["workers"].items():
+            _check_python(f"The worker at {worker}", software["host"]["python"], versions()["python"])
         # A lambda travels as code, so it runs on a worker that cannot import this module.
         found = self._client.run(lambda: bool(__import__("importlib.util").util.find_spec("market_data")))
-        for worker in (address for address, installed in found.items() if not installed):
+        for worker in (address for address, has_it in found.items() if not has_it):
             raise InputError(f"The worker at {worker} lacks Gimmel. Install the same wheel on every worker.")
 
     @contextmanager
@@ -130,16 +131,59 @@ def _connect(address: str) -> Client:
     return client
 
 
-def _keep(payload: Payload) -> Payload:
+class _Payload:
+    """A pickled object, with the user's own code inside it, that each worker process unpacks once."""
+
+    def __init__(self, data: bytes, sender: dict[str, str]) -> None:
+        self._data, self._sender = data, sender
+
+    @classmethod
+    def of(cls, content: Any) -> "_Payload":
+        data = io.BytesIO()
+        try:
+            Packer(data).dump(content)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"Your code cannot be sent to the workers: {error}. "
+                "Open files, locks and connections inside its methods, and do not keep them."
+            ) from error
+        return cls(data.getvalue(), versions())
+
+    @cached_property
+    def content(self) -> Any:
+        # A worker may have joined since the cluster was checked.
+        _check_python("A worker", versions()["python"], self._sender["python"])
+        for name, version in versions().items():
+            if name != "python" and version != self._sender.get(name):
+                raise InputError(
+                    f"A worker has {name} {version} and this machine has {self._sender.get(name)}, so their "
+                    "figures could differ. Install the same versions everywhere."
+                )
+        try:
+            return pickle.loads(self._data)
+        except ImportError as error:
+            raise InputError(f"A worker lacks a package ({error}). Install it on every worker.") from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Payload, (self._data, self._sender)
+
+
+def _check_python(worker: str, theirs: str, ours: str) -> None:
+    theirs, ours = (".".join(version.split(".")[:2]) for version in (theirs, ours))
+    if theirs != ours:
+        raise InputError(
+            f"{worker} has Python {theirs} and this machine has {ours}, so it cannot run code from here. "
+            f"Start every worker with Python {ours}."
+        )
+
+
+def _keep(payload: _Payload) -> _Payload:
     return payload
 
 
-def _call(payload: Payload) -> Any:
-    function, item = payload.content
-    return function(item)
-
-
-def _run_task(payload: Payload, item: Any) -> tuple[Any, int]:
-    task, shared = payload.content
+def _do_task(shared: _Payload, task: _Payload) -> tuple[Any, int]:
+    work, item = task.content
     done: list[int] = []
-    return task(shared, item, done.append), sum(done)
+    result = work(shared.content, item, done.append)
+    keep_kernels()
+    return result, sum(done)

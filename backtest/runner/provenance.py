@@ -19,7 +19,6 @@ from market_data.base.errors import InputError
 from results.storage.manifest import Opening, Provenance
 from results.storage.store import fingerprint
 
-PACKAGES = ("backtest", "market_data", "results", "strategies")
 TOLERANCE = 1e-8
 """Of the opening amounts: another processor may round differently."""
 

@@ -1,10 +1,9 @@
-"""How much a run records, and how its paths are cut into chunks.
+"""How much a run records.
 
 Sizes are those of the rows in memory, at eight bytes a figure; Parquet files are smaller.
 """
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from backtest.engine.simulation import Recording
@@ -13,7 +12,6 @@ from market_data.base.errors import InputError
 
 MB = 10**6
 
-MAX_CHUNK = 100_000
 MAX_OUTPUT = 50_000 * MB
 DEFAULT_OUTPUT = 99 * MB
 """For the tables. Parquet shrinks them, which leaves room for the report under 100 MB."""
@@ -21,8 +19,6 @@ LEAST_SAMPLES = 40 * MB
 """The samples' room when totals alone take most of the default."""
 MONTHLY_PATHS, LEDGER_PATHS = 1000, 24
 """The most that are recorded by default."""
-CHUNK_RECORDS = 100 * MB
-"""A chunk is cut short where its recorded rows would pass this."""
 
 _LEDGER_SHARE = 0.38
 _TOTALS_WIDTH, _MONTHLY_WIDTH, _LEDGER_WIDTH = 22, 46, 79
@@ -90,43 +86,6 @@ def check_size(study: Study) -> None:
     if study.strategies and horizon < math.inf and not (market.history or market.scenarios):
         steps = int(horizon * max(simulation.steps_per_year or 0, study.hedge.rebalances_per_year))
         choose_recording(simulation, simulation.paths, Sizes.of(len(study.strategies), steps, horizon))
-
-
-def even_chunk_size(paths: int, most: int, workers: int) -> int:
-    """A size of at most `most` that gives every worker the same number of chunks.
-
-    It is at least half of `most`: Python's cost per chunk does not spread over threads.
-    """
-    rounds = max(math.ceil(paths / (most * workers)), 1)
-    return max(math.ceil(paths / (rounds * workers)), math.ceil(most / 2))
-
-
-def split(
-    paths: int,
-    finished: Sequence[range],
-    chunk_size: int,
-    recording: Recording,
-    sizes: Sizes,
-    relief: int = 0,
-) -> Iterator[range]:
-    """Chunks that cover the paths outside `finished`, which is in order; the first is `relief` shorter."""
-    for gap in gaps(range(paths), finished):
-        start = gap.start
-        while start < gap.stop:
-            length = min(chunk_size - relief * (start == 0), gap.stop - start)
-            while length > 1 and sizes.recorded(range(start, start + length), recording) > CHUNK_RECORDS:
-                length = (length + 1) // 2
-            yield range(start, start + length)
-            start += length
-
-
-def gaps(paths: range, finished: Sequence[range]) -> Iterator[range]:
-    """The stretches of `paths` outside `finished`, which is in order."""
-    start = paths.start
-    for done in [*finished, range(paths.stop, paths.stop)]:
-        if gap := range(start, min(done.start, paths.stop)):
-            yield gap
-        start = max(start, done.stop)
 
 
 def _too_large(paths: int, recording: Recording, sizes: Sizes) -> InputError:

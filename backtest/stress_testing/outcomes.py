@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from backtest.engine.plan import Plan
-from backtest.stress_testing.tasks import Piece
+from backtest.runner.tasks import Piece
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME, Floats
 
@@ -22,8 +22,8 @@ class Outcome:
         self._folder, self._times, self._seed = folder, plan.times, study.simulation.seed
 
     def add(self, piece: Piece) -> None:
-        self.counts.update(piece.counts)
-        for name, rows in piece.columns.items():
+        self.counts.update(piece.facts["counts"])
+        for name, rows in piece.figures.items():
             for number, row in enumerate(rows):
                 file = self._file(name, number)
                 file.touch()

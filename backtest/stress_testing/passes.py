@@ -2,23 +2,18 @@
 
 import tempfile
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from backtest.base.digest import digest
 from backtest.engine.checks import MAX_WORK
-from backtest.engine.opening import opening
 from backtest.engine.plan import Plan, prepare, shared_key
 from backtest.liability.lapse import Lapse
-from backtest.runner.progress import Bar
-from backtest.runner.provenance import same_figures
-from backtest.runner.resuming import PATHS_RECHECKED, other_figures
-from backtest.runner.workers import Workers
+from backtest.runner.batch import Batch
 from backtest.stress_testing.cells import Cell, in_cell
-from backtest.stress_testing.checkpoints import Finished, StressCheckpoints
 from backtest.stress_testing.outcomes import Outcome
-from backtest.stress_testing.tasks import quarter_tasks, run_task, tested_paths, total_tasks, unfinished
+from backtest.stress_testing.tasks import quarter_tasks, run_quarters, run_totals, tested_paths, total_tasks
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 
@@ -66,18 +61,8 @@ class _Job:
 class Passes:
     """Runs cells. Their outcomes last as long as `scratch`, a folder."""
 
-    def __init__(
-        self,
-        pool: Workers,
-        bar: Bar,
-        checkpoints: StressCheckpoints,
-        scratch: str,
-        most_tested: int,
-        chunk_size: int | None,
-    ) -> None:
-        self._pool, self._bar, self._scratch = pool, bar, scratch
-        self._most_tested, self._chunk_size = most_tested, chunk_size
-        self._checkpoints, self._rechecked = checkpoints, False
+    def __init__(self, batch: Batch, scratch: str, most_tested: int) -> None:
+        self._batch, self._scratch, self._most_tested = batch, scratch, most_tested
         self._room = 0
         """How many surfaces fit in a pass. The first has just its first cell's, and shows their size."""
         self.warnings: dict[str, None] = {}
@@ -87,28 +72,29 @@ class Passes:
         """Totals for the first cells, and quarters that pass the effectiveness test for the second."""
         outcomes: dict[Cell, Outcome] = {}
         for jobs in _sharing_a_market([*totals, *quarters]):
-            for batch in self._batches(jobs):
-                outcomes |= self._pass(batch, set(totals), set(quarters))
+            for together in self._passes(jobs):
+                outcomes |= self._pass(together, set(totals), set(quarters))
         return outcomes
 
-    def _batches(self, jobs: list[_Job]) -> Iterator[list[_Job]]:
+    def _passes(self, jobs: list[_Job]) -> Iterator[list[_Job]]:
         while jobs:
-            batch, later, held = [], [], _surfaces(jobs[0].study)
+            now, later, held = [], [], _surfaces(jobs[0].study)
             for job in jobs:
                 needed = held | _surfaces(job.study)
                 if len(needed) <= max(self._room, len(held)):
-                    batch.append(job)
+                    now.append(job)
                     held = needed
                 else:
                     later.append(job)
             # Neighbours end up in one task, where they share the look-ups of their assumption.
-            booked = [job.study.lapse for job in batch]
-            yield sorted(batch, key=lambda job: booked.index(job.study.lapse))
+            booked = [job.study.lapse for job in now]
+            yield sorted(now, key=lambda job: booked.index(job.study.lapse))
             jobs = later
 
     def _pass(self, jobs: list[_Job], totals: set[Cell], quarters: set[Cell]) -> dict[Cell, Outcome]:
         self.count += 1
-        self._bar.stage(f"Pass {self.count}: valuing")
+        batch = self._batch
+        batch.show(f"Pass {self.count}: valuing")
 
         def cases(wanted: set[Cell]) -> list[int]:
             return [case for case, job in enumerate(jobs) if wanted.intersection(job.cells)]
@@ -119,47 +105,36 @@ class Passes:
             for job in jobs
         ]
         name = digest([self.count, listed, cases(totals), cases(quarters)])[:16]
-        finished, studies = self._checkpoints.finished(name), [job.study for job in jobs]
-        plan = prepare(studies, _unsolved if finished else self._pool.map)
+        studies, begun = [job.study for job in jobs], batch.finished(name) or batch.finished(f"{name}q")
+        plan = prepare(studies, _unsolved if begun else batch.workers.map)
         self.warnings |= dict.fromkeys(plan.warnings)
-        tasks = list(total_tasks(plan, cases(totals), self._pool.count, self._chunk_size))
-        for case in cases(quarters):
-            tasks += quarter_tasks(plan, case, min(self._most_tested, tested_paths(plan)))
-        tasks = list(unfinished(tasks, (each.task for each in finished)))
-        # A finished pass is not even valued again, once another has shown that the figures still hold.
-        if finished and (tasks or not self._rechecked):
-            plan = prepare(studies, self._pool.map)
-            self._recheck(plan, finished[0])
-        self._room = finished[0].room if finished else int(SURFACE_BYTES // plan.cases[0].booked.size)
+        tested = min(self._most_tested, tested_paths(plan)) if cases(quarters) else 0
+        stages = [
+            (
+                name,
+                f"simulating {len(jobs)} of the cells",
+                run_totals,
+                total_tasks(plan, cases(totals), batch),
+            ),
+            (f"{name}q", "testing quarters", run_quarters, quarter_tasks(plan, cases(quarters), tested)),
+        ]
+        if begun and not all(batch.only_reads(stage, tasks) for stage, *_, tasks in stages):
+            plan = prepare(studies, batch.workers.map)
 
         outcomes = [Outcome(Path(tempfile.mkdtemp(dir=self._scratch)), job.study, plan) for job in jobs]
-        for each in finished:
-            for piece in self._checkpoints.pieces(each):
+        for stage, doing, work, tasks in stages:
+            for piece in batch.run(stage, f"Pass {self.count}: {doing}", work, plan, tasks):
                 outcomes[piece.case].add(piece)
-        work = plan.timeline.last * sum(task.size for task in tasks)
-        self._bar.stage(f"Pass {self.count}: simulating {len(jobs)} of the cells", work)
-        for task, pieces in self._pool.stream(run_task, plan, tasks, self._bar.advance) if tasks else ():
-            self._checkpoints.add(name, task, pieces, self._room)
-            for piece in pieces:
-                outcomes[piece.case].add(piece)
+                self._room = int(SURFACE_BYTES // piece.facts["surface_bytes"])
         return {cell: outcome for job, outcome in zip(jobs, outcomes, strict=True) for cell in job.cells}
-
-    def _recheck(self, plan: Plan, finished: Finished) -> None:
-        task, amounts = replace(finished.task, paths=finished.task.paths[:PATHS_RECHECKED]), opening(plan)
-        ((_, pieces),) = self._pool.stream(run_task, plan, [task])
-        for again, stored in zip(pieces, self._checkpoints.pieces(finished), strict=True):
-            for column, rows in stored.columns.items():
-                if not same_figures(again.columns[column], rows[:, : len(task.paths)], amounts):
-                    raise other_figures(self._checkpoints.output)
-        self._rechecked = True
 
 
 def _sharing_a_market(cells: list[Cell]) -> list[list[_Job]]:
     """Groups that one plan could hold. Cells with the same study are run once."""
     groups: dict[str, list[_Job]] = {}
     for cell in dict.fromkeys(cells):
-        jobs, own = groups.setdefault(shared_key(cell.study), []), _own(cell.study)
-        same = next((job for job in jobs if _own(job.study) == own), None)
+        jobs, keys = groups.setdefault(shared_key(cell.study), []), _unshared(cell.study)
+        same = next((job for job in jobs if _unshared(job.study) == keys), None)
         if same:
             same.cells.append(cell)
         else:
@@ -167,7 +142,7 @@ def _sharing_a_market(cells: list[Cell]) -> list[list[_Job]]:
     return list(groups.values())
 
 
-def _own(study: Study) -> tuple[Any, ...]:
+def _unshared(study: Study) -> tuple[Any, ...]:
     lapses = study.lapse, study.unlocks, study.experience
     return *lapses, study.strategies, study.hedge, study.instruments, study.effectiveness
 

@@ -1,20 +1,18 @@
 """A stress test from start to finish."""
 
 import tempfile
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from backtest.base.workers import Workers
 from backtest.engine.plan import Plan
 from backtest.engine.valuation_check import check_findings, valuation_check
-from backtest.runner.progress import progress_bar
+from backtest.runner.batch import PARTS, Batch
 from backtest.runner.provenance import provenance
-from backtest.runner.resuming import earlier_manifest, resumable
-from backtest.runner.scheduling import check_count, open_workers
-from backtest.runner.sizes import MAX_CHUNK
 from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.stress_testing import sweeps, warnings
 from backtest.stress_testing.cells import Cell
-from backtest.stress_testing.checkpoints import PARTS, STARTED, StressCheckpoints
 from backtest.stress_testing.measures import tidy_table
 from backtest.stress_testing.passes import Passes, check, outline
 from backtest.stress_testing.reverse import breaches, cte_criterion, ladder, obstacle
@@ -31,7 +29,7 @@ from results.storage.folder import Location
 from results.storage.manifest import STRESS, Reporting, StressManifest
 from results.storage.output import Output
 from results.storage.store import REPORT, fingerprint, to_json, to_parquet
-from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, UNSTRESSED
+from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, UNFINISHED, UNSTRESSED
 
 
 def stress(
@@ -57,7 +55,7 @@ def stress(
         out: The folder, or fsspec URL, to write to; by default a temporary one, deleted when Python ends.
         overrides: Study keys to change, as in `load_study`: `{"lapse.slope": 3.0}`.
         strategies: Your own `Strategy` objects by name, to run beside the study's.
-        workers: Threads; by default one per core.
+        workers: Threads or, for long work, processes; by default one per core.
         scheduler: A Dask scheduler's address, or a Client, to run on a cluster.
         chunk_size: Paths in one task; fewer need less memory.
         report: Also write report.html.
@@ -76,38 +74,32 @@ def stress(
         [3, 9]
     """
     study = _with_keys_for(read_study(study, overrides), strategies)
-    chunk_size = check_count("chunk_size", chunk_size, MAX_CHUNK)
     settings, unstressed = study.stress or Stress(), Cell(UNSTRESSED, UNSTRESSED, study)
-    plan = outline(unstressed)
+    with Workers(workers):  # for grouping a book
+        plan = outline(unstressed)
     cells, notes = _cells(unstressed, settings, plan)
     rungs = [cell for cell in cells if cell.part == "reverse"]
     tested = cells if settings.pass_rates else [unstressed, *rungs] if rungs else []
     manifest = _manifest(cells, plan)
-    output = Output(out, (MANIFEST, TABLE, REPORT, *PARTS), overwrite=overwrite, resume=resume)
-    checkpoints = StressCheckpoints(output, manifest)
+    output = Output(out, (MANIFEST, TABLE, REPORT, PARTS, UNFINISHED), overwrite=overwrite, resume=resume)
     with (
-        resumable(checkpoints),
-        progress_bar(progress) as bar,
+        Batch(output, workers, scheduler, chunk_size, progress) as batch,
         tempfile.TemporaryDirectory(prefix="gimmel-") as scratch,
     ):
-        earlier = earlier_manifest(output, manifest, STRESS, STARTED) if resume else None
+        earlier = batch.earlier(manifest, STRESS, replace(STRESS, file=UNFINISHED)) if resume else None
         if earlier and output.folder.exists(MANIFEST):
             stored = load_stress(output.folder.location)
         else:
-            if earlier:
-                checkpoints.recover()
-            with open_workers(workers, scheduler, study) as pool:
-                passes = Passes(
-                    pool, bar, checkpoints, scratch, tested_paths(plan) if tested else 0, chunk_size
-                )
-                outcomes = passes.run(cells, tested)
-                of_valuation, inexact = check_findings(valuation_check(plan, pool.map))
-                if "solvency" in settings.parts:
-                    manifest["solvency"] = lapse_risk(study, pool.map)
-                if settings.reverse and rungs:
-                    climbed = {cell: outcomes[cell] for cell in rungs}
-                    manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
-            bar.stage("Summarising")
+            batch.start(UNFINISHED, manifest)
+            passes = Passes(batch, scratch, tested_paths(plan) if tested else 0)
+            outcomes = passes.run(cells, tested)
+            of_valuation, inexact = check_findings(valuation_check(plan, batch.workers.map))
+            if "solvency" in settings.parts:
+                manifest["solvency"] = lapse_risk(study, batch.workers.map)
+            if settings.reverse and rungs:
+                climbed = {cell: outcomes[cell] for cell in rungs}
+                manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
+            batch.show("Summarising")
             manifest["notes"] = list(
                 dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
             )
@@ -117,11 +109,11 @@ def stress(
             # The manifest comes last, so that an interrupted test never looks complete.
             output.write(MANIFEST, to_json(manifest))
             stored = StressTest(output.folder, manifest)
-        checkpoints.clear()
+        batch.finish()
         if report:
             from results.report.stress import stress_page  # Matplotlib is slow to import
 
-            bar.stage("Reporting")
+            batch.show("Reporting")
             output.write(REPORT, stress_page(stored))
     return stored
 
@@ -175,7 +167,7 @@ def _manifest(cells: list[Cell], plan: Plan) -> StressManifest:
         "steps": plan.timeline.last,
         "horizon": plan.timeline.horizon,
         "source": {"kind": plan.facts.kind, "notes": list(plan.facts.notes)},
-        "opening": {"account": sum(float(own.policies @ own.account) for own in plan.cohorts)},
+        "opening": {"account": sum(float(cohort.policies @ cohort.account) for cohort in plan.cohorts)},
         "breaches": [],
         "notes": [],
         "warnings": [],

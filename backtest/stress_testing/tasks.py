@@ -1,85 +1,39 @@
-"""A worker's task: some cells of a plan on some paths."""
+"""What a stress test's tasks work out, and how a pass is cut into them."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from backtest.base.workers import Progress
 from backtest.engine.accounts import Accounts
 from backtest.engine.block import Block
 from backtest.engine.opening import opening
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
-from backtest.runner.sizes import Sizes, choose_recording, gaps, split
-from backtest.runner.workers import Progress
+from backtest.runner.batch import Batch
+from backtest.runner.sizes import Sizes, choose_recording
+from backtest.runner.tasks import MOST_STRATEGIES, Piece, Task, split, within_memory
 from market_data.base.arrays import Floats, Ints
 from results.effectiveness.rules import FEWEST_PERIODS, quarterly_test
 from results.effectiveness.sample import MOST_PATHS, RESULTS, Sample
 from results.storage.stress import STRESSED_LINES
 
 TOTALS = ("pnl", "liability_pnl", "costs", *STRESSED_LINES)
-MOST_STRATEGIES = 64
-"""In one task, over all its cells: more would share more of the work, and hold more memory."""
-FEWEST_PATHS = 256
 
 
-@dataclass(frozen=True)
-class Task:
-    cases: tuple[int, ...]
-    paths: range
-    quarters: bool = False
-    """Whether it counts quarters that pass the effectiveness test, in place of totals."""
-
-    @property
-    def size(self) -> int:
-        return len(self.cases) * len(self.paths)
+def total_tasks(plan: Plan, cases: Sequence[int], batch: Batch) -> list[Task]:
+    most = math.ceil(MOST_STRATEGIES / max(len(case.strategies) for case in plan.cases))
+    return split(cases, range(plan.paths), batch.workers.count, most, plan.chunk_paths, 0, batch.chunk_size)
 
 
-@dataclass(frozen=True)
-class Piece:
-    """One case's results on a task's paths. Each column has shape (strategies, paths)."""
-
-    case: int
-    paths: range
-    columns: dict[str, Floats]
-    counts: Counter[str]
-
-
-def total_tasks(plan: Plan, cases: Sequence[int], workers: int, chunk_size: int | None) -> Iterator[Task]:
-    """As few tasks as memory and the number of workers allow, since cells in one task share their market."""
-    if not cases:
-        return
-    chunks = math.ceil(plan.paths / (chunk_size or plan.chunk_paths))
-    strategies = sum(len(plan.cases[case].strategies) for case in cases)
-    slices = min(max(math.ceil(strategies / MOST_STRATEGIES), math.ceil(workers / chunks)), len(cases))
-    chunks = max(chunks, min(math.ceil(workers / slices), plan.paths // FEWEST_PATHS))
-    size = chunk_size or math.ceil(plan.paths / chunks)
-    for some in np.array_split(np.array(cases), slices):
-        for start in range(0, plan.paths, size):
-            yield Task(tuple(some.tolist()), range(start, min(start + size, plan.paths)))
-
-
-def quarter_tasks(plan: Plan, case: int, paths: int) -> Iterator[Task]:
+def quarter_tasks(plan: Plan, cases: Sequence[int], paths: int) -> list[Task]:
     """Monthly results are bulky, so each task has one cell."""
-    sizes = _sizes(plan, len(plan.cases[case].strategies))
-    for some in split(paths, [], plan.chunk_paths, Recording(monthly=paths), sizes):
-        yield Task((case,), some, quarters=True)
-
-
-def unfinished(tasks: Iterable[Task], finished: Iterable[Task]) -> Iterator[Task]:
-    """What is left of the tasks, however the finished ones were cut."""
-    done = defaultdict(list)
-    for task in sorted(finished, key=lambda task: task.paths.start):
-        for case in task.cases:
-            done[case, task.quarters].append(task.paths)
-    for task in tasks:
-        lacking = defaultdict(list)
-        for case in task.cases:
-            for gap in gaps(task.paths, done[case, task.quarters]):
-                lacking[gap].append(case)
-        yield from (Task(tuple(cases), gap, task.quarters) for gap, cases in lacking.items())
+    sizes = _sizes(plan, max(len(case.strategies) for case in plan.cases))
+    tasks = split(cases, range(paths), 1, 1, plan.chunk_paths)
+    return list(within_memory(tasks, sizes, Recording(monthly=paths)))
 
 
 def tested_paths(plan: Plan) -> int:
@@ -91,18 +45,36 @@ def tested_paths(plan: Plan) -> int:
     return min(recording.monthly, MOST_PATHS)
 
 
-def run_task(whole: Plan, task: Task, progress: Progress) -> tuple[Task, list[Piece]]:
-    plan = replace(whole, cases=tuple(whole.cases[number].without_static() for number in task.cases))
-    paths = np.array(task.paths, dtype=np.int64)
-    recording = Recording(monthly=task.paths.stop if task.quarters else 0)
-    results = simulate(plan, paths, recording, lambda done: progress(done * len(task.cases)))
-    if task.quarters:
-        return task, [Piece(task.cases[0], task.paths, _quarters(plan, paths, results[0].monthly), Counter())]
+def run_totals(whole: Plan, task: Task, progress: Progress) -> list[Piece]:
+    """Each figure has shape (strategies, paths)."""
+    plan, paths = _narrowed(whole, task)
+    results = simulate(plan, paths, Recording(), lambda done: progress(done * len(task.cases)))
     pieces = []
     for case, result, liability in zip(task.cases, results, _liabilities(plan, paths), strict=True):
-        columns = {name: result.totals[name].reshape(-1, len(paths)) for name in TOTALS}
-        pieces.append(Piece(case, task.paths, columns | {"liability": liability[None]}, result.counts))
-    return task, pieces
+        figures = {name: result.totals[name].reshape(-1, len(paths)) for name in TOTALS}
+        pieces.append(
+            Piece(case, task.paths, figures | {"liability": liability[None]}, _facts(whole, result.counts))
+        )
+    return pieces
+
+
+def run_quarters(whole: Plan, task: Task, progress: Progress) -> list[Piece]:
+    plan, paths = _narrowed(whole, task)
+    (result,) = simulate(plan, paths, Recording(monthly=task.paths.stop), progress)
+    return [Piece(task.cases[0], task.paths, _quarters(plan, paths, result.monthly), _facts(whole, {}))]
+
+
+def _narrowed(whole: Plan, task: Task) -> tuple[Plan, Ints]:
+    cases = tuple(whole.cases[number].without_static() for number in task.cases)
+    return replace(whole, cases=cases), np.array(task.paths, dtype=np.int64)
+
+
+def _facts(whole: Plan, counts: dict[str, int]) -> dict[str, object]:
+    """The size of a surface decides the next pass. It is kept so that resuming need not solve one."""
+    return {
+        "counts": {name: int(count) for name, count in counts.items()},
+        "surface_bytes": whole.cases[0].booked.size,
+    }
 
 
 def _sizes(plan: Plan, strategies: int) -> Sizes:

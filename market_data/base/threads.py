@@ -1,35 +1,16 @@
-"""Work spread over this machine's cores."""
+"""This machine's cores, and the threads that linear algebra may use."""
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import threadpool_limits
-
-T = TypeVar("T")
-R = TypeVar("R")
-
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Applies a function to each item, in parallel, and gives the results in the items' order."""
-OWN_PROCESS = threading.Event()
-"""Set by the installed command. A caller's own process is never copied to make workers."""
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[T], R], items: Sequence[T], count: int | None = None) -> list[R]:
-    """The default `Mapper`."""
-    with single_threaded_blas():
-        pool = ThreadPoolExecutor(count or cores())
-        try:
-            return list(pool.map(function, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 _lock = threading.Lock()

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, StrictUndefined
 
 from results.display.tables import Table
-from results.report.drawing import drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +101,7 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
     environment.filters["kind"] = lambda block: type(block).__name__
     blocks = [block for section in sections for block in section.blocks]
     charts = [chart for block in blocks if isinstance(chart := getattr(block, "chart", block), Chart)]
-    images = dict(zip(charts, drawn([chart.source for chart in charts]), strict=True))
+    images = {chart: chart.source() for chart in charts}
     folder = files("results.report")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         title=title,

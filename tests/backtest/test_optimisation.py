@@ -8,8 +8,8 @@ from pytest import approx
 
 import backtest
 from backtest.cli import main
-from backtest.optimisation import trials
 from backtest.optimisation.objectives import Objective
+from backtest.runner.batch import Batch
 from backtest.study.bundled import bundled_study
 from market_data import InputError
 
@@ -91,21 +91,25 @@ def test_the_command_writes_a_study_that_gives_the_fresh_figures(tmp_path, capsy
 
 def test_a_fit_repeats_on_any_workers_and_after_an_interruption(tmp_path, monkeypatch):
     options = {"strategy": "delta", "parameters": ["hedge_ratio", "band"]}
-    whole, run = optimise(workers=1, **options), trials.Trials.run
+    keep, kept, stop_after = Batch._keep, [], None
 
-    def interrupted(self, place, entries, paths, stage):
-        if stage.startswith(fails):
+    def watched(batch, stage, task, pieces):
+        keep(batch, stage, task, pieces)
+        kept.extend((stage, case, path) for case in task.cases for path in task.paths)
+        if len({stage for stage, *_ in kept}) == stop_after:
             raise KeyboardInterrupt
-        return run(self, place, entries, paths, stage)
 
-    monkeypatch.setattr(trials.Trials, "run", interrupted)
-    fails = "Round 2"
+    monkeypatch.setattr(Batch, "_keep", watched)
+    whole, all_work = optimise(workers=1, **options), sorted(kept)
+    kept, stop_after = [], 3
     with pytest.raises(KeyboardInterrupt):
         optimise(tmp_path, **options)
     with pytest.raises(InputError, match="objective was"):
         optimise(tmp_path, resume=True, objective="rmse", **options)
-    fails = "Round 1:"
-    assert optimise(tmp_path, resume=True, workers=3, **options).values == whole.values
+    stop_after = None
+    resumed = optimise(tmp_path, resume=True, workers=3, **options)
+    assert (resumed.values, resumed.fresh) == (whole.values, whole.fresh)
+    assert sorted(kept) == all_work
 
 
 def test_a_fit_that_gains_nothing_says_so():

@@ -1,13 +1,13 @@
 """A claim as paths read it: on the term structures that it was solved on, or on each path's own."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.sharing import Solved
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import (
@@ -99,17 +99,10 @@ class Surface:
             observed_volatilities,
             to_curve,
         )
-        self.tables: dict[int, SplineTable] = {}
+        self.tables = Solved[SplineTable]()
         """By level. A plan fills in the only one that a surface without `observed_curves` has."""
-        self._sensitivities: dict[int, Sensitivities] = {}
-        self._near_expiry: dict[int, NearExpiry | None] = {}
-        self._lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        self._sensitivities = Solved[Sensitivities]()
+        self._near_expiry = Solved[NearExpiry | None]()
 
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
         """As `SplineTable.look_up`."""
@@ -218,16 +211,16 @@ class Surface:
             lambda p: solve_sensitivities(p.grid, p.claim, p.horizon, p.shortest, wanted),
         )
 
-    def _solved(self, known: dict[int, T], level: int, solve: Callable[[Problem], T]) -> T:
-        if level not in known:
-            with self._lock, single_threaded_blas():
-                if level not in known:
-                    problem, grid = self.problem, self.problem.grid
-                    if level:
-                        fitted = grid.fitted.shifted(0.0, ZeroCurve.flat(level * LEVEL_STEP))
-                        problem = replace(problem, grid=replace(grid, fit=fitted))
-                    known[level] = solve(problem)
-        return known[level]
+    def _solved(self, known: Solved[T], level: int, solve: Callable[[Problem], T]) -> T:
+        def at_level() -> T:
+            problem, grid = self.problem, self.problem.grid
+            if level:
+                fitted = grid.fitted.shifted(0.0, ZeroCurve.flat(level * LEVEL_STEP))
+                problem = replace(problem, grid=replace(grid, fit=fitted))
+            with single_threaded_blas():
+                return solve(problem)
+
+        return known.get_or_solve(level, at_level)
 
 
 def _beyond_level(state: State, columns: Columns, level: Floats) -> Floats:

@@ -13,8 +13,9 @@ import polars as pl
 import pytest
 
 from backtest import optimise
+from backtest.runner.batch import open_workers
+from backtest.runner.provenance import versions
 from backtest.runner.running import run
-from backtest.runner.scheduling import open_workers
 from backtest.stress_testing.running import stress
 from backtest.study.bundled import bundled_study
 from market_data.base.errors import InputError
@@ -116,11 +117,19 @@ def test_what_cannot_travel_is_explained(client):
 
 
 def test_a_worker_with_other_versions_is_refused(client, monkeypatch):
-    from backtest.runner import payload as payload
-
-    older = payload.versions() | {"numpy": "1.0"}
-    monkeypatch.setattr(payload, "versions", lambda: older)
+    older = versions() | {"numpy": "1.0"}
+    monkeypatch.setattr("backtest.runner.cluster.versions", lambda: older)
     with open_workers(scheduler=client) as workers, pytest.raises(InputError, match=r"this machine has 1\.0"):
+        workers.map(str, [1])
+
+
+def test_a_worker_with_another_python_is_refused_before_any_code_is_sent(client, monkeypatch):
+    other = versions() | {"python": "3.99.1"}
+    monkeypatch.setattr("backtest.runner.cluster.versions", lambda: other)
+    for sending in ("run", "submit"):
+        monkeypatch.setattr(client, sending, None)
+    message = rf"has Python 3\.{sys.version_info.minor} and this machine has 3\.99"
+    with open_workers(scheduler=client) as workers, pytest.raises(InputError, match=message):
         workers.map(str, [1])
 
 
@@ -176,16 +185,17 @@ def test_an_address_with_no_scheduler_is_explained(study, out, monkeypatch):
 def test_losing_the_scheduler_is_explained(tmp_path):
     with distributed.LocalCluster(n_workers=0, local_directory=str(tmp_path), **LOOPBACK) as cluster:
 
-        def items():
-            yield 1
-            cluster.close()
+        class ClosesItWhenSent:
+            def __reduce__(self):
+                cluster.close()
+                return int, ()
 
         with (
             distributed.Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client,
             open_workers(scheduler=client) as workers,
             pytest.raises(InputError, match="cut off"),
         ):
-            workers.map(str, items())
+            workers.map(str, [1, ClosesItWhenSent()])
 
 
 def test_a_cluster_with_no_workers_left_says_so(tmp_path, monkeypatch):
@@ -209,7 +219,7 @@ def test_lots_on_a_replayed_curve_and_a_fit_are_the_same_on_a_cluster(client):
     walk = np.random.default_rng(2).standard_normal((3, len(days))).cumsum(axis=1)
     columns = {"equity": {"index": 100 * np.exp(0.01 * walk[0])}, "vix": {"vix": 20 * np.exp(0.01 * walk[1])}}
     columns["curve"] = {"3 Mo": 2 + 0.02 * walk[2], "10 Yr": 4 + 0.03 * walk[2]}
-    history = {key: pl.DataFrame({"Date": days} | own) for key, own in columns.items()}
+    history = {key: pl.DataFrame({"Date": days} | table) for key, table in columns.items()}
     keys = {"valuation": {"moneyness_step": 0.04, "variance_nodes": 10, "rate_nodes": 6}, "contract.term": 2}
     keys |= {"simulation.horizon": 0.5, "hedge.rebalances_per_year": 12}
     replay = keys | {
@@ -219,11 +229,11 @@ def test_lots_on_a_replayed_curve_and_a_fit_are_the_same_on_a_cluster(client):
     }
     file, fit = bundled_study("gmab"), {"strategy": "delta", "parameters": ["hedge_ratio"], "report": False}
     here, there = (
-        run(file, None, replay, scheduler=own, chunk_size=7, report=False) for own in (None, client)
+        run(file, None, replay, scheduler=where, chunk_size=7, report=False) for where in (None, client)
     )
     assert here.paths().equals(there.paths())
     here, there = (
-        optimise(file, None, keys | {"simulation.paths": 1200}, scheduler=own, **fit)
-        for own in (None, client)
+        optimise(file, None, keys | {"simulation.paths": 1200}, scheduler=where, **fit)
+        for where in (None, client)
     )
     assert here.values == there.values

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 import results
-from backtest.runner import chunks, job
+from backtest.runner.batch import Batch
 from backtest.runner.running import run
 from market_data.base.errors import InputError
 from results import ResultsError
@@ -36,13 +36,13 @@ class Scaled(Strategy):
 @pytest.fixture
 def simulated(monkeypatch):
     """The paths that this process has run as chunks to keep."""
-    paths = []
+    paths, keep = [], Batch._keep
 
-    def watched(plan, chunk, result):
-        paths.extend(chunk)
-        return chunks.stored_chunk(plan, chunk, result)
+    def watched(batch, stage, task, pieces):
+        paths.extend(task.paths)
+        keep(batch, stage, task, pieces)
 
-    monkeypatch.setattr(job, "stored_chunk", watched)
+    monkeypatch.setattr(Batch, "_keep", watched)
     return paths
 
 
@@ -81,7 +81,7 @@ def stalled_run(study_file, out):
     )
     try:
         deadline = time.monotonic() + 120
-        while not (out / ".chunks/part-00000060.json").exists():
+        while not (out / ".chunks/part-run-0-00000060.json").exists():
             assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.02)
         yield process
@@ -124,7 +124,7 @@ def test_a_stopped_run_keeps_its_chunks_and_resumes(study_file, out, simulated, 
     ("full_at", "kept"),
     [
         ("ledger/part-00000000.parquet", 0),
-        (".chunks/part-00000060.json", 60),
+        (".chunks/part-run-0-00000060.json", 60),
         ("paths.parquet", 240),
         ("summary.json", 240),
         ("ledger/part-worst.parquet", 240),
@@ -160,7 +160,7 @@ def test_a_write_that_the_system_cuts_short_ends_in_one_message(study_file, out,
 def test_a_damaged_chunk_is_run_again(study, out, fill_disk, simulated, assert_same_figures):
     fill_disk("paths.parquet")
     (out / "monthly/part-00000060.parquet").write_bytes(b"half")
-    (out / ".chunks/part-00000180.json").write_text('{"sta')
+    (out / ".chunks/part-run-0-00000180.json").write_text('{"sta')
     simulated.clear()
     assert_same_figures(run(study(), out, resume=True, report=False))
     assert sorted(simulated) == [*range(60, 120), *range(180, 240)]
@@ -192,6 +192,17 @@ def test_another_processors_rounding_is_not_taken_for_a_change_of_code(study, ou
     monkeypatch.setitem(Scaled.target.__globals__, "RATIO", [0.5 + 1e-13])
     resumed = run(study(), out, strategies={"scaled": Scaled()}, resume=True, report=False)
     assert resumed.manifest["status"] == "complete"
+
+
+def test_a_run_that_an_earlier_version_began_is_refused_and_can_be_started_again(
+    study, out, fill_disk, assert_same_figures
+):
+    fill_disk("paths.parquet")
+    receipt = {"start": 0, "stop": 60, "counts": {}, "worst": [], "files": {}}
+    (out / ".chunks/part-00000000.json").write_text(json.dumps(receipt))
+    with pytest.raises(InputError, match=r"an earlier version of Gimmel began it.*--overwrite"):
+        run(study(), out, resume=True)
+    assert_same_figures(run(study(), out, overwrite=True, report=False))
 
 
 def test_resuming_without_the_manifest_is_refused(study, out, fill_disk):

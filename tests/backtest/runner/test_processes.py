@@ -1,111 +1,131 @@
+"""Work that counts as long, and so goes to worker processes."""
+
 import os
+import signal
 import subprocess
 import sys
-from contextlib import closing
-from pathlib import Path
+import time
+from contextlib import suppress
+from datetime import date
 
+import numpy as np
+import polars as pl
+import psutil
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import backtest
 import results
-from backtest.base import copies
-from backtest.runner.scheduling import open_workers
-from backtest.runner.workers import Processes
+from backtest.base.processes import Processes
+from backtest.engine.plan import prepare
+from backtest.runner.tasks import Task, estimated_seconds
 from backtest.study.bundled import bundled_study
-from market_data.base.threads import single_threaded_blas
-from results.processes import CAN_FORK
+from market_data.base.errors import InputError
+from strategies import Strategy
 
-pytestmark = pytest.mark.skipif(not CAN_FORK, reason="only Linux copies processes")
-HOME = os.getpid()
+SMALL = {"valuation": {"moneyness_step": 0.04, "variance_nodes": 8, "rate_nodes": 4}}
+
+# It has no `__main__` guard.
+SCRIPT = """
+import sys
+from backtest.base import workers
+from backtest.cli import main
+
+workers.LONG_SECONDS = workers.BRIEF_SECONDS = 0
+main(sys.argv[1:])
+"""
 
 
 @pytest.fixture
-def workers(monkeypatch):
-    monkeypatch.setattr(copies, "any_loaded", lambda: False)
-    monkeypatch.setattr(copies.OWN_PROCESS, "is_set", lambda: True)
-    with closing(Processes(3)) as pool:
-        yield pool
+def sent(monkeypatch, caplog):
+    """All work counts as long. Lists the results that processes gave; threads must not have taken over."""
+    for name in ("LONG_SECONDS", "BRIEF_SECONDS"):
+        monkeypatch.setattr(f"backtest.base.workers.{name}", 0)
+    found, result = [], Processes.result
+    monkeypatch.setattr(Processes, "result", lambda *task: found.append(result(*task)) or found[-1])
+    yield found
+    assert not caplog.get_records("call")
 
 
-def squares(workers, in_a_copy):
-    def task(shared, item, progress):
-        if os.getpid() != HOME:
-            in_a_copy()
-        # Long enough for every worker to be needed.
-        subprocess.run(["sleep", "0.05"], check=True)
-        progress(shared)
-        return item**2, os.getpid()
-
-    done = []
-    found, where = zip(*workers.stream(task, 2, range(9), done.append), strict=True)
-    assert (sorted(found), sum(done)) == ([n**2 for n in range(9)], 18)
-    return set(where)
+def test_the_small_benchmark_is_short_and_ten_times_its_paths_are_long():
+    plan = prepare([backtest.load_study(bundled_study("gmab"))], lambda solve, items: [None] * len(items))
+    chunks = [Task((0,), range(5000))]
+    assert estimated_seconds(plan, 2 * chunks) < backtest.base.workers.LONG_SECONDS
+    assert estimated_seconds(plan, 20 * chunks) > backtest.base.workers.LONG_SECONDS
 
 
-def test_copies_share_the_work_and_end_with_it(workers):
-    others = squares(workers, lambda: None) - {HOME}
-    assert len(others) == 2
-    assert not any(Path(f"/proc/{copy}").exists() for copy in others)
+def test_a_replay_on_a_curve_with_a_strategy_from_python_has_the_bits_of_one_thread(sent):
+    class Half(Strategy):
+        instruments = ("index",)
 
+        def target(self, view):
+            return {"index": 0.5 * view.liability.delta}
 
-@pytest.mark.parametrize("fault", [lambda: 1 / 0, lambda: os.kill(os.getpid(), 9)])
-def test_what_a_copy_fails_at_is_done_here(workers, fault):
-    assert squares(workers, fault) == {HOME}
-
-
-def test_a_users_code_stays_in_this_process(workers, monkeypatch):
-    monkeypatch.setattr(copies, "any_loaded", lambda: True)
-    assert squares(workers, lambda: None) == {HOME}
-
-
-def test_many_solves_come_back_in_order_and_a_callers_process_is_not_copied(workers, monkeypatch):
-    def solve(item):
-        subprocess.run(["sleep", "0.03"], check=True)
-        return item, os.getpid()
-
-    found, where = zip(*workers.map(solve, range(copies.MANY)), strict=True)
-    assert (found, len(set(where))) == (tuple(range(copies.MANY)), 3)
-    monkeypatch.setattr(copies.OWN_PROCESS, "is_set", lambda: False)
-    assert {own for _, own in workers.map(solve, range(copies.MANY))} == {HOME}
-
-
-@pytest.mark.parametrize(("name", "key"), [("demo", "contract.term=1"), ("book", "book.check_policies=12")])
-def test_the_command_gives_the_figures_of_one_thread(tmp_path, name, key):
-    keys = [key, "simulation.horizon=0.5", "simulation.paths=300"]
-    keys += ["valuation={moneyness_step=0.04,variance_nodes=8,rate_nodes=4}"]
-    command = [
-        sys.executable,
-        "-c",
-        "from backtest.cli import program; program()",
-        "run",
-        bundled_study(name),
-    ]
-    command += [
-        "--out",
-        tmp_path,
-        "--no-report",
-        "--workers=3",
-        "--chunk-size=70",
-        *(f"--set={k}" for k in keys),
-    ]
-    subprocess.run(command, check=True, capture_output=True)
-    apart, alone = (
-        results.load(tmp_path),
-        backtest.run(bundled_study(name), None, keys, workers=1, report=False),
-    )
-    assert all(apart.table(own).equals(alone.table(own)) for own in ("paths", "monthly", "ledger"))
+    days = pl.date_range(date(2001, 1, 1), date(2002, 6, 30), eager=True)
+    walk = np.random.default_rng(2).standard_normal((3, len(days))).cumsum(axis=1)
+    columns = {"equity": {"index": 100 * np.exp(0.01 * walk[0])}, "vix": {"vix": 20 * np.exp(0.01 * walk[1])}}
+    columns["curve"] = {"3 Mo": 2 + 0.02 * walk[2], "10 Yr": 4 + 0.03 * walk[2]}
+    history = {key: pl.DataFrame({"Date": days} | table) for key, table in columns.items()}
+    keys = SMALL | {"contract.term": 2, "simulation.horizon": 0.5, "hedge.rebalances_per_year": 12}
+    keys["market.history"] = history | {"mode": "rolling", "dividend_yield": 0.0}
+    options = {"strategies": {"half": Half()}, "chunk_size": 7, "report": False}
+    alone, apart = (backtest.run(bundled_study("gmab"), None, keys, workers=n, **options) for n in (1, 2))
+    assert sum(len(found[0].paths) for found in sent if isinstance(found, list)) == apart.manifest["paths"]
+    assert all(apart.table(name).equals(alone.table(name)) for name in ("paths", "monthly", "ledger"))
     assert apart.summary == alone.summary
 
 
-def test_workers_have_one_blas_thread_and_the_caller_gets_its_own_back():
-    def counts(_=None):
-        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+def test_a_stress_test_and_a_fit_have_the_bits_of_one_thread(study, sent):
+    small = study(SMALL | {"stress.sweep": {"lapse.slope": [3, 9]}})
+    alone, apart = (backtest.stress(small, workers=n, report=False).table() for n in (1, 2))
+    assert sent and apart.equals(alone)
+    sent.clear()
+    options = {"strategy": "mine", "parameters": ["hedge_ratio"], "report": False}
+    alone, apart = (backtest.optimise(small, workers=n, **options) for n in (1, 2))
+    assert sent and (apart.values, apart.fresh) == (alone.values, alone.fresh)
 
-    with single_threaded_blas():
-        pass
-    with threadpool_limits(2, "blas"):
-        before = counts()
-        with open_workers(2) as pool:
-            assert pool.map(counts, range(4)) == [{1}] * 4
-        assert counts() == before
+
+def test_a_strategys_error_is_the_usual_message(study, sent):
+    class Broken(Strategy):
+        def target(self, view):
+            return {"index": 1 / 0}
+
+    with pytest.raises(InputError, match=r"bad.*ZeroDivisionError.*test_processes\.py, line"):
+        backtest.run(study(SMALL), strategies={"bad": Broken()}, workers=2, chunk_size=120)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("stop", ["Ctrl-C", "kill"])
+def test_a_stopped_script_leaves_no_worker_and_no_surfaces_and_resumes(
+    study_file, tmp_path, out, assert_same_figures, stop
+):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    (scratch := tmp_path / "scratch").mkdir()
+    process = psutil.Popen(
+        [sys.executable, script, "run", study_file, "--out", out, "--workers=2", "--chunk-size=20"],
+        env=os.environ | {"SLOW_AFTER_CHUNKS": "1", "TMPDIR": str(scratch)},
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        while len(list(out.glob(".chunks/*.json"))) < 2:
+            assert process.poll() is None
+            time.sleep(0.02)
+        assert list(scratch.glob("*/work-*/shared"))
+        if stop == "kill":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)
+        process.wait(60)
+        # The pipe ends only when every worker has.
+        said = process.communicate(timeout=60)[1]
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    assert not list(scratch.glob("*/work-*"))
+    if stop == "Ctrl-C":
+        assert (process.returncode, said.count("\n"), list(scratch.iterdir())) == (130, 1, [])
+        assert "--resume" in said
+    backtest.run(study_file, out, resume=True, report=False)
+    assert_same_figures(results.load(out))

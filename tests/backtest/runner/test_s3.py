@@ -7,7 +7,7 @@ import pytest
 
 import results
 from backtest.cli import main
-from backtest.runner.run_checkpoints import RunCheckpoints
+from backtest.runner.batch import Batch
 
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")
@@ -67,14 +67,14 @@ def test_a_mistyped_bucket_is_refused_and_not_created(store, gimmel_run):
 
 
 def test_an_outage_says_to_resume_and_resuming_works(store, gimmel_run, monkeypatch, assert_same_figures):
-    add = RunCheckpoints.add
+    keep = Batch._keep
 
     def then_down(*arguments):
-        add(*arguments)
+        keep(*arguments)
         store.stop()
 
     with monkeypatch.context() as patch:
-        patch.setattr(RunCheckpoints, "add", then_down)
+        patch.setattr(Batch, "_keep", then_down)
         status, (message,) = gimmel_run("s3://bucket/run")
     assert status == 2 and "Check the connection" in message and "add --resume" in message
     store.start()

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from backtest.engine.simulation import Recording
-from backtest.runner import sizes as module
-from backtest.runner.sizes import Sizes, choose_recording, even_chunk_size, split
+from backtest.runner.sizes import Sizes, choose_recording
+from backtest.runner.tasks import CHUNK_RECORDS, Task, split, unfinished, within_memory
 from backtest.study.schema import Simulation
 from market_data.base.errors import InputError
 
@@ -46,21 +46,37 @@ def test_a_refusal_names_the_most_that_fits():
         choose_recording(Simulation(ledger_paths=most + 1), 100_000, BENCHMARK)
 
 
-@given(st.lists(st.integers(0, 3000), unique=True), st.integers(1, 4000), st.integers(0, 3000))
-def test_chunks_cover_each_unfinished_path_once_within_their_limits(edges, size, ledger):
+@given(
+    st.lists(st.integers(0, 3000), unique=True),
+    st.none() | st.integers(1, 4000),
+    st.integers(0, 3000),
+    st.integers(1, 9),
+    st.integers(0, 600),
+)
+def test_tasks_cover_each_unfinished_case_and_path_once_within_limits(edges, size, ledger, workers, relief):
     edges.sort()
-    finished = [range(*pair) for pair in zip(edges[::2], edges[1::2], strict=False)]
+    finished = [Task((1, 4), range(*pair)) for pair in zip(edges[::2], edges[1::2], strict=False)]
     recording = Recording(monthly=500, ledger=ledger)
-    chunks = list(split(3000, finished, size, recording, BENCHMARK))
-    assert sorted(path for paths in chunks + finished for path in paths) == list(range(3000))
-    for paths in chunks:
-        assert 1 <= len(paths) <= size
-        assert BENCHMARK.recorded(paths, recording) <= module.CHUNK_RECORDS
+    whole = split(range(5), range(3000), workers, 3, 1000, relief, size)
+    tasks = list(unfinished(within_memory(whole, BENCHMARK, recording), finished))
+    for case in range(5):
+        paths = [path for task in tasks + finished if case in task.cases for path in task.paths]
+        assert sorted(paths) == list(range(3000))
+    for task in tasks:
+        assert 1 <= len(task.paths) <= (size or 1000 + relief) and len(task.cases) <= 3
+        assert BENCHMARK.recorded(task.paths, recording) <= CHUNK_RECORDS
 
 
 @pytest.mark.parametrize(
-    ("paths", "workers", "size"),
-    [(10_000, 2, 5000), (12_000, 2, 3000), (40_000, 16, 2500), (10_000, 64, 2500)],
+    ("cases", "paths", "workers", "tasks", "size"),
+    [
+        (1, 10_000, 2, 2, 5000),
+        (1, 12_000, 2, 4, 3000),
+        (1, 40_000, 16, 16, 2500),
+        (1, 10_000, 64, 4, 2500),
+        (8, 10_000, 2, 2, 40_000),
+        (8, 10_000, 8, 8, 10_000),
+    ],
 )
-def test_workers_get_equal_shares(paths, workers, size):
-    assert even_chunk_size(paths, 5000, workers) == size
+def test_workers_get_equal_shares(cases, paths, workers, tasks, size):
+    assert [task.size for task in split(range(cases), range(paths), workers, 16, 5000)] == [size] * tasks

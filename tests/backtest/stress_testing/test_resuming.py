@@ -1,9 +1,9 @@
 import pytest
 
 from backtest.cli import main
+from backtest.runner.batch import Batch
 from backtest.runner.running import run
 from backtest.stress_testing import passes
-from backtest.stress_testing.checkpoints import StressCheckpoints
 from backtest.stress_testing.running import stress
 from market_data.base.errors import InputError
 from results import ResultsError, load_stress
@@ -28,12 +28,12 @@ class Partial(Strategy):
 @pytest.fixture
 def interrupt(monkeypatch):
     """Ctrl-C comes after the first task of the pass with this number. Gives what is saved from then on."""
-    add, saved, stops = StressCheckpoints.add, [], []
+    keep, saved, stops = Batch._keep, [], []
 
-    def watched(checkpoints, name, task, *rest):
-        add(checkpoints, name, task, *rest)
-        saved.extend((name, case, task.quarters, path) for case in task.cases for path in task.paths)
-        if stops and len({receipt["pass"] for receipt in checkpoints.receipts.values()}) >= stops[0]:
+    def watched(batch, stage, task, pieces):
+        keep(batch, stage, task, pieces)
+        saved.extend((stage, case, path) for case in task.cases for path in task.paths)
+        if stops and len({receipt["stage"].rstrip("q") for receipt in batch._receipts.values()}) >= stops[0]:
             stops.clear()
             raise KeyboardInterrupt
 
@@ -42,7 +42,7 @@ def interrupt(monkeypatch):
         saved.clear()
         return saved
 
-    monkeypatch.setattr(StressCheckpoints, "add", watched)
+    monkeypatch.setattr(Batch, "_keep", watched)
     return after
 
 
