@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from backtest.base.workers import Workers
 from backtest.inputs.policies import cohorts_of
 from backtest.presentation.valuation import tables
 from backtest.study.loading import StudySource, load_study
@@ -78,10 +79,11 @@ def value(
         True
     """
     loaded = load_study(study, overrides)
-    found = value_study(
-        loaded, *map(plain, (time, index, variance, rate)),
-        with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee,
-        fair_withdrawal_rate=fair_withdrawal_rate,
-    )  # fmt: skip
+    with Workers():
+        found = value_study(
+            loaded, *map(plain, (time, index, variance, rate)),
+            with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee,
+            fair_withdrawal_rate=fair_withdrawal_rate,
+        )  # fmt: skip
     account = sum(float(cohort.policies @ cohort.account) for cohort in cohorts_of(loaded))
     return Valuation(**vars(replace(found, reporting=Reporting(**dict(loaded.report), account=account))))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Plan
 from backtest.engine.surfaces import Surfaces
@@ -14,7 +15,6 @@ from backtest.liability.contracts import Outcome
 from backtest.liability.projection import fund_growth, tracking_growth
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
-from market_data.base.threads import in_threads
 from market_data.pricing.exposure import VALUE
 from market_data.pricing.grid.surface import TO_GAMMA, State
 from market_data.pricing.market import MarketState
@@ -102,7 +102,7 @@ class Accounts:
             states = (self.state(surfaces, number, market) for number in self.live)
             unsolved = [(surface, state) for surface, state in states if surface.pieces[0].must_solve(state)]
             if len(unsolved) > 1:
-                in_threads(lambda each: LiabilitySurface.look_up(*each), unsolved)
+                in_parallel(lambda each: LiabilitySurface.look_up(*each), unsolved)
 
     def coming(self, step: int) -> AccountStep:
         """The next market, which has this number. It counts as come once it is given to `move`."""

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from backtest.base.workers import Mapper, in_parallel
 from backtest.engine import checks, instrument_checks
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
@@ -17,7 +18,6 @@ from backtest.study.schema import Study
 from backtest.valuation.control import control_of, grid_warnings, weightiest
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.base.threads import Mapper, in_threads
 from market_data.instruments.base import Marks
 from market_data.instruments.terms import Terms
 from market_data.pricing.models import HestonCIR, Variance
@@ -149,7 +149,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
         for study, names in zip(studies, holds, strict=True)
     )
     marks, booking = solver.marks(first.market.pricing), cases[0].booked.pricer
-    solver.solve(mapper or in_threads)
+    solver.solve(mapper or in_parallel)
     number = weightiest(cohorts)
     control = control_of(cohorts[number], 0.0, *facts.start)
     warnings += grid_warnings(first, control, cases[0].booked.on(facts.schedule[0][1])[number].grid)

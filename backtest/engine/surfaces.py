@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from backtest.base.workers import Mapper
 from backtest.engine.timeline import Timeline
 from backtest.inputs.term_structures import risks_of
 from backtest.liability.cohort import Cohort
@@ -17,7 +18,7 @@ from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import CachedProblem, LiabilitySurface
 from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
-from market_data.base.threads import Mapper, single_threaded_blas
+from market_data.base.threads import single_threaded_blas
 from market_data.instruments.base import Marks
 from market_data.instruments.terms import OptionTerms, Terms
 from market_data.pricing.exposure import ROWS

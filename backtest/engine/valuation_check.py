@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from backtest.base.workers import Mapper
 from backtest.engine.accounts import Accounts
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.series import series_at
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.base.threads import Mapper, single_threaded_blas
+from market_data.base.threads import single_threaded_blas
 from market_data.instruments.lots import contract
 from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve

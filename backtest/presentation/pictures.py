@@ -9,6 +9,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from backtest.base.workers import in_parallel
 from backtest.engine import opening
 from backtest.engine.plan import prepare
 from backtest.liability.contracts import ContractDate
@@ -20,7 +21,6 @@ from backtest.valuation.decisions import decision_rule
 from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed, after_jump, place, total_base
 from market_data.base.arrays import Floats
-from market_data.base.threads import in_threads
 from market_data.pricing.market import MarketState
 from results.plots.gimmel import draw_map
 from results.plots.style import DASHES, GREY, PALETTE, amount_ticks, legend_below, new_figure, styled
@@ -97,7 +97,7 @@ def _moved(cohorts: list[Placed], lapse: Lapse) -> Floats:
         values = np.array([read(series, replace(at, amounts=amounts)) for amounts in jumped])
         return np.stack([values - read(series, at), read(series, at, 1) * at.index * _MOVES])
 
-    return np.asarray(np.sum(in_threads(rises, cohorts), axis=0))
+    return np.asarray(np.sum(in_parallel(rises, cohorts), axis=0))
 
 
 @styled

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from backtest.base.workers import Mapper, in_parallel
 from backtest.engine.accounts import over_points
 from backtest.inputs.paths import opening_market, simulated_paths
 from backtest.liability.cohort import Cohort
@@ -22,7 +23,6 @@ from backtest.valuation.decisions import remaining_on
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import LiabilitySurface
 from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.base.threads import Mapper, in_threads
 from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.world.simulation import SimulatedPaths
@@ -52,7 +52,7 @@ class NestedProjection:
         self._facts = opening_market(study, float(self._all_dates[-1])).facts or self._world.facts
         self._deciders: dict[tuple[int, Lapse, FittedModel], LiabilitySurface] = {}
 
-    def along(self, states: Sequence[State], *, by_rates: bool, mapper: Mapper = in_threads) -> Reserves:
+    def along(self, states: Sequence[State], *, by_rates: bool, mapper: Mapper = in_parallel) -> Reserves:
         """Reserves at the opening and each quarter's end.
 
         With `by_rates`, the change due to rates is the reserve less what it would be had rates only
@@ -67,7 +67,7 @@ class NestedProjection:
         otherwise = np.stack([reserve[:, 0], *(found[0] for found in mapper(self.at, unsurprised))], axis=-1)
         return Reserves(reserve, duration, reserve - otherwise, error)
 
-    def durations(self, states: Sequence[State], mapper: Mapper = in_threads) -> Floats:
+    def durations(self, states: Sequence[State], mapper: Mapper = in_parallel) -> Floats:
         """Of the benefits, on the deterministic scenario if there is one: (paths, states)."""
         return np.stack(list(mapper(self._duration_at, states)), axis=-1)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from backtest.base.workers import Mapper, in_parallel
 from backtest.engine.plan import Plan
 from backtest.statutory.nested import NestedProjection
 from backtest.statutory.reserve_file import FROM_RATES, read_reserves
@@ -10,7 +11,6 @@ from backtest.statutory.states import quarter_steps, quarterly_states
 from backtest.study.statutory import Statutory
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.base.threads import Mapper, in_threads
 from results.effectiveness.sample import MOST_PATHS, negligible_amount, read_samples
 from results.statutory import schedule
 from results.storage.run import StoredRun
@@ -20,7 +20,7 @@ MOST_STEPS = 2e10
 """Of all nested projections together, as `NestedProjection.work` counts them."""
 
 
-def statutory_tables(plan: Plan, run: StoredRun, mapper: Mapper = in_threads) -> dict[str, pl.DataFrame]:
+def statutory_tables(plan: Plan, run: StoredRun, mapper: Mapper = in_parallel) -> dict[str, pl.DataFrame]:
     """The deferral schedule of each strategy, by the study's `[statutory]` and `[effectiveness]` rules."""
     study = plan.cases[0].study
     settings, rules = study.statutory or Statutory(), study.effectiveness.rules

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from backtest.base.workers import Mapper
 from backtest.liability.lapse import Lapse, LapseState
 from backtest.study.schema import Study
 from backtest.valuation.greeks import by_point
 from backtest.valuation.placement import Placed, place
 from market_data.base.arrays import Floats
-from market_data.base.threads import Mapper, single_threaded_blas
+from market_data.base.threads import single_threaded_blas
 from results.storage.manifest import LapseRisk
 
 SHOCKS = ("up", "down", "mass")

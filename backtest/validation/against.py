@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.inputs.paths import OpeningMarket, opening_market
 from backtest.liability.contracts import MOST_STATE_RATIO
 from backtest.liability.lapse import BASES, Basis
@@ -18,7 +19,6 @@ from backtest.valuation.placement import Placed, after_jump, place
 from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
-from market_data.base.threads import in_threads
 from market_data.files import read_table
 from market_data.files.table import InputTable
 from market_data.pricing.exposure import Risks
@@ -162,7 +162,7 @@ def _greeks(
         placed = cohorts[task[1]]
         return greeks_at(placed.grid, placed.cohort, study.lapse.on(task[0]), positions[task[1]])
 
-    solved = iter(in_threads(solve, list(product(bases, range(len(cohorts))))))
+    solved = iter(in_parallel(solve, list(product(bases, range(len(cohorts))))))
     return {
         basis: [Greeks.total(parts) for parts in zip(*(next(solved) for _ in cohorts), strict=True)]
         for basis in bases

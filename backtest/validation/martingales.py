@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.engine.plan import prepare
 from backtest.engine.simulation import Recording, simulate
 from backtest.liability.experience import Experience
@@ -16,7 +17,6 @@ from backtest.validation.checks import ERRORS, Check
 from backtest.validation.sample_policy import SamplePolicy
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import Floats, Ints
-from market_data.base.threads import in_threads
 from market_data.pricing.options import european
 from market_data.world.simulation import SimulatedPaths
 
@@ -48,7 +48,7 @@ def market_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
         "bond": (float(fitted.discount(0.0, years, model.rate.initial)[0]), 1.0),
         "put at the spot": (float(european(model, spot, spot, years, fitted=fitted).value[0]), spot),
     }
-    payoffs = np.hstack(in_threads(discounted, _chunks(paths, 5000)))
+    payoffs = np.hstack(in_parallel(discounted, _chunks(paths, 5000)))
     for (name, (price, size)), payoff in zip(prices.items(), payoffs, strict=True):
         yield _mean(f"{years:.3g} years", name, price, payoff, 1e-4 * size)
 
@@ -87,7 +87,9 @@ def _risk_neutral(market: Market) -> Market:
 def path_totals(study: Study) -> dict[str, dict[str, Floats]]:
     """Runs the engine in memory: for each strategy, P&L and its lines on every path."""
     plan = prepare([study])
-    chunks = in_threads(lambda chunk: simulate(plan, chunk, Recording())[0].totals, _chunks(plan.paths, 2000))
+    chunks = in_parallel(
+        lambda chunk: simulate(plan, chunk, Recording())[0].totals, _chunks(plan.paths, 2000)
+    )
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     return {
         entry.name: {name: column[columns["strategy"] == number] for name, column in columns.items()}

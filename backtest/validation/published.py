@@ -6,6 +6,7 @@ from decimal import Decimal
 from os import PathLike
 from typing import Any
 
+from backtest.base.workers import in_parallel
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
@@ -15,7 +16,6 @@ from backtest.validation.martingales import path_totals
 from backtest.valuation.convergence import GIMMEL, converge
 from backtest.valuation.fair import fair
 from backtest.valuation.placement import place
-from market_data.base.threads import in_threads
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 from results.analysis import statistics
@@ -141,7 +141,7 @@ def fair_fees(grid: Keys, dav_table: str | PathLike[str] | None) -> Group:
         "Shevchenko (rate 5%, volatility 20%, quarterly) and the lifetime ones of Forsyth and Vetzal "
         "(rate 4%, volatility 15%, 5% a year from age 65). The expected fees are for these contract rules."
     )
-    return Group("Fair fees", method, in_threads(fee, cases))
+    return Group("Fair fees", method, in_parallel(fee, cases))
 
 
 def backtest(grid: Keys, paths: int) -> Group:

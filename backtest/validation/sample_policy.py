@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.engine.checks import wanted_horizon
 from backtest.engine.timeline import Timeline
 from backtest.inputs.paths import OpeningMarket, opening_market, path_source
@@ -17,7 +18,6 @@ from backtest.validation.checks import MAIN, accuracy
 from backtest.valuation.claim import liability_grid
 from backtest.valuation.greeks import Position, greeks_at
 from backtest.valuation.resolution import resolution_of
-from market_data.base.threads import in_threads
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.models import SquareRootProcess
 from market_data.world.paths import PathSource
@@ -98,7 +98,7 @@ class SamplePolicy:
 
     def figures_on(self, grid: Grid, bases: Sequence[Basis]) -> list[Figures]:
         positions = [state.position for state in self.states]
-        solved = in_threads(
+        solved = in_parallel(
             lambda basis: greeks_at(grid, self.cohort, self.study.lapse.on(basis), positions), bases
         )
         found = []

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import product
 
-from backtest.base.copies import in_parallel
+from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.claim import LiabilityClaim
@@ -95,7 +95,7 @@ def _solve(
         return *read_greeks(series, at), series
 
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
-    results = in_parallel(solved, list(product(cohorts, models)))
+    results = in_parallel(solved, list(product(cohorts, models)), SOLVE_SECONDS)
     by_model = {model: results[number :: len(models)] for number, model in enumerate(models)}
     figures, spreads = (
         _flat(

@@ -6,11 +6,11 @@ from functools import cache
 from itertools import pairwise
 from typing import Literal
 
+from backtest.base.workers import in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.placement import Placed, total_base
 from market_data.base.errors import InputError
-from market_data.base.threads import in_threads
 
 Term = Literal["rider_fee", "withdrawal_rate"]
 
@@ -34,7 +34,7 @@ def fair_terms(
             "Ask for the fair fee instead."
         )
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES[::-1]))
-    levels = in_threads(lambda model: fair(cohorts, model, term, scales), models)
+    levels = in_parallel(lambda model: fair(cohorts, model, term, scales), models)
     return {basis: levels[models.index(lapse.on(basis))] for basis in BASES}
 
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from backtest.base.copies import in_parallel
+from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.lapse import Lapse
 from backtest.valuation.greeks import read
 from backtest.valuation.placement import Placed
@@ -18,7 +18,7 @@ from market_data.pricing.grid.grid import coarse
 def term_greeks(cohorts: Sequence[Placed], lapses: Sequence[Lapse], risks: Risks) -> list[dict[str, Floats]]:
     """For each lapse model, the sensitivities of all policies together, by measure."""
     models = list(dict.fromkeys(lapses))
-    found = in_parallel(lambda task: _bumped(*task, risks), list(product(cohorts, models)))
+    found = in_parallel(lambda task: _bumped(*task, risks), list(product(cohorts, models)), SOLVE_SECONDS)
     totals = np.reshape(found, (len(cohorts), len(models), -1)).sum(axis=0)
     return [risks.by_measure(totals[models.index(lapse)]) for lapse in lapses]
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING
 
-from backtest.base.copies import in_parallel
+from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import withdrawal_scales
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
@@ -127,7 +128,9 @@ def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
     tasks = [
         (n, key) for n in range(len(cohorts)) for key in product(models, _INCOME) if _earns(cohorts[n], *key)
     ]
-    solved = in_parallel(lambda task: cohorts[task[0]].series(cohorts[task[0]].plain_grid, *task[1]), tasks)
+    solved = in_parallel(
+        lambda task: cohorts[task[0]].series(cohorts[task[0]].plain_grid, *task[1]), tasks, SOLVE_SECONDS
+    )
     found: _Income = {key: {} for key in product(models, _INCOME)}
     for (number, key), series in zip(tasks, solved, strict=True):
         found[key][number] = series
@@ -171,7 +174,9 @@ def _gimmel_slope(converged: Converged, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
     slight = _SlightlyDynamic(base=lapse.base, dynamic=lapse)
-    gammas = in_parallel(lambda c: read(c.series(c.grid, slight), c.position, 2), converged.cohorts)
+    gammas = in_parallel(
+        lambda c: read(c.series(c.grid, slight), c.position, 2), converged.cohorts, SOLVE_SECONDS
+    )
     return (sum(gammas) - converged.figures["static", "gamma"]) / _SLIGHT
 
 
@@ -184,4 +189,4 @@ def _book(study: Study, converged: Converged, income: _Income) -> "dict[str, pl.
         dynamic, static = (converged.series[model][number] for model in (booked, study.lapse.on("static")))
         earned = [income[booked, part][number] for part in _INCOME if number in income[booked, part]]
         values.append(by_model_point(placed.position, dynamic.less(earned), dynamic, static))
-    return book_tables(study, values=values)
+    return book_tables(study, partial(in_parallel, seconds=SOLVE_SECONDS), values)

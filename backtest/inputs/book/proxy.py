@@ -15,7 +15,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from backtest.base.copies import in_parallel
+from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, Outcome, Payments
 from backtest.liability.lapse import NO_LAPSE, Lapse, cell_share
@@ -70,7 +70,7 @@ class Proxy:
             alike.sort(key=lambda cohort: -len(cohort.death_shares()))
             size = _AT_ONCE // len(slices)
             tasks += [(alike[start : start + size], slices, low) for start in range(0, len(alike), size)]
-        solved = in_parallel(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks)
+        solved = in_parallel(lambda task: _Induction(self, *task[:2]).figures(task[2]), tasks, SOLVE_SECONDS)
         found = dict(zip(chain(*(task[0] for task in tasks)), chain(*solved), strict=True))
         return [found[cohort] for cohort in cohorts]
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from backtest.base.workers import Mapper
 from backtest.inputs.book import proxy
 from backtest.inputs.book.averaging import exact_cohort
 from backtest.inputs.book.grouping import alike, total_bases
@@ -15,7 +16,6 @@ from backtest.study.schema import Study
 from backtest.valuation.book.figures import FIGURES, cohort_figures
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import Floats
-from market_data.base.threads import Mapper
 
 _NEGLIGIBLE = 1e-12
 _INDEX_ORDER = {"benefits_delta": 1, "delta": 1, "gimmel": 2}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from backtest.base.copies import in_parallel
+from backtest.base.workers import Mapper, in_parallel
 from backtest.inputs.book.loading import GroupedBook, grouped
 from backtest.study.schema import Study
 from backtest.valuation.book.figures import FIGURES, cohort_figures
@@ -15,7 +15,6 @@ from backtest.valuation.book.grouping_error import GroupingCheck
 from backtest.valuation.book.limits import grouping_notes
 from backtest.valuation.placement import place
 from market_data.base.arrays import Floats
-from market_data.base.threads import Mapper
 
 _AMOUNTS = ("policies", "account", "benefit_base")
 

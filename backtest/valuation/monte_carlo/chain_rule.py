@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.liability.contracts import Payments
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
@@ -19,7 +20,6 @@ from backtest.valuation.monte_carlo.funds import FundPaths
 from backtest.valuation.placement import Placed
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
-from market_data.base.threads import in_threads
 
 SPLIT = ("delta", "vega", "rho")
 PATHS, MAX_PATHS = 20_000, 10_000_000
@@ -107,7 +107,7 @@ class _CohortPaths:
             return [np.stack([x.sum(-1), (x * x).sum(-1)], -1) for x in self._on_paths(chunk)]
 
         size = max(_CELLS // (len(self._at.policies) * len(self.dates)), 20)
-        chunks = in_threads(sums, np.split(paths, range(size, len(paths), size)))
+        chunks = in_parallel(sums, np.split(paths, range(size, len(paths), size)))
         splits, by_date = (np.sum(side, axis=0) / len(paths) for side in zip(*chunks, strict=True))
         for moments in (splits, by_date):
             moments[..., 1] = np.maximum(moments[..., 1] - moments[..., 0] ** 2, 0.0) / (len(paths) - 1)

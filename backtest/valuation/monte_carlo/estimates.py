@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Contract, ContractDate
 from backtest.liability.lapse import BASES, Basis, Lapse
@@ -17,7 +18,6 @@ from backtest.valuation.monte_carlo.bumps import GREEKS, Bumps, Stencil, bumped_
 from backtest.valuation.monte_carlo.funds import FundPaths
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
-from market_data.base.threads import in_threads
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MarketState
 
@@ -90,7 +90,7 @@ def monte_carlo(
         return np.array([_sums(*row) for row in rows])
 
     size = max(_CELLS // (len(stencil.markets[0][2]) * len(at.policies)), 50)
-    sums = in_threads(
+    sums = in_parallel(
         lambda first: moments(np.arange(first, min(first + size, paths))), range(0, paths, size)
     )
     means = iter(np.sum(sums, axis=0) / paths)
