@@ -19,7 +19,7 @@ from rich import print as show
 from backtest.inputs.book.loading import grouped
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.book.tables import book_tables
+from backtest.valuation.book import book_tables
 from results.display.book import book_displays
 
 

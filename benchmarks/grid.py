@@ -7,9 +7,9 @@ import numpy as np
 
 from backtest import load_study
 from backtest.valuation.claim import liability_grid
-from backtest.valuation.control import control_of, grid_warnings
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.greeks import read
-from backtest.valuation.placement import place
+from backtest.valuation.resolution import control_of, grid_warnings
 from market_data.pricing.options import european
 
 
@@ -49,12 +49,12 @@ def market(seed: int) -> dict:
 def measured(seed: int) -> tuple[float, float | None]:
     """The error in basis points of the base, and the size that a warning states."""
     study = load_study(market(seed))
-    (placed,), contract = place(study), study.contract
-    at, grid = placed.position, liability_grid(contract, placed.fitted, placed.resolution)
-    warnings = grid_warnings(study, control_of(placed.cohort, 0.0, at.variance, at.rate), grid)
+    (valuation,), contract = cohort_valuations(study), study.contract
+    at, grid = valuation.position, liability_grid(contract, valuation.fitted, valuation.resolution)
+    warnings = grid_warnings(study, control_of(valuation.cohort, 0.0, at.variance, at.rate), grid)
     exact = european(study.market.pricing, contract.account, 100.0, contract.term).value[0]
     stated = re.search(r"by ([\d,.]+) bp", " ".join(warnings))
-    return 100 * abs(read(placed.series(grid, study.lapse), at) - exact), stated and float(
+    return 100 * abs(read(valuation.series(grid, study.lapse), at) - exact), stated and float(
         stated[1].replace(",", "")
     )
 

@@ -22,7 +22,7 @@ from backtest.liability.contracts import Amounts
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.valuation.greeks import Position
-from backtest.valuation.monte_carlo.estimates import monte_carlo
+from backtest.valuation.monte_carlo import monte_carlo
 from market_data.base.draws import Risk, normals, uniforms
 from market_data.base.threads import cores
 from results import load_stress

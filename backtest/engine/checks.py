@@ -7,7 +7,7 @@ import numpy as np
 from backtest.engine.timeline import Timeline
 from backtest.inputs.idle_keys import idle_in_run
 from backtest.inputs.paths import is_replay, random_experience
-from backtest.inputs.warnings import study_warnings
+from backtest.inputs.policies import study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME

@@ -15,8 +15,7 @@ from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.study.hedge import StrategyEntry
 from backtest.study.schema import Study
-from backtest.valuation.control import control_of, grid_warnings, weightiest
-from backtest.valuation.resolution import resolution_of
+from backtest.valuation.resolution import control_of, grid_warnings, largest_cohort, resolution_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.instruments.base import Marks
 from market_data.instruments.terms import Terms
@@ -150,7 +149,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     )
     marks, booking = solver.marks(first.market.pricing), cases[0].booked.pricer
     solver.solve(mapper or in_parallel)
-    number = weightiest(cohorts)
+    number = largest_cohort(cohorts)
     control = control_of(cohorts[number], 0.0, *facts.start)
     warnings += grid_warnings(first, control, cases[0].booked.on(facts.schedule[0][1])[number].grid)
     puts = {name: surface for (name, *_), surface in reversed(marks.puts.items())}

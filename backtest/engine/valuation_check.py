@@ -11,7 +11,7 @@ from backtest.engine.accounts import Accounts
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
 from backtest.valuation.claim import LiabilityClaim
-from backtest.valuation.series import series_at
+from backtest.valuation.greeks import series_at
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.threads import single_threaded_blas
 from market_data.instruments.lots import contract

@@ -8,8 +8,8 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
-from backtest.liability.life_tables import xtbml
-from backtest.liability.life_tables.rates import Rates
+from backtest.liability import life_tables
+from backtest.liability.life_tables import Rates
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.settings import IN_FULL, Settings, positive, within
@@ -71,7 +71,7 @@ class _Published(Settings):
 
     def _xml(self) -> Path | None:
         if self.soa is not None:
-            return xtbml.library_file(self.soa)
+            return life_tables.library_file(self.soa)
         file = self.file.file if isinstance(self.file, TableFile) else self.file
         return file if isinstance(file, Path) and file.suffix.lower() in (".xml", ".xtbml") else None
 
@@ -111,8 +111,8 @@ class Improvement(_Published):
     @cached_property
     def _scale(self) -> Rates:
         if xml := self._xml():
-            return xtbml.improvement_rates(xml, self.part).complete()
-        from backtest.liability.life_tables.columns import improvement_rates
+            return life_tables.improvement_rates(xml, self.part).complete()
+        from backtest.liability.life_table_columns import improvement_rates
 
         return improvement_rates(self.file, self.column, self.per).complete()
 
@@ -181,9 +181,9 @@ class LifeTable(Mortality, _Published):
     @cached_property
     def _tables(self) -> tuple[Rates, Rates | None]:
         if xml := self._xml():
-            ultimate, select = xtbml.death_rates(xml, self.part)
+            ultimate, select = life_tables.death_rates(xml, self.part)
         else:
-            from backtest.liability.life_tables.columns import death_rates
+            from backtest.liability.life_table_columns import death_rates
 
             ultimate, select = death_rates(self.file, self.column, self.per), None
         if any((table.values < 0).any() or (table.values > 1).any() for table in (ultimate, select) if table):

@@ -17,9 +17,9 @@ from backtest.liability.lapse import Basis, Lapse
 from backtest.liability.projection import lapse_state
 from backtest.study.hedge import StrategyEntry
 from backtest.study.loading import StudySource, load_study
-from backtest.valuation.decisions import decision_rule
+from backtest.valuation.cohorts import CohortValuation, after_jump, cohort_valuations, total_base
 from backtest.valuation.greeks import read
-from backtest.valuation.placement import Placed, after_jump, place, total_base
+from backtest.valuation.surfaces import decision_rule
 from market_data.base.arrays import Floats
 from market_data.pricing.market import MarketState
 from results.plots.gimmel import draw_map
@@ -65,7 +65,7 @@ def delta_hedged(study: StudySource) -> Figure:
         >>> figure = backtest.pictures.delta_hedged("demo.toml")
     """
     loaded = load_study(study)
-    cohorts = place(loaded)
+    cohorts = cohort_valuations(loaded)
     static, dynamic = (_moved(cohorts, loaded.lapse.on(basis)) for basis in ("static", "dynamic"))
     lines = {
         "Static lapse": static[1] - static[0],
@@ -88,12 +88,12 @@ def delta_hedged(study: StudySource) -> Figure:
     return figure
 
 
-def _moved(cohorts: list[Placed], lapse: Lapse) -> Floats:
+def _moved(cohorts: list[CohortValuation], lapse: Lapse) -> Floats:
     """For each move, the rise in the liability, and what its delta alone would make of it."""
 
-    def rises(placed: Placed) -> Floats:
-        series, at = placed.series(placed.plain_grid, lapse), placed.position
-        jumped = [after_jump(placed.cohort, move) for move in _MOVES]
+    def rises(valuation: CohortValuation) -> Floats:
+        series, at = valuation.series(valuation.plain_grid, lapse), valuation.position
+        jumped = [after_jump(valuation.cohort, move) for move in _MOVES]
         values = np.array([read(series, replace(at, amounts=amounts)) for amounts in jumped])
         return np.stack([values - read(series, at), read(series, at, 1) * at.index * _MOVES])
 
@@ -114,15 +114,15 @@ def lapse_curve(study: StudySource) -> Figure:
         >>> figure = backtest.pictures.lapse_curve("demo.toml")
     """
     loaded = load_study(study)
-    placed = max(place(loaded), key=lambda cohort: total_base([cohort]))
-    dates = placed.cohort.contract.dates()
+    valuation = max(cohort_valuations(loaded), key=lambda cohort: total_base([cohort]))
+    dates = valuation.cohort.contract.dates()
     dates = dates[:-1] or dates
     shown = [dates[number] for number in sorted({0, len(dates) // 2, len(dates) - 1})]
     figure, axes = new_figure(height=3.3)
     for basis, colours, dashes in _LAPSE_LINES:
         # Dates with the same rates share a line.
         curves = defaultdict(list)
-        for date, rates in zip(shown, _rates(placed, loaded.lapse.on(basis), shown), strict=True):
+        for date, rates in zip(shown, _rates(valuation, loaded.lapse.on(basis), shown), strict=True):
             curves[tuple(rates)].append(f"{date.time:.3g}")
         for (curve, years), colour, ls in zip(curves.items(), colours, dashes, strict=False):
             when = f", year {' and '.join(years)}" if len(curves) > 1 else ""
@@ -139,16 +139,24 @@ def lapse_curve(study: StudySource) -> Figure:
     return figure
 
 
-def _rates(placed: Placed, lapse: Lapse, dates: list[ContractDate]) -> Iterator[Floats]:
+def _rates(valuation: CohortValuation, lapse: Lapse, dates: list[ContractDate]) -> Iterator[Floats]:
     """Annual rates by the moneyness on which policyholders decide: after the date's fees."""
-    contract, at, ones = placed.cohort.contract, placed.position, np.ones((1, len(_MONEYNESS)))
-    rule, ends = decision_rule(placed.plain_grid, placed.cohort, lapse), _MONEYNESS[[0, -1]] * (1, 2)
+    contract, at, ones = valuation.cohort.contract, valuation.position, np.ones((1, len(_MONEYNESS)))
+    rule, ends = decision_rule(valuation.plain_grid, valuation.cohort, lapse), _MONEYNESS[[0, -1]] * (1, 2)
     total = at.amounts.map(lambda amount: np.array([at.policies @ amount]))
     for date in dates:
         before_fees = np.interp(_MONEYNESS, contract.on_date(date, ends, np.ones(2)).moneyness, ends)
         market = MarketState(date.time, *np.outer((at.index, at.variance, at.rate, 1.0), ones))
-        outcome = placed.cohort.on_date(date, total.at_moneyness(before_fees), market.rate, placed.fitted)
+        outcome = valuation.cohort.on_date(
+            date, total.at_moneyness(before_fees), market.rate, valuation.fitted
+        )
         state = lapse_state(
-            placed.cohort, date, outcome, ones, market, placed.fitted, rule(outcome, market) if rule else 0.0
+            valuation.cohort,
+            date,
+            outcome,
+            ones,
+            market,
+            valuation.fitted,
+            rule(outcome, market) if rule else 0.0,
         )
         yield (lapse.annual_rate(state) * ones)[0]

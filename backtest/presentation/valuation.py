@@ -12,7 +12,7 @@ from results.display.tables import Cell, Column, Measured, Table
 from results.wording import years
 
 if TYPE_CHECKING:
-    from backtest.valuation.monte_carlo.chain_rule import ChainRule
+    from backtest.valuation.chain_rule import ChainRule
 
 HEADINGS = ("No lapse", "Static lapse", "Dynamic lapse")
 

@@ -20,8 +20,7 @@ from backtest.runner.tasks import split, within_memory
 from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
-from backtest.valuation.book.limits import grouping_warnings
-from backtest.valuation.book.tables import book_tables
+from backtest.valuation.book import book_tables, grouping_warnings
 from results.api import Run, load
 from results.storage import store
 from results.storage.folder import Location

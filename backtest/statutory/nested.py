@@ -13,15 +13,12 @@ from backtest.inputs.paths import opening_market, simulated_paths
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
-from backtest.statutory.deficiencies import present_values
-from backtest.statutory.scenarios import deterministic, projection_times, real_world
-from backtest.statutory.states import State
+from backtest.statutory.scenarios import State, deterministic, present_values, projection_times, real_world
 from backtest.study.schema import Study
 from backtest.study.statutory import DurationScenario, Statutory
 from backtest.valuation.claim import LiabilityClaim, liability_grid
-from backtest.valuation.decisions import remaining_on
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.surfaces import LiabilitySurface
+from backtest.valuation.surfaces import LiabilitySurface, remaining_on
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel

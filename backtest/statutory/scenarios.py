@@ -1,16 +1,72 @@
-"""The markets that are projected from a state: real-world scenarios, or the user's deterministic one."""
+"""The state at each quarter's end, the scenarios from it, and all cohorts' deficiencies along them."""
 
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, repeat
+from typing import NamedTuple
 
 import numpy as np
 
-from backtest.liability.contracts import Fund
-from backtest.liability.projection import fund_growth, tracking_growth
-from backtest.statutory.states import State
+from backtest.engine.accounts import over_points
+from backtest.engine.plan import Plan
+from backtest.engine.simulation import unhedged_dates
+from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Amounts, Fund
+from backtest.liability.lapse import Lapse
+from backtest.liability.projection import Remaining, fund_growth, project, tracking_growth
 from backtest.study.statutory import DurationScenario
 from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.pricing.market import MarketState
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.market import MODEL_TERMS, MarketState, TermStructures
 from market_data.world.simulation import SimulatedPaths
+from results.effectiveness.rules import quarter_ends
+
+
+class Policies(NamedTuple):
+    """One cohort, as (model points, paths). Amounts are per policy."""
+
+    amounts: Amounts
+    in_force: Floats
+
+    def on(self, paths: Ints) -> "Policies":
+        return Policies(self.amounts.map(lambda amount: amount.take(paths, 1)), self.in_force.take(paths, 1))
+
+
+@dataclass(frozen=True)
+class State:
+    """Several paths on one date, just after its events."""
+
+    time: float
+    variance: Floats
+    rate: Floats
+    fitted: FittedModel
+    lapse: Lapse
+    """The assumption that is booked on the date."""
+    policies: dict[int, Policies]
+    """By number, the cohorts that have dates to come."""
+    terms: TermStructures = MODEL_TERMS
+
+
+def quarter_steps(plan: Plan) -> list[int]:
+    """The market dates of the opening and of each quarter's end."""
+    months = plan.timeline.months()
+    wanted = {0, *quarter_ends(max(months.values())).tolist()}
+    return [step for step, month in months.items() if month in wanted]
+
+
+def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
+    wanted, states = set(quarter_steps(plan)), []
+    for step, block in unhedged_dates(plan, paths):
+        if step in wanted:
+            accounts, market, lapse = block.accounts, block.accounts.market, block.case.assumed_lapse
+            policies = {n: Policies(accounts.amounts[n], block.in_force[n]) for n in accounts.live}
+            fitted = plan.booking.fitted(market)
+            states.append(
+                State(market.time, market.variance, market.rate, fitted, lapse, policies, market.terms)
+            )
+    return states
+
 
 FIRST_INNER_PATH = 2**31
 """Above every outer path's number, so that no reserve knows the future of its own path."""
@@ -76,3 +132,51 @@ def _grown(prices: dict[Fund, Floats], before: MarketState, after: MarketState) 
         fund: np.maximum(price * fund_growth(fund.beta, before, after), 1e-100)
         for fund, price in prices.items()
     }
+
+
+def present_values(
+    cohorts: Sequence[Cohort],
+    state: State,
+    times: Floats,
+    scenarios: Scenarios,
+    remaining: Mapping[int, Remaining | None],
+) -> Floats:
+    """On each scenario: the greatest deficiency, the benefits, and the benefits times their years away.
+
+    A deficiency is benefits less income to date, less the accounts in force. It is taken at each whole year
+    from the state, and on the last date.
+    """
+    market, prices = next(scenarios)
+    now = {fund: (market, price) for fund, price in prices.items()}
+    funds = {number: cohorts[number].contract.fund for number in state.policies}
+    due, projections, units = defaultdict(list), {}, {}
+    for number, (amounts, in_force) in state.policies.items():
+        cohort, fund = cohorts[number], funds[number]
+        # A projection is resumed only on its own dates, so it reads the market of the moment.
+        feed = chain([now[fund]], map(now.__getitem__, repeat(fund)))
+        projections[number] = project(
+            cohort, state.lapse, state.fitted, feed, amounts, in_force, remaining[number]
+        )
+        units[number] = over_points(in_force * amounts.account)
+        for date in cohort.contract.dates():
+            if date.time >= state.time + SAME_TIME:
+                due[int(np.searchsorted(times, date.time - SAME_TIME))].append(number)
+
+    whole_years = np.arange(state.time + 1, times[-1])
+    year_ends = {*np.searchsorted((times[:-1] + times[1:]) / 2, whole_years).tolist(), len(times) - 1}
+    outgo, benefits, timed = np.zeros((3, len(state.rate)))
+    greatest = np.full(len(state.rate), -np.inf)
+    for step, (market, prices) in enumerate(scenarios, 1):
+        now.update({fund: (market, price) for fund, price in prices.items()})
+        for number in due[step]:
+            flow = next(projections[number])
+            paid = over_points(flow.cash.benefits) / market.money
+            outgo += paid - over_points(flow.cash.fees + flow.cash.surrender_charges) / market.money
+            benefits += paid
+            timed += (market.time - state.time) * paid
+            accounts = over_points(flow.cash.staying * flow.outcome.account)
+            units[number] = accounts / prices[funds[number]] * (not flow.date.last)
+        if step in year_ends:
+            separate_account = sum(held * prices[funds[number]] for number, held in units.items())
+            np.maximum(greatest, outgo - separate_account / market.money, out=greatest)
+    return np.stack([greatest, benefits, timed])

@@ -7,8 +7,8 @@ import numpy as np
 from backtest.base.workers import Mapper
 from backtest.liability.lapse import Lapse, LapseState
 from backtest.study.schema import Study
+from backtest.valuation.cohorts import CohortValuation, cohort_valuations
 from backtest.valuation.greeks import by_point
-from backtest.valuation.placement import Placed, place
 from market_data.base.arrays import Floats
 from market_data.base.threads import single_threaded_blas
 from results.storage.manifest import LapseRisk
@@ -33,18 +33,18 @@ class _Shocked(Lapse):
 
 @dataclass(frozen=True)
 class _Cohort:
-    placed: Placed
+    valuation: CohortValuation
     lapse: Lapse
 
     @single_threaded_blas()
     def losses(self) -> Floats:
         """For each shock, the loss on the model points that it hurts, and their policies."""
-        placed, at = self.placed, self.placed.position
+        valuation, at = self.valuation, self.valuation.position
         shocked = (_Shocked(base=self.lapse.base, of=self.lapse, factor=factor) for factor in (1.5, 0.5))
         before, up, down = (
-            by_point(placed.series(placed.plain_grid, own), at) for own in (self.lapse, *shocked)
+            by_point(valuation.series(valuation.plain_grid, lapse), at) for lapse in (self.lapse, *shocked)
         )
-        charge = placed.cohort.charge_on_surrender(at.time, at.amounts)
+        charge = valuation.cohort.charge_on_surrender(at.time, at.amounts)
         mass = _MASS * (-before - charge * at.amounts.account * at.policies) * (at.amounts.account > 0)
         losses = np.maximum([up - before, down - before, mass], 0.0)
         # Below this a change is the grid's rounding.
@@ -54,9 +54,9 @@ class _Cohort:
 
 def lapse_risk(study: Study, mapper: Mapper) -> LapseRisk:
     """Each shock applies only to the model points whose liability it raises."""
-    cohorts = [_Cohort(placed, study.lapse.on("dynamic")) for placed in place(study)]
+    cohorts = [_Cohort(valuation, study.lapse.on("dynamic")) for valuation in cohort_valuations(study)]
     losses, hurt = np.sum(list(mapper(_Cohort.losses, cohorts)), axis=0).T
-    policies = sum(cohort.placed.position.policies.sum() for cohort in cohorts)
+    policies = sum(cohort.valuation.position.policies.sum() for cohort in cohorts)
     return {
         "losses": dict(zip(SHOCKS, losses.tolist(), strict=True)),
         "shares_hurt": dict(zip(SHOCKS, (hurt / policies).tolist(), strict=True)),

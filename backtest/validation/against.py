@@ -13,10 +13,9 @@ from backtest.liability.contracts import MOST_STATE_RATIO
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
+from backtest.valuation.cohorts import CohortValuation, after_jump, cohort_valuations, term_greeks
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, after_jump, place
-from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.files import read_table
@@ -34,7 +33,7 @@ _OTHER_SHARE = 0.02
 
 def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group, list[str]]:
     """A check for each filled cell, and notes on how the table was read."""
-    table, cohorts = read_table(source, expect=(*_STATE, *_FIGURES)), place(study)
+    table, cohorts = read_table(source, expect=(*_STATE, *_FIGURES)), cohort_valuations(study)
     theirs = {name: table.numbers(name, optional=True) for name in _FIGURES if table.find(name)}
     states, bases = _states(table, study, cohorts), _bases(table)
     table.check()
@@ -45,18 +44,20 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     if len(table) > MAX_ROWS:
         raise InputError(f"{table.name}: {len(table):,} rows are more than {MAX_ROWS:,}. Split the table")
 
-    positions = [[_position(study, placed, states, row) for row in range(len(table))] for placed in cohorts]
+    positions = [
+        [_position(study, valuation, states, row) for row in range(len(table))] for valuation in cohorts
+    ]
     needed = {*bases, *(BASES[1:] if "gimmel" in theirs else ())}
-    cohorts = [_covering(placed, by_row) for placed, by_row in zip(cohorts, positions, strict=True)]
+    cohorts = [_covering(valuation, by_row) for valuation, by_row in zip(cohorts, positions, strict=True)]
     greeks = _greeks(study, cohorts, positions, sorted(needed))
-    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    term = max(valuation.cohort.contract.remaining_term for valuation in cohorts)
     opening = opening_market(study, term)
     ours = [
         _row(
             study,
             [
-                replace(placed, position=by_row[row])
-                for placed, by_row in zip(cohorts, positions, strict=True)
+                replace(valuation, position=by_row[row])
+                for valuation, by_row in zip(cohorts, positions, strict=True)
             ],
             {on: greeks[on][row] for on in needed},
             basis,
@@ -87,13 +88,13 @@ def compare_table(study: Study, source: Any, share: float | None) -> tuple[Group
     return group, _notes(table, states)
 
 
-def _states(table: InputTable, study: Study, cohorts: Sequence[Placed]) -> dict[str, Floats]:
+def _states(table: InputTable, study: Study, cohorts: Sequence[CohortValuation]) -> dict[str, Floats]:
     states = {name: table.numbers(name) for name in _STATE if table.find(name)}
     if {"variance", "volatility"} <= states.keys():
         raise InputError(f"{table.name}: variance and volatility are both given. Keep one")
     if study.book and (given := [name for name in _AMOUNTS if name in states]):
         raise InputError(f"{table.name}: a book's policies have their own {given[0]}. Remove that column")
-    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    term = max(valuation.cohort.contract.remaining_term for valuation in cohorts)
     as_decimal = "Give a decimal: 0.2 for 20%"
     ranges = {
         "time": (
@@ -134,33 +135,33 @@ def _bases(table: InputTable) -> list[Any]:
     return list(map(str, bases))
 
 
-def _position(study: Study, placed: Placed, states: dict[str, Floats], row: int) -> Position:
+def _position(study: Study, valuation: CohortValuation, states: dict[str, Floats], row: int) -> Position:
     given: dict[str, Any] = {
         name: levels[row : row + 1] if name in _AMOUNTS else float(levels[row])
         for name, levels in states.items()
     }
     move = given.get("index", study.market.spot) / study.market.spot - 1
     stated = {name: given.pop(name) for name in ("account", "benefit_base") if name in given}
-    return replace(placed.position, amounts=after_jump(placed.cohort, move)._replace(**stated), **given)
+    return replace(valuation.position, amounts=after_jump(valuation.cohort, move)._replace(**stated), **given)
 
 
-def _covering(placed: Placed, positions: list[Position]) -> Placed:
+def _covering(valuation: CohortValuation, positions: list[Position]) -> CohortValuation:
     """With grids that reach every row's market, and its ratio of rider state to benefit base."""
     levels = np.array([(at.variance, at.rate) for at in positions]).T
     ranges = tuple((float(level.min()), float(level.max())) for level in levels)
-    least = np.min([placed.cohort.benefit_base, *(at.amounts.benefit_base for at in positions)], axis=0)
-    cohort = replace(placed.cohort, amounts=placed.cohort.amounts._replace(benefit_base=least))
-    return replace(placed, cohort=cohort, ranges=ranges)
+    least = np.min([valuation.cohort.benefit_base, *(at.amounts.benefit_base for at in positions)], axis=0)
+    cohort = replace(valuation.cohort, amounts=valuation.cohort.amounts._replace(benefit_base=least))
+    return replace(valuation, cohort=cohort, ranges=ranges)
 
 
 def _greeks(
-    study: Study, cohorts: Sequence[Placed], positions: list[list[Position]], bases: Sequence[Basis]
+    study: Study, cohorts: Sequence[CohortValuation], positions: list[list[Position]], bases: Sequence[Basis]
 ) -> dict[Basis, list[Greeks]]:
     """For each basis and row, of all policies."""
 
     def solve(task: tuple[Basis, int]) -> list[Greeks]:
-        placed = cohorts[task[1]]
-        return greeks_at(placed.grid, placed.cohort, study.lapse.on(task[0]), positions[task[1]])
+        valuation = cohorts[task[1]]
+        return greeks_at(valuation.grid, valuation.cohort, study.lapse.on(task[0]), positions[task[1]])
 
     solved = iter(in_parallel(solve, list(product(bases, range(len(cohorts))))))
     return {
@@ -171,7 +172,7 @@ def _greeks(
 
 def _row(
     study: Study,
-    cohorts: Sequence[Placed],
+    cohorts: Sequence[CohortValuation],
     greeks: dict[Basis, Greeks],
     basis: Basis,
     names: Collection[str],

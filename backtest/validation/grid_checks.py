@@ -8,14 +8,13 @@ import numpy as np
 
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, SHARES, Check, accuracy
 from backtest.validation.sample_policy import SamplePolicy
+from backtest.valuation.chain_rule import chain_rule
 from backtest.valuation.claim import LiabilityClaim
-from backtest.valuation.decisions import decision_rule
-from backtest.valuation.monte_carlo.chain_rule import chain_rule
-from backtest.valuation.monte_carlo.estimates import monte_carlo
-from backtest.valuation.placement import Placed
+from backtest.valuation.cohorts import CohortValuation
+from backtest.valuation.greeks import series_at
+from backtest.valuation.monte_carlo import monte_carlo
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.series import series_at
-from backtest.valuation.surfaces import LiabilitySurface, slices_of
+from backtest.valuation.surfaces import LiabilitySurface, decision_rule, slices_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.exposure import Exposure, Risks
 from market_data.pricing.grid.near_expiry import LAST_YEARS
@@ -85,11 +84,11 @@ def against_finer_grid(sample: SamplePolicy) -> Iterator[Check]:
 def against_chain_rule(sample: SamplePolicy, paths: int) -> Iterator[Check]:
     study, facts, figures = sample.study, sample.source.facts, sample.figures[0]
     ranges = (facts.variance_range, facts.rate_range)
-    placed = Placed(
+    valuation = CohortValuation(
         sample.cohort, sample.states[0].position, sample.opening.fitted, resolution_of(study), ranges
     )
     # Other paths than the Monte Carlo check's, so that this is fresh evidence.
-    found = chain_rule([placed], study.lapse.on("dynamic"), paths, study.simulation.seed ^ 1)
+    found = chain_rule([valuation], study.lapse.on("dynamic"), paths, study.simulation.seed ^ 1)
     for name, split in found.greeks.items():
         if ("dynamic", name) in figures:
             direct, induced = split.direct.value, split.lapse_induced.value

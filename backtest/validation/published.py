@@ -13,9 +13,8 @@ from backtest.study.loading import load_study
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, ERRORS, MAIN, Check, Group, accuracy
 from backtest.validation.martingales import path_totals
+from backtest.valuation.cohorts import cohort_valuations, fair
 from backtest.valuation.convergence import GIMMEL, converge
-from backtest.valuation.fair import fair
-from backtest.valuation.placement import place
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 from results.analysis import statistics
@@ -132,7 +131,7 @@ def two_year_example(grid: Keys) -> Group:
 def fair_fees(grid: Keys, dav_table: str | PathLike[str] | None) -> Group:
     def fee(case: tuple[str, float, Study]) -> Check:
         name, expected, study = case
-        found = fair(place(study), study.lapse, "rider_fee")
+        found = fair(cohort_valuations(study), study.lapse, "rider_fee")
         return Check(name, "fee, bp", expected, math.nan if found is None else 1e4 * found, 0.1)
 
     cases = [(name, bp, load_study(keys, grid)) for name, bp, keys in _fee_cases(dav_table)]
@@ -180,7 +179,7 @@ def backtest(grid: Keys, paths: int) -> Group:
 
 
 def _figures(study: Study) -> Mapping[tuple[Any, str], float]:
-    return converge(place(study), study.lapse).figures
+    return converge(cohort_valuations(study), study.lapse).figures
 
 
 def _on_grid(case: str, name: str, expected: float, obtained: float) -> Check:

@@ -5,8 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from backtest.inputs.policies import cohorts_of
-from backtest.inputs.warnings import study_warnings
+from backtest.inputs.policies import cohorts_of, study_warnings
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides, parse
 from backtest.study.schema import MAX_PATHS, Study
@@ -14,7 +13,7 @@ from backtest.validation import grid_checks, martingales, published
 from backtest.validation.against import compare_table
 from backtest.validation.checks import Check, Group, ValidationResult
 from backtest.validation.sample_policy import SamplePolicy, sample_policies
-from backtest.valuation.monte_carlo.funds import steps_per_year
+from backtest.valuation.monte_carlo import steps_per_year
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 

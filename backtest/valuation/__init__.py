@@ -2,9 +2,9 @@
 
 | modules | job |
 |---|---|
-| `claim`, `surfaces`, `cache`, `decisions` | solve on the grid, into the tables that paths read |
-| `resolution`, `placement`, `greeks`, `term_greeks`, `convergence` | Greeks at one state |
-| `monte_carlo/` | the independent check, and the chain rule |
-| `book/` | a book's figures by cohort, and the error of its grouping |
-| `value`, `result`, `fair`, `hedge_ratios`, `warnings` | what `gimmel value` works out and says |
+| `claim`, `surfaces` | solve on the grid, into the tables that paths read |
+| `resolution`, `greeks`, `cohorts`, `convergence` | Greeks at one state, and fair terms |
+| `monte_carlo`, `chain_rule` | the independent check, and the lapse-induced part of each Greek |
+| `book` | a book's figures by cohort, and the error of its grouping |
+| `value`, `result`, `hedge_ratios` | what `gimmel value` works out and says |
 """

@@ -1,22 +1,146 @@
-"""The liability as a claim that the grid solves."""
+"""The liability as a claim that the grid solves: each contract date's rules, applied to its values."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Contract
-from backtest.liability.lapse import Lapse
-from backtest.valuation.date_on_grid import DateOnGrid, Part
+from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome, Payments
+from backtest.liability.lapse import Lapse, LapseState, cell_share, seen_shift
 from market_data.base.arrays import Floats
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.grid.claims import Settlement
+from market_data.pricing.grid.claims import Settlement, slice_matrix
 from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.sampling import Sampler
+
+Part = Literal["benefits", "fees", "surrender_charges"]
+_AMOUNTS: dict[Part, tuple[str, ...]] = {
+    "benefits": ("claim", "death_claim"),
+    "fees": ("fee",),
+    "surrender_charges": ("surrender_charge",),
+}
+_RULED = [field.name for field in fields(Outcome) if field.name != "state_ratio"]
+
+
+class _OnNodes:
+    """A date's amounts on the nodes, and where it carries the account. `whole` is at the sampler's points."""
+
+    def __init__(
+        self, sampler: Sampler, slices: tuple[float, ...], part: Part | None, whole: Outcome, nodes: Outcome,
+        empty: Outcome,
+    ) -> None:  # fmt: skip
+        self.fine, self.empty = fine, empty = _only(part, whole), _only(part, empty)
+        self.carried, self.carried_empty = (
+            sampler.carrying(o.account, o.benefit_base) for o in (fine, empty)
+        )
+        self.claim, death_claim = (
+            np.array([sampler.average(by_slice) for by_slice in np.atleast_2d(claims)])
+            for claims in (fine.claim, fine.death_claim)
+        )
+        self.charge = sampler.average(whole.surrender_charge)
+        kept = self.charge if part is None else sampler.average(fine.surrender_charge)
+        # The claim is left out here, as `DateOnGrid.staying` has it.
+        self.payments = Payments(sampler.average(fine.fee), death_claim, kept, 0.0)
+        self.payments_empty = Payments(0.0, empty.death_claim.reshape(-1, 1, 1), 0.0, 0.0)
+        emptied = fine.moneyness == 0
+        self.emptied = sampler.average(1.0 * emptied) if emptied.any() else None
+        if slices:
+            self.moves, self.moves_empty = (
+                slice_matrix(slices, outcome.amounts.state_ratio.T) for outcome in (nodes, empty)
+            )
+
+
+class DateOnGrid:
+    """Under one lapse model. Values have a first axis of `slices`, or of length 1 without them."""
+
+    def __init__(
+        self, grid: Grid, sampler: Sampler, cohort: Cohort, slices: tuple[float, ...], date: ContractDate,
+        dying: float, lapse: Lapse, part: Part | None,
+    ) -> None:  # fmt: skip
+        self._grid, self._sampler, self._cohort, self._slices = grid, sampler, cohort, slices
+        self._date, self._dying, self._lapse, self._part = date, dying, lapse, part
+        self._nodes = nodes = self._outcome(np.exp(grid.moneyness.nodes))
+        empty = self._outcome(np.zeros(1))
+        # Most dates repeat an earlier one's amounts, and those on the nodes show which.
+        amounts = (getattr(outcome, name) for outcome in (nodes, empty) for name in _RULED)
+        key = b"".join(np.asarray(amount).tobytes() for amount in amounts if amount is not None)
+        self._on = sampler.remembered(
+            (part, key),
+            lambda: _OnNodes(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
+        )
+        self._shares: dict[float, Floats] = {}
+
+    def _outcome(self, moneyness: Floats) -> Outcome:
+        contract = self._cohort.contract
+        state = np.array(self._slices or (0.0,))[:, None] if contract.has_state else None
+        return contract.outcome(self._date, Amounts(moneyness, np.ones_like(moneyness), state))
+
+    def staying(self, after: Floats, fitted: FittedModel) -> tuple[Floats, Floats]:
+        """The liability for a policy that survives and stays: by moneyness before the date, and if empty."""
+        staying, if_empty = self._on.carried(after), self._on.carried_empty(after)
+        if self._slices:
+            staying, if_empty = _moved(self._on.moves, staying), _moved(self._on.moves_empty, if_empty)
+        if_empty = if_empty[:, 0]
+        if self._cohort.contract.annuitises(self._date):
+            annuity = self._cohort.annuity(self._date, self._grid.rate.nodes, fitted)
+            share, claim = map(self._sampler.average, self._exercise(self._on.fine, annuity))
+            staying = (1 - share) * staying + claim
+            share, claim = self._exercise(self._on.empty, annuity)
+            if_empty = (1 - share) * if_empty + claim
+        staying += self._on.claim
+        return staying, if_empty + self._on.empty.claim.reshape(-1, 1, 1)
+
+    def _exercise(self, outcome: Outcome, annuity: Floats) -> tuple[Floats, Floats]:
+        amounts = (outcome.account[:, None], outcome.benefit_base[:, None])
+        share, claim = self._cohort.contract.exercise(self._date, *amounts, annuity)
+        return share, share * claim * (self._part in (None, "benefits"))
+
+    def before(
+        self, staying: Floats, staying_empty: Floats, worth: Floats, fitted: FittedModel
+    ) -> tuple[Floats, Floats]:
+        dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
+        values = self._on.payments.liability(dying, share, staying)
+        if self._on.emptied is not None:
+            # Nobody lapses once the fee has emptied the account.
+            values += (1 - dying) * share * self._on.emptied * staying_empty[:, None]
+        return values, self._on.payments_empty.liability(dying, np.zeros(1), staying_empty)
+
+    def _share(self, worth: Floats, shift: float) -> Floats:
+        if shift not in self._shares or self._lapse.decides_on():
+            grid, nodes = self._grid, self._nodes
+            moneyness = nodes.positive_moneyness[:, None, None]
+            state = LapseState(
+                self._date,
+                self._cohort.contract.charge_years,
+                moneyness,
+                grid.variance.nodes[None, :, None],
+                grid.rate.nodes[None, None, :] + shift,
+                worth,
+                self._on.charge,
+                cell_share,
+                nodes.surrender_charge[:, None, None] / moneyness,
+                np.asarray(nodes.state_ratio)[..., None, None],
+                self._cohort,
+            )
+            self._shares[shift] = self._lapse.share(state)
+        return self._shares[shift]
+
+
+def _moved(moves: Floats, values: Floats) -> Floats:
+    """By slice before the date, from `values` by slice after it. `moves` has a matrix for each node."""
+    mixed = moves @ values.reshape(*values.shape[:2], -1).swapaxes(0, 1)
+    return mixed.swapaxes(0, 1).reshape(values.shape)
+
+
+def _only(part: Part | None, outcome: Outcome) -> Outcome:
+    others = [name for kind, names in _AMOUNTS.items() if part not in (None, kind) for name in names]
+    return replace(outcome, **{name: np.zeros_like(getattr(outcome, name)) for name in others})
+
 
 _SLICES = 9
 

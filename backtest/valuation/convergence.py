@@ -9,9 +9,8 @@ from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.valuation.claim import LiabilityClaim
-from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, read_greeks
-from backtest.valuation.placement import Placed, total_base
-from backtest.valuation.series import Series, SolvedPieces, series_at
+from backtest.valuation.cohorts import CohortValuation, total_base
+from backtest.valuation.greeks import IN_INDEX, IN_TIME, Greeks, Series, SolvedPieces, read_greeks, series_at
 from market_data.pricing.grid.resolution import Resolution
 
 AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
@@ -35,7 +34,7 @@ GIMMEL: Key = ("dynamic", "gimmel")
 class Converged:
     """Every Greek on every basis, and Gimmel, from the last grids tried."""
 
-    cohorts: list[Placed]
+    cohorts: list[CohortValuation]
     """At the moneyness step that was reached."""
     figures: Figures
     sizes: Figures
@@ -45,7 +44,7 @@ class Converged:
     """Each cohort's, under the lapse model of each basis."""
 
 
-def converge(cohorts: Sequence[Placed], lapse: Lapse) -> Converged:
+def converge(cohorts: Sequence[CohortValuation], lapse: Lapse) -> Converged:
     """Halves the moneyness step as needed.
 
     Errors fall at least with its square, so a third of the last change is taken as what is left.
@@ -82,14 +81,14 @@ def _steps(resolution: Resolution) -> list[float]:
 
 
 def _solve(
-    cohorts: Sequence[Placed], lapse: Lapse, known: Mapping[tuple[Cohort, Lapse], SolvedPieces]
+    cohorts: Sequence[CohortValuation], lapse: Lapse, known: Mapping[tuple[Cohort, Lapse], SolvedPieces]
 ) -> tuple[Figures, Figures, dict[Lapse, list[Series]]]:
     """The figures, the spreads of their series, and the series."""
 
-    def solved(task: tuple[Placed, Lapse]) -> tuple[Greeks, Greeks, Series]:
-        placed, model = task
-        cohort, at = placed.cohort, placed.position
-        series = series_at(placed.grid, LiabilityClaim(cohort, model), [at.time], known[cohort, model])[
+    def solved(task: tuple[CohortValuation, Lapse]) -> tuple[Greeks, Greeks, Series]:
+        valuation, model = task
+        cohort, at = valuation.cohort, valuation.position
+        series = series_at(valuation.grid, LiabilityClaim(cohort, model), [at.time], known[cohort, model])[
             at.time
         ]
         return *read_greeks(series, at), series

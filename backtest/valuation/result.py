@@ -10,7 +10,7 @@ from results.storage.manifest import Reporting
 if TYPE_CHECKING:
     import polars as pl
 
-    from backtest.valuation.monte_carlo.chain_rule import ChainRule
+    from backtest.valuation.chain_rule import ChainRule
 
 Figures = dict[str, Any]
 """Numbers, None where one is left out, and lists by tenor."""

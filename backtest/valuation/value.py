@@ -1,6 +1,7 @@
-"""A study's value and Greeks on the three lapse bases."""
+"""A study's value and Greeks on the three lapse bases, with the notes and warnings on them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -8,23 +9,25 @@ from typing import TYPE_CHECKING
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.inputs.paths import opening_market
-from backtest.inputs.policies import withdrawal_scales
+from backtest.inputs.policies import opening_period_notes, study_warnings, withdrawal_scales
+from backtest.inputs.term_structures import schedule_of, term_structure_notes
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
 from backtest.liability.riders import RIDERS
 from backtest.study.schema import Study
-from backtest.valuation.book.figures import by_model_point
-from backtest.valuation.convergence import GIMMEL, Converged, converge, is_main
-from backtest.valuation.date_on_grid import Part
-from backtest.valuation.fair import fair_terms
-from backtest.valuation.greeks import read
-from backtest.valuation.hedge_ratios import hedge_ratios
-from backtest.valuation.placement import Placed, place, total_base
-from backtest.valuation.resolution import resolution_of
+from backtest.valuation.claim import Part
+from backtest.valuation.cohorts import CohortValuation, cohort_valuations, fair_terms, term_greeks, total_base
+from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Converged, converge, is_main
+from backtest.valuation.greeks import Series, read
+from backtest.valuation.hedge_ratios import HELD, hedge_ratios
+from backtest.valuation.resolution import (
+    book_resolution,
+    control_of,
+    grid_warnings,
+    largest_cohort,
+    resolution_of,
+)
 from backtest.valuation.result import Figures, ValuationResult
-from backtest.valuation.series import Series
-from backtest.valuation.term_greeks import term_greeks
-from backtest.valuation.warnings import notes, warnings
-from market_data.base.arrays import Floats
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,24 +53,24 @@ def value_study(
     fair_withdrawal_rate: bool,
 ) -> ValuationResult:
     """The figures of `backtest.value`, whose arguments these are."""
-    cohorts = place(study, time, index, variance, rate)
+    cohorts = cohort_valuations(study, time, index, variance, rate)
     if paths is not None and not with_chain_rule:
         raise InputError("A number of paths is for the chain rule alone. Ask for that too, or leave it out.")
     chain = None
     if with_chain_rule:
-        from backtest.valuation.monte_carlo.chain_rule import chain_rule  # Numba is slow to import
+        from backtest.valuation.chain_rule import chain_rule  # Numba is slow to import
 
         chain = chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
     converged, at = converge(cohorts, study.lapse), cohorts[0].position
     # A higher Greek may have needed a finer step than the study's. Values do not.
     step = max(converged.cohorts[0].resolution.moneyness_step, resolution_of(study).moneyness_step)
-    plain = [placed.with_step(step) for placed in cohorts]
+    plain = [valuation.with_step(step) for valuation in cohorts]
     fair_rate = None
     if fair_withdrawal_rate:
         fair_rate = fair_terms(plain, study.lapse, "withdrawal_rate", withdrawal_scales(study))
     fee = fair_terms(plain, study.lapse, "rider_fee") if fair_fee else None
     income = _income(plain, study.lapse)
-    term = max(placed.cohort.contract.remaining_term for placed in cohorts)
+    term = max(valuation.cohort.contract.remaining_term for valuation in cohorts)
     opening = opening_market(study, term)
     risks = opening.pricer.risks
     in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], risks)
@@ -97,8 +100,8 @@ def value_study(
         volatility_tenors=risks.volatility_tenors,
         book=_book(study, converged, income) if study.book and at_opening else {},
     )
-    warned = (*(opening.facts.warnings if opening.facts else ()), *warnings(study, converged, found))
-    return replace(found, notes=dict(notes(study, converged, found)), warnings=warned)
+    warned = (*(opening.facts.warnings if opening.facts else ()), *_warnings(study, converged, found))
+    return replace(found, notes=dict(_notes(study, converged, found)), warnings=warned)
 
 
 def _figures(converged: Converged, basis: Basis, income: dict[Part, float]) -> Figures:
@@ -123,7 +126,7 @@ def _term_figures(greeks: dict[str, Floats]) -> Figures:
     }
 
 
-def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
+def _income(cohorts: Sequence[CohortValuation], lapse: Lapse) -> _Income:
     models = list(dict.fromkeys(lapse.on(basis) for basis in BASES))
     tasks = [
         (n, key) for n in range(len(cohorts)) for key in product(models, _INCOME) if _earns(cohorts[n], *key)
@@ -137,7 +140,7 @@ def _income(cohorts: Sequence[Placed], lapse: Lapse) -> _Income:
     return found
 
 
-def _present_values(income: _Income, cohorts: Sequence[Placed], lapse: Lapse) -> dict[Part, float]:
+def _present_values(income: _Income, cohorts: Sequence[CohortValuation], lapse: Lapse) -> dict[Part, float]:
     return {
         part: sum(
             (-read(series, cohorts[number].position) for number, series in income[lapse, part].items()), 0.0
@@ -146,13 +149,13 @@ def _present_values(income: _Income, cohorts: Sequence[Placed], lapse: Lapse) ->
     }
 
 
-def _earns(placed: Placed, lapse: Lapse, part: Part) -> bool:
-    contract = placed.cohort.contract
+def _earns(valuation: CohortValuation, lapse: Lapse, part: Part) -> bool:
+    contract = valuation.cohort.contract
     if type(contract) not in RIDERS.values():
         return True  # its own rules may charge what no key shows
     if part == "fees":
         return contract.rider_fee > 0
-    charged = contract.charge_years > contract.years_in_force + placed.position.time
+    charged = contract.charge_years > contract.years_in_force + valuation.position.time
     return (charged or bool(contract.surrender_by_moneyness)) and lapse != NO_LAPSE
 
 
@@ -182,11 +185,118 @@ def _gimmel_slope(converged: Converged, lapse: Lapse) -> float:
 
 def _book(study: Study, converged: Converged, income: _Income) -> "dict[str, pl.DataFrame]":
     # It needs Polars, which a single contract is valued without.
-    from backtest.valuation.book.tables import book_tables
+    from backtest.valuation.book import book_tables, by_model_point
 
     booked, values = study.lapse.on("dynamic"), []
-    for number, placed in enumerate(converged.cohorts):
+    for number, valuation in enumerate(converged.cohorts):
         dynamic, static = (converged.series[model][number] for model in (booked, study.lapse.on("static")))
         earned = [income[booked, part][number] for part in _INCOME if number in income[booked, part]]
-        values.append(by_model_point(placed.position, dynamic.less(earned), dynamic, static))
+        values.append(by_model_point(valuation.position, dynamic.less(earned), dynamic, static))
     return book_tables(study, partial(in_parallel, seconds=SOLVE_SECONDS), values)
+
+
+_FAR = 4
+"""A move of the index by this factor suggests a level in other units."""
+
+
+def _notes(study: Study, converged: Converged, result: ValuationResult) -> Iterator[tuple[str, str]]:
+    """Where the market is from, and why figures are left out, by their subject."""
+    if sources := term_structure_notes(study.market):
+        yield "market", " ".join(sources)
+    for note in opening_period_notes([valuation.cohort for valuation in converged.cohorts]):
+        yield "opening_period", note
+    if names := _unsettled(converged, main=False):
+        reason = f"Left out, as the grid does not settle them to {HIGHER_LIMIT:.0%}"
+        yield "greeks", f"{reason}: {names}. {_advice(study, converged)}"
+    if any(getattr(result, basis)["lambda"] is None for basis in BASES):
+        yield "lambda", "Lambda is left out where the value is zero to within 1 bp of the base."
+    replaced = [f"instruments.{name}" for name in HELD if name in study.instruments]
+    if None in result.hedge_ratios.values():
+        advice = f"Check {' and '.join(replaced)}." if replaced else "Bring hedge.put.moneyness nearer to 1."
+        lacking = (
+            "The index has no delta, the put no vega or the bond no rho"
+            if replaced
+            else "The put has no vega"
+        )
+        yield "hedge_ratios", f"{lacking}. {advice}"
+    elif replaced:
+        yield "hedge_ratios", f"The holdings are units of {' and '.join(replaced)}, in place of the standard."
+    if None in (result.fair_fee or {}).values():
+        yield "fair_fee", "Where the fee is left out, none from 0 to 10% makes the value zero."
+    if None in (result.fair_withdrawal_rate or {}).values():
+        yield "fair_withdrawal_rate", "Where the rate is left out, the value keeps its sign from 0.5% to 50%."
+
+
+def _warnings(study: Study, converged: Converged, result: ValuationResult) -> Iterator[str]:
+    """Why figures that are given may mislead."""
+    yield from study_warnings(study, [valuation.cohort for valuation in converged.cohorts])
+    yield from _on_the_state(study, converged.cohorts)
+    yield from on_the_grid(study, converged.cohorts)
+    if result.book:
+        from backtest.valuation.book import grouping_warnings  # it needs Polars
+
+        yield from grouping_warnings(result.book)
+    if names := _unsettled(converged, main=True):
+        yield f"The grid does not settle these to {MAIN_LIMIT:.1%}: {names}. {_advice(study, converged)}"
+    for name, split in result.chain_rule.greeks.items() if result.chain_rule else ():
+        augmented, total = converged.figures["dynamic", name], split.total
+        if abs(total.value - augmented) > 4 * total.error + 0.01 * converged.sizes["dynamic", name]:
+            yield (
+                f"The chain rule's parts of {name} add up to {total.value:.4g}, and the grid gives "
+                f"{augmented:.4g}. Use more paths, and check the study with `gimmel validate`."
+            )
+
+
+def _on_the_state(study: Study, cohorts: Sequence[CohortValuation]) -> Iterator[str]:
+    """Where a state that is copied from a run, or from its files, does not mean the same here."""
+    market, at = study.market, cohorts[0].position
+    facts = opening_market(
+        study, max(valuation.cohort.contract.remaining_term for valuation in cohorts)
+    ).facts
+    observed = facts and (facts.curve_reach or facts.volatility_tenors)
+    shocked = any(time < at.time + SAME_TIME for time, _ in schedule_of(market)[1:])
+    if at.time and (observed or shocked):
+        yield (
+            f"The curve and the volatilities are the opening ones, carried to year {at.time:g} by the model. "
+            f"A run has {'those of its files' if observed else 'had market.shocks'} by then, and so another "
+            "liability at the same index, variance and rate. Its ledger gives that."
+        )
+    if at.time and any(unlock.at < at.time + SAME_TIME for unlock in study.unlocks):
+        yield (
+            f"The value is on [lapse], though a run has unlocked that assumption by year {at.time:g}. To "
+            "value on the new one, give it as [lapse]."
+        )
+    if market.history and not 1 / _FAR < at.index / market.spot < _FAR:
+        yield (
+            f"The index opens at market.spot, {market.spot:g}, and not at the file's close, so "
+            f"{at.index:g} is {at.index / market.spot:.3g} times its opening level. Give a ledger's level."
+        )
+
+
+def on_the_grid(study: Study, cohorts: Sequence[CohortValuation]) -> Iterator[str]:
+    valuation = cohorts[largest_cohort([each.cohort for each in cohorts])]
+    cohort, at = valuation.cohort, valuation.position
+    moves = float(at.amounts.account.sum() / cohort.account.sum()) if cohort.account.any() else 1.0
+    return grid_warnings(study, control_of(cohort, at.time, at.variance, at.rate, moves), valuation.grid)
+
+
+def _unsettled(converged: Converged, main: bool) -> str:
+    bases = defaultdict(list)
+    for basis, name in converged.unsettled:
+        if is_main(name) == main:
+            bases[name].append(basis)
+    return ", ".join(
+        name if len(listed) == len(BASES) else f"{name} ({' and '.join(listed)})"
+        for name, listed in bases.items()
+    )
+
+
+def _advice(study: Study, converged: Converged) -> str:
+    if book_resolution(study) != study.valuation:
+        return "A large book has a coarse grid; set book.coarse_grid = false."
+    valuation = converged.cohorts[0]
+    return (
+        f"Try valuation.moneyness_step below {valuation.resolution.moneyness_step:g}, "
+        f"valuation.variance_nodes above {valuation.grid.variance.size} "
+        f"or valuation.rate_nodes above {valuation.grid.rate.size}."
+    )

@@ -9,8 +9,7 @@ import numpy as np
 import polars as pl
 
 from backtest.inputs.book import gan_valdez, own_layout
-from backtest.inputs.book.averaging import average_cohort, exact_cohort
-from backtest.inputs.book.grouping import alike, by_charge_period, group, kinds
+from backtest.inputs.book.grouping import alike, average_cohort, by_charge_period, exact_cohort, group, kinds
 from backtest.inputs.book.matching import Match, matched
 from backtest.inputs.book.policies import UNSUPPORTED, InForce, kinds_on_lives
 from backtest.inputs.book.proxy import Proxy

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.averaging import as_points, exact_cohort
-from backtest.inputs.book.grouping import alike, group, total_bases
+from backtest.inputs.book.grouping import alike, as_points, exact_cohort, group, total_bases
 from backtest.inputs.book.proxy import FIGURES, Proxy
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality

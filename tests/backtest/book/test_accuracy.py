@@ -14,8 +14,7 @@ from backtest.liability.lapse import NO_LAPSE
 from backtest.liability.riders import GMAB
 from backtest.stress_testing.cells import Cell
 from backtest.study.loading import load_study
-from backtest.valuation.book.limits import grouping_warnings
-from backtest.valuation.book.tables import book_tables
+from backtest.valuation.book import book_tables, grouping_warnings
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR

@@ -10,9 +10,7 @@ from backtest.inputs.policies import cohorts_of
 from backtest.runner.running import run
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.book.figures import FIGURES
-from backtest.valuation.book.limits import grouping_notes, grouping_warnings
-from backtest.valuation.book.tables import book_tables
+from backtest.valuation.book import FIGURES, book_tables, grouping_notes, grouping_warnings
 from backtest.valuation.resolution import resolution_of
 from market_data.pricing.grid.resolution import Resolution
 from results.report.sections import report_sections

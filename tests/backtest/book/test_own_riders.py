@@ -12,9 +12,9 @@ from backtest.inputs.book.loading import grouped
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import Fund
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.states import quarterly_states
-from backtest.valuation.monte_carlo.estimates import monte_carlo
-from backtest.valuation.placement import place
+from backtest.statutory.scenarios import quarterly_states
+from backtest.valuation.cohorts import cohort_valuations
+from backtest.valuation.monte_carlo import monte_carlo
 from market_data import InputError
 
 RIDERS = """
@@ -106,7 +106,7 @@ def alone(kind, **keys):
 
 
 def total(study):
-    return sum(placed.value(study.lapse) for placed in place(study))
+    return sum(valuation.value(study.lapse) for valuation in cohort_valuations(study))
 
 
 def test_a_book_of_two_caps_is_the_sum_of_the_two_contracts(file, book):
@@ -158,10 +158,10 @@ def test_what_a_rider_cannot_take_is_refused(book, column, row, riders, message)
 def test_a_state_that_guarantees_the_premium_is_a_gmab_on_it(file, account):
     mine = alone(f"{file}:Premium", account=account, premium=120.0)
     gmab = alone("gmab", account=account, benefit_base=120.0)
-    expected, (placed,) = total(gmab), place(mine)
+    expected, (valuation,) = total(gmab), cohort_valuations(mine)
     assert total(mine) == approx(expected, abs=0.01)
     assert opening(prepare([mine]))["dynamic"]["value"] == approx(expected, abs=0.01)
-    found = monte_carlo(placed.fitted, placed.cohort, mine.lapse, placed.position, 2000, greeks=())
+    found = monte_carlo(valuation.fitted, valuation.cohort, mine.lapse, valuation.position, 2000, greeks=())
     mean, error = found.bases["static"]["value"]
     assert mean == approx(expected, abs=0.01 + 4 * error)
 

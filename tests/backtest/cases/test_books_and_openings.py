@@ -14,8 +14,7 @@ from backtest.inputs.paths import path_source
 from backtest.inputs.policies import cohorts_of, withdrawal_scales
 from backtest.stress_testing.solvency import lapse_risk
 from backtest.study.bundled import bundled_study
-from backtest.valuation.fair import fair
-from backtest.valuation.placement import place
+from backtest.valuation.cohorts import cohort_valuations, fair
 from market_data import InputError
 
 CHARGES = [0.07, 0.06, 0.05, 0.04, 0.03, 0.02, 0.01]
@@ -143,7 +142,7 @@ def test_the_mass_lapse_of_a_grouped_book_is_that_of_its_policies():
 def test_the_fair_withdrawal_rate_of_a_grouped_book_is_that_of_its_policies():
     policies = made_up(14, type="gmwb", withdrawal_rate=0.25, rider_fee=0.03)
     whole = of_book(policies)
-    rate = fair(place(whole), whole.lapse, "withdrawal_rate")
+    rate = fair(cohort_valuations(whole), whole.lapse, "withdrawal_rate")
     few = of_book(policies.with_columns(withdrawal_rate=rate), max_cohorts=4)
     assert max(abs(scale - 1) for scale in withdrawal_scales(few).values()) > 0.03
     assert value(few, fair_withdrawal_rate=True).fair_withdrawal_rate["dynamic"] == approx(rate, rel=0.01)
@@ -201,8 +200,8 @@ def test_a_riders_own_charge_is_in_the_opening_surrender_value(rider):
 def test_the_rate_of_a_ledger_gives_the_ledgers_liability():
     study = load_study(bundled_study("gmab_curve"), {"valuation.moneyness_step": 0.02})
     first = next(path_source(study, 1.0).walk(np.zeros(1), np.zeros(1, dtype=np.int64)))
-    (placed,) = place(study, rate=float(first.short_rate[0]))
-    assert placed.value(study.lapse) == approx(9.05, abs=0.01)
+    (valuation,) = cohort_valuations(study, rate=float(first.short_rate[0]))
+    assert valuation.value(study.lapse) == approx(9.05, abs=0.01)
 
 
 DAYS = np.arange("2005-01-03", "2009-07-01", dtype="datetime64[D]")
@@ -247,22 +246,22 @@ def test_a_valuation_is_a_runs_opening_also_at_the_state_of_its_ledger(market, s
     row = {key: column[0, 0] for key, column in simulated(study, ledger=1)["none"].items()}
     found = value(study, **{key: row[key] for key in ("index", "variance", "rate")})
     assert found.rate == approx(row["rate"], abs=1e-7)
-    assert found.dynamic["value"] == approx(place(study)[0].value(study.lapse), abs=1e-4)
+    assert found.dynamic["value"] == approx(cohort_valuations(study)[0].value(study.lapse), abs=1e-4)
     assert found.dynamic["value"] == approx(row["liability"], abs=0.01)
 
 
 def test_a_later_short_rate_is_that_of_the_ledger_on_a_curve(simulated):
     study = of_contract({"market.curve": CURVE, "simulation.horizon": 0.5}, term=2)
     row = {key: column[0, 4] for key, column in simulated(study, ledger=1)["none"].items()}
-    (placed,) = place(study, *(row[key] for key in ("time", "index", "variance", "rate")))
-    assert placed.value(study.lapse) == approx(row["liability"], abs=0.01)
+    (valuation,) = cohort_valuations(study, *(row[key] for key in ("time", "index", "variance", "rate")))
+    assert valuation.value(study.lapse) == approx(row["liability"], abs=0.01)
 
 
 def test_a_curve_allows_negative_short_rates_down_to_its_shift():
     study = of_contract({"market.curve": CURVE})
-    assert place(study, rate=-0.01)[0].position.rate == approx(0.02 - 0.012, abs=1e-7)
+    assert cohort_valuations(study, rate=-0.01)[0].position.rate == approx(0.02 - 0.012, abs=1e-7)
     with pytest.raises(InputError, match=r"between -0\.018000, the lowest short rate"):
-        place(study, rate=-0.02)
+        cohort_valuations(study, rate=-0.02)
 
 
 SHOCK = {"market.shocks": [{"at": 0.1, "curve": {"tenors": [1], "changes": [0.02]}}]}

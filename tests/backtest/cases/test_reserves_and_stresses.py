@@ -17,14 +17,14 @@ from backtest.liability import vm21
 from backtest.liability.lapse import Banded, LapseState, Static, cell_share
 from backtest.liability.projection import lapse_state
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.states import quarterly_states
+from backtest.statutory.scenarios import quarterly_states
 from backtest.stress_testing.reverse import ladder, obstacle
 from backtest.stress_testing.solvency import lapse_risk
 from backtest.stress_testing.standard import StandardSet
 from backtest.study.bundled import bundled_study
 from backtest.study.stress import Reverse, Stress
-from backtest.valuation.monte_carlo.estimates import monte_carlo
-from backtest.valuation.placement import place
+from backtest.valuation.cohorts import cohort_valuations
+from backtest.valuation.monte_carlo import monte_carlo
 from market_data import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MarketState
@@ -49,7 +49,7 @@ def study_with(**keys):
 
 
 def opening_value(study):
-    return sum(placed.value(study.lapse.on("dynamic")) for placed in place(study))
+    return sum(valuation.value(study.lapse.on("dynamic")) for valuation in cohort_valuations(study))
 
 
 # The nested reserve
@@ -314,9 +314,9 @@ def test_on_a_bands_edge_the_engine_the_grid_and_monte_carlo_take_the_band_above
     keys["contract"] |= short
     prescribed, flat = (study_with(**keys, lapse=lapse) for lapse in (PRESCRIBED, {"base": 0.02}))
     assert opening_value(prescribed) == approx(opening_value(flat), rel=1e-5)
-    (placed,) = place(flat)
+    (valuation,) = cohort_valuations(flat)
     found, expected = (
-        monte_carlo(placed.fitted, placed.cohort, each.lapse, placed.position, 200, greeks=()).bases[
+        monte_carlo(valuation.fitted, valuation.cohort, each.lapse, valuation.position, 200, greeks=()).bases[
             "dynamic"
         ]
         for each in (prescribed, flat)

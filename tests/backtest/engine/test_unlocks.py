@@ -5,7 +5,7 @@ from pytest import approx
 import backtest
 from backtest.engine.plan import prepare
 from backtest.stress_testing.solvency import lapse_risk
-from backtest.valuation.placement import place
+from backtest.valuation.cohorts import cohort_valuations
 from market_data import InputError
 from results.display.answer import answer
 
@@ -28,8 +28,8 @@ def study(small_study):
 
 
 def opening_gap(study):
-    (placed,) = place(study)
-    return placed.value(study.lapse) - placed.value(study.experience.lapse)
+    (valuation,) = cohort_valuations(study)
+    return valuation.value(study.lapse) - valuation.value(study.experience.lapse)
 
 
 def error(results):
@@ -77,7 +77,7 @@ def test_unlocks_out_of_time_are_refused(study):
 def test_solvency_shocks_apply_only_where_they_hurt(study):
     def valued(account, level):
         own = study(contract__account=account, lapse={"base": 0.5 * level}, contract__events_per_year=1)
-        return place(own)[0].value(own.lapse), own
+        return cohort_valuations(own)[0].value(own.lapse), own
 
     for account, largest in ((60.0, "down"), (250.0, "mass")):
         (before, own), (up, _), (down, _) = (valued(account, level) for level in (1.0, 1.5, 0.6))

@@ -7,8 +7,7 @@ import pytest
 from pytest import approx
 
 from backtest import load_study, value
-from backtest.inputs.policies import cohorts_of
-from backtest.inputs.warnings import study_warnings
+from backtest.inputs.policies import cohorts_of, study_warnings
 from backtest.liability.contracts import Amounts
 from backtest.liability.riders import GLWB, GMAB
 from backtest.study.bundled import bundled_study

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from backtest.liability import life_tables
 from backtest.liability.cohort import Cohort
-from backtest.liability.life_tables import xtbml
 from backtest.liability.mortality import LifeTable, Makeham
 from backtest.liability.riders import GMDB
 from backtest.study.bundled import bundled_study
@@ -183,7 +183,9 @@ def test_a_numbered_table_needs_the_extra(monkeypatch):
 @pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_numbered_tables_are_read_as_pymort_reads_them():
     pymort = pytest.importorskip("pymort")
-    select, ultimate = (t.Values["vals"] for t in pymort.MortXML.from_path(xtbml.library_file(3215)).Tables)
+    select, ultimate = (
+        t.Values["vals"] for t in pymort.MortXML.from_path(life_tables.library_file(3215)).Tables
+    )
     expected = [*select.loc[60], *ultimate.loc[85:89]]
     assert shares(LifeTable(soa=3215, select=True), term=30) == pytest.approx(expected)
 

@@ -10,7 +10,7 @@ from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
 from backtest.statutory import scenarios
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.states import quarterly_states
+from backtest.statutory.scenarios import quarterly_states
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 

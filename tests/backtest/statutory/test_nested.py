@@ -8,10 +8,15 @@ from scipy.stats import norm
 import backtest
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import Amounts, Fund
-from backtest.statutory.deficiencies import present_values
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.scenarios import FIRST_INNER_PATH, deterministic, projection_times
-from backtest.statutory.states import Policies, State
+from backtest.statutory.scenarios import (
+    FIRST_INNER_PATH,
+    Policies,
+    State,
+    deterministic,
+    present_values,
+    projection_times,
+)
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.study.schema import MAX_PATHS

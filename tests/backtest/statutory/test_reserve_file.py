@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from backtest.statutory.reserve_file import read_reserves
+from backtest.statutory.tables import read_reserves
 from market_data.base.errors import InputError
 
 HEADER = "path,quarter,reserve,change_from_rates,duration\n"

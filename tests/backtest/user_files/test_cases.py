@@ -10,9 +10,8 @@ from backtest.calibration import calibrate_history, calibrate_options
 from backtest.cli import main
 from backtest.effectiveness import read_changes
 from backtest.inputs.paths import path_source
-from backtest.liability.life_tables import xtbml
-from backtest.liability.life_tables.rates import Rates
-from backtest.liability.life_tables.select import check_join
+from backtest.liability import life_tables
+from backtest.liability.life_tables import Rates, check_join
 from backtest.liability.mortality import LifeTable
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
@@ -207,6 +206,6 @@ def test_the_cmis_tables_have_their_published_select_rates():
 
 def test_select_and_ultimate_rates_that_do_not_join_are_refused():
     pytest.importorskip("pymort")
-    ultimate, select = xtbml.death_rates(xtbml.library_file(3601), None)
+    ultimate, select = life_tables.death_rates(life_tables.library_file(3601), None)
     with pytest.raises(InputError, match="ages do not match"):
         check_join(select, Rates("t", ultimate.first_age - 10, None, ultimate.values))

@@ -16,7 +16,7 @@ from backtest.validation import grid_checks, martingales, published
 from backtest.validation.checks import Check, Group
 from backtest.validation.sample_policy import sample_policies
 from backtest.valuation import greeks
-from backtest.valuation.monte_carlo.estimates import SampleMean
+from backtest.valuation.monte_carlo import SampleMean
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.exposure import GAMMA

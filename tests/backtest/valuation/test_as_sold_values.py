@@ -10,10 +10,10 @@ from pytest import approx
 from backtest import load_study
 from backtest.inputs.policies import cohorts_of
 from backtest.study.bundled import bundled_study
-from backtest.valuation.decisions import decision_rule
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.greeks import read
-from backtest.valuation.monte_carlo.estimates import monte_carlo
-from backtest.valuation.placement import place
+from backtest.valuation.monte_carlo import monte_carlo
+from backtest.valuation.surfaces import decision_rule
 from market_data import InputError
 from market_data.base.threads import single_threaded_blas
 
@@ -83,9 +83,9 @@ def random_study(rule, **keys):
 )
 def test_the_reference_figures(name, static, dynamic, delta, delta_error, gimmel):
     study, values = load_study(bundled_study(name)), np.zeros((2, 3))
-    for placed in place(study):
+    for valuation in cohort_valuations(study):
         for row, basis in zip(values, ("static", "dynamic"), strict=True):
-            series, at = placed.series(placed.plain_grid, study.lapse.on(basis)), placed.position
+            series, at = valuation.series(valuation.plain_grid, study.lapse.on(basis)), valuation.position
             row += [read(series, replace(at, amounts=at.amounts.grown(move))) for move in (0.97, 1.0, 1.03)]
     assert values[0, 1] == approx(static, abs=3 * 0.011 + 0.01)
     assert values[1, 1] == approx(dynamic, abs=3 * 0.015 + 0.01)
@@ -96,12 +96,15 @@ def test_the_reference_figures(name, static, dynamic, delta, delta_error, gimmel
 @pytest.mark.parametrize("rule", RULES)
 def test_the_grid_agrees_with_monte_carlo(rule):
     study = random_study(rule)
-    for placed in place(study):
-        at, grid, size = placed.position, placed.plain_grid, placed.position.policies[0]
-        remaining, series = decision_rule(grid, placed.cohort, study.lapse), placed.series(grid, study.lapse)
+    for valuation in cohort_valuations(study):
+        at, grid, size = valuation.position, valuation.plain_grid, valuation.position.policies[0]
+        remaining, series = (
+            decision_rule(grid, valuation.cohort, study.lapse),
+            valuation.series(grid, study.lapse),
+        )
         found = monte_carlo(
-            placed.fitted,
-            placed.cohort,
+            valuation.fitted,
+            valuation.cohort,
             study.lapse,
             at,
             30_000,
@@ -150,7 +153,7 @@ def as_book(rows, **keys):
 
 
 def total(study):
-    return sum(placed.value(study.lapse) for placed in place(study))
+    return sum(valuation.value(study.lapse) for valuation in cohort_valuations(study))
 
 
 @pytest.mark.parametrize("rule", ["starts", "death base", "window", "renewal", "simple roll-up"])

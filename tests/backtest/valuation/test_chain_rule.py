@@ -8,11 +8,11 @@ from scipy.stats import norm
 from backtest.api.value import value
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.valuation import chain_rule as module
+from backtest.valuation.chain_rule import chain_rule
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.greeks import greeks_at
-from backtest.valuation.monte_carlo import chain_rule as module
-from backtest.valuation.monte_carlo.chain_rule import chain_rule
-from backtest.valuation.monte_carlo.estimates import SampleMean
-from backtest.valuation.placement import place
+from backtest.valuation.monte_carlo import SampleMean
 
 QUICK = {"valuation": {"moneyness_step": 0.02, "variance_nodes": 12, "rate_nodes": 6}}
 
@@ -23,7 +23,7 @@ def near(estimate, exact):
 
 def test_the_two_year_examples_spike_in_lapses_has_a_closed_form():
     study = load_study(bundled_study("two-year"), QUICK)
-    found = chain_rule(place(study), study.lapse, 100_000)
+    found = chain_rule(cohort_valuations(study), study.lapse, 100_000)
     # Paths that cross 106.87 lapse ten points more, and each lapse then releases 90% of a put worth 2.50.
     density = norm.pdf((math.log(100 / 106.87) + 0.015) / 0.1) / (100 * 0.1)
     induced = -0.1 * 0.9 * 2.5 * math.exp(-0.02) * density
@@ -40,9 +40,9 @@ def test_the_parts_add_up_to_the_grids_greeks_with_deaths_charges_and_a_ratchet(
     contract = {"term": 8, "age": 85, "withdrawal_rate": 0.13, "death_benefit": True, "policies": 10}
     changes = {f"contract.{key}": level for key, level in contract.items()} | {"lapse.cap": 0.5, **QUICK}
     study = load_study(bundled_study("glwb"), changes)
-    (placed,) = place(study, time=1.5, index=85.0)
-    found = chain_rule([placed], study.lapse, 30_000)
-    (grid,) = greeks_at(placed.grid, placed.cohort, study.lapse, [placed.position])
+    (valuation,) = cohort_valuations(study, time=1.5, index=85.0)
+    found = chain_rule([valuation], study.lapse, 30_000)
+    (grid,) = greeks_at(valuation.grid, valuation.cohort, study.lapse, [valuation.position])
     for name, split in found.greeks.items():
         assert near(split.total, getattr(grid, name))
         assert split.lapse_induced.value == approx(
@@ -54,7 +54,9 @@ def test_the_parts_add_up_to_the_grids_greeks_with_deaths_charges_and_a_ratchet(
 
 def test_static_lapse_induces_nothing_and_cohorts_add_up():
     study = load_study(bundled_study("gmab"), {"contract.term": 1})
-    one, two = (chain_rule(place(study) * count, study.lapse.on("static"), 4000) for count in (1, 2))
+    one, two = (
+        chain_rule(cohort_valuations(study) * count, study.lapse.on("static"), 4000) for count in (1, 2)
+    )
     for name, split in two.greeks.items():
         assert split.lapse_induced == (0, 0)
         assert near(split.direct, 2 * one.greeks[name].direct.value)

@@ -9,8 +9,7 @@ from scipy.stats import norm
 
 import backtest
 from backtest.engine.plan import prepare
-from backtest.inputs.policies import cohorts_of
-from backtest.inputs.warnings import study_warnings
+from backtest.inputs.policies import cohorts_of, study_warnings
 from market_data.pricing.grid.surface import State
 from market_data.pricing.options import european
 from results.analysis.statistics import var

@@ -12,8 +12,8 @@ from scipy.stats import norm
 from backtest.api.value import value
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.greeks import greeks_at
-from backtest.valuation.placement import place
 from market_data.pricing.options import european
 
 PLAIN_PUT = {
@@ -129,8 +129,8 @@ def test_a_fund_with_half_the_index_is_a_put_at_half_the_volatility_for_all_poli
 def test_a_flat_lapse_rate_scales_the_put_by_those_who_stay(time, index, base):
     changes = {"lapse": {"model": "static", "base": base}, "valuation.moneyness_step": 0.02}
     study = load_study(bundled_study("two-year"), changes)
-    (placed,) = place(study, time, index, variance=0.04)
-    (found,) = greeks_at(placed.plain_grid, placed.cohort, study.lapse, [placed.position])
+    (valuation,) = cohort_valuations(study, time, index, variance=0.04)
+    (found,) = greeks_at(valuation.plain_grid, valuation.cohort, study.lapse, [valuation.position])
     put = black_scholes_put(index, 105.0, 0.2, 0.02, 2 - time)
     staying = 1 - base if time < 1 else 1.0
     expected = staying * np.array([put["value"], put["delta"], put["gamma"]])

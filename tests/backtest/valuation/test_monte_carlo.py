@@ -10,13 +10,12 @@ from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from backtest.validation.checks import MAIN, Check, accuracy
+from backtest.valuation import monte_carlo as module
 from backtest.valuation.claim import LiabilityClaim, liability_grid
-from backtest.valuation.decisions import decision_rule
-from backtest.valuation.greeks import Position, greeks_at, read
-from backtest.valuation.monte_carlo import estimates as module
-from backtest.valuation.monte_carlo.estimates import PARTS, monte_carlo
+from backtest.valuation.greeks import Position, greeks_at, read, series_at
+from backtest.valuation.monte_carlo import PARTS, monte_carlo
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.series import series_at
+from backtest.valuation.surfaces import decision_rule
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 
@@ -175,7 +174,8 @@ def test_standard_errors_match_the_scatter_between_seeds():
 
 def test_model_points_add_up_and_chunks_change_nothing(monkeypatch):
     study = random_study("glwb", "aaa")
-    one, other = position(study, 70.0), replace(position(study, 150.0), benefit_base=np.array([120.0]))
+    one = position(study, 70.0)
+    other = replace(one, amounts=Amounts(np.array([150.0]), np.array([120.0])))
     both = Position(
         0.0, 100.0, one.variance, one.rate, Amounts(*np.array([[70.0, 150], [100, 120]])), np.array([1.0, 3])
     )

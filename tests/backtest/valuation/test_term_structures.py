@@ -9,9 +9,8 @@ from backtest import load_study, validate, value
 from backtest.engine.plan import prepare
 from backtest.inputs.term_structures import fits
 from backtest.study.bundled import bundled_study
+from backtest.valuation.cohorts import cohort_valuations, term_greeks
 from backtest.valuation.convergence import GIMMEL, converge
-from backtest.valuation.placement import place
-from backtest.valuation.term_greeks import term_greeks
 from market_data import InputError
 from market_data.pricing.exposure import Risks
 from market_data.pricing.grid.surface import State
@@ -37,13 +36,13 @@ CURVED = bundled_study("gmab_curve")
 def test_the_reference_values_and_greeks(name):
     (static, dynamic, delta, gamma, vega, rho, gimmel), key_rates, vegas = REFERENCES[name]
     study = load_study(bundled_study(name), {"valuation.moneyness_step": 0.02})
-    found = converge(place(study), study.lapse).figures
+    found = converge(cohort_valuations(study), study.lapse).figures
     assert [found["static", "value"], found["dynamic", "value"]] == approx([static, dynamic], abs=0.01)
     assert [found["dynamic", greek] for greek in ("delta", "vega", "rho")] == approx(
         [delta, vega, rho], 0.005
     )
     assert [found["dynamic", "gamma"], found[GIMMEL]] == approx([gamma, gimmel], 0.01)
-    (greeks,) = term_greeks(place(study), [study.lapse], TENORS)
+    (greeks,) = term_greeks(cohort_valuations(study), [study.lapse], TENORS)
     assert greeks["key_rate_rho"] == approx(key_rates, abs=-0.01 * min(key_rates))
     assert greeks["partial_vega"] == approx(vegas, abs=0.01 * max(vegas))
     assert greeks["parallel_rho"] == approx(sum(key_rates), 0.005)
@@ -59,7 +58,9 @@ def test_the_term_greeks_along_paths_are_those_of_solving_again(name, changes):
     plan = prepare([study])
     for time, index, variance, rate in [(0.6, 70.0, 0.09, 0.002), (2.3, 110.0, 0.02, 0.05)]:
         short_rate = rate + plan.booking.fit(plan.facts.schedule[0][1]).shift_at(time)
-        (exact,) = term_greeks(place(study, time, index, variance, short_rate), [study.lapse], TENORS)
+        (exact,) = term_greeks(
+            cohort_valuations(study, time, index, variance, short_rate), [study.lapse], TENORS
+        )
         point = (np.array([[index]]), np.array([[100.0]]), np.array([variance]), np.array([rate]))
         read = (
             plan.cases[0]

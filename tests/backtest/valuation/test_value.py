@@ -8,11 +8,11 @@ import pytest
 from pytest import approx
 
 from backtest.api.value import value
+from backtest.liability.contracts import Amounts
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
-from backtest.valuation.fair import fair
+from backtest.valuation.cohorts import cohort_valuations, fair
 from backtest.valuation.greeks import read
-from backtest.valuation.placement import place
 from market_data.base.errors import InputError
 from market_data.pricing.options import european
 
@@ -103,10 +103,10 @@ def test_the_parts_add_up_when_lapses_depend_on_the_whole_value(lapse):
     charges = {"rider_fee": 0.02, "rider_fee_on": "benefit_base", "surrender_charges": [0.02, 0.01]}
     mortality = {"model": "makeham", "a": 0.05, "b": 0.0, "c": 1.0}
     study = black_scholes(contract | charges, lapse={"base": 0.05, **lapse}, mortality=mortality)
-    (placed,) = place(study)
-    parts = [placed.value(study.lapse, part) for part in ("benefits", "fees", "surrender_charges")]
+    (valuation,) = cohort_valuations(study)
+    parts = [valuation.value(study.lapse, part) for part in ("benefits", "fees", "surrender_charges")]
     assert list(np.sign(parts)) == [1, -1, -1]
-    assert sum(parts) == approx(placed.value(study.lapse), abs=1e-9)
+    assert sum(parts) == approx(valuation.value(study.lapse), abs=1e-9)
 
 
 def test_a_fee_that_a_users_rider_charges_itself_counts_as_fees(tmp_path):
@@ -182,13 +182,13 @@ def test_fair_fees_of_the_lifetime_contracts(shared, ratchet, bp):
     contract = {"type": "glwb", "age": 65, "term": 57, "withdrawal_rate": 0.05, "ratchet": ratchet}
     mortality = {"model": "table", "file": str(shared("data/dav2004r_male.csv"))}
     study = black_scholes(contract, 0.15, 0.04, mortality=mortality)
-    assert 1e4 * fair(place(study), study.lapse, "rider_fee") == approx(bp, abs=0.1)
+    assert 1e4 * fair(cohort_valuations(study), study.lapse, "rider_fee") == approx(bp, abs=0.1)
 
 
 @pytest.mark.parametrize(("term", "bp"), [(20, 28.32), (10, 95.69)])
 def test_fair_fees_of_the_fixed_term_contracts(term, bp):
     study = black_scholes({"type": "gmwb", "term": term, "withdrawal_rate": 1 / term, "events_per_year": 4})
-    assert 1e4 * fair(place(study), study.lapse, "rider_fee") == approx(bp, abs=0.1)
+    assert 1e4 * fair(cohort_valuations(study), study.lapse, "rider_fee") == approx(bp, abs=0.1)
 
 
 def test_at_the_fair_fee_the_withdrawal_rate_is_fair_and_lambda_undefined():
@@ -216,11 +216,11 @@ def test_an_empty_account_is_an_annuity_that_no_fee_pays_for():
 
 def test_model_points_add_up():
     study = black_scholes({"type": "gmab", "term": 2})
-    (placed,) = place(study)
-    amounts = {"account": [80.0, 240.0], "benefit_base": [100.0, 200.0], "policies": [3.0, 5.0]}
-    at = replace(placed.position, **{name: np.array(pair) for name, pair in amounts.items()})
-    puts = european(placed.model, 100.0, [100 / 0.8, 200 / 2.4], 2.0)
-    series = placed.series(placed.grid, study.lapse)
+    (valuation,) = cohort_valuations(study)
+    amounts = Amounts(np.array([80.0, 240.0]), np.array([100.0, 200.0]))
+    at = replace(valuation.position, amounts=amounts, policies=np.array([3.0, 5.0]))
+    puts = european(valuation.model, 100.0, [100 / 0.8, 200 / 2.4], 2.0)
+    series = valuation.series(valuation.grid, study.lapse)
     for order, exact in enumerate((puts.value, puts.delta, puts.gamma)):
         assert read(series, at, order) == approx(exact @ [3 * 0.8, 5 * 2.4], rel=1e-4)
 

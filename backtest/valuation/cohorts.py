@@ -1,23 +1,31 @@
-"""A study's policies, placed at the time and in the market where they are to be valued."""
+"""Each cohort on the valuation date, and the figures found by solving it again on other terms.
 
-from collections.abc import Sequence
+Those are the sensitivities to the term structures, the fair fee and the fair withdrawal rate.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise, product
+from typing import Literal
 
+import numpy as np
+
+from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts
-from backtest.liability.lapse import Lapse
+from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.study.schema import Study
-from backtest.valuation.claim import LiabilityClaim, liability_grid
-from backtest.valuation.date_on_grid import Part
-from backtest.valuation.greeks import Position, greeks_grid, read
+from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
+from backtest.valuation.greeks import Position, Series, greeks_grid, read, series_at
 from backtest.valuation.resolution import resolution_of
-from backtest.valuation.series import Series, series_at
-from market_data.base.arrays import SAME_TIME
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.exposure import BUMP, Risks
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.grid.grid import Grid, Range
+from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
 
@@ -26,8 +34,8 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """One cohort at its position."""
+class CohortValuation:
+    """One cohort on the valuation date: its policies, the market and the grids that value them."""
 
     cohort: Cohort
     position: Position
@@ -52,7 +60,7 @@ class Placed:
         plain = liability_grid(self.cohort.contract, self.fitted, self.resolution, *self.ranges)
         return replace(plain, rate=self.grid.rate)
 
-    def with_step(self, step: float) -> "Placed":
+    def with_step(self, step: float) -> "CohortValuation":
         return replace(self, resolution=self.resolution.model_copy(update={"moneyness_step": step}))
 
     def series(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Series:
@@ -64,13 +72,13 @@ class Placed:
         return read(self.series(self.plain_grid, lapse, part), self.position)
 
 
-def place(
+def cohort_valuations(
     study: Study,
     time: float = 0.0,
     index: float | None = None,
     variance: float | None = None,
     rate: float | None = None,
-) -> list[Placed]:
+) -> list[CohortValuation]:
     """The cohorts still running at `time`, with the opening bases and numbers in force.
 
     What is left out is as a run opens. Accounts follow the index by their fund's beta. `variance` and `rate`
@@ -95,12 +103,12 @@ def place(
     # The fit stays that of the opening, so another variance or rate moves the term structures with it.
     fitted = replace(opening.fitted, model=market.pricing.starting_at(variance, rate))
 
-    def placed(cohort: Cohort) -> Placed:
+    def of(cohort: Cohort) -> CohortValuation:
         amounts = after_jump(cohort, index / market.spot - 1)
         position = Position(time, index, variance, rate, amounts, cohort.policies)
-        return Placed(cohort, position, fitted, resolution, tuple(ranges))
+        return CohortValuation(cohort, position, fitted, resolution, tuple(ranges))
 
-    return [placed(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
+    return [of(cohort) for cohort in cohorts if time < cohort.contract.remaining_term - SAME_TIME]
 
 
 def _factor(short_rate: float, shift: float) -> float:
@@ -119,12 +127,90 @@ def after_jump(cohort: Cohort, move: float) -> Amounts:
     return cohort.amounts.grown(max(1 + cohort.contract.fund.beta * move, 0.0))
 
 
-def total_base(cohorts: Sequence[Placed]) -> float:
+def total_base(cohorts: Sequence[CohortValuation]) -> float:
     """The benefit bases in force: the scale against which an amount is small."""
-    return sum(placed.position.total_base for placed in cohorts)
+    return sum(valuation.position.total_base for valuation in cohorts)
 
 
 def _within(name: str, level: float, high: float, example: str) -> float:
     if not 0 <= level <= high:
         raise InputError(f"{name} {level:g} is not between 0 and {high:g}. Give a decimal: {example}.")
     return float(level)
+
+
+def term_greeks(
+    cohorts: Sequence[CohortValuation], lapses: Sequence[Lapse], risks: Risks
+) -> list[dict[str, Floats]]:
+    """For each lapse model, the sensitivities of all policies together, by measure."""
+    models = list(dict.fromkeys(lapses))
+    found = in_parallel(lambda task: _bumped(*task, risks), list(product(cohorts, models)), SOLVE_SECONDS)
+    totals = np.reshape(found, (len(cohorts), len(models), -1)).sum(axis=0)
+    return [risks.by_measure(totals[models.index(lapse)]) for lapse in lapses]
+
+
+def _bumped(valuation: CohortValuation, lapse: Lapse, risks: Risks) -> Floats:
+    fitted, at, grid = valuation.fitted, valuation.position, coarse(valuation.plain_grid)
+    fits = [fitted, *(move.of_fit(fitted, at.time) for move in risks.moves(fitted, at.time, at.variance))]
+    values = np.array([read(valuation.series(replace(grid, fit=fit), lapse), at) for fit in fits])
+    greeks = (values[1:] - values[0]) / BUMP
+    return np.where(np.abs(greeks) < BUMP * np.abs(greeks).max(), 0.0, greeks)
+
+
+Term = Literal["rider_fee", "withdrawal_rate"]
+
+TRIALS: dict[Term, tuple[float, ...]] = {
+    "rider_fee": (0.0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1),
+    "withdrawal_rate": (0.005, 0.03, 0.045, 0.06, 0.1, 0.2, 0.5),
+}
+"""Where a change of sign is looked for, up to the most that a contract may have."""
+
+_NOTHING = 1e-6
+"""Below this share of the base, a value's sign is the grid's noise."""
+
+
+def fair_terms(
+    cohorts: Sequence[CohortValuation], lapse: Lapse, term: Term, scales: Mapping[Cohort, float] | None = None
+) -> dict[Basis, float | None]:
+    """`fair` on each basis."""
+    if not any(hasattr(valuation.cohort.contract, term) for valuation in cohorts):
+        raise InputError(
+            'A fair withdrawal rate needs a guarantee with withdrawals: type "glwb" or "gmwb". '
+            "Ask for the fair fee instead."
+        )
+    models = list(dict.fromkeys(lapse.on(basis) for basis in BASES[::-1]))
+    levels = in_parallel(lambda model: fair(cohorts, model, term, scales), models)
+    return {basis: levels[models.index(lapse.on(basis))] for basis in BASES}
+
+
+def fair(
+    cohorts: Sequence[CohortValuation], lapse: Lapse, term: Term, scales: Mapping[Cohort, float] | None = None
+) -> float | None:
+    """The lowest level of `term`, one for all contracts that have it, that makes the liability zero.
+
+    None if the liability does not change sign. Lapses respond to each level that is tried. `scales` are
+    what a cohort's level is as a multiple of its policies'.
+    """
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    base, scales = total_base(cohorts), scales or {}
+
+    @cache
+    def liability(level: float) -> float:
+        tried = (_with(valuation, term, level * scales.get(valuation.cohort, 1.0)) for valuation in cohorts)
+        return sum(valuation.value(lapse) for valuation in tried) / base
+
+    if abs(liability(TRIALS[term][0])) < _NOTHING:
+        return 0.0 if term == "rider_fee" else None
+    for low, high in pairwise(TRIALS[term]):
+        if liability(low) * liability(high) <= 0:
+            return float(brentq(liability, low, high, xtol=2e-7))
+    return None
+
+
+def _with(valuation: CohortValuation, term: Term, level: float) -> CohortValuation:
+    contract = valuation.cohort.contract
+    if not hasattr(contract, term):
+        return valuation
+    return replace(
+        valuation, cohort=replace(valuation.cohort, contract=contract.model_copy(update={term: level}))
+    )

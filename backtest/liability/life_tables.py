@@ -1,16 +1,63 @@
-"""XTbML, the format of the Society of Actuaries' table library."""
+"""Death and improvement rates by age, and reading them from XTbML, the Society of Actuaries' format.
+
+Select rates are kept by age at issue and ultimate rates by attained age, however a publisher keyed them.
+"""
 
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
-from backtest.liability.life_tables.rates import Rates
-from backtest.liability.life_tables.select import by_attained_age, by_issue_age, check_join
+from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.base.extras import package_folder
 from market_data.files.text import read_text
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """`values` is (ages, columns). A column is a calendar year or a policy year; NaN marks a gap."""
+
+    name: str
+    """What messages call the table."""
+    first_age: int
+    first_column: int | None
+    """None for a table by age alone."""
+    values: Floats
+
+    @classmethod
+    def gather(cls, name: str, ages: Floats, columns: Floats | None, rates: Floats) -> "Rates":
+        """From one entry per cell, in any order."""
+        keys = np.array([ages, np.zeros_like(ages) if columns is None else columns])
+        if not rates.size or (keys != np.round(keys)).any() or np.ptp(keys, axis=1).max() > 500:
+            raise InputError(f"{name}: there are no rates by whole ages and years. Give one rate for each")
+        first = keys.min(axis=1).astype(int)
+        places = keys.astype(int) - first[:, None]
+        values = np.full(places.max(axis=1) + 1, np.nan)
+        values[*places] = rates
+        return cls(name, int(first[0]), None if columns is None else int(first[1]), values)
+
+    @property
+    def last_age(self) -> int:
+        return self.first_age + len(self.values) - 1
+
+    def row(self, age: Ints) -> Ints:
+        """The nearest row to each age."""
+        return np.clip(age, self.first_age, self.last_age) - self.first_age
+
+    def complete(self) -> "Rates":
+        """The same table, refused if it has a gap."""
+        if (gaps := np.argwhere(np.isnan(self.values))).size:
+            row, column = gaps[0]
+            year = "" if self.first_column is None else f" in {self.first_column + column}"
+            raise InputError(
+                f"{self.name}: there is no rate for age {self.first_age + row}{year}. "
+                f"Give one for every whole age from {self.first_age} to {self.last_age}"
+            )
+        return self
+
 
 # The format's content codes.
 _DEATH_RATES = {"1", "2", "3", "4", "57", "78", "83", "84", "85"}
@@ -114,3 +161,44 @@ def _rates(name: str, table: ElementTree.Element) -> Rates:
         raise InputError(f"{name}: an age is missing or repeated, or a rate is not finite. Correct it")
     ages, columns, rates = cells.T
     return Rates.gather(name, ages, columns if _is_nested(table) else None, rates)
+
+
+_FEWEST_AGES = 10
+_USUAL_STEP = 1.1
+"""From one adult age's death rate to the next."""
+
+
+def by_attained_age(ultimate: Rates, select: Rates) -> Rates:
+    """A table printed with a row per age at issue has q(x + select period) in row x."""
+    period = select.values.shape[1]
+    same_rows = (ultimate.first_age, ultimate.last_age) == (select.first_age, select.last_age)
+    as_given, moved = (abs(np.log(_step(select, ultimate, on) / _USUAL_STEP)) for on in (period, 0))
+    if same_rows and moved < 0.1 and as_given > 0.3:
+        return replace(ultimate, first_age=ultimate.first_age + period)
+    return ultimate
+
+
+def by_issue_age(select: Rates) -> Rates:
+    """From a table with a row per attained age, which has q[x-t]+t in row x."""
+    period = select.values.shape[1]
+    padded = np.vstack([select.values, np.full((period, period), np.nan)])
+    columns = [padded[year : year + len(select.values), year] for year in range(period)]
+    return replace(select, values=np.column_stack(columns))
+
+
+def check_join(select: Rates, ultimate: Rates) -> None:
+    step = _step(select, ultimate, select.values.shape[1])
+    if step < 0.5 or step > 2:
+        raise InputError(
+            f"{select.name}: the first ultimate rate is typically {step:.2g} times the last select one, so "
+            "their ages do not match. Give select rates by age at issue and ultimate rates by attained age, "
+            "or set `part` to 2 for the ultimate rates as they stand"
+        )
+
+
+def _step(select: Rates, ultimate: Rates, years_on: int) -> float:
+    """The median ratio of the ultimate rate, so many rows on, to the last select rate; NaN for few ages."""
+    ages = select.first_age + np.arange(len(select.values)) + years_on
+    last, following = select.values[:, -1], ultimate.values[ultimate.row(ages), 0]
+    known = (ages >= ultimate.first_age) & (ages <= ultimate.last_age) & (last > 0) & (following > 0)
+    return float(np.median(following[known] / last[known])) if known.sum() >= _FEWEST_AGES else np.nan

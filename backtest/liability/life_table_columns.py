@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.liability.life_tables.rates import Rates
+from backtest.liability.life_tables import Rates
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.files import read_table

@@ -13,11 +13,9 @@ from backtest.base.workers import in_parallel
 from backtest.liability.contracts import Payments
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
-from backtest.valuation.decisions import decision_rule
-from backtest.valuation.monte_carlo.bumps import Bumps, Stencil, bumped_amounts
-from backtest.valuation.monte_carlo.estimates import SampleMean
-from backtest.valuation.monte_carlo.funds import FundPaths
-from backtest.valuation.placement import Placed
+from backtest.valuation.cohorts import CohortValuation
+from backtest.valuation.monte_carlo import Bumps, FundPaths, SampleMean, Stencil, bumped_amounts
+from backtest.valuation.surfaces import decision_rule
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
 
@@ -57,17 +55,19 @@ class ChainRule:
     dates: list[LapseDate]
 
 
-def chain_rule(cohorts: Sequence[Placed], lapse: Lapse, paths: int | None = None, seed: int = 1) -> ChainRule:
+def chain_rule(
+    cohorts: Sequence[CohortValuation], lapse: Lapse, paths: int | None = None, seed: int = 1
+) -> ChainRule:
     """Delta, vega and rho of all policies under `lapse`, by bumps on common random numbers."""
-    points = sum(len(placed.position.policies) for placed in cohorts)
+    points = sum(len(valuation.position.policies) for valuation in cohorts)
     paths = max(PATHS // points, 1000) if paths is None else paths
     if not 100 <= paths <= MAX_PATHS:
         raise InputError(f"The chain rule cannot use {paths:,} paths. Give from 100 to {MAX_PATHS:,}.")
     # Cohorts have paths of their own, so that their errors are independent and partly cancel.
     splits = np.zeros((3, len(SPLIT), 2))
     by_time: dict[float, Floats] = defaultdict(lambda: np.zeros((1 + len(SPLIT), 2)))
-    for number, placed in enumerate(cohorts):
-        simulated = _CohortPaths(placed, lapse, seed)
+    for number, valuation in enumerate(cohorts):
+        simulated = _CohortPaths(valuation, lapse, seed)
         of_cohort, by_date = simulated.means(np.arange(paths) + number * paths)
         splits += of_cohort
         for date, terms in zip(simulated.dates, by_date, strict=True):
@@ -89,16 +89,16 @@ def _estimate(moments: Floats) -> SampleMean:
 class _CohortPaths:
     """One cohort's paths, from its position and from the bumped states round it."""
 
-    def __init__(self, placed: Placed, lapse: Lapse, seed: int) -> None:
-        contract, at = placed.cohort.contract, placed.position
-        self._cohort, self._at, self._lapse, self._fitted = placed.cohort, at, lapse, placed.fitted
+    def __init__(self, valuation: CohortValuation, lapse: Lapse, seed: int) -> None:
+        contract, at = valuation.cohort.contract, valuation.position
+        self._cohort, self._at, self._lapse, self._fitted = valuation.cohort, at, lapse, valuation.fitted
         self.dates = [date for date in contract.dates() if date.time > at.time + SAME_TIME]
-        self._dying = placed.cohort.death_shares()[-len(self.dates) :]
-        self._funds = FundPaths(placed.fitted, contract, at.time, self.dates, seed)
+        self._dying = valuation.cohort.death_shares()[-len(self.dates) :]
+        self._funds = FundPaths(valuation.fitted, contract, at.time, self.dates, seed)
         self._stencil = Stencil.round(
-            at, contract.fund.beta, Bumps.suiting(placed.model, contract, at), SPLIT
+            at, contract.fund.beta, Bumps.suiting(valuation.model, contract, at), SPLIT
         )
-        self._remaining = decision_rule(placed.plain_grid, placed.cohort, lapse)
+        self._remaining = decision_rule(valuation.plain_grid, valuation.cohort, lapse)
 
     def means(self, paths: Ints) -> tuple[Floats, Floats]:
         """The arrays of `_on_paths`, with a mean and its variance in place of the paths."""

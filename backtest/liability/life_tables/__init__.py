@@ -1,1 +1,0 @@
-"""Tables of death rates and of their improvement, from columns or from XTbML."""

@@ -1,0 +1,200 @@
+"""A book's figures by product and cohort, and its grouping's error against policies valued one by one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from backtest.base.workers import Mapper, in_parallel
+from backtest.inputs.book import proxy
+from backtest.inputs.book.grouping import alike, exact_cohort, total_bases
+from backtest.inputs.book.loading import GroupedBook, grouped
+from backtest.liability.cohort import Cohort
+from backtest.liability.lapse import Lapse
+from backtest.study.schema import Study
+from backtest.valuation.cohorts import CohortValuation, cohort_valuations
+from backtest.valuation.greeks import Position, Series, by_point
+from market_data.base.arrays import Floats
+from market_data.base.threads import single_threaded_blas
+
+FIGURES = ("benefits", "benefits_delta", "value", "delta", "gimmel")
+"""On the dynamic basis. `value` is the benefits less fees and surrender charges."""
+
+
+def by_model_point(at: Position, benefits: Series, dynamic: Series, static: Series) -> Floats:
+    """A row for each model point, and a column for each of `FIGURES`."""
+    columns = [by_point(series, at, order) for series in (benefits, dynamic) for order in (0, 1)]
+    return np.column_stack([*columns, by_point(dynamic, at, 2) - by_point(static, at, 2)])
+
+
+@single_threaded_blas()
+def cohort_figures(valuation: CohortValuation, lapse: Lapse) -> Floats:
+    """Solves for what `by_model_point` needs."""
+    grid, booked, flat = valuation.plain_grid, lapse.on("dynamic"), lapse.on("static")
+    benefits, dynamic = valuation.series(grid, booked, "benefits"), valuation.series(grid, booked)
+    static = dynamic if flat == booked else valuation.series(grid, flat)
+    return by_model_point(valuation.position, benefits, dynamic, static)
+
+
+_AMOUNTS = ("policies", "account", "benefit_base")
+
+
+def book_tables(
+    study: Study, mapper: Mapper = in_parallel, values: Sequence[Floats] = ()
+) -> dict[str, pl.DataFrame]:
+    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`.
+
+    `values` are each cohort's figures by model point, if they are known already.
+    """
+    book, valuations = grouped(study), cohort_valuations(study)
+    values = values or list(mapper(partial(cohort_figures, lapse=study.lapse), valuations))
+    cohorts = pl.DataFrame(
+        [_cohort_row(book, number, found.sum(axis=0)) for number, found in enumerate(values)]
+    )
+    errors = GroupingCheck(study, book, valuations[0], mapper).table(np.concatenate(values).sum(axis=0))
+    tables = {
+        "book_products": cohorts.group_by("product", maintain_order=True).agg(
+            pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()
+        ),
+        "book_cohorts": cohorts,
+        "book_left_out": book.left_out,
+        "book_grouping": errors,
+        "book_notes": pl.DataFrame({"note": [*grouping_notes(errors), *book.notes]}),
+    }
+    return {name: table for name, table in tables.items() if len(table)}
+
+
+def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any]:
+    cohort = book.cohorts[number]
+    return {
+        "cohort": cohort.name,
+        "product": book.policies["product"][int(book.members[number][0])],
+        "remaining_term": cohort.contract.remaining_term,
+        "beta": cohort.contract.fund.beta,
+        "tracking_error": cohort.contract.fund.tracking_error,
+        "model_points": len(cohort.account),
+        "policies": float(cohort.policies.sum()),
+        "account": float(cohort.policies @ cohort.account),
+        "benefit_base": cohort.total_base,
+        **dict(zip(FIGURES, values.tolist(), strict=True)),
+    }
+
+
+_NEGLIGIBLE = 1e-12
+_INDEX_ORDER = {"benefits_delta": 1, "delta": 1, "gimmel": 2}
+
+
+@dataclass(frozen=True)
+class GroupingCheck:
+    """Values every row, or a sample drawn in proportion to the benefit base."""
+
+    study: Study
+    book: GroupedBook
+    opening: CohortValuation
+    """Any cohort's, for its market and its grid."""
+    mapper: Mapper
+
+    def table(self, grouped: Floats) -> pl.DataFrame:
+        """`grouped` has the figures of all the model points together."""
+        assert self.study.book is not None
+        policies, size = self.book.policies, self.study.book.check_policies
+        if self.book.exact or not size:
+            return pl.DataFrame()
+        if size == "all" or size >= len(policies):
+            cohorts = [exact_cohort("", policies[rows], self.study.mortality) for rows in alike(policies)]
+            exact, error, checked = self._valued(cohorts).sum(axis=0), 0 * grouped, len(policies)
+        else:
+            exact, error, checked = self._estimate(size)
+        scale = np.where(np.abs(exact) > _NEGLIGIBLE * total_bases(policies).sum(), np.abs(exact), np.nan)
+        columns = {
+            "figure": FIGURES,
+            "grouped": grouped,
+            # An estimate is no nearer to the truth than the grouped total, so it is not shown.
+            "policy_by_policy": exact if checked == len(policies) else np.nan * exact,
+            "error": (grouped - exact) / scale,
+            "standard_error": error / scale,
+            "checked_rows": checked,
+            "rows": len(policies),
+        }
+        return pl.DataFrame(columns).fill_nan(None)
+
+    def _estimate(self, size: int) -> tuple[Floats, Floats, int]:
+        """The policy-by-policy total, its standard error, and the number of rows valued.
+
+        The proxy model values every row, so the sample has only to estimate the proxy's small error.
+        """
+        book, match, bases = self.book, self.book.match, total_bases(self.book.policies)
+        assert match is not None
+        # Drawn at even steps through the cohorts, so that each product has its share. The differences
+        # between neighbouring draws give the standard error.
+        order = np.concatenate(book.members)
+        marks = (np.arange(size) + np.random.default_rng(0).random(size)) * bases.sum() / size
+        rows, places = np.unique(order[np.searchsorted(np.cumsum(bases[order]), marks)], return_inverse=True)
+        cohorts = [exact_cohort("", book.policies[row], self.study.mortality) for row in rows.tolist()]
+        missed = self._valued(cohorts) - self._as_figures(np.concatenate(match.proxy.figures(cohorts)))
+        gaps = (bases.sum() * missed / bases[rows, None])[places]
+        variance = (np.diff(gaps, axis=0) ** 2).mean(axis=0) / (2 * size)
+        variance += self._as_figures(match.standard_error) ** 2
+        return self._as_figures(match.total) + gaps.mean(axis=0), np.sqrt(variance), len(rows)
+
+    def _as_figures(self, of_proxy: Floats) -> Floats:
+        orders = np.array([_INDEX_ORDER.get(name, 0) for name in FIGURES])
+        columns = [proxy.FIGURES.index(name) for name in FIGURES]
+        return np.asarray(of_proxy[..., columns] / self.opening.position.index**orders)
+
+    def _valued(self, cohorts: list[Cohort]) -> Floats:
+        positions = (replace(self.opening.position, amounts=c.amounts, policies=c.policies) for c in cohorts)
+        each = [
+            replace(self.opening, cohort=c, position=at) for c, at in zip(cohorts, positions, strict=True)
+        ]
+        return np.concatenate(list(self.mapper(partial(cohort_figures, lapse=self.study.lapse), each)))
+
+
+_LIMITS = {"benefits": ("the benefits' value", 0.01), "delta": ("delta", 0.01), "gimmel": ("Gimmel", 0.03)}
+_STANDARD_ERRORS = 3
+"""With two, one sample in twenty would accuse a sound grouping."""
+
+
+def grouping_warnings(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
+    """One sentence if an error is over its limit, by more than any sample's noise explains."""
+    if "book_grouping" not in tables:
+        return
+    large = [
+        f"{row['error']:+.1%} in {name}"
+        for name, limit, row in _judged(tables["book_grouping"])
+        if abs(row["error"]) > limit + _STANDARD_ERRORS * row["standard_error"]
+    ]
+    if large:
+        yield (
+            f"Grouping the book causes an error of {', '.join(large)}. Raise book.cohorts, and "
+            "book.max_cohorts to allow it."
+        )
+
+
+def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
+    """The name, limit and row of each figure that has a limit and an error."""
+    rows = [row for row in errors.to_dicts() if row["figure"] in _LIMITS and row["error"] is not None]
+    return [(*_LIMITS[row["figure"]], row) for row in rows]
+
+
+def grouping_notes(errors: pl.DataFrame) -> Iterator[str]:
+    """What the table of errors does not show."""
+    hidden = [
+        f"{_STANDARD_ERRORS * row['standard_error']:.1%} in {name}"
+        for name, limit, row in _judged(errors)
+        if _STANDARD_ERRORS * row["standard_error"] > limit
+    ]
+    if hidden:
+        yield (
+            "The sample that checks the grouping could miss an error that is over its limit. Its own noise "
+            f'can reach {", ".join(hidden)}. Raise book.check_policies, or set it to "all".'
+        )
+    totals = {row["figure"]: abs(row["grouped"]) for row in errors.to_dicts()}
+    if totals and totals["value"] < 0.25 * totals["benefits"]:
+        yield (
+            "Fees nearly pay for the benefits, so the value is a small difference and a small error is a "
+            "large share of it. The grouping is judged on the benefits' value, delta and Gimmel."
+        )

@@ -1,1 +1,0 @@
-"""A book's figures by cohort, and the error of its grouping."""
