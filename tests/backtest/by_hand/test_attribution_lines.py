@@ -228,3 +228,9 @@ def test_a_shock_on_a_contract_date_revalues_the_policies_that_are_expected_to_s
     run = ledger(rate=0.04, **keys, **FINE)
     rise = put(run.index[1], 100, 1, rate=0.06) - put(run.index[1], 100, 1, rate=0.04)
     assert run.curve_basis[1] == approx(-0.9 * 0.8 * 0.9 * rise * exp(-0.04), rel=1e-3)
+
+
+def test_the_liability_has_its_gamma_up_to_the_last_week(ledger, put, greeks):
+    run = ledger([100] * 53, per_year=52, contract__term=1, valuation__moneyness_step=0.01)
+    owed = greeks(lambda s, v, r: put(s, 100, 1 / 52, v, r), 100, 0.04, 0)
+    assert [run.liability[51], run.liability_gamma[51]] == approx([owed.value, owed.gamma], rel=0.01)

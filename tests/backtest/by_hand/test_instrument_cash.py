@@ -389,3 +389,25 @@ def test_puts_are_priced_on_the_shocked_curve_from_the_date_of_the_shock(ledger,
     )
     rates = np.array([0.04, 0.04, 0.06, 0.06])
     assert run.put_price[:4] == approx(put(run.index[:4], run.index[:4], 1, rate=rates), abs=BASIS_POINT)
+
+
+def test_a_put_that_was_struck_anew_is_judged_by_its_new_vega(ledger, holding):
+    keys = {"hedge__put": {"tenor": 2, "rolls_per_year": 1, "moneyness": 0.9, "restrike_below": 0.5}}
+    paths = [[100, 150, 160, 160], [100, 150, 250, 250]]
+    run = ledger(paths, per_year=4, strategies=holding({"put": 2.0}), **keys)
+    assert run.put_strike[:, 2] == approx([135, 225])
+
+
+def test_a_later_swap_pays_its_coupons_from_its_own_start(held):
+    run = held(
+        {"type": "swap", "tenor": 0.5, "coupons_per_year": 4, "hold": "expiry", "rolls_per_year": 2},
+        [0, 0, 2, 0],
+    )
+    # On a flat curve the par rate is that of cash, so the first coupon nets to nothing.
+    assert run.x_lot1_strike[2] == approx(4 * (exp(0.03 / 4) - 1))
+    assert run.x_proceeds[3:] == approx([0, 2 * (exp(0.03 / 4) - exp(0.05 / 4))])
+
+
+def test_a_put_is_priced_on_the_day_of_its_sale_however_near_its_expiry(ledger, holding, put):
+    run = ledger([100, 99], per_year=4, strategies=holding({"put": 1.0}), hedge__put={"tenor": 0.27}, **FINE)
+    assert run.put_price[1] == approx(put(99, 100, 0.02), abs=BASIS_POINT)

@@ -237,3 +237,16 @@ def test_sampled_deaths_and_lapses_are_independent_binomials(ledger):
     deaths, lapses = run.deaths[:, 1], run.lapses[:, 1]
     assert [deaths.mean(), lapses.mean()] == approx([20, 54], abs=0.35)
     assert np.cov(deaths, lapses) == approx(np.array([[18, -5.4], [-5.4, 54 * 0.73]]), rel=0.08, abs=1.5)
+
+
+def test_vm21s_annuity_ends_at_age_120(ledger):
+    accounts = 10 * P**2 * (1 + P + P**2) / IN_THE_MONEY
+    assert in_a_later_year(ledger, accounts, type="gmib", income_rate=0.1, age=110) == approx(LATER)
+
+
+def test_groups_of_policies_share_the_non_market_factor_that_one_alone_would_have(ledger):
+    contract = {"type": "gmwb", "account": 100.0, "benefit_base": 100.0, "term": 4, "withdrawal_rate": 0.01}
+    keys = {"lapse": {"base": 0.1}, "experience": {"shock": {"volatility": 0.5, "half_life": 1.0}}}
+    split = contract | {"starts": [{"deferral": 1, "share": 0.5}]}
+    whole, parts = (ledger([100] * 4, contract=each, **keys) for each in (contract, split))
+    assert parts.lapses == approx(whole.lapses)

@@ -108,6 +108,8 @@ def test_a_schedule_of_an_annuity_that_is_overhedged_with_a_bond(study_on, holdi
     assert table["deferred_balance"].to_numpy() == approx(balance, abs=1e-8)
     assert rows["income_with_deferral"][1:] == approx(income + np.diff(balance)[:4])
     assert balance[-1] == approx(0)
+    notes = " ".join(run.summary["statutory"]["deferral"]["notes"])
+    assert (f"the hedged item is {share:.0%} of" in notes) == (share < 1)
 
 
 @pytest.mark.parametrize(

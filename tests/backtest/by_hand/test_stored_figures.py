@@ -1,8 +1,11 @@
 """What a stored run says beside its P&L: the opening figures, the map of Gimmel, and its own errors."""
 
+from datetime import date
 from math import exp
 
 import numpy as np
+import polars as pl
+import pytest
 from pytest import approx
 
 import backtest
@@ -94,3 +97,21 @@ def test_the_opening_greeks_by_tenor(study_on, put, greeks):
     assert [*found["key_rate_rho"], *found["partial_vega"]] == approx(rhos + vegas, abs=0.05)
     names = ("key_rate_rho_1y", "key_rate_rho_5y", "partial_vega_1y", "partial_vega_2y")
     assert [run.ledger()[f"liability_{name}"][0] for name in names] == approx(rhos + vegas, abs=0.05)
+
+
+@pytest.mark.xfail(strict=True, reason="Timeline.months gives a date the last month near it, not the nearest")
+def test_on_a_quarterly_market_each_date_closes_its_own_month(study_on):
+    assert stored(study_on([100] * 4, per_year=4)).monthly()["month"].to_list() == [0, 3, 6, 9]
+
+
+def test_the_day_on_which_the_vix_is_furthest_from_the_model_is_among_those_checked(study_on):
+    days = pl.date_range(date(2001, 1, 1), date(2001, 3, 30), eager=True)
+    days = days.filter(days.dt.weekday() < 6)
+    number = np.arange(len(days))
+    closes = {"equity": 100 + np.sin(number), "vix": 20 + np.sin(number) + 10 * (number == 37)}
+    closes |= {"rate": 3 + np.sin(number) / 100, "six": 20 + np.sin(number) / 10}
+    files = {name: pl.DataFrame({"Date": days, name: column}) for name, column in closes.items()}
+    files["volatility"] = [{"file": files.pop("six"), "tenor": 0.5}]
+    run = stored(study_on(rate=0.03, market__history=files | {"dividend_yield": 0.0}, per_year=252))
+    spike = run.ledger().filter(date=days[37])["time"].item()
+    assert approx(spike) in run.table("valuation_check")["time"].to_list()

@@ -63,6 +63,7 @@ def rolled_bond(**terms):
             two_bonds(2, {"tenor": 3, "rolls_per_year": 2}),
             '"long" ages from 3 to 2.08 years',
         ),
+        ({}, two_bonds(2, {"tenor": 3}), two_bonds(2, {"tenor": 3, "hold": "expiry"}), '"long" ages'),
     ],
 )
 def test_warnings_before_a_run(study_on, keys, past, within, words):
