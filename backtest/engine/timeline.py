@@ -95,7 +95,8 @@ class Timeline:
         numbers = np.arange(math.ceil(12 * self.horizon - 1e-6) + 1)
         steps = self.nearest(numbers / 12)
         closest_last = np.argsort(-np.abs(self.times[steps] - numbers / 12), kind="stable")
-        return dict(sorted(zip(steps[closest_last].tolist(), numbers[closest_last].tolist(), strict=True)))
+        closing = dict(zip(steps[closest_last].tolist(), numbers[closest_last].tolist(), strict=True))
+        return dict(sorted(closing.items()))
 
     def in_force(self, schedule: Schedule) -> dict[TermStructures, tuple[float, float]]:
         """The first and the last time at which each of these term structures is read.

@@ -5,7 +5,6 @@ from math import exp
 
 import numpy as np
 import polars as pl
-import pytest
 from pytest import approx
 
 import backtest
@@ -99,7 +98,6 @@ def test_the_opening_greeks_by_tenor(study_on, put, greeks):
     assert [run.ledger()[f"liability_{name}"][0] for name in names] == approx(rhos + vegas, abs=0.05)
 
 
-@pytest.mark.xfail(strict=True, reason="Timeline.months gives a date the last month near it, not the nearest")
 def test_on_a_quarterly_market_each_date_closes_its_own_month(study_on):
     assert stored(study_on([100] * 4, per_year=4)).monthly()["month"].to_list() == [0, 3, 6, 9]
 
