@@ -270,7 +270,7 @@ SHOCK = {"market.shocks": [{"at": 0.1, "curve": {"tenors": [1], "changes": [0.02
 @pytest.mark.parametrize(
     ("changes", "state", "warning"),
     [
-        (MARKETS["negative yields"], {"time": 0.2}, "those of its files"),
+        (MARKETS["negative yields"], {"time": 0.2}, "those of its paths"),
         ({"unlocks": [{"at": 0.1, "lapse": {"level": 0.5}}]}, {"time": 0.2}, "has unlocked"),
         (SHOCK, {"time": 0.2}, "had market.shocks"),
         ({"market.history": history()}, {"index": 1400}, "not at the file's close"),

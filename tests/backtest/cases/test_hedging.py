@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import backtest
-from backtest.engine.plan import prepare
+from backtest.engine.plan import prepare, shared_key
 from results.display.answer import run_warnings
 
 CASES = Path(__file__).with_name("hedging")
@@ -173,3 +173,16 @@ def test_a_replay_draws_no_fund_basis_unless_asked(mode, simulated):
 def test_the_benchmarks_own_put_is_warned_of_when_it_is_replaced(small_study):
     replaced = small_study(instruments__put={"type": "put", "tenor": 0.5}, valuation=COARSE)
     assert warned(replaced, "hedge.put.tenor")
+
+
+def test_costs_under_instruments_are_swept_in_one_pass():
+    study = case("limit_band", simulation={"paths": 8, "horizon": 0.25, "steps_per_year": 52})
+    dearer = backtest.load_study(study, {"instruments.fut.cost": 0.0003})
+    assert shared_key(dearer) == shared_key(study)
+    assert shared_key(backtest.load_study(study, {"instruments.fut.tenor": 0.5})) != shared_key(study)
+    test = backtest.stress(
+        study, None, {"stress.sweep": {"instruments.fut.cost": [0.0001, 0.0003]}}, report=False
+    )
+    cheap, dear = (test.figures(cell["cell"], "monthly", "costs")["value"] for cell in test.cells("sweep"))
+    assert dear == approx(3 * cheap)
+    assert cheap > 0
