@@ -17,7 +17,7 @@ PERIODS = {
 }
 
 if __name__ == "__main__":
-    data = Path(sys.argv[1])
+    data = Path(sys.argv[1]).resolve()
     history = {
         "equity": data / "yahoo_GSPC_1927_2020.csv",
         "vix": data / "VIX_History.csv",

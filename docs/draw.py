@@ -32,7 +32,12 @@ def lapse() -> Figure:
 
 def replay() -> Figure:
     history = {"dataset": "arch", "start": "2007-12-31", "end": "2008-12-31", "dividend_yield": 0.02}
-    keys = {"market.curve": None, "market.history": history, "simulation.horizon": 1}
+    keys = {
+        "market.curve": None,
+        "market.real_world": None,
+        "market.history": history,
+        "simulation.horizon": 1,
+    }
     return plots.path_pnl(backtest.run(CASE, overrides=keys, report=False))
 
 

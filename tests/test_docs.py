@@ -137,10 +137,10 @@ def test_the_guides_comparison(guide):
     run = results.load(guide.folder / "simulated")
     programme, full = (run.summary["strategies"][name] for name in ("programme", "full"))
     assert [run.manifest["opening"]["account"]] == figures(GUIDE, "on {} of accounts")
-    words = r"leaves a (\w+) of the programme's standard deviation, at more than (twice|\w+ times) the cost"
-    share, multiple = re.search(words, " ".join(GUIDE.read_text("utf-8").split())).groups()
-    assert round(programme["std"] / full["std"]) == {"third": 3, "quarter": 4, "fifth": 5, "sixth": 6}[share]
-    assert full["costs"] // programme["costs"] == {"twice": 2, "three times": 3, "four times": 4}[multiple]
+    words = "leaves about half of the programme's standard deviation, at more than twice the cost"
+    assert words in " ".join(GUIDE.read_text("utf-8").split())
+    assert full["std"] / programme["std"] == approx(0.5, abs=0.05)
+    assert 2 < full["costs"] / programme["costs"] < 3
 
 
 def losses(run):

@@ -24,11 +24,11 @@ Terms = TypeVar("Terms", bound=Settings)
 
 
 def calibrate_history(**keys: Any) -> Calibration:
-    """Fits Heston, CIR and the equity premium to daily history.
+    """Fits the valuation model and the real-world market to daily history.
 
     Args:
         **keys: Those of `[market.history]`, such as `equity`, `vix`, `rate` and `curve` (files or frames),
-            `start` and `end` (dates) and `dividend_yield` (0.02 is 2% a year).
+            `volatility` (longer indices), `start` and `end` (dates) and `dividend_yield` (0.02 is 2% a year).
 
     Returns:
         Study keys with their standard errors. Its `overrides` go to `load_study`.

@@ -60,7 +60,10 @@ def history(
     equity: Annotated[Path | None, _file("Closes of the index.")] = None,
     vix: Annotated[Path | None, _file("Closes of its 30-day volatility index.")] = None,
     rate: Annotated[Path | None, _file("Three-month bill yields.")] = None,
-    curve: Annotated[Path | None, _file("Par yields; the last day's set the pricing rate.")] = None,
+    curve: Annotated[Path | None, _file("Par yields, which give today's curve and how it moves.")] = None,
+    volatility: Annotated[
+        list[str] | None, _option("A longer volatility index with its years, as VIX6M.csv=0.5.", "FILE=YEARS")
+    ] = None,
     dataset: Annotated[Literal["arch"] | None, _option("Take the index and bills from this package.")] = None,
     start: Annotated[datetime | None, _day("The first day; by default the first in all files.")] = None,
     end: Annotated[datetime | None, _day("The last day; by default the last in all files.")] = None,
@@ -75,13 +78,14 @@ def history(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Heston, CIR and the equity premium from daily history, with or without the VIX."""
+    """The valuation model and the real-world market from daily history, with or without the VIX."""
     from backtest.calibration import calibrate_history
 
     found = calibrate_history(
         equity=equity, vix=vix, rate=rate, curve=curve, dataset=dataset, start=start, end=end,
         dividend_yield=dividend_yield, equity_column=equity_column, vix_column=vix_column,
         rate_column=rate_column, curve_tenor=curve_tenor, rate_unit=rate_unit, day_first=day_first,
+        volatility=[_index(text) for text in volatility or ()],
     )  # fmt: skip
     _present(found, out, overwrite, as_json)
 
@@ -172,6 +176,15 @@ def _source(file: Path, sheet: str | None) -> Any:
     from market_data.files import TableFile
 
     return TableFile(file=file, sheet=sheet) if sheet else file
+
+
+def _index(text: str) -> dict[str, Any]:
+    file, _, years = text.rpartition("=")
+    try:
+        return {"tenor": float(years), "file": _existing(Path(file))}
+    except ValueError as error:
+        advice = f"--volatility {text}: write it as FILE=YEARS, such as VIX6M.csv=0.5."
+        raise error if isinstance(error, InputError) and file else InputError(advice) from None
 
 
 def _held(texts: list[str] | None) -> dict[str, float]:

@@ -28,12 +28,12 @@ def command(
     if name.endswith(".toml") and out is None:
         name, out = Path(name).stem if Path(name).stem in bundled_studies() else "demo", Path(name)
     out = out or Path(f"{name}.toml")
-    copies = {bundled_study(name): out} | {file: out.with_name(file.name) for file in companions(name)}
-    for source, target in copies.items():
+    targets = {bundled_study(name): out} | {file: out.with_name(file.name) for file in companions(name)}
+    for source, target in targets.items():
         if target.exists() and not overwrite and target.read_bytes() != source.read_bytes():
             raise InputError(f"{target} exists. Give another name with --out, or add --overwrite.")
     out.parent.mkdir(parents=True, exist_ok=True)
-    for source, target in copies.items():
+    for source, target in targets.items():
         shutil.copyfile(source, target)
         print(f"Wrote {target}")
     print(f"Edit it, then try: gimmel value {out}   or: gimmel run {out} --out {out.stem}-run")

@@ -61,11 +61,12 @@ def command(
 
 def _show(run: "Run") -> None:
     from results.display.answer import answer, effectiveness, run_warnings
+    from results.display.realism import realism_tables
     from results.display.summary import basis_point_tables, sources_table, strategy_table
 
     summary = run.summary
     show(" ".join(answer(summary)), strategy_table(summary), *basis_point_tables(summary))
-    show(sources_table(summary), effectiveness(summary))
+    show(sources_table(summary), effectiveness(summary), *realism_tables(summary.get("realism")))
     if run.manifest["study"]["statutory"]:
         from results.display.money import Money
         from results.display.statutory import summary_blocks

@@ -80,8 +80,11 @@ class JumpStep:
         if after.jump is not None:
             index = after.index * before.money / after.money
             ended = replace(before, index=index, variance=after.variance, rate=after.rate)
-            markets += [(ended, 1.0), (replace(ended, index=index / after.jump), -1.0)]
-            smooth = _surprise(pricer, before, replace(after, index=after.index / after.jump), rates)
+            calm = np.maximum(after.variance - after.variance_jump, 0.0)
+            markets += [(ended, 1.0), (replace(ended, index=index / after.jump, variance=calm), -1.0)]
+            smooth = _surprise(
+                pricer, before, replace(after, index=after.index / after.jump, variance=calm), rates
+            )
             counted.rows[1:] = surprise.rows - smooth.rows
         if jumps:
             expected = jumps.rate * (after.time - before.time)

@@ -83,9 +83,8 @@ def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator
 
 def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
     world, shocks = study.market.real_world or study.market, study.market.shocks
-    still = (
-        facts.kind == "simulated" and not world.variance.sigma and not any(shock.variance for shock in shocks)
-    )
+    moves = world.variance.sigma or facts.volatility_tenors or any(shock.variance for shock in shocks)
+    still = facts.kind == "simulated" and not moves
     for entry in study.strategies if still else ():
         if entry.type in ("augmented", "gimmel_neutral") or (
             entry.type == "match" and (entry.params.get("vega") or entry.params.get("vega_buckets"))
@@ -94,7 +93,7 @@ def _market(study: Study, facts: SourceFacts) -> Iterator[str]:
                 f'Strategy "{entry.name}" hedges a vega that cannot move, as the sigma of variance is 0. Its '
                 "options then only add gamma, and it can do much worse than a delta hedge."
             )
-    for shock in shocks:
+    for shock in () if facts.curve_reach else shocks:
         if (
             level := float(world.rate.expected(np.array(world.rate.initial), shock.at))
         ) + 1.5 * shock.rate < 0:

@@ -67,6 +67,13 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
             raise InputError(
                 f"{key} is on a VIX that hardly moves. Give market.variance.sigma of {LEAST_SIGMA} or more."
             )
+        history = study.market.history
+        if isinstance(terms, VixTerms) and history and not history.volatility:
+            yield (
+                f"The ranking of strategies that hold {key} is unreliable. Without a longer volatility "
+                "index, this history misses the cost of rolling VIX futures, and can rank them best where "
+                "they are worst. Give one under market.history.volatility."
+            )
         if terms.per_year > 1.05 * timeline.steps_per_year and name in study.instruments:
             yield f"{key} is bought on every market date, which is less often than it asks."
         if isinstance(terms, VarianceSwapTerms) and timeline.steps_per_year < _FEWEST_RETURNS:

@@ -62,7 +62,7 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
     variance, rate = (np.full(len(moneyness), level[0]) for level in (first.variance, first.rate))
     spans = plan.timeline.in_force(plan.facts.schedule)
     markets = [next(terms for terms, (_, end) in spans.items() if time <= end) for time in times]
-    markets = [first.terms if terms == first.terms.common else terms for terms in markets]
+    markets = [first.terms if plan.facts.times is not None else terms for terms in markets]
     gimmel = np.zeros((len(times), len(moneyness)))
     for number, cohort in enumerate(plan.cohorts):
         # At one moneyness, model points differ only in their rider states.

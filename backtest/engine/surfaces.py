@@ -128,8 +128,8 @@ class SurfaceSolver:
             self._facts.rate_range,
         )
 
-    def _observes_volatilities(self, pricer: Pricer) -> bool:
-        return bool(self._facts.volatility_tenors) and pricer.constant_variance is None
+    def _observes_volatilities(self, pricer: Pricer) -> tuple[float, ...]:
+        return self._facts.volatility_tenors if pricer.constant_variance is None else ()
 
     def _liability_surface(
         self, pricer: Pricer, terms: TermStructures, until: float, cohort: Cohort, lapse: Lapse

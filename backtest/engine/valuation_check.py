@@ -18,6 +18,7 @@ from market_data.instruments.lots import contract
 from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import BUMP, DELTA, VALUE
+from market_data.pricing.grid.axes import FactorAxis
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.surface import State
 from market_data.pricing.market import MarketState
@@ -116,9 +117,12 @@ def _afresh(sample: _Sampled) -> Row:
     state = sample.state
     moneyness, base = state.account[:, 0] / state.base[:, 0], sample.policies * state.base[:, 0]
     point = (moneyness, state.variance + 0 * moneyness, state.rate + 0 * moneyness)
-    found = []
+    found, grid = [], sample.grid
+    grid = replace(
+        grid, variance=_reaching(grid.variance, state.variance), rate=_reaching(grid.rate, state.rate)
+    )
     for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(BUMP))):
-        series = series_at(replace(sample.grid, fit=fitted), sample.claim, [state.time])[state.time]
+        series = series_at(replace(grid, fit=fitted), sample.claim, [state.time])[state.time]
         found.append(
             [
                 base * moneyness**order @ series.derivative(*point, (order, 0, 0), sample.state_ratio)
@@ -127,6 +131,12 @@ def _afresh(sample: _Sampled) -> Row:
         )
     afresh = np.array([*found[0], (found[1][0] - found[0][0]) / BUMP])
     return _row(sample.name, sample.path, state.time, sample.booked, afresh, base.sum())
+
+
+def _reaching(axis: FactorAxis, levels: Floats) -> FactorAxis:
+    """A run extrapolates where a path leaves its grid, and a fresh solve must not."""
+    highest = float(levels.max())
+    return replace(axis, high=1.25 * highest, size=axis.size + 2) if highest > axis.high else axis
 
 
 def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> Iterator[Row]:

@@ -58,6 +58,12 @@ def _market(study: Study) -> Idle:
     world = market.real_world or market
     for name in ("variance", "rate"):
         real, priced = getattr(world, name), getattr(market, name)
+        if (
+            getattr(world, factors := {"variance": "volatility", "rate": "curve"}[name], None)
+            and world is not market
+        ):
+            for key in (key for key, value in real if value != getattr(priced, key)):
+                yield f"market.real_world.{name}.{key}", f"market.real_world.{factors} takes its place"
         if real.theta != priced.theta and not real.kappa:
             advice = "For a realised volatility unlike the implied one, set its initial" * (
                 name == "variance"

@@ -15,11 +15,16 @@ from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MarketState
-from market_data.pricing.pricer import Pricer
+from market_data.pricing.models import HestonCIR
+from market_data.pricing.pricer import LEVEL_TENOR, Pricer, ShortRate
 from market_data.world.paths import PathSource, SourceFacts
 
 if TYPE_CHECKING:
     from market_data.world.simulation import SimulatedPaths
+
+
+_RATES = (-0.2, 0.4)
+"""The ten-year yields on which the liability can be valued."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class OpeningMarket:
     state: MarketState
     pricer: Pricer
     facts: SourceFacts | None
-    """Of observed paths."""
+    """Of paths that have markets of their own."""
 
     @cached_property
     def fitted(self) -> FittedModel:
@@ -57,7 +62,10 @@ def path_source(study: Study, horizon: float) -> PathSource:
     market = study.market
     if market.history or market.scenarios:
         return _observed(market, horizon, study.simulation.seed, file_versions(market))
-    return simulated_paths(study)
+    paths = simulated_paths(study, horizon)
+    if paths.curve:
+        _check_rates(market, paths.curve.reach(horizon, LEVEL_TENOR), horizon)
+    return paths
 
 
 def is_replay(market: Market) -> bool:
@@ -83,20 +91,43 @@ def true_fund(study: Study, cohort: Cohort) -> Fund:
     return study.experience.fund.given(Fund(beta=booked.beta) if is_replay(study.market) else booked)
 
 
-def simulated_paths(study: Study) -> "SimulatedPaths":
+def simulated_paths(study: Study, horizon: float) -> "SimulatedPaths":
     """Real-world paths of the study's model, whatever paths the study itself runs on."""
-    from market_data.world.simulation import SimulatedPaths  # Numba is slow to import
+    from market_data.world.factors import MovingCurve, MovingVolatility  # Numba is slow to import
+    from market_data.world.simulation import SimulatedPaths
 
-    market, fitted = study.market, fits(study.market)
-    model, seed = market.real_world or market.pricing, study.simulation.seed
+    market, fitted, world = study.market, fits(study.market), study.market.real_world
+    curve = MovingCurve(world.curve) if world and world.curve else None
+    jumps = (world or market).jumps
+    volatility = (
+        MovingVolatility(world.volatility, jumps.rate if jumps else 0.0)
+        if world and world.volatility
+        else None
+    )
+    model = HestonCIR(
+        variance=(world if world and not volatility else market).variance,
+        rate=(world if world and not curve else market).rate,
+        jumps=jumps,
+    )
     if model.variance.initial != market.variance.initial:
         fitted = tuple(fit.times(model.variance.initial / market.variance.initial) for fit in fitted)
         model = model.starting_at(market.variance.initial, market.rate.initial)
-    if fitted == (FittedModel(market.pricing),):
+    if fitted == (FittedModel(market.pricing),) and not (curve or volatility):
         fitted = ()
     return SimulatedPaths(
-        model, market.spot, market.equity_premium, seed, market.shocks, fitted, schedule_of(market)
-    )
+        model, market.spot, market.equity_premium, study.simulation.seed, market.shocks, fitted,
+        schedule_of(market), curve, volatility, horizon,
+    )  # fmt: skip
+
+
+def _check_rates(market: Market, reach: tuple[float, float], horizon: float) -> None:
+    low, high = (market.rate.usual + move for move in reach)
+    if low < _RATES[0] or high > _RATES[1]:
+        raise InputError(
+            f"market.real_world.curve: within {horizon:.3g} years, ten-year yields would range from "
+            f"{low:.0%} to {high:.0%}, and the liability can be valued only from {_RATES[0]:.0%} to "
+            f"{_RATES[1]:.0%}. Shorten simulation.horizon, lower its volatilities, or raise its lowest speed."
+        )
 
 
 def opening_market(study: Study, term: float) -> OpeningMarket:
@@ -110,7 +141,11 @@ def opening_market(study: Study, term: float) -> OpeningMarket:
         [[market.spot], [market.variance.initial], [market.rate.initial], [1.0]]
     )
     first = MarketState(0.0, index, variance, rate, money, terms=schedule_of(market)[0][1])
-    return OpeningMarket(first, Pricer(market.pricing, risks_of(study, None)), None)
+    has_factors = market.real_world and (market.real_world.curve or market.real_world.volatility)
+    found = simulated_paths(study, study.simulation.horizon or term).facts if has_factors else None
+    return OpeningMarket(
+        first, Pricer(market.pricing, risks_of(study, found), found.rho if found else ShortRate()), found
+    )
 
 
 @lru_cache(maxsize=2)

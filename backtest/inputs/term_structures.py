@@ -69,7 +69,7 @@ def term_structure_notes(market: Market) -> tuple[str, ...]:
 
 def term_structure_warnings(market: Market, facts: SourceFacts | None, years: float) -> Iterator[str]:
     """`years` is the longest that any policy has to run."""
-    curve = _curve(market)
+    curve, facts = _curve(market), facts if facts and facts.kind != "simulated" else None
     reach = facts.curve_reach if facts and facts.curve_reach else curve.quoted_tenors[-1] if curve else None
     if reach is not None and reach < min(years, 30) - 1e-6:
         when = " on some dates" if facts and facts.curve_reach else ""
@@ -80,7 +80,7 @@ def term_structure_warnings(market: Market, facts: SourceFacts | None, years: fl
         )
     if market.history and market.volatility:
         yield "market.volatility is not used: a replay takes each day's volatilities from its history."
-    if curve and facts and facts.kind not in ("simulated", "bootstrap"):
+    if curve and facts and facts.kind != "bootstrap":
         yield "market.curve gives only its tenors here: the paths bring their own curves."
     elif curve:
         yield from curve.warnings

@@ -94,11 +94,10 @@ def project(
         account, base = map(
             np.ascontiguousarray, np.broadcast_arrays(units * unit_price, amounts.benefit_base)
         )
-        outcome = cohort.on_date(
-            date, amounts._replace(account=account, benefit_base=base), market.rate, fitted
-        )
+        now = market.refitted(fitted)
+        outcome = cohort.on_date(date, amounts._replace(account=account, benefit_base=base), market.rate, now)
         state = lapse_state(
-            cohort, date, outcome, base, market, fitted, remaining(outcome, market) if remaining else 0.0
+            cohort, date, outcome, base, market, now, remaining(outcome, market) if remaining else 0.0
         )
         share, deaths = lapse.share(state) * (outcome.moneyness > 0), in_force * dying
         cash = outcome.payments.book(in_force, deaths, (in_force - deaths) * share)

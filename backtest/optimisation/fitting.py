@@ -10,6 +10,7 @@ import numpy as np
 from backtest.base.digest import digest
 from backtest.base.workers import Progress
 from backtest.engine.plan import Plan
+from backtest.engine.realism import realism, realism_warnings
 from backtest.engine.simulation import Recording, simulate
 from backtest.optimisation.objectives import Objective
 from backtest.optimisation.parameters import Parameter, corrections, named, with_values
@@ -148,6 +149,7 @@ class Fit:
                 yield (
                     f"{parameter.key} ended at {value:g}, the end of its range. A wider range may do better."
                 )
+        yield from realism_warnings(self._plan, realism(self._plan), against_a_fit=True)
         market = self._study.market
         if market.equity_premium or market.real_world or self._plan.facts.kind != "simulated":
             yield (

@@ -37,7 +37,9 @@ def estimates_table(calibration: Calibration) -> Table:
     rows: list[list[Cell]] = [
         [
             key,
-            fitted.value if isinstance(fitted.value, str) else Measured(fitted.value, fitted.error),
+            str(fitted.written).strip("[]")
+            if isinstance(fitted.value, str | list)
+            else Measured(fitted.value, fitted.error),
             fitted.remark,
         ]
         for key, fitted in calibration.estimates.items()

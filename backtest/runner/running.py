@@ -10,6 +10,7 @@ import polars as pl
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import Plan, prepare
+from backtest.engine.realism import realism, realism_warnings
 from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.batch import PARTS, RUN_STAGE, Batch
 from backtest.runner.chunks import full_ledger, part_name, run_chunk
@@ -161,9 +162,11 @@ class _Job:
         """Adds the other tables and the summary, and only then marks the run complete."""
         plan, workers = self._plan, self._batch.workers
         self._batch.show("Summarising")
+        if moves := realism(plan):
+            self._started["source"]["realism"] = moves
         manifest: RunManifest = {
             **self._started,
-            "warnings": [*plan.warnings, *diagnostic_warnings(plan, counts)],
+            "warnings": [*realism_warnings(plan, moves), *plan.warnings, *diagnostic_warnings(plan, counts)],
             "diagnostics": dict(counts),
             "worst_paths": worst,
         }

@@ -9,7 +9,7 @@ import numpy as np
 
 from backtest.base.workers import Mapper, in_parallel
 from backtest.engine.accounts import over_points
-from backtest.inputs.paths import opening_market, simulated_paths
+from backtest.inputs.paths import path_source, simulated_paths
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
@@ -40,13 +40,20 @@ class NestedProjection:
 
     def __init__(self, study: Study, cohorts: Sequence[Cohort]) -> None:
         market, settings = study.market, study.statutory or Statutory()
-        self._cohorts, self._world = cohorts, simulated_paths(study)
+        self._cohorts, self._world = (
+            cohorts,
+            simulated_paths(study, max(cohort.contract.remaining_term for cohort in cohorts)),
+        )
         self._in_true_funds = [_in_true_fund(cohort, study) for cohort in cohorts]
         self._inner, self._scenario = settings.inner_paths, settings.duration_scenario
         self._dates = [np.array([date.time for date in cohort.contract.dates()]) for cohort in cohorts]
         self._all_dates = np.unique(np.concatenate(self._dates))
         self._resolution, self._observed = resolution_of(study), bool(market.history or market.scenarios)
-        self._facts = opening_market(study, float(self._all_dates[-1])).facts or self._world.facts
+        self._facts = (
+            path_source(study, study.simulation.horizon or float(self._all_dates[-1]))
+            if self._observed
+            else self._world
+        ).facts
         self._deciders: dict[tuple[int, Lapse, FittedModel], LiabilitySurface] = {}
 
     def along(self, states: Sequence[State], *, by_rates: bool, mapper: Mapper = in_parallel) -> Reserves:
@@ -60,7 +67,7 @@ class NestedProjection:
             duration = self.durations(states, mapper)
         if not by_rates:
             return Reserves(reserve, duration, None, error)
-        unsurprised = [_without_rate_surprise(*pair) for pair in pairwise(states)]
+        unsurprised = [_without_rate_surprise(self._world, *pair) for pair in pairwise(states)]
         otherwise = np.stack([reserve[:, 0], *(found[0] for found in mapper(self.at, unsurprised))], axis=-1)
         return Reserves(reserve, duration, reserve - otherwise, error)
 
@@ -112,7 +119,7 @@ class NestedProjection:
         points = sum(len(policies.in_force) for policies in state.policies.values())
         size = min(_BATCH, max(_CELLS // points, 100))
         # A batch shares one fit, and observed paths each have their own.
-        own_fits = self._observed and (state.fitted.curves or state.fitted.scales)
+        own_fits = state.factors or (self._observed and (state.fitted.curves or state.fitted.scales))
         found = []
         for group in np.split(np.arange(paths * each), paths if own_fits else 1):
             for batch in np.split(group, range(size, len(group), size)):
@@ -128,17 +135,19 @@ class NestedProjection:
 
     def _world_from(self, state: State) -> SimulatedPaths:
         """The state's fit has implied volatilities. The index moves by the world's, which are realised."""
-        world, fitted = self._world, state.fitted
+        world, common = self._world, state.terms.common
+        fitted = state.fitted if self._observed else common.fit(state.fitted.model)
         if world.fits and not self._observed:
-            fitted = replace(fitted, scales=world.fit_on(state.terms).scales)
-        return replace(world, shocks=(), fits=(fitted,) if fitted.curves or fitted.scales else ())
+            fitted = replace(fitted, scales=world.scales_on(common.volatility))
+        fits = (fitted,) if fitted.curves or fitted.scales or state.factors else ()
+        return replace(world, shocks=(), fits=fits, schedule=((0.0, common),))
 
     def _remaining(self, number: int, state: State) -> Remaining | None:
         """For lapse models that decide by the guarantee's worth. The run's surfaces end at its horizon."""
         if (guide := state.lapse.decides_on()) is None:
             return None
         cohort, fitted = self._cohorts[number], state.fitted
-        solved_on = FittedModel(fitted.model) if self._observed else fitted
+        solved_on = state.terms.common.fit(fitted.model)
         if (key := (number, guide, solved_on)) not in self._deciders:
             contract, facts = cohort.contract, self._facts
             self._deciders[key] = LiabilitySurface(
@@ -147,7 +156,8 @@ class NestedProjection:
                 contract.remaining_term,
                 1 / contract.events_per_year,
                 Risks(),
-                observed_curves=solved_on.curves != fitted.curves,
+                observed_curves=state.terms.curve.observed,
+                observed_volatilities=state.terms.volatility.tenors if state.factors else (),
             )
         return partial(remaining_on, self._deciders[key], fitted)
 
@@ -164,14 +174,19 @@ def _on(state: State, paths: Ints) -> State:
         variance=state.variance[paths],
         rate=state.rate[paths],
         fitted=state.fitted.on(int(paths[0])),
+        factors=state.factors and state.factors.on(paths),
         policies={number: policies.on(paths) for number, policies in state.policies.items()},
     )
 
 
-def _without_rate_surprise(before: State, state: State) -> State:
-    earlier = before.fitted
+def _without_rate_surprise(world: SimulatedPaths, before: State, state: State) -> State:
+    earlier, years, factors = before.fitted, state.time - before.time, state.factors
+    if world.curve and factors and before.factors:
+        factors = factors._replace(curve=world.curve.expected(before.factors.curve, before.time, years))
     return replace(
         state,
-        rate=earlier.model.rate.expected(before.rate, state.time - before.time),
+        rate=earlier.model.rate.expected(before.rate, years),
         fitted=replace(state.fitted, curves=earlier.curves, anchor=earlier.anchor),
+        terms=state.terms._replace(curve=before.terms.curve),
+        factors=factors,
     )

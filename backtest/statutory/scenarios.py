@@ -18,7 +18,7 @@ from backtest.liability.projection import Remaining, fund_growth, project, track
 from backtest.study.statutory import DurationScenario
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.market import MODEL_TERMS, MarketState, TermStructures
+from market_data.pricing.market import MODEL_TERMS, FactorState, MarketState, TermStructures
 from market_data.world.simulation import SimulatedPaths
 from results.effectiveness.rules import quarter_ends
 
@@ -46,6 +46,7 @@ class State:
     policies: dict[int, Policies]
     """By number, the cohorts that have dates to come."""
     terms: TermStructures = MODEL_TERMS
+    factors: FactorState | None = None
 
 
 def quarter_steps(plan: Plan) -> list[int]:
@@ -63,7 +64,16 @@ def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
             policies = {n: Policies(accounts.amounts[n], block.in_force[n]) for n in accounts.live}
             fitted = plan.booking.fitted(market)
             states.append(
-                State(market.time, market.variance, market.rate, fitted, lapse, policies, market.terms)
+                State(
+                    market.time,
+                    market.variance,
+                    market.rate,
+                    fitted,
+                    lapse,
+                    policies,
+                    market.terms,
+                    market.factors,
+                )
             )
     return states
 
@@ -92,7 +102,7 @@ def real_world(
 ) -> Scenarios:
     """The inner scenarios with these numbers, one from each of the state's paths."""
     inner = FIRST_INNER_PATH + numbers
-    markets = world.walk(times, inner, (state.variance, state.rate))
+    markets = world.walk(times, inner, (state.variance, state.rate), state.factors)
     before, prices = next(markets), dict.fromkeys(funds, np.ones(len(inner)))
     yield before, prices
     for step, after in enumerate(markets, 1):

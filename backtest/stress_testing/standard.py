@@ -114,10 +114,10 @@ class StandardSet:
         return Cell.of(self._study, name, "lapse", keys, question=NON_MARKET)
 
     def _noise(self) -> Cell:
-        own = self._study.experience.shock
+        given = self._study.experience.shock
         shock = {
-            "volatility": min(self._stress.noise + (own.volatility if own else 0.0), 2.0),
-            "half_life": own.half_life if own else NOISE_HALF_LIFE,
+            "volatility": min(self._stress.noise + (given.volatility if given else 0.0), 2.0),
+            "half_life": given.half_life if given else NOISE_HALF_LIFE,
         }
         keys = {"experience.shock": shock}
         return Cell.of(self._study, "more lapse noise", "lapse", keys, question=NON_MARKET)

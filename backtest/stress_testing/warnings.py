@@ -6,6 +6,7 @@ import numpy as np
 
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.plan import Plan
+from backtest.engine.realism import realism, realism_warnings
 from backtest.inputs.book.loading import grouped
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.outcomes import Outcome
@@ -53,6 +54,7 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -
 def warnings(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -> Iterator[str]:
     named = {cell.name: outcomes[cell] for cell in cells}
     unstressed = outcomes[cells[0]]
+    yield from realism_warnings(plan, realism(plan))
     yield from diagnostic_warnings(plan, dict(sorted(unstressed.counts.items())))
     for guard, (occasions, what) in GUARDS.items():
         least = max(2 * _share(unstressed, guard, occasions), RARE)

@@ -9,6 +9,7 @@ from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.models import HestonCIR
 from market_data.world.history.settings import History
+from market_data.world.real_world import RealWorld, with_preset
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.shocks import MarketShock
 from market_data.world.today import Curve, Volatility
@@ -25,7 +26,7 @@ class Market(HestonCIR):
     """Today's yield curve, which the model's bonds are made to match; left out, the model's own."""
     volatility: Volatility | None = None
     """Today's term structure of volatility, which the model is made to match; left out, its own."""
-    real_world: HestonCIR | None = None
+    real_world: RealWorld | None = None
     """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones.
     Its `variance.initial` is realised, not implied: the index keeps that share of the implied variance.
     """
@@ -56,8 +57,10 @@ class Market(HestonCIR):
     @model_validator(mode="before")
     @classmethod
     def _fill_real_world(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and type(keys.get("real_world")) is HestonCIR:
+            keys = {**keys, "real_world": dict(keys["real_world"])}
         if isinstance(keys, dict) and isinstance(keys.get("real_world"), dict):
-            return {**keys, "real_world": fill_model(keys["real_world"], keys)}
+            return {**keys, "real_world": fill_model(with_preset(keys["real_world"]), keys)}
         return keys
 
     @model_validator(mode="after")
@@ -94,7 +97,7 @@ def fill_model(given: dict[str, Any], market: dict[str, Any]) -> dict[str, Any]:
     """A partly given Heston-CIR model, completed from the market's own parameters."""
     filled = dict(given)
     for process in ("variance", "rate", "jumps"):
-        own, default = given.get(process, {}), market.get(process)
-        if isinstance(own, dict) and isinstance(default, dict):
-            filled[process] = {**default, **own}
+        written, default = given.get(process, {}), market.get(process)
+        if isinstance(written, dict) and isinstance(default, dict):
+            filled[process] = {**default, **written}
     return filled

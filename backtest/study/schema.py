@@ -179,11 +179,14 @@ class Study(Settings):
 
 
 def _with_lapse_from(booked: Any, section: Any) -> Any:
-    own = section.get("lapse") if isinstance(section, dict) else None
-    if not isinstance(own, dict):
+    given = section.get("lapse") if isinstance(section, dict) else None
+    if not isinstance(given, dict):
         return section
     booked = booked if isinstance(booked, dict) else {"model": "static"}
-    return {**section, "lapse": {**switch_kind(booked, "model", own.get("model", booked["model"])), **own}}
+    return {
+        **section,
+        "lapse": {**switch_kind(booked, "model", given.get("model", booked["model"])), **given},
+    }
 
 
 def _with_ten_year_yield(given: Any, market: Market) -> Any:

@@ -76,7 +76,9 @@ def refined_for_market(study: Study, given: Resolution) -> Resolution:
         max(cohort.contract.remaining_term for cohort in cohorts),
     )
     opening = opening_market(study, years)
-    facts = path_source(study, years).facts if market.real_world else opening.facts
+    facts = (
+        path_source(study, study.simulation.horizon or years).facts if market.real_world else opening.facts
+    )
     ranges = (facts.variance_range, facts.rate_range) if facts else ()
     control = control_of(cohort, 0.0, opening.variance, opening.rate)
     return refined(

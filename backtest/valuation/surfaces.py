@@ -10,6 +10,7 @@ from functools import cache, partial
 from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -68,7 +69,7 @@ class LiabilitySurface:
         horizon: float,
         shortest: float,
         risks: Risks,
-        **observed: bool,
+        **observed: Any,
     ) -> None:
         self.grid, self.claim, self.horizon = grid, claim, horizon
         self.pieces = [
@@ -107,7 +108,9 @@ def remaining_on(
     surface: LiabilitySurface, fitted: FittedModel, outcome: Outcome, market: MarketState
 ) -> Floats:
     base, slices = outcome.benefit_base, slices_of(surface.claim.cohort, outcome.amounts)
-    state = State(market.time, outcome.account, base, market.variance, market.rate, fitted, slices)
+    state = State(
+        market.time, outcome.account, base, market.variance, market.rate, market.refitted(fitted), slices
+    )
     return surface.look_up(state)[0][:, VALUE]
 
 

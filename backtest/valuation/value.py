@@ -258,7 +258,7 @@ def _on_the_state(study: Study, cohorts: Sequence[CohortValuation]) -> Iterator[
     if at.time and (observed or shocked):
         yield (
             f"The curve and the volatilities are the opening ones, carried to year {at.time:g} by the model. "
-            f"A run has {'those of its files' if observed else 'had market.shocks'} by then, and so another "
+            f"A run has {'those of its paths' if observed else 'had market.shocks'} by then, and so another "
             "liability at the same index, variance and rate. Its ledger gives that."
         )
     if at.time and any(unlock.at < at.time + SAME_TIME for unlock in study.unlocks):

@@ -22,6 +22,8 @@ class Risk(IntEnum):
     LAPSE_SHOCK = 2
     SAMPLING = 3
     JUMP = 4
+    CURVE = 5
+    VOLATILITY = 6
 
 
 def uniforms(seed: int, risk: Risk, paths: Ints, step: int, part: int = 0) -> Floats:

@@ -16,6 +16,7 @@ USUAL_KAPPA = 0.3
 BASIS_POINT = 1e-4
 _ROUNDING = 0.3 * BASIS_POINT
 _POOR_FIT = 15 * BASIS_POINT
+_QUIET = 30 * BASIS_POINT
 _QUOTED_AS = {"par": "Par yield", "continuous": "Zero yield, continuous", "annual": "Zero yield, annual"}
 
 
@@ -66,6 +67,13 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
         warnings.append(
             "With kappa above 1, long yields barely move, and a guarantee shows little rate risk."
         )
+    moves = _long_yield_volatility(fitted.values)
+    if moves < _QUIET and "sigma" not in hold:
+        warnings.append(
+            f"With these parameters the thirty-year yield moves {moves / BASIS_POINT:.0f} basis points a "
+            "year, against about 85 in US history, so a long guarantee is undervalued. One day's curve "
+            "cannot show how yields move. `gimmel calibrate history --curve` fits kappa and sigma to that."
+        )
     if (curve.yields < 0).any():
         warnings.append("The curve has negative yields, which CIR cannot give.")
     section = {name: fitted.estimate(name) for name in Rate.model_fields}
@@ -77,6 +85,11 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     return Calibration(
         "CIR from a yield curve", {"market.rate": section}, [*notes, *curve.notes], warnings, panels
     )
+
+
+def _long_yield_volatility(values: Values) -> float:
+    rate = Rate.model_construct(None, **values)
+    return float(rate.sigma * np.sqrt(rate.usual) * rate.bond_terms(30)[1] / 30)
 
 
 def model_yields(values: Values, maturities: Floats, quoting: Quoting) -> Floats:

@@ -10,13 +10,16 @@ from market_data.base.arrays import Floats
 class Parameter:
     """The value of one study key."""
 
-    value: float | str
+    value: Any
+    """A number, a list of numbers or a word."""
     error: float | None = None
     """One standard error; None for what was not estimated."""
     remark: str = ""
 
     @property
-    def written(self) -> float | str:
+    def written(self) -> float | str | list[float]:
+        if isinstance(self.value, list):
+            return [float(f"{number:.5g}") for number in self.value]
         return self.value if isinstance(self.value, str) else float(f"{self.value:.5g}")
 
 
@@ -54,13 +57,15 @@ class Calibration:
     panels: list[Panel] = field(default_factory=list, repr=False)
     term_structures: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     """Tables whose keys hold lists, such as "market.volatility"."""
+    replaced: dict[str, dict[str, Parameter]] = field(default_factory=dict)
+    """Fitted tables that a study does not need, as others take their place."""
 
     @property
     def estimates(self) -> dict[str, Parameter]:
         """By dotted study key."""
         return {
             f"{name}.{key}": estimate
-            for name, keys in self.sections.items()
+            for name, keys in (self.sections | self.replaced).items()
             for key, estimate in keys.items()
         }
 

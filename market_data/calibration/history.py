@@ -10,6 +10,12 @@ from market_data.calibration.curve import USUAL_KAPPA, fit_curve
 from market_data.calibration.estimates import Calibration, Panel, Parameter, Trace
 from market_data.calibration.estimators import TOO_SLOW, fit_returns, fit_reversion, mean_variance
 from market_data.calibration.least_squares import AT_LIMIT, UNIDENTIFIED
+from market_data.calibration.real_world import (
+    fit_moving_curve,
+    fit_moving_volatility,
+    fit_rate_volatility,
+    shows_curve_moves,
+)
 from market_data.pricing.models import HestonCIR, Rate, Variance
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.record import Record, read_history_curves, read_record
@@ -22,6 +28,8 @@ Section = dict[str, Parameter]
 _LEAST_YEARS = 2
 _SHORT_YEARS = 10
 _NEAR_ZERO = 0.0025
+_LOWEST_LEVEL = 0.02
+"""Of r. CIR's volatility falls with it, and near 0 no sigma makes yields move as they do."""
 _AS_QUOTED = HestonCIR(
     variance=Variance(initial=0.04, kappa=0, theta=0, sigma=0),
     rate=Rate(initial=0, kappa=0, theta=0, sigma=0),
@@ -32,8 +40,10 @@ _AS_QUOTED = HestonCIR(
 def fit_history(history: History) -> Calibration:
     """`[market]` as of the history's last day."""
     quality = DataQuality()
-    if history.volatility or history.funds:
-        raise InputError("A calibration uses neither volatility nor funds. Remove them.")
+    if history.funds:
+        raise InputError("A calibration uses no funds. Remove them.")
+    if history.volatility and not history.vix:
+        raise InputError(f"{history.key('volatility')} adds to the VIX. Give {history.key('vix')} too.")
     record = read_record(history, _AS_QUOTED, np.inf, quality)
     step = _step(record)
     period = f"Fitted to {len(record.days):,} closes from {record.days[0]} to {record.days[-1]}."
@@ -41,18 +51,27 @@ def fit_history(history: History) -> Calibration:
     growth = record.index[1:] / record.index[:-1] * np.exp(-record.rate[:-1] * step)
     parts = [
         _premium(growth, step),
-        _with_vix(record, growth, step) if history.vix else _without_vix(record, growth, step),
+        _with_vix(_on_vix(record), growth, step) if history.vix else _without_vix(record, growth, step),
         _rate(record, step, history),
     ]
+    if history.volatility:
+        parts.append(fit_moving_volatility(record, np.log(growth)))
     sections = {name: keys for part in parts for name, keys in part.sections.items()}
+    replaced = {
+        f"market.real_world.{old}": _under_measure(sections.pop(f"market.real_world.{old}"), "not written")
+        for old, new in (("rate", "curve"), ("variance", "volatility"))
+        if f"market.real_world.{new}" in sections
+    }
     calibration = Calibration(
         "Heston and CIR from history",
         dict(sorted(sections.items(), key=lambda entry: entry[0].count("."))),
         [period, *quality.notes, *(note for part in parts for note in part.notes)],
         quality.warnings + [warning for part in parts for warning in part.warnings],
         [panel for part in parts for panel in part.panels],
+        {name: keys for part in parts for name, keys in part.term_structures.items()},
+        replaced,
     )
-    for key, estimate in calibration.estimates.items():
+    for key, estimate in replace(calibration, replaced={}).estimates.items():
         if (remark := estimate.remark.rpartition("; ")[2]) in (TOO_SLOW, AT_LIMIT):
             calibration.warnings.append(f"{key} = {estimate.written} is {remark}.")
     if record.times[-1] < _SHORT_YEARS:
@@ -152,6 +171,12 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
         return Calibration("", {"market.rate": {"initial": today, **world, **sigma}}, [], warnings, panels)
 
     curve = curve_on(curves, record.days[-1].item())
+    if shows_curve_moves(record, len(curves.tenors)):
+        return _on_moving_curve(record, curve.maturities, world)
+    warnings.append(
+        "The curve has too few maturities, or moves too little, to show how yields move. Simulated long "
+        "yields will be far quieter than real ones. Give three maturities or more, out to ten years."
+    )
     known = sigma
     if len(curve.yields) < 4:
         known = sigma | {"initial": today, "kappa": Parameter(USUAL_KAPPA, None, UNIDENTIFIED)}
@@ -166,6 +191,29 @@ def _rate(record: Record, step: float, history: History) -> Calibration:
     }
     from_curve = [warning for warning in priced.warnings if AT_LIMIT not in warning]
     return Calibration("", sections, priced.notes, warnings + from_curve, panels + priced.panels)
+
+
+def _on_moving_curve(record: Record, tenors: Floats, world: Section) -> Calibration:
+    """The last day's curve sets the level of rates, which leaves CIR's parameters to set their volatility."""
+    assert record.curves is not None
+    zeros = record.curves.on(len(record.days) - 1)
+    level = float(np.clip(zeros.at(np.array([10.0]))[0, 0], _LOWEST_LEVEL, 0.3))
+    found, note = fit_rate_volatility(record, level)
+    usual = Parameter(level, None, f"the ten-year yield, or {_LOWEST_LEVEL:.0%} if that is more")
+    rate = {"initial": usual, "kappa": found["kappa"], "theta": usual, "sigma": found["sigma"]}
+    moving = fit_moving_curve(record)
+    today = {"tenors": tenors.round(6).tolist(), "zero_rates": zeros.at(tenors)[:, 0].round(6).tolist()}
+    sections = {"market.rate": rate, "market.real_world.rate": world, **moving.sections}
+    return replace(
+        moving, sections=sections, notes=[*moving.notes, note], term_structures={"market.curve": today}
+    )
+
+
+def _on_vix(record: Record) -> Record:
+    """With the VIX squared as its variance, where a longer index has set that."""
+    if record.volatilities is None:
+        return record
+    return replace(record, variance=record.volatilities[record.volatility_tenors.index(VIX_YEARS)] ** 2)
 
 
 def _under_measure(section: Section, measure: str) -> Section:

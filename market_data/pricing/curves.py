@@ -2,10 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
+
+
+class AnyCurve(Protocol):
+    """What a fit reads of a curve. `ZeroCurve` says what each method gives."""
+
+    def at(self, years: Floats) -> Floats: ...
+
+    def on(self, paths: Ints | int) -> "AnyCurve": ...
+
+    def kinks(self, least: float) -> list[float]: ...
 
 
 @dataclass(frozen=True)

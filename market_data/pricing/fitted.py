@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.curves import AnyCurve, ZeroCurve
 from market_data.pricing.models import HestonCIR
 
 Each = Floats | float
@@ -41,7 +41,7 @@ class FittedModel:
     """With only a `model`, phi is 0 and the scale is 1. On observed paths each path has a fit of its own."""
 
     model: HestonCIR
-    curves: tuple[tuple[float, ZeroCurve], ...] = ()
+    curves: tuple[tuple[float, AnyCurve], ...] = ()
     """Curves that add up, each with its date. Before that date a curve's short end holds."""
     anchor: tuple[float, Each] | None = None
     """A date and its r. The model's own curve from there is taken off, which leaves phi."""
@@ -83,6 +83,18 @@ class FittedModel:
         quotes = self.volatilities(tenors, time, variance)
         totals = [((q + c) ** 2 - q**2) * tenor for q, c, tenor in zip(quotes, changes, tenors, strict=True)]
         return self.scaled(self._spans_adding(tenors, totals, time, variance))
+
+    def meeting(
+        self, tenors: Sequence[float], volatilities: Sequence[Each], time: float, variance: Each
+    ) -> "FittedModel":
+        """With as much added to the scale as gives these volatilities, short of taking it below its floor."""
+        given = self.volatilities(tenors, time, variance)
+        totals = [(new**2 - old**2) * u for new, old, u in zip(volatilities, given, tenors, strict=True)]
+        spans = self._spans_adding(tenors, totals, time, variance)
+        floors = (LOWEST_SCALE - self.least_scale(start, end) for start, end, _ in spans)
+        return self.scaled(
+            [s._replace(size=np.maximum(s.size, low)) for s, low in zip(spans, floors, strict=True)]
+        )
 
     def on(self, paths: Ints | int) -> "FittedModel":
         """The fits of these paths, or the one fit of one path."""
@@ -152,6 +164,10 @@ class FittedModel:
         if len(spans) == 1:
             return spans[0].size
         return sum(((b - a) * size for a, b, size in spans), 0.0) / (end - start)
+
+    def least_scale(self, start: float, end: float) -> float:
+        """Of one fit."""
+        return min(float(span.size) for span in self.scale_spans(start, end))
 
     def lowest_scale(self) -> tuple[float, Span]:
         """The lowest scale on any path, and where it holds."""

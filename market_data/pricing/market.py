@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from market_data.base.arrays import Floats
+from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
-from market_data.pricing.curves import ZeroCurve
-from market_data.pricing.fitted import LOWEST_SCALE, Each, FittedModel, Span
+from market_data.pricing.curves import AnyCurve, ZeroCurve
+from market_data.pricing.fitted import Each, FittedModel, Span
 from market_data.pricing.models import HestonCIR
 
 
@@ -18,7 +18,7 @@ from market_data.pricing.models import HestonCIR
 class CurveQuotes:
     """The yield curve as it was last quoted, and the changes since. With neither, it is the model's own."""
 
-    zero_rates: ZeroCurve | None = None
+    zero_rates: AnyCurve | None = None
     time: float = 0.0
     rate: Each = 0.0
     """The model's r when the curve was quoted."""
@@ -26,6 +26,8 @@ class CurveQuotes:
     """Each with its date."""
     observed: bool = False
     """Whether each path has a curve of its own on each date."""
+    around: "CurveQuotes | None" = None
+    """The curve that the paths' own are spread around, if that is not the model's."""
 
     def shifted(self, time: float, change: ZeroCurve) -> "CurveQuotes":
         return replace(self, changes=(*self.changes, (time, change)))
@@ -52,6 +54,8 @@ class VolatilityQuotes:
     changes: tuple[VolatilityChange, ...] = ()
     observed: bool = False
     """Whether each path has volatilities of its own on each date."""
+    around: "VolatilityQuotes | None" = None
+    """Those that the paths' own are spread around, if not the model's. They hold beyond the last tenor."""
     bump: tuple[Span, ...] = ()
     """Added to the fitted scale, to measure a sensitivity."""
     _scales: dict[HestonCIR, tuple[Span, ...]] = field(default_factory=dict, init=False, compare=False)
@@ -66,11 +70,11 @@ class VolatilityQuotes:
 
     def _fit(self, model: HestonCIR) -> FittedModel:
         fitted = FittedModel(model)
+        if self.observed:
+            fitted = fitted.scaled(self.around.scales(model) if self.around else ())
+            return fitted.meeting(self.tenors, self.volatilities, self.time, self.variance)
         if self.tenors:
             fitted = fitted.on_volatilities(self.tenors, self.volatilities, self.time, self.variance)
-            if self.observed:
-                floored = (s._replace(size=np.maximum(s.size, LOWEST_SCALE - 1)) for s in fitted.scales)
-                return replace(fitted, scales=tuple(floored))
             _check_forward_variance(fitted, "market.volatility", self.time)
         for time, variance, tenors, changes in self.changes:
             if min(np.array(fitted.volatilities(tenors, time, variance)) + changes) <= 0:
@@ -123,7 +127,8 @@ class TermStructures(NamedTuple):
         (curve, volatility), usual = self, TermStructures()
         volatility = replace(volatility, bump=()) if volatility.bump else volatility
         return TermStructures(
-            usual.curve if curve.observed else curve, usual.volatility if volatility.observed else volatility
+            (curve.around or usual.curve) if curve.observed else curve,
+            (volatility.around or usual.volatility) if volatility.observed else volatility,
         )
 
     def fit(self, model: HestonCIR, to_volatilities: bool = True) -> FittedModel:
@@ -136,6 +141,19 @@ class TermStructures(NamedTuple):
 
 MODEL_TERMS = TermStructures()
 """The curve and the volatilities that the model gives by itself."""
+
+
+class FactorState(NamedTuple):
+    """What a simulation with curves or volatilities of its own needs to go on from a date."""
+
+    curve: Floats
+    volatility: Floats
+    """Each has shape (factors, paths)."""
+    mean_variance: float
+    """The v that the model expects for the date."""
+
+    def on(self, paths: Ints) -> "FactorState":
+        return self._replace(curve=self.curve.take(paths, 1), volatility=self.volatility.take(paths, 1))
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,10 +178,17 @@ class MarketState:
     """The factor by which jumps and shocks moved the index since the date before."""
     fund: Floats | None = None
     """The policyholders' fund, from 1, where its prices are observed."""
+    factors: FactorState | None = None
+    variance_jump: Each = 0.0
+    """What the jumps of the index added to v."""
 
     @property
     def short_rate(self) -> Floats:
         return self.rate + self.shift
+
+    def refitted(self, opening: FittedModel) -> FittedModel:
+        """The fit on this date of a projection that opens on this one. Only factors move it."""
+        return self.terms.fit(opening.model) if self.factors else opening
 
     def on_curve(self, curve: CurveQuotes) -> "MarketState":
         return replace(self, terms=self.terms._replace(curve=curve))

@@ -72,6 +72,12 @@ class Rate(SquareRootProcess):
     sigma: Annotated[float, within(0, 0.5)]
     """Volatility of the rate; 0 makes it deterministic."""
 
+    def forward(self, years: float) -> float:
+        """Today's instantaneous forward rate for so many years ahead."""
+        duration = self.bond_terms(years)[1] if years else 0.0
+        slope = 1 - self.kappa * duration - (self.sigma * duration) ** 2 / 2
+        return self.kappa * self.theta * duration + slope * self.initial
+
     def bond_terms(self, years: float) -> tuple[float, float]:
         """(a, b) such that a zero-coupon bond costs exp(a - b r). Stays exact as sigma goes to 0."""
         gamma = math.hypot(self.kappa, math.sqrt(2) * self.sigma)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from results.analysis.samples import chosen_strategy, path_ledger
+from results.display.realism import realism_tables
 from results.display.tables import Cell, Column, Table
 from results.report.page import Block, Points, Section
 from results.storage.columns import CHECK
@@ -40,9 +41,10 @@ def period(run: StoredRun) -> str:
 
 
 def market_data_section(run: StoredRun) -> Section:
-    """Which prices are observed and which are modelled. A simulated run says so under its assumptions."""
+    """How the market moves, and which prices are observed. A simulation's notes are under its assumptions."""
     source, check = run.manifest["source"], run.table(VALUATION_CHECK)
     blocks: list[Block] = [Points(source["notes"])] if source["kind"] != "simulated" else []
+    blocks += realism_tables(source.get("realism"))
     if check is not None:
         headings: list[Column | str] = [
             "Item",

@@ -25,6 +25,41 @@ _FAULTS_SHOWN = 10
 Key = tuple[str, ...]
 
 
+class MarketMoves(TypedDict):
+    """Yearly volatilities as decimals: of par yields, of the index, and of implied volatilities.
+
+    The correlations are of the 2- with the 30-year yield, and of the index with the 10-year one. They are
+    null where one side does not move.
+    """
+
+    yield_2y: float
+    yield_10y: float
+    yield_30y: float
+    yield_correlation: float | None
+    equity: float
+    implied_1m: float
+    implied_6m: float
+    equity_rate_correlation: float | None
+
+
+class NegativeRates(TypedDict):
+    """The share of dates on which a rate is below 0, and its lowest level, on the run's first `paths`."""
+
+    paths: int
+    short_rate_share: float
+    short_rate_lowest: float
+    yield_10y_share: float
+    yield_10y_lowest: float
+
+
+class Realism(TypedDict):
+    """How the run's market moves beside US history. `negative_rates` is null where none can be."""
+
+    simulated: MarketMoves
+    history: MarketMoves
+    negative_rates: NegativeRates | None
+
+
 class Source(TypedDict):
     """Where the market paths came from, and which prices are observed."""
 
@@ -32,6 +67,7 @@ class Source(TypedDict):
     notes: list[str]
     observed_curve: NotRequired[bool]
     """Whether the liability was valued on each date's yield curve."""
+    realism: NotRequired[Realism]
 
 
 class Provenance(TypedDict):

@@ -9,7 +9,7 @@ from typing import Any, Literal, NotRequired, final
 
 from typing_extensions import TypedDict
 
-from results.storage.manifest import SourceKind
+from results.storage.manifest import Realism, SourceKind
 
 ByKey = Mapping[str, Any]
 """Any of these shapes, where the key to read is known only at run time."""
@@ -380,6 +380,7 @@ class Summary(TypedDict):
     horizon: float
     source: SourceKind
     observed_curve: NotRequired[bool]
+    realism: NotRequired[Realism]
     strategies: dict[str, StrategySummary]
     unlock_at_horizon: NotRequired[PnlRisk]
     """The gain from booking the true lapses at the horizon, where they still differ from the assumption."""

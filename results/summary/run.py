@@ -63,6 +63,8 @@ def summarise(run: StoredRun) -> Summary:
         "effectiveness": run_effectiveness(run),
         "statutory": statutory_summary(run),
     }
+    if realism := run.manifest["source"].get("realism"):
+        summary["realism"] = realism
     if (unlock := total(run, run.strategies[0], "unlock_at_horizon")).any():
         summary["unlock_at_horizon"] = record(PnlRisk, risk(unlock, reporting), independent_paths(run))
     return summary

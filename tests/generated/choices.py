@@ -214,6 +214,18 @@ VOLATILITIES = {
     "files": simulated(setting("market.volatility", lambda draft: made_up.volatility_files(draft.folder))),
 }
 
+
+def _moving_curve(draft):
+    keys = {"tenors": [1, 10], "speeds": [0.05, 0.8], "volatilities": [0.008, draft.between(0.004, 0.008)]}
+    more = draft.sometimes(equity_correlation=draft.between(-0.5, 0.5), term_premium=0.01)
+    return keys | {"correlations": [draft.between(0.3, 0.9)], **more}
+
+
+def _moving_volatilities(draft):
+    keys = {"tenors": [0.25], "speeds": [3.0], "volatilities": [draft.between(0.3, 0.7)], "premiums": [0.2]}
+    return keys | {"equity_correlations": [-0.7], **draft.sometimes(floor=0.08, long_run=0.25)}
+
+
 REAL_WORLDS = {
     "none": often(2, nothing),
     "realised variance": simulated(setting("market.real_world.variance.initial", 0.015)),
@@ -223,6 +235,9 @@ REAL_WORLDS = {
     "other jumps": simulated(
         setting("market.real_world.jumps", {"rate": 1.5, "mean": -0.05, "volatility": 0.04})
     ),
+    "the US market": dear(simulated(setting("market.real_world.preset", "us")), price=2),
+    "a moving curve": dear(simulated(setting("market.real_world.curve", _moving_curve))),
+    "moving volatilities": dear(simulated(setting("market.real_world.volatility", _moving_volatilities))),
 }
 
 

@@ -305,6 +305,9 @@ def value_follows_the_ledger(trial):
     draft, terms = trial.draft, trial.draft.get("contract")
     if not (terms and draft.simulated) or "fund" in terms or draft.get("experience"):
         return
+    # `value` takes one rate and one variance, which do not describe a real-world path's curve and quotes.
+    if any(draft.get(f"market.real_world.{key}") for key in ("preset", "curve", "volatility")):
+        return
     events = [event["at"] for key in ("unlocks", "market.shocks") for event in draft.get(key) or ()]
     period = 1 / terms["events_per_year"]
     until = min(period - terms["years_in_force"] % period, *events, draft.horizon)

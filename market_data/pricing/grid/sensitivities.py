@@ -40,6 +40,8 @@ class Columns:
     buckets: tuple[tuple[float, float], ...]
     """The first is the period itself."""
     beyond_first_order: bool
+    scale: float
+    """The least that the claim is solved on in the period. `ROOT_STEP` is a share of its root."""
 
     @property
     def count(self) -> int:
@@ -75,7 +77,10 @@ class Columns:
             column = len(self.knots) + 2 * place
             loads[column], loads[column + 1] = (level - slope * first) / whole, slope
             if place == 0 and large:
-                x = np.clip(np.sqrt(np.maximum(1 + level / whole, 0.0)) - 1, -1.0, 1.0) / ROOT_STEP
+                x = (
+                    np.clip(np.sqrt(np.maximum(1 + level / whole / self.scale, 0.0)) - 1, -1.0, 1.0)
+                    / ROOT_STEP
+                )
                 loads[-2], loads[-1] = x * x * (1 - x) / 2, x * x * (1 + x) / 2
         return loads
 

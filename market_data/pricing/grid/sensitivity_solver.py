@@ -97,6 +97,7 @@ class _Solver:
                 self._times[number - 1 :],
                 tuple((float(self._times[a]), float(self._times[b])) for a, b in self._buckets),
                 self._wanted.beyond_first_order,
+                max(grid.fitted.least_scale(end - length, end), 1e-9),
             )
             if end - length < self._horizon + SAME_TIME:
                 spectra = yield from self._stored(spectra, values, end, length, columns)
@@ -153,7 +154,11 @@ class _Solver:
     ) -> Generator[StoredStretch, None, Complexes]:
         """Yields the period's frames, and returns the spectra at its start."""
         grid, framer = self._grid, self.framer
-        changes = [(1 + sign * ROOT_STEP) ** 2 - 1 for sign in (-1, 1) if columns.beyond_first_order]
+        changes = [
+            columns.scale * ((1 + sign * ROOT_STEP) ** 2 - 1)
+            for sign in (-1, 1)
+            if columns.beyond_first_order
+        ]
         grids = [replace(grid, fit=grid.fitted.scaled(ALWAYS, change)) for change in changes]
         scaled = [spectra[0, self._valued]] * len(changes)
         for stretch in framer.stretches(end, length, values):

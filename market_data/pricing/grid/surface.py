@@ -81,7 +81,8 @@ class Surface:
     """Solves what it needs when it is first read, so no value depends on the markets that come later.
 
     With `observed_curves`, each path's curve is met by interpolating between constant shifts, and to first
-    order in what is left; rho is then parallel rho. `observed_volatilities` does the like for its scale.
+    order in what is left; rho is then parallel rho. Its scale is met likewise, at the tenors of
+    `observed_volatilities`.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Surface:
         risks: Risks,
         *,
         observed_curves: bool = False,
-        observed_volatilities: bool = False,
+        observed_volatilities: tuple[float, ...] = (),
         to_curve: bool = True,
     ) -> None:
         self.problem, self.risks = problem, risks
@@ -120,7 +121,7 @@ class Surface:
         columns = self._sensitivity(0).columns(state.time)
         years = (columns.maturities - state.time)[:, None]
         # Exact for fixed cash flows, and so right in most of the second order.
-        rest = columns.of_curve(-np.expm1(-_beyond_level(state, columns, level)))
+        rest = columns.of_curve(-np.expm1(-self._beyond_level(state, columns, level)))
         if self._observed_volatilities:
             rest += self._scale_loads(columns, state)
         loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
@@ -153,7 +154,11 @@ class Surface:
             these, sensitivities = state.on(near.paths), self._sensitivity(near.number)
             columns = sensitivities.columns(state.time)
             years = columns.maturities - state.time
-            rest = np.exp(-_beyond_level(these, columns, level[near.paths])) if self.observed_curves else 1.0
+            rest = (
+                np.exp(-self._beyond_level(these, columns, level[near.paths]))
+                if self.observed_curves
+                else 1.0
+            )
             loads = [columns.of_curve(years[:, None] * bump.at(years) * rest) for bump in bumps]
             loads += [
                 columns.of_scale(bump, these.fitted.model.variance, these.time, these.variance, large=False)
@@ -190,21 +195,27 @@ class Surface:
         maturities = np.array(columns.knots[1:])
         weights = columns.sizes[1:] * (maturities - state.time)
         weights /= weights @ (maturities - state.time)
-        return product(weights[None], state.fitted.shifts(state.time, maturities))[0] + np.zeros(
-            len(state.rate)
-        )
+        return product(weights[None], self._shifts(state, maturities))[0] + np.zeros(len(state.rate))
+
+    def _shifts(self, state: State, maturities: Floats) -> Floats:
+        """The integrals of each path's shift, beyond the one that the claim is solved on."""
+        shifts, solved_on = state.fitted.shifts(state.time, maturities), self.problem.grid.fitted
+        return shifts - solved_on.shifts(state.time, maturities) if solved_on.curves else shifts
+
+    def _beyond_level(self, state: State, columns: Columns, level: Floats) -> Floats:
+        """The part of those that a path's level does not match."""
+        return self._shifts(state, columns.maturities) - (columns.maturities - state.time)[:, None] * level
 
     def _scale_loads(self, columns: Columns, state: State) -> Floats:
-        fitted = state.fitted
-        return columns.of_scale(fitted.scales, fitted.model.variance, state.time, state.variance, large=True)
+        change = state.fitted.scaled(self.problem.grid.fitted.scales, -1.0)
+        return columns.of_scale(change.scales, change.model.variance, state.time, state.variance, large=True)
 
     def _table(self, level: int) -> SplineTable:
         return self._solved(self.tables, level, lambda problem: problem.table())
 
     def _sensitivity(self, level: int) -> Sensitivities:
-        wanted = Wanted(
-            self._to_curve, max(self.risks.volatility_tenors, default=0.0), self._observed_volatilities
-        )
+        longest = max((*self.risks.volatility_tenors, *self._observed_volatilities), default=0.0)
+        wanted = Wanted(self._to_curve, longest, bool(self._observed_volatilities))
         return self._solved(
             self._sensitivities,
             level,
@@ -221,12 +232,6 @@ class Surface:
                 return solve(problem)
 
         return known.get_or_solve(level, at_level)
-
-
-def _beyond_level(state: State, columns: Columns, level: Floats) -> Floats:
-    """The integrals of the part of each path's shift that its level does not match."""
-    years = (columns.maturities - state.time)[:, None]
-    return np.asarray(state.fitted.shifts(state.time, columns.maturities) - years * level)
 
 
 def _levels(level: Floats) -> Iterator[_Level]:
