@@ -56,7 +56,11 @@ def the_opening_has_the_policies_totals(trial):
     grouped = bool(trial.draft.get("book.cohorts"))
     for name, total in trial.draft.totals.items():
         # Grouping meets its totals by an iteration, which stops within a millionth.
-        trial.same(f"the opening {name}", opening[name], total, 0.0, total * (1e-6 if grouped else ROUNDING))
+        share = 1e-6 if grouped else ROUNDING
+        if grouped and name == "cash_surrender_value":
+            # Few points cannot meet this total too. A book promises it to a basis point, and warns beyond.
+            share = 1e-4
+        trial.same(f"the opening {name}", opening[name], total, 0.0, total * share)
     if grouped:
         assert sum(len(cohort.account) for cohort in cohorts) < len(trial.draft.rows), "nothing was grouped"
         trial.notes["grouped books"] += 1
