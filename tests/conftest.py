@@ -11,6 +11,12 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that no worker is left alone with one at the end."""
+    slowest = ("test_docs.py", "generated", "test_real_world.py")
+    items.sort(key=lambda item: not any(name in item.path.parts[-2:] for name in slowest))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_surface_cache():
     with tempfile.TemporaryDirectory() as folder:

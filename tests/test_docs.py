@@ -75,9 +75,9 @@ def test_the_examples_run(page, tmp_path):
 
 
 def as_printed(text):
-    """Equal to every number that rounds to this one, such as "-$0.480m" or "93.6%"."""
-    sign, digits, decimals, unit = re.fullmatch(r"([-+]?)\$?([\d,]+(?:\.(\d+))?)(%|m|bn|)", text).groups("")
-    size = {"%": 0.01, "": 1, "m": 1e6, "bn": 1e9}[unit]
+    """Equal to every number that rounds to this one, such as "-$480k" or "93.6%"."""
+    sign, digits, decimals, unit = re.fullmatch(r"([-+]?)\$?([\d,]+(?:\.(\d+))?)(%|k|m|bn|)", text).groups("")
+    size = {"%": 0.01, "": 1, "k": 1e3, "m": 1e6, "bn": 1e9}[unit]
     return approx(float(sign + digits.replace(",", "")) * size, abs=size / 10 ** len(decimals) / 2)
 
 
@@ -127,7 +127,7 @@ def test_the_guides_values(guide):
     printed = {}
     for name, cells in table(GUIDE, "Figure").items():
         row = re.search(rf"^\W*{name} +((?:-?\$\S+ +)+)", guide.printed, re.MULTILINE)[1]
-        printed[name] = [float(re.sub("[$m]", "", amount)) * 1e6 for amount in row.split()]
+        printed[name] = [as_printed(amount).expected for amount in row.split()]
         assert printed[name] == list(cells.values()), name
     assert "takes more than half of that asset" in " ".join(GUIDE.read_text("utf-8").split())
     assert 0 < printed["Value"][2] / printed["Value"][1] < 0.5
