@@ -78,13 +78,17 @@ class JumpStep:
             return None
         markets, counted = [], NamedRows.zeros(("value", *surprise.names), len(after.index))
         if after.jump is not None:
-            index = after.index * before.money / after.money
-            ended = replace(before, index=index, variance=after.variance, rate=after.rate)
-            calm = np.maximum(after.variance - after.variance_jump, 0.0)
-            markets += [(ended, 1.0), (replace(ended, index=index / after.jump, variance=calm), -1.0)]
-            smooth = _surprise(
-                pricer, before, replace(after, index=after.index / after.jump, variance=calm), rates
-            )
+            variance = np.maximum(after.variance - after.variance_jump, 0.0)
+            calm = replace(after, index=after.index / after.jump, variance=variance)
+            # A shock to the curve that the paths are spread around is too large for rho to explain.
+            shocked = after.terms.curve.around is not before.terms.curve.around
+            calm_rates = rates._replace(rate=before.rate) if shocked else rates
+            for market, step, weight in ((after, rates, 1.0), (calm, calm_rates, -1.0)):
+                ended = replace(
+                    before, index=market.index * before.money / after.money, variance=market.variance
+                )
+                markets.append((pricer.rho.moved(ended, step.rate - before.rate), weight))
+            smooth = _surprise(pricer, before, calm, calm_rates)
             counted.rows[1:] = surprise.rows - smooth.rows
         if jumps:
             expected = jumps.rate * (after.time - before.time)

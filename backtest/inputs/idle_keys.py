@@ -13,7 +13,7 @@ from backtest.liability.riders import GMIB
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME
 from market_data.base.settings import Settings
-from market_data.instruments.terms import OptionTerms
+from market_data.instruments.terms import DerivativeTerms, OptionTerms
 from strategies.rules import TradingRules
 
 Idle = Iterator[tuple[str, str]]
@@ -269,7 +269,13 @@ def _strategies(study: Study) -> Idle:
         if not entry.build().instruments:
             names = [*TradingRules.model_fields, "greeks", "rebalances_per_year", "model", "volatility"]
             yield from _given(prefix, entry, names, "the strategy holds nothing")
-        elif all(lapse.on(entry.greeks) == lapse.on("dynamic") for lapse in booked):
+            continue
+        held = [study.all_instruments.get(name) for name in _holds(entry.build().instruments)]
+        if all(terms and not (terms.is_option or isinstance(terms, DerivativeTerms)) for terms in held):
+            yield from _given(
+                f"{prefix}.limits", entry.limits, ["vega"], "the strategy holds nothing with vega"
+            )
+        if all(lapse.on(entry.greeks) == lapse.on("dynamic") for lapse in booked):
             yield from _given(prefix, entry, ["greeks"], "the booked lapses are on that basis already")
 
 

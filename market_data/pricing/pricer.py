@@ -19,7 +19,7 @@ from market_data.pricing.exposure import (
     VEGA_RHO,
     Risks,
 )
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.fitted import Each, FittedModel
 from market_data.pricing.market import MarketState, TermStructures
 from market_data.pricing.models import HestonCIR
 
@@ -53,7 +53,7 @@ class ShortRate:
     def restate_option(self, rows: Floats, index: Floats | float, years: float) -> None:
         """Turns an option's Greeks in r into Greeks in this move, in place."""
 
-    def moved(self, market: MarketState, size: float) -> MarketState:
+    def moved(self, market: MarketState, size: Each) -> MarketState:
         return replace(market, rate=market.rate + size)
 
     def step(self, pricer: "Pricer", before: MarketState, after: MarketState) -> RateStep:
@@ -75,8 +75,9 @@ class ParallelShift(ShortRate):
         rows[DELTA_RHO] = years * index * rows[GAMMA]
         rows[VEGA_RHO] = years * (index * rows[VANNA] - rows[VEGA])
 
-    def moved(self, market: MarketState, size: float) -> MarketState:
-        shifted = market.on_curve(market.terms.curve.shifted(market.time, ZeroCurve.flat(size)))
+    def moved(self, market: MarketState, size: Each) -> MarketState:
+        change = ZeroCurve((1.0,), size[None]) if isinstance(size, np.ndarray) else ZeroCurve.flat(size)
+        shifted = market.on_curve(market.terms.curve.shifted(market.time, change))
         return replace(shifted, shift=market.shift + size)
 
     def step(self, pricer: "Pricer", before: MarketState, after: MarketState) -> RateStep:

@@ -192,7 +192,7 @@ class SimulatedPaths:
                 factors = factors._replace(
                     curve=self.curve.shocked(factors.curve, shock.rate, self.model.rate.kappa)
                 )
-        if shock.equity:
+        if shock.equity or (self.curve and shock.curve):
             # As a jump it is revalued in full: a crash is far too large for the Greeks to explain.
             jump = (1 + shock.equity) * (np.ones_like(state.index) if state.jump is None else state.jump)
             state = replace(state, index=state.index * (1 + shock.equity), jump=jump)

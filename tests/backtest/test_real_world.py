@@ -75,6 +75,21 @@ def test_a_run_opens_at_todays_value_books_it_well_and_repeats_on_any_workers():
     assert again.table("paths").equals(run.table("paths"))
 
 
+def test_a_crash_with_a_fall_in_yields_is_explained():
+    crash = {"equity": -0.25, "curve": {"tenors": [1], "changes": [-0.015]}}
+    keys = {"contract.term": 5, "simulation": {"paths": 4, "horizon": 0.001, "steps_per_year": 1000}}
+    keys |= {"strategies": [{"name": "none", "type": "unhedged"}], "market.shocks": [crash]}
+    paths = backtest.run(study(**US, **keys), report=False).table("paths")
+    assert (paths["unexplained"] / paths["pnl"]).abs().max() < 0.02
+
+
+def test_a_vega_limit_without_options_is_warned_of():
+    strategies = [{"name": name, "type": name, "limits": {"vega": 0.1}} for name in ("delta", "augmented")]
+    warnings = " ".join(prepare([study(strategies=strategies)], lambda solve, p: [None] * len(p)).warnings)
+    assert "strategies.delta.limits.vega has no effect" in warnings
+    assert "strategies.augmented.limits.vega" not in warnings
+
+
 def test_a_path_that_leaves_the_grid_is_checked_on_a_wider_one():
     keys = {"contract.term": 1, "simulation": {"paths": 4, "horizon": 0.25}, "hedge.rebalances_per_year": 12}
     keys |= {"strategies": [{"name": "none", "type": "unhedged"}], "market.shocks": [{"variance": 1.0}] * 4}

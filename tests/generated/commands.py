@@ -137,7 +137,8 @@ def report(trial):
     assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE), "the report has a figure that is no number"
     for warning in trial.run.manifest["warnings"]:
         assert warning in text, f"the report leaves out: {warning}"
-    table = " ".join(text.split()).partition("Strategy Mean P&L")[2]
+    table = " ".join(text.split())
+    table = re.split("Strategy (?:Mean )?P&L", table, maxsplit=1)[1]
     for strategy in trial.run.strategies:
         sign, digits, decimals, unit = re.search(
             rf"\b{strategy} (-?)\$([\d,]+\.?(\d*))(k|m|bn)?", table

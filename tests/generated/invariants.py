@@ -59,6 +59,9 @@ def the_opening_has_the_policies_totals(trial):
         share = 1e-6 if grouped else ROUNDING
         if grouped and name == "cash_surrender_value":
             # Few points cannot meet this total too. A book promises it to a basis point, and warns beyond.
+            if "changes its cash surrender value" in " ".join(trial.run.manifest["warnings"]):
+                assert abs(opening[name] / total - 1) > 1e-4, "the warning of the surrender value is false"
+                continue
             share = 1e-4
         trial.same(f"the opening {name}", opening[name], total, 0.0, total * share)
     if grouped:
