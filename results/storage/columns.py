@@ -20,7 +20,7 @@ LINES = {
     "fund_basis": "The fund's return less what its booked exposure to the index implies.",
     "curve_basis": "What a change in the yield curve does beyond `rho`: its shape, or a shock to it.",
     "volatility_basis": "What a change in quoted volatilities does beyond `vega`.",
-    "jump": "Revaluation across jumps and index shocks, less its expectation and what the other lines hold.",
+    "jump": "Revaluation across jumps and shocks, less its expectation and what the other lines hold.",
     "costs": "Transaction and funding costs; never positive.",
     "unexplained": "P&L less all other lines.",
 }
