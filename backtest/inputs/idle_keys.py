@@ -56,12 +56,9 @@ def _given(prefix: str, section: Settings | None, names: Iterable[str], reason: 
 def _market(study: Study) -> Idle:
     market, history, scenarios = study.market, study.market.history, study.market.scenarios
     world = market.real_world or market
-    for name in ("variance", "rate"):
+    for name, factors in (("variance", "volatility"), ("rate", "curve")):
         real, priced = getattr(world, name), getattr(market, name)
-        if (
-            getattr(world, factors := {"variance": "volatility", "rate": "curve"}[name], None)
-            and world is not market
-        ):
+        if getattr(market.real_world, factors, None):
             for key in (key for key, value in real if value != getattr(priced, key)):
                 yield f"market.real_world.{name}.{key}", f"market.real_world.{factors} takes its place"
         if real.theta != priced.theta and not real.kappa:
@@ -265,12 +262,12 @@ def _holds(names: object) -> Sequence[str]:
 def _strategies(study: Study) -> Idle:
     booked = [study.lapse, *(unlock.lapse for unlock in study.unlocks)]
     for entry in study.strategies:
-        prefix = f"strategies.{entry.name}"
-        if not entry.build().instruments:
+        prefix, instruments = f"strategies.{entry.name}", entry.build().instruments
+        if not instruments:
             names = [*TradingRules.model_fields, "greeks", "rebalances_per_year", "model", "volatility"]
             yield from _given(prefix, entry, names, "the strategy holds nothing")
             continue
-        held = [study.all_instruments.get(name) for name in _holds(entry.build().instruments)]
+        held = [study.all_instruments.get(name) for name in _holds(instruments)]
         if all(terms and not (terms.is_option or isinstance(terms, DerivativeTerms)) for terms in held):
             yield from _given(
                 f"{prefix}.limits", entry.limits, ["vega"], "the strategy holds nothing with vega"

@@ -67,7 +67,7 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
         warnings.append(
             "With kappa above 1, long yields barely move, and a guarantee shows little rate risk."
         )
-    moves = _long_yield_volatility(fitted.values)
+    moves = Rate.model_construct(None, **fitted.values).yield_volatility(30)
     if moves < _QUIET and "sigma" not in hold:
         warnings.append(
             f"With these parameters the thirty-year yield moves {moves / BASIS_POINT:.0f} basis points a "
@@ -85,11 +85,6 @@ def fit_curve(curve: YieldCurve, hold: Mapping[str, float] | None = None) -> Cal
     return Calibration(
         "CIR from a yield curve", {"market.rate": section}, [*notes, *curve.notes], warnings, panels
     )
-
-
-def _long_yield_volatility(values: Values) -> float:
-    rate = Rate.model_construct(None, **values)
-    return float(rate.sigma * np.sqrt(rate.usual) * rate.bond_terms(30)[1] / 30)
 
 
 def model_yields(values: Values, maturities: Floats, quoting: Quoting) -> Floats:

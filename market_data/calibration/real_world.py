@@ -92,8 +92,7 @@ def fit_rate_volatility(record: Record, level: float) -> tuple[dict[str, Paramet
 
     def volatilities(values: Floats) -> Floats:
         rate = Rate.model_construct(initial=level, kappa=values[0], theta=level, sigma=values[1])
-        durations = np.array([rate.bond_terms(years)[1] for years in maturities.tolist()])
-        return np.asarray(rate.sigma * np.sqrt(level) * durations / maturities)
+        return np.array([rate.yield_volatility(years) for years in maturities.tolist()])
 
     bounds = ([CURVE_SPEEDS[0], 0.0], [20.0, 0.5])
     found = least_squares(

@@ -28,8 +28,9 @@ class ZeroCurve:
     """One curve, or one for each path: shape (tenors, paths)."""
 
     @classmethod
-    def flat(cls, rate: float) -> "ZeroCurve":
-        return cls((1.0,), (rate,))
+    def flat(cls, rate: Floats | float) -> "ZeroCurve":
+        """At one rate, or at one for each path."""
+        return cls((1.0,), rate[None] if isinstance(rate, np.ndarray) else (rate,))
 
     def at(self, years: Floats) -> Floats:
         """The zero rates for these maturities: shape (maturities, paths), with one path if all share it."""

@@ -78,6 +78,10 @@ class Rate(SquareRootProcess):
         slope = 1 - self.kappa * duration - (self.sigma * duration) ** 2 / 2
         return self.kappa * self.theta * duration + slope * self.initial
 
+    def yield_volatility(self, years: float) -> float:
+        """Of the zero rate for so many years, with r at its usual level."""
+        return self.sigma * math.sqrt(self.usual) * self.bond_terms(years)[1] / years
+
     def bond_terms(self, years: float) -> tuple[float, float]:
         """(a, b) such that a zero-coupon bond costs exp(a - b r). Stays exact as sigma goes to 0."""
         gamma = math.hypot(self.kappa, math.sqrt(2) * self.sigma)

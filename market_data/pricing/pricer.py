@@ -76,8 +76,7 @@ class ParallelShift(ShortRate):
         rows[VEGA_RHO] = years * (index * rows[VANNA] - rows[VEGA])
 
     def moved(self, market: MarketState, size: Each) -> MarketState:
-        change = ZeroCurve((1.0,), size[None]) if isinstance(size, np.ndarray) else ZeroCurve.flat(size)
-        shifted = market.on_curve(market.terms.curve.shifted(market.time, change))
+        shifted = market.on_curve(market.terms.curve.shifted(market.time, ZeroCurve.flat(size)))
         return replace(shifted, shift=market.shift + size)
 
     def step(self, pricer: "Pricer", before: MarketState, after: MarketState) -> RateStep:
@@ -88,7 +87,7 @@ class ParallelShift(ShortRate):
             for market, rate in ((before, expected), (after, after.rate))
         )
         rise = np.log(implied / observed) / LEVEL_TENOR
-        curve = before.terms.curve.shifted(after.time, ZeroCurve((1.0,), rise[None]))
+        curve = before.terms.curve.shifted(after.time, ZeroCurve.flat(rise))
         share = (cir.bond_terms(LEVEL_TENOR)[1] / LEVEL_TENOR) ** 2
         return RateStep(replace(after, rate=expected).on_curve(curve), expected + rise, share)
 

@@ -24,8 +24,12 @@ def study(name="gmab_curve", **keys):
     )
 
 
+def unsolved(study):
+    return prepare([study], lambda solve, problems: [None] * len(problems))
+
+
 def moves(**keys):
-    plan = prepare([study("gmab", **keys)], lambda solve, problems: [None] * len(problems))
+    plan = unsolved(study("gmab", **keys))
     found = realism(plan)
     return found, " ".join(realism_warnings(plan, found))
 
@@ -85,7 +89,7 @@ def test_a_crash_with_a_fall_in_yields_is_explained():
 
 def test_a_vega_limit_without_options_is_warned_of():
     strategies = [{"name": name, "type": name, "limits": {"vega": 0.1}} for name in ("delta", "augmented")]
-    warnings = " ".join(prepare([study(strategies=strategies)], lambda solve, p: [None] * len(p)).warnings)
+    warnings = " ".join(unsolved(study(strategies=strategies)).warnings)
     assert "strategies.delta.limits.vega has no effect" in warnings
     assert "strategies.augmented.limits.vega" not in warnings
 
@@ -115,7 +119,7 @@ def test_the_nested_reserve_opens_at_the_runs_own(contract):
 
 def test_keys_that_the_factors_replace_are_warned_of():
     keys = US | {"market.real_world.rate.theta": 0.01, "market.real_world.variance.initial": 0.02}
-    warnings = " ".join(prepare([study(**keys)], lambda solve, problems: [None] * len(problems)).warnings)
+    warnings = " ".join(unsolved(study(**keys)).warnings)
     assert "real_world.rate.theta has no effect, as market.real_world.curve takes its place" in warnings
     assert "real_world.variance.initial has no effect" in warnings
 
@@ -184,7 +188,7 @@ def test_vix_futures_on_the_vix_alone_are_warned_of(made_up_history):
         history = {key: value for key, value in made_up_history.items() if key not in left_out}
         entry = {"name": "vix", "type": "match", "params": {"delta": "index", "vega": "vix"}}
         keys = {"market.history": history, "instruments.vix": {"type": "vix_future"}, "strategies": [entry]}
-        return " ".join(prepare([study("gmab", **keys)], lambda solve, p: [None] * len(p)).warnings)
+        return " ".join(unsolved(study("gmab", **keys)).warnings)
 
     assert "misses the cost of rolling VIX futures" in warnings("volatility")
     assert "misses the cost of rolling VIX futures" not in warnings()
