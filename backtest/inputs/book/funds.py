@@ -5,35 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.inputs.book.policies import read_amount
+from backtest.inputs.fund_map import FundList, Slots
 from backtest.study.book import Book
-from market_data.base.arrays import Floats, Ints
+from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
-from market_data.files import read_table
 from market_data.files.table import InputTable
-
-_FUND = ("fund", "fund number", "fund num", "fund id", "fund name")
 
 
 @dataclass(frozen=True, eq=False)
 class FundMap:
     """Each fund's beta, and its volatility from each of some independent sources of tracking error."""
 
-    name: str
-    funds: list[str]
+    funds: FundList
     betas: Floats
     residuals: Floats
     """(funds, sources)."""
     note: str
 
-    def rows(self, table: InputTable, column: str) -> Ints:
-        """The map's row for the fund that each of the table's rows names."""
-        spellings, places = np.unique(table.text(column), return_inverse=True)
-        known = {fund: row for row, fund in enumerate(self.funds)}
-        rows = np.array([known.get(_key(spelling), -1) for spelling in spellings.tolist()])[places]
-        table.flag(rows < 0, column, f"is not a fund of {self.name}")
-        return rows
-
-    def mix(self, holdings: list[tuple[Ints, Floats | float]]) -> tuple[Floats, Floats]:
+    def mix(self, holdings: Slots) -> tuple[Floats, Floats]:
         """Beta and tracking error of accounts, from (fund's row, share of the account) per holding."""
         beta = np.sum([self.betas[rows] * share for rows, share in holdings], axis=0)
         variance = sum(
@@ -43,15 +32,8 @@ class FundMap:
 
 
 def read_fund_map(book: Book) -> FundMap:
-    if book.fund_map is None:
-        raise InputError(
-            "book.fund_map is missing, and the policies name their funds. Give a table with a row per fund: "
-            "the columns fund, beta and tracking_error, or fund and a weight for each of book.indices"
-        )
-    table = read_table(book.fund_map, expect=(*_FUND, "beta", "tracking_error"))
-    column = table.find(*_FUND) or table.columns[0]
-    funds = [_key(fund) for fund in table.text(column).tolist()]
-    table.flag(np.array([funds.count(fund) > 1 for fund in funds]), column, "is repeated")
+    funds = FundList.of(book)
+    table, column = funds.table, funds.column
     if table.find("beta"):
         betas = read_amount(table, "beta", "beta")
         residuals = np.diag(read_amount(table, "tracking_error", "tracking_error"))
@@ -61,11 +43,11 @@ def read_fund_map(book: Book) -> FundMap:
     else:
         betas, residuals, note = _through_indices(table, column, book)
     table.check()
-    return FundMap(table.name, funds, betas, residuals, note)
+    return FundMap(funds, betas, residuals, note)
 
 
 def _through_indices(table: InputTable, fund_column: str, book: Book) -> tuple[Floats, Floats, str]:
-    columns = [column for column in table.columns if column not in (fund_column, "")]
+    columns = [column for column in table.columns if column not in (fund_column, "", table.find("file"))]
     if len(columns) != len(book.indices):
         raise InputError(
             f"{table.name}: there are {len(columns)} columns of weights, and book.indices lists "
@@ -87,9 +69,3 @@ def _through_indices(table: InputTable, fund_column: str, book: Book) -> tuple[F
         "(book.indices). The rest of a fund earns the short rate, so bond funds have no duration."
     )
     return weights @ betas, weights * errors, note
-
-
-def _key(fund: str) -> str:
-    """Spreadsheets and frames write fund 1 as 1.0."""
-    whole, _, decimals = fund.replace(",", ".").partition(".")
-    return str(int(whole)) if whole.isdecimal() and not decimals.strip("0") else fund.casefold()

@@ -1,7 +1,6 @@
 """The layout of Gan and Valdez's synthetic policies, read into the model's contracts."""
 
 from collections.abc import Iterator
-from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from backtest.inputs.book.policies import (
     read_female,
     read_words,
 )
+from backtest.inputs.fund_map import fund_values
 from backtest.liability.cohort import OLDEST
 from backtest.liability.mortality import Mortality
 from backtest.study.book import Book
@@ -79,18 +79,15 @@ def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) 
 
 
 def _funds(table: InputTable, book: Book) -> tuple[dict[str, Floats], str]:
-    table.require("FundValue1")
-    funds = read_fund_map(book)
-    slots = list(takewhile(lambda slot: table.find(f"FundValue{slot}"), count(1)))
-    if table.find(f"FundNum{len(slots) + 1}"):
-        table.require(f"FundValue{len(slots) + 1}")
-    values = [keep_in_range(table, f"FundValue{n}", table.numbers(f"FundValue{n}"), "account") for n in slots]
-    account = np.sum(values, axis=0)
-    shares = [
-        np.where(account > 0, value / np.where(account > 0, account, 1), 1 / len(slots)) for value in values
+    values = [
+        keep_in_range(table, f"FundValue{n}", held, "account") for n, held in enumerate(fund_values(table), 1)
     ]
-    beta, error = funds.mix([(funds.rows(table, f"FundNum{n}"), shares[n - 1]) for n in slots])
-    fund_fee = sum(read_amount(table, f"FundFee{n}", "account_fee") * shares[n - 1] for n in slots)
+    funds = read_fund_map(book)
+    account, slots = np.sum(values, axis=0), funds.funds.slots(table)
+    beta, error = funds.mix(slots)
+    fund_fee = sum(
+        read_amount(table, f"FundFee{n}", "account_fee") * share for n, (_, share) in enumerate(slots, 1)
+    )
     fee = read_amount(table, "baseFee", "account_fee") + np.where(fund_fee <= 0.1, fund_fee, 0)
     keep_in_range(table, "baseFee", fee, "account_fee", "with the funds' fees, ")
     return {"account": account, "beta": beta, "tracking_error": error, "account_fee": fee}, funds.note

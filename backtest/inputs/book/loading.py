@@ -13,6 +13,7 @@ from backtest.inputs.book.grouping import alike, average_cohort, by_charge_perio
 from backtest.inputs.book.matching import Match, matched
 from backtest.inputs.book.policies import UNSUPPORTED, InForce, kinds_on_lives
 from backtest.inputs.book.proxy import Proxy
+from backtest.inputs.fund_map import is_gan_valdez
 from backtest.inputs.paths import opening_market
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import BySex, Mortality
@@ -57,7 +58,7 @@ def grouped(study: Study) -> GroupedBook:
 
 def read_in_force(book: Book, mortality: Mortality | None = None) -> InForce:
     table = read_table(book.file, expect=(*own_layout.COLUMNS, *gan_valdez.COLUMNS))
-    if table.find("gbAmt", "gmwbBalance", "FundValue1"):
+    if is_gan_valdez(table):
         found = gan_valdez.read_gan_valdez(table, book, mortality)
     else:
         found = own_layout.read_own_layout(table, book)

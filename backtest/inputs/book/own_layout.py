@@ -189,7 +189,7 @@ def _fund(table: InputTable, book: Book) -> tuple[dict[str, pl.Series], list[str
             "book.fund_map. Keep one of the two ways"
         )
     funds = read_fund_map(book)
-    mixed = funds.mix([(funds.rows(table, "fund"), 1.0)])
+    mixed = funds.mix(funds.funds.slots(table))
     return dict(zip(Fund.model_fields, map(pl.Series, mixed), strict=True)), [funds.note]
 
 
