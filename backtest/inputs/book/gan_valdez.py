@@ -13,6 +13,7 @@ from backtest.inputs.book.policies import (
     limits,
     list_text,
     read_amount,
+    read_attributed_fee,
     read_female,
     read_words,
 )
@@ -48,6 +49,7 @@ def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) 
         "female": read_female(table, "gender"),
         "policies": read_amount(table, "survivorShip", "policies"),
         "rider_fee": read_amount(table, "riderFee", "rider_fee"),
+        "attributed_fee": read_attributed_fee(table),
         "rider_fee_on": "account",
         "rollup": read_amount(table, "rollUpRate", "rollup"),
         "ratchet": has["SU"] | combined,

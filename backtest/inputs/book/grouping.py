@@ -24,7 +24,7 @@ from backtest.liability.mortality import Mortality, Years
 from backtest.liability.riders import GMWB
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 
-_NOT_TERMS = ("policy", "policies", *Amounts._fields)
+_NOT_TERMS = ("policy", "policies", "attributed_fee", *Amounts._fields)
 _IN_OTHER_COLUMNS = ("female", "starts", "withdrawal_rates")
 """A cohort has these in its survival, its `deferral` and its `withdrawal_rate`."""
 
@@ -174,7 +174,7 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
         scale = _mean(_left_to_pay(members), bases) / _left_to_pay(pl.DataFrame([terms]))[0]
         terms |= {key: terms[key] * scale for key in ("withdrawal_rate", "final_balance")}
     terms |= {key: min(terms[key], limits(key)[1]) for key in AVERAGED}
-    point, rows = _model_points(members, points), as_points(members)
+    point, rows = model_points(members, points), as_points(members)
     policies = np.bincount(point, rows["policies"]).astype(np.float64)
     merged = rows["amounts"].map(lambda amount: np.bincount(point, rows["policies"] * amount) / policies)
     total = float(policies.sum())
@@ -271,7 +271,7 @@ def _passed(duration: Any, per_year: Any) -> Any:
     return (duration + SAME_TIME) * per_year // 1
 
 
-def _model_points(members: pl.DataFrame, points: int) -> Ints:
+def model_points(members: pl.DataFrame, points: int) -> Ints:
     """Each member's level of moneyness, counted from the lowest. Empty accounts have a level of their own."""
     state = members["rider_state"].fill_null(0).to_numpy()
     account, base, policies = (members[key].to_numpy() for key in ("account", "benefit_base", "policies"))

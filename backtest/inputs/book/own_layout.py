@@ -24,6 +24,7 @@ from backtest.inputs.book.policies import (
     keys_of,
     kinds_of,
     list_text,
+    read_attributed_fee,
     read_female,
     read_words,
     rider_of,
@@ -39,7 +40,7 @@ from market_data.files.table import InputTable, name_keys
 from market_data.world.one_curve import time_unit
 
 _POLICY, _SEX = ("policy", "policy_id", "id"), ("sex", "gender")
-COLUMNS = (*_POLICY, *_SEX, "type", "product", "fund", *KEYS)
+COLUMNS = (*_POLICY, *_SEX, "type", "product", "fund", "attributed_fee", *KEYS)
 
 _REQUIRED = ("account", "benefit_base", "term")
 _NEVER_BLANK = (
@@ -69,6 +70,7 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
         "product": table.text("product") if table.find("product") else np.char.upper(table.text("type")),
         "type": types,
         "female": read_female(table, sex) if sex else None,
+        "attributed_fee": read_attributed_fee(table),
         "left_out": np.where(known, "", UNSUPPORTED),
     }
     for key in _REQUIRED:

@@ -85,9 +85,9 @@ class InForce:
 
     name: str
     policies: pl.DataFrame
-    """`policy`, `product`, `female`, `left_out` (the reason, or ""), each of `KEYS`, and the further keys of
-    the user's riders. `rider_state` takes over from each rider's `state_key`. Each start of withdrawals has a
-    row of its own, with its `deferral` and `withdrawal_rate`.
+    """`policy`, `product`, `female`, `attributed_fee`, `left_out` (the reason, or ""), each of `KEYS`, and
+    the further keys of the user's riders. `rider_state` takes over from each rider's `state_key`. Each start
+    of withdrawals has a row of its own, with its `deferral` and `withdrawal_rate`.
     """
     notes: list[str] = field(default_factory=list)
     """How the file was read, where that is an assumption."""
@@ -185,6 +185,15 @@ def keep_in_range(table: InputTable, column: str, values: Floats, key: str, what
 def read_amount(table: InputTable, column: str, key: str) -> Floats:
     """A column that holds the contract's `key`. Shares are decimals unless marked as percent."""
     return keep_in_range(table, column, table.rates(column, unit="decimal"), key)
+
+
+def read_attributed_fee(table: InputTable) -> pl.Series:
+    """What was fixed at each policy's issue, for market risk benefits; null where the file does not say."""
+    fees = np.full(len(table), np.nan)
+    if table.find("attributed_fee"):
+        fees = table.rates("attributed_fee", unit="decimal", optional=True)
+        table.flag((fees < 0) | (fees > 20), "attributed_fee", "must be from 0 to 20. Write 80% as 0.8")
+    return pl.Series(fees, nan_to_null=True)
 
 
 def read_words(table: InputTable, column: str, meanings: dict[str, Any], allowed: str) -> NDArray[Any]:
