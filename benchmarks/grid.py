@@ -50,7 +50,7 @@ def measured(seed: int) -> tuple[float, float | None]:
     """The error in basis points of the base, and the size that a warning states."""
     study = load_study(market(seed))
     (valuation,), contract = cohort_valuations(study), study.contract
-    at, grid = valuation.position, liability_grid(contract, valuation.fitted, valuation.resolution)
+    at, grid = valuation.position, liability_grid(valuation.cohort, valuation.fitted, valuation.resolution)
     warnings = grid_warnings(study, control_of(valuation.cohort, 0.0, at.variance, at.rate), grid)
     exact = european(study.market.pricing, contract.account, 100.0, contract.term).value[0]
     stated = re.search(r"by ([\d,.]+) bp", " ".join(warnings))

@@ -10,6 +10,7 @@ import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.pricing.exposure import Exposure
+from market_data.pricing.indices import Indices
 from market_data.pricing.models import HestonCIR
 
 Holdings = Mapping[str, Floats | float]
@@ -48,12 +49,29 @@ class View:
     """The instruments that can be traded today. One held to expiry is offered on its purchase dates."""
     to_expiry: frozenset[str] = frozenset()
     """Those that are held to expiry. Their target is the size of today's new lot."""
+    indices: Mapping[str, Floats] = field(default_factory=dict)
+    """The levels of the indices beside the main one, by name."""
+    _index_terms: Indices = field(default_factory=Indices, repr=False)
     _work_out: Callable[[str], Any] = field(default=dict[str, Any]().__getitem__, repr=False)
 
     @cached_property
     def kept(self) -> Exposure:
         """All earlier lots that wait for their expiry, divided by the strategy's `hedge_ratio`."""
         return cast(Exposure, self._work_out("kept"))
+
+    def dollar_delta_by_index(self, exposure: Exposure) -> dict[str, Floats]:
+        """The money that an exposure has in each index, with the others held. The main one is "index".
+
+        Args:
+            exposure: That of the liability, or of one unit of an instrument.
+
+        Example:
+            >>> from strategies import Strategy
+            >>> class MainIndexOnly(Strategy):
+            ...     def target(self, view):
+            ...         return {"index": view.dollar_delta_by_index(view.liability)["index"] / view.index}
+        """
+        return self._index_terms.dollar_deltas_of(exposure, self.index)
 
     def option_range(self, name: str) -> tuple[Floats, Floats]:
         """The lowest and the highest target that keep an option's whole holding within `option_limit`.

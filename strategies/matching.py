@@ -1,13 +1,13 @@
 """Holdings whose risks match the liability's. Every built-in hedge is a list of such matches."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
-from market_data.pricing.exposure import Exposure
+from market_data.pricing.exposure import Exposure, dollar_delta
 from strategies.interface import Holdings, Strategy, View
 
 Reading = Callable[[Exposure, View], Floats]
@@ -48,6 +48,7 @@ class Matched:
 class Matching(Strategy):
     """Options are sized first, then delta, then rates: each step hedges what the ones before it leave.
 
+    Delta is hedged in each other index that has an instrument, and then in the main one for all that is left.
     Several instruments in one step are sized by least squares. `ridge` steadies that, in proportion to each
     instrument's size or, with `common_ridge`, to their mean size. With `correlation` 1, the index also hedges
     the part of any open vega that moves with it.
@@ -67,14 +68,16 @@ class Matching(Strategy):
     ) -> None:
         if not 0 <= correlation <= 2:
             raise ValueError("correlation lies from 0 to 2")
-        self.steps = (options, delta, rates)
+        self.steps = (list(options), list(delta), list(rates))
         self.instruments = tuple(name for step in self.steps for risk in step for name in risk.instruments)
         self._correlation, self._ridge, self._common_ridge = float(correlation), ridge, common_ridge
 
     def target(self, view: View) -> Holdings:
         holdings: dict[str, Floats] = {}
-        for place, step in enumerate(self.steps):
-            if view.time == 0 and (place or self.checks_options):
+        options, delta, rates = self.steps
+        for step in (options, *_by_index(delta, view), rates):
+            are_options = step is options
+            if view.time == 0 and (self.checks_options or not are_options):
                 for risk in step:
                     _check(risk, view)
             # A risk whose instruments are not on offer today waits for them.
@@ -83,10 +86,11 @@ class Matching(Strategy):
             if names:
                 columns = [_stacked([risk.of(view.instruments[n], view) for risk in risks]) for n in names]
                 wanted = _stacked([self._wanted(risk, view, holdings) for risk in risks])
-                units = self.sized(columns, wanted, are_options=place == 0)
-                holdings |= zip(
-                    names, _within_limit(units, names, view) if place == 0 else units, strict=True
-                )
+                units = self.sized(columns, wanted, are_options)
+                for name, more in zip(
+                    names, _within_limit(units, names, view) if are_options else units, strict=True
+                ):
+                    holdings[name] = holdings[name] + more if name in holdings else more
         return holdings
 
     def sized(self, columns: list[Floats], wanted: Floats, are_options: bool) -> Floats:
@@ -104,6 +108,21 @@ class Matching(Strategy):
             heston, vega = view.model.variance, _open(Matched("vega", ()), view, holdings)
             wanted += self._correlation * (heston.rho * heston.sigma * vega / view.index)
         return wanted
+
+
+def _by_index(delta: Sequence[Matched], view: View) -> Iterator[Sequence[Matched]]:
+    """The steps that hedge delta. Without an instrument on the main index, the others stand in by beta."""
+    if not (view.indices and delta):
+        yield delta
+        return
+    (risk,), on_others = delta, set[str]()
+    for measure in map(dollar_delta, view.indices):
+        if names := tuple(name for name in risk.instruments if measure in view.instruments[name].names):
+            on_others.update(names)
+            yield [Matched(measure, names, risk.ratio)]
+    on_main = tuple(name for name in risk.instruments if name not in on_others)
+    with_beta = tuple(name for name in risk.instruments if view.instruments[name].delta.any())
+    yield [replace(risk, instruments=on_main or with_beta or risk.instruments)]
 
 
 def _open(risk: Matched, view: View, holdings: dict[str, Floats]) -> Floats:

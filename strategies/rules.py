@@ -15,7 +15,7 @@ class Limits(Settings):
     """The most, in money, by which the holdings may miss their target."""
 
     delta: Annotated[float, positive()] | None = None
-    """Dollar delta."""
+    """Dollar delta: in the market as a whole, and in each index."""
     dv01: Annotated[float, positive()] | None = None
     """Per basis point of the whole curve."""
     vega: Annotated[float, positive()] | None = None
@@ -32,6 +32,9 @@ class Limits(Settings):
             if limit:
                 exposures = (exposure[greek] for exposure in view.instruments.values())
                 breached |= np.abs(unit * sum(map(np.multiply, missing, exposures))) > limit
+        if self.delta and view.indices:
+            by_index = [list(view.dollar_delta_by_index(unit).values()) for unit in view.instruments.values()]
+            breached |= (np.abs(sum(map(np.multiply, missing, by_index))) > self.delta).any(axis=0)
         return breached
 
 

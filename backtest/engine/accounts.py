@@ -11,8 +11,7 @@ from backtest.engine.events import ContractEvent
 from backtest.engine.plan import Plan
 from backtest.engine.surfaces import Surfaces
 from backtest.inputs.paths import true_fund
-from backtest.liability.contracts import Outcome
-from backtest.liability.projection import fund_growth, tracking_growth
+from backtest.liability.contracts import Amounts, Outcome
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.exposure import VALUE
@@ -22,13 +21,13 @@ from market_data.pricing.market import MarketState
 
 @dataclass(frozen=True, slots=True)
 class FundMove:
-    """One cohort's fund in a step, where it does not simply follow the index as booked."""
+    """One cohort's fund in a step, where the main index and the curve do not explain all that it does."""
 
     cohort: int
-    actual: Floats
-    """Return in excess of cash."""
     booked: Floats
-    """The excess return that the booked beta implies."""
+    """The return above cash that its booked weights in the indices give."""
+    actual: Floats | None
+    """Its true one, unless that is the same and is priced to be."""
 
 
 class AccountStep(NamedTuple):
@@ -45,6 +44,7 @@ class Accounts:
         study = plan.cases[0].study
         self._markets = plan.source.walk(plan.times, paths)
         self.cohorts, self.market = plan.cohorts, next(self._markets)
+        self._before = self.market
         self._paths, self._seed = paths, study.simulation.seed
         self._true_funds = [true_fund(study, cohort) for cohort in plan.cohorts]
         self.amounts = [cohort.amounts.map(partial(along, paths=len(paths))) for cohort in plan.cohorts]
@@ -71,10 +71,7 @@ class Accounts:
 
     def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[LiabilitySurface, State]:
         """A cohort's surface, and where its policies would stand on it in this market."""
-        pricer, amounts = surfaces.pricer, self.amounts[cohort]
-        if market.index is not self.market.index:
-            beta = self.cohorts[cohort].contract.fund.beta
-            amounts = amounts.grown(fund_growth(beta, self.market, market))
+        pricer, amounts = surfaces.pricer, self._amounts_in(cohort, market)
         state = State(
             market.time,
             amounts.account,
@@ -85,6 +82,16 @@ class Accounts:
             self._slices[cohort],
         )
         return surfaces.on(market.terms)[cohort], state
+
+    def _amounts_in(self, cohort: int, market: MarketState) -> Amounts:
+        """A market has another index if it jumped just now, and else another curve since the date before."""
+        fund, amounts, now = self.cohorts[cohort].fund, self.amounts[cohort], self.market
+        if market.index is not now.index:
+            return amounts.grown(fund.growth(now, market))
+        if fund.bonds and market.indices is not now.indices:
+            actual = np.maximum(fund.growth(self._before, now), 1e-300)
+            return amounts.grown(fund.growth(self._before, market) / actual)
+        return amounts
 
     def value(
         self, surfaces: Surfaces, cohort: int, market: MarketState, after: Outcome | None = None
@@ -109,35 +116,28 @@ class Accounts:
         before, after = self.market, next(self._markets)
         growths, departures = [], []
         for number in self.live:
-            booked, fund = self.cohorts[number].contract.fund, self._true_funds[number]
-            growth = fund_growth(fund.beta, before, after)
-            if before.fund is not None and after.fund is not None:
-                growth = after.fund / before.fund
-            elif fund.tracking_error:
-                years = after.time - before.time
-                growth = growth * tracking_growth(fund.tracking_error, years, self._seed, self._paths, step)
-            if (
-                after.fund is not None
-                or fund.tracking_error
-                or booked.tracking_error
-                or fund.beta != booked.beta
-            ):
+            booked, fund = self.cohorts[number].fund, self._true_funds[number]
+            growth = implied = booked.growth(before, after)
+            if departs := fund.departs(booked, after):
+                growth = fund.actual_growth(before, after, self._seed, self._paths, step)
+            if departs or booked.other_weights.any():
                 cash = after.money / before.money
-                implied = fund_growth(booked.beta, before, after)
-                departures.append(FundMove(number, growth / cash - 1, implied / cash - 1))
+                departures.append(
+                    FundMove(number, implied / cash - 1, growth / cash - 1 if departs else None)
+                )
             growths.append(growth)
         return AccountStep(after, growths, departures)
 
     def move(self, step: AccountStep) -> None:
         for number, growth in zip(self.live, step.growths, strict=True):
             self.amounts[number] = self.amounts[number].grown(growth)
-        self.market = step.market
+        self._before, self.market = self.market, step.market
         self._looked_up.clear()
 
     def outcome(self, event: ContractEvent, market: MarketState) -> Outcome:
         """What the contract's rules would give on this market's term structures."""
         number, fitted = event.cohort, self._pricer.fitted(market)
-        return self.cohorts[number].on_date(event.date, self.amounts[number], market.rate, fitted)
+        return self.cohorts[number].on_date(event.date, self._amounts_in(number, market), market.rate, fitted)
 
     def settle(self, event: ContractEvent) -> tuple[Outcome, Floats]:
         """Applies the contract's rules; returns their outcome and the base before them."""

@@ -6,22 +6,45 @@ Most are an exposure times the step's surprise. Jumps and changes in the term st
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import pairwise
+from functools import cache, partial
 
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
 from market_data.base.compiled import kernel
-from market_data.pricing.exposure import GREEKS, Exposure, NamedRows
+from market_data.pricing.exposure import GREEKS, Exposure, NamedRows, dollar_delta
+from market_data.pricing.indices import Indices
 from market_data.pricing.market import MarketState
 from market_data.pricing.pricer import Pricer, RateStep
+from results.storage.columns import CROSS_PARTS, index_part
 
-LINE_OF = {"delta": "delta", "vega": "vega", "rho": "rho", "gamma": "gamma"} | dict.fromkeys(
-    ("vanna", "vomma", "rate_convexity", "delta_rho", "vega_rho"), "cross"
-)
-"""The line that takes what each Greek earns."""
-MARKET_LINES = (*dict.fromkeys(LINE_OF.values()), "curve_basis", "volatility_basis", "jump")
+ROW_OF = {
+    "delta": "delta", "vega": "vega", "rho": "rho", "gamma": "gamma", "delta_rho": "cross_equity_rate",
+    "vanna": "cross_vanna", "rate_convexity": "cross_rate_convexity", "vomma": "cross_other",
+    "vega_rho": "cross_other",
+}  # fmt: skip
+"""The line, or the part of one, that takes what each Greek earns."""
+_REVALUED = ("curve_basis", "volatility_basis", "skew_basis", "jump")
+_CARRY = ("rho_carry", "curve_carry")
+"""What `rho` and `curve_basis` would have been on an unchanged curve."""
+
+
+def market_rows(indices: Indices) -> tuple[str, ...]:
+    """The running totals that a block or a portfolio keeps of its market results."""
+    return (*dict.fromkeys(ROW_OF.values()), *_REVALUED, *_CARRY, *map(index_part, indices.names))
+
+
+def market_lines(totals: NamedRows, indices: Indices) -> dict[str, Floats]:
+    """From those totals: each market line, and the parts of those that have any."""
+    lines = {name: totals[name] for name in market_rows(indices) if name not in _CARRY}
+    nothing = np.zeros_like(lines["delta"])
+    lines["cross"] = sum((lines[part] for part in CROSS_PARTS), nothing)
+    lines["index_basis"] = sum((lines[index_part(name)] for name in indices.names), nothing)
+    lines["carry"] = totals["rho_carry"] + totals["curve_carry"]
+    lines["rho_move"] = totals["rho"] - totals["rho_carry"]
+    lines["curve_move"] = totals["curve_basis"] - totals["curve_carry"]
+    return lines
+
 
 Value = Callable[[MarketState], Floats]
 """What something would be worth in a market, in money of that market's date."""
@@ -41,23 +64,43 @@ class MarketMove:
     """What one unit of each Greek earns: the move less its risk-neutral mean, discounted."""
     jump: "JumpStep | None"
     terms: "TermStep | None"
+    own_returns: Floats
+    """Of each other index, above what follows from the main one and the curve: (indices, paths)."""
 
     @classmethod
     def of(cls, pricer: Pricer, before: MarketState, after: MarketState) -> "MarketMove":
-        rates = pricer.rho.step(pricer, before, after)
+        indices, years, rates = (
+            pricer.indices,
+            after.time - before.time,
+            pricer.rho.step(pricer, before, after),
+        )
         surprise = _surprise(pricer, before, after, rates)
         jump = JumpStep.of(pricer, before, after, rates, surprise)
-        return cls(after.time - before.time, surprise, jump, TermStep.of(before, after, rates))
+        expected = pricer.model.rate.expected(before.rate, years)
+        surprise["rho_carry"] = (rates.unchanged_rate - expected) / before.money
+        own_returns = own_growth = np.zeros((0, len(before.index)))
+        if indices:
+            followed = indices.followed(pricer.fitted, before, after)
+            growth = np.array([after.indices[name] / before.indices[name] for name in indices.names])
+            own_returns, own_growth = (growth - followed) * (before.money / after.money), growth / followed
+            np.divide(own_returns, before.money, out=surprise.rows[-len(growth) :])
+        with_indices = partial(indices.moved, pricer.fitted, before, own=own_growth)
+        return cls(years, surprise, jump, TermStep.of(before, after, rates, with_indices), own_returns)
 
     def attribute(self, lines: NamedRows, exposure: Exposure, units: Floats) -> None:
         """Adds to `lines` what the Greeks of so many units earned."""
         places = _places(exposure.names, self.surprise.names, lines.names)
         _attribute(lines.rows, exposure.rows, units, self.surprise.rows, places)
 
-    def revalued(self, value: Value, exposure: Exposure) -> list[tuple[str, Floats]]:
-        """An instrument's other lines."""
+    def revalued(
+        self, value: Value, exposure: Exposure, beyond_model: Floats | None
+    ) -> list[tuple[str, Floats]]:
+        """An instrument's other lines. `value` is the model's, and the exposure's is the mark."""
         gains = list(self.terms.gains(value)) if self.terms else []
-        return [*gains, ("jump", self.jump.gain(value, exposure))] if self.jump else gains
+        if not self.jump:
+            return gains
+        on_quotes = 0.0 if beyond_model is None else beyond_model * self.jump.counted["value"]
+        return [*gains, ("jump", self.jump.gain(value, exposure) + on_quotes)]
 
 
 @dataclass(frozen=True)
@@ -97,7 +140,8 @@ class JumpStep:
                 markets.append((replace(before, index=index), -expected * chance))
             counted["value"] -= expected / before.money
             counted["delta"] -= expected * jumps.mean_return * before.index / before.money
-        return cls(markets, counted)
+        moved = partial(pricer.indices.moved, pricer.fitted, before)
+        return cls([(moved(market), weight) for market, weight in markets], counted)
 
     def gain(self, value: Value, exposure: Exposure) -> Floats:
         """The `jump` line of something with this value, and this exposure at the step's start."""
@@ -116,28 +160,42 @@ class TermStep:
     start: MarketState
     stages: list[tuple[str, MarketState]]
     """Each with the line that takes the change from the one before."""
+    unchanged_shape: MarketState | None
+    """The way there from `start` is the carry within `curve_basis`."""
 
     @classmethod
-    def of(cls, before: MarketState, after: MarketState, rates: RateStep) -> "TermStep | None":
+    def of(
+        cls, before: MarketState, after: MarketState, rates: RateStep,
+        with_indices: Callable[[MarketState], MarketState],
+    ) -> "TermStep | None":  # fmt: skip
         (curve, volatility), stages = before.terms, []
         volatility_moved = after.terms.volatility is not volatility
         if after.terms.curve is not curve:
             stages.append(("curve_basis", after.on_volatility(volatility) if volatility_moved else after))
         if volatility_moved:
             stages.append(("volatility_basis", after))
-        return cls(rates.market.on_volatility(volatility), stages) if stages else None
+        if not stages:
+            return None
+        unchanged = rates.unchanged_shape and with_indices(rates.unchanged_shape.on_volatility(volatility))
+        return cls(with_indices(rates.market.on_volatility(volatility)), stages, unchanged)
 
-    def gains(self, value: Value) -> Iterator[tuple[str, Floats]]:
+    def gains(self, value: Value, with_carry: bool = True) -> Iterator[tuple[str, Floats]]:
         """The lines of something with this value."""
-        values = [value(self.start), *(value(market) for _, market in self.stages)]
-        for (line, market), (earlier, later) in zip(self.stages, pairwise(values), strict=True):
+        earlier = value(self.start)
+        if self.unchanged_shape and with_carry:
+            yield "curve_carry", (value(self.unchanged_shape) - earlier) / self.start.money
+        for line, market in self.stages:
+            later = value(market)
             yield line, (later - earlier) / market.money
+            earlier = later
 
 
 def _surprise(pricer: Pricer, before: MarketState, after: MarketState, rates: RateStep) -> NamedRows:
-    """With one more row, `gross_gamma`: gamma's before its expectation is taken off."""
+    """`gross_gamma` is gamma's before its expectation is taken off. The rows after the Greeks' are left 0."""
     years, heston, cir = after.time - before.time, pricer.model.variance, pricer.model.rate
-    surprise = NamedRows(np.empty((len(GREEKS), len(before.index))), ("gross_gamma", *GREEKS[1:]))
+    names = ("gross_gamma", *GREEKS[1:], "rho_carry", *pricer.indices.dollar_deltas)
+    surprise = NamedRows(np.empty((len(names), len(before.index))), names)
+    surprise.rows[len(GREEKS) :] = 0.0
     covariance = heston.rho * heston.sigma * years
     _surprises(
         (before.index, before.money, before.variance, before.rate),
@@ -158,15 +216,21 @@ def _surprise(pricer: Pricer, before: MarketState, after: MarketState, rates: Ra
 
 @cache
 def _places(greeks: tuple[str, ...], surprises: tuple[str, ...], lines: tuple[str, ...]) -> Ints:
-    """For each Greek after the value, the rows of its surprise and of its line."""
-    places = [(surprises.index(greek), lines.index(LINE_OF[greek])) for greek in greeks[1:]]
-    return np.array(places, dtype=np.int64).reshape(-1, 2)
+    """The rows of each Greek after the value, of a surprise that it earns, and of the total that takes it."""
+    earned = [(greek, greek, ROW_OF.get(greek) or _part_for(greek)) for greek in greeks[1:]]
+    earned += [("rho", "rho_carry", "rho_carry")] * ("rho" in greeks)
+    places = [(greeks.index(greek), surprises.index(move), lines.index(line)) for greek, move, line in earned]
+    return np.array(places, dtype=np.int64).reshape(-1, 3)
+
+
+def _part_for(greek: str) -> str:
+    return index_part(greek.removeprefix(dollar_delta("")))
 
 
 @kernel
 def _attribute(lines: Floats, exposure: Floats, units: Floats, surprise: Floats, places: Ints) -> None:
     for row in range(len(places)):
-        greek, move, line = exposure[1 + row], surprise[places[row, 0]], lines[places[row, 1]]
+        greek, move, line = exposure[places[row, 0]], surprise[places[row, 1]], lines[places[row, 2]]
         for i in range(len(units)):
             line[i] += units[i] * greek[i] * move[i]
 

@@ -7,26 +7,29 @@ from functools import partial
 import numpy as np
 
 from backtest.engine.accounts import Accounts, FundMove, along, over_points
-from backtest.engine.attribution import MARKET_LINES, MarketMove, TermStep
+from backtest.engine.attribution import MarketMove, TermStep, market_rows
 from backtest.engine.decrements import Behaviour, Decrements
 from backtest.engine.events import ContractEvent
+from backtest.engine.in_account import add_cohort, add_points, chain_rule
 from backtest.engine.plan import Case, Plan
 from backtest.engine.surfaces import Surfaces
 from backtest.liability.contracts import CashFlows, Outcome
 from backtest.liability.lapse import Lapse, period_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Floats, Ints
-from market_data.base.compiled import brief_kernel, kernel
+from market_data.base.compiled import brief_kernel
 from market_data.pricing.exposure import (
     DELTA,
     DELTA_RHO,
     GAMMA,
+    GREEKS,
     ROWS,
     VALUE,
     VANNA,
     Exposure,
     NamedRows,
 )
+from market_data.pricing.grid.lookup import product
 from market_data.pricing.market import MarketState
 
 _TOTALS = (
@@ -46,8 +49,11 @@ class Block:
         self._behaviour = Behaviour(study.experience, study.simulation.seed, paths, points)
         self._short = np.full(size, -1.0)
         self._exposures: dict[Surfaces, Exposure] = {}
+        self._in_account: dict[tuple[Surfaces, int], Floats] = {}
+        """Behind those exposures: each cohort's Greeks in its accounts, as `add_points` gives them."""
         self.totals = NamedRows.zeros(_TOTALS, size)
-        self.booked_lines, self.static_lines = (NamedRows.zeros(MARKET_LINES, size) for _ in range(2))
+        rows = market_rows(case.booked.pricer.indices)
+        self.booked_lines, self.static_lines = (NamedRows.zeros(rows, size) for _ in range(2))
         """The liability's part of each market line, as it is booked and as static lapse would have it."""
 
     @classmethod
@@ -57,15 +63,27 @@ class Block:
     def exposure(self, surfaces: Surfaces) -> Exposure:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
-            accounts = self.accounts
+            accounts, pricer, rows = self.accounts, surfaces.pricer, surfaces.rows
             accounts.solve_for(surfaces, accounts.market)
-            total = np.zeros((surfaces.rows, len(self._short)))
+            names = GREEKS + pricer.indices.dollar_deltas if rows == ROWS else GREEKS[:rows]
+            total = np.zeros((len(names), len(self._short)))
             for number in accounts.live:
-                self._add_cohort(total, surfaces, number, accounts.cohorts[number].contract.fund.beta)
+                sums = self._in_account[surfaces, number] = np.zeros((rows, len(self._short)))
+                per_policy, account = (
+                    accounts.per_policy(surfaces, number)[0],
+                    accounts.amounts[number].account,
+                )
+                add_points(sums, per_policy, self.in_force[number], account)
+                add_cohort(
+                    total,
+                    chain_rule(accounts.cohorts[number].fund, pricer, rows),
+                    sums,
+                    accounts.market.index,
+                )
                 if surfaces is self.case.booked:
                     self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
                     self._counts["look_ups"] += self.in_force[number].size
-            exposure = Exposure(total).with_risks(surfaces.pricer.risks, self.sensitivities(surfaces))
+            exposure = Exposure(total, names).with_risks(pricer.risks, self.sensitivities(surfaces))
             self._exposures[surfaces] = exposure
         return self._exposures[surfaces]
 
@@ -74,12 +92,21 @@ class Block:
         accounts = self.accounts
         now = [(self.in_force[n], *accounts.state(surfaces, n, accounts.market)) for n in accounts.live]
         paths = np.arange(len(self._short)) if paths is None else paths
+        funds = {number: accounts.cohorts[number].fund for number in accounts.live}
+        if (
+            any(fund.bonds for fund in funds.values())
+            and (surfaces, accounts.live[0]) not in self._in_account
+        ):
+            self.exposure(surfaces)
+        in_bonds = [(fund, self._in_account[surfaces, n][DELTA]) for n, fund in funds.items() if fund.bonds]
 
         def work_out() -> Floats:
             total = np.zeros((len(surfaces.pricer.risks.names), len(paths)))
             for in_force, surface, state in now:
                 per_policy = surface.sensitivities(state.on(paths))
                 total += over_points((in_force[:, paths] * per_policy).swapaxes(0, 1))
+            for fund, slope in in_bonds:
+                total -= fund.losses(surfaces.pricer.risks)[:, None] * slope[paths]
             return total
 
         return work_out
@@ -128,15 +155,17 @@ class Block:
         move.attribute(self.static_lines, static, self._short)
         _accrue_gross(self.totals["gimmel_gross"], booked.gamma, static.gamma, move.surprise["gross_gamma"])
         for fund in funds:
-            self._accrue_fund_basis(fund, move.surprise, move.years)
+            self._accrue_fund(fund, move)
         if move.jump:
             self.booked_lines["jump"] -= move.jump.gain(partial(self.value_in, self.case.booked), booked)
         self._exposures.clear()
+        self._in_account.clear()
 
     def revalue(self, terms: TermStep, due: Sequence[ContractEvent]) -> None:
         """Attributes a change in the term structures; call it before the date's contract events."""
         for lines, surfaces in ((self.booked_lines, self.case.booked), (self.static_lines, self.case.static)):
-            for line, gain in terms.gains(partial(self.value_in, surfaces, due=due)):
+            value = partial(self.value_in, surfaces, due=due)
+            for line, gain in terms.gains(value, with_carry=lines is self.booked_lines):
                 lines[line] -= gain
 
     def unlock(self, case: Case) -> None:
@@ -196,49 +225,24 @@ class Block:
         market, fitted = accounts.market, self.case.booked.pricer.fitted(accounts.market)
         return lapse.annual_rate(lapse_state(cohort, event.date, outcome, base, market, fitted, remaining))
 
-    def _add_cohort(self, total: Floats, surfaces: Surfaces, number: int, beta: float) -> None:
-        accounts = self.accounts
-        per_policy, _ = accounts.per_policy(surfaces, number)
-        account = accounts.amounts[number].account
-        _add(total, per_policy, self.in_force[number], account, accounts.market.index, beta)
-
-    def _accrue_fund_basis(self, move: FundMove, surprise: NamedRows, years: float) -> None:
-        """The terms of the market lines in the fund's actual return, less those in the booked one."""
-        market = self.accounts.market
-        greeks = np.zeros((ROWS, len(self._short)))
-        self._add_cohort(greeks, self.case.booked, move.cohort, beta=1.0)
-        priced_in = self.accounts.cohorts[move.cohort].contract.fund.tracking_error ** 2 * years
-        slope = (
-            greeks[DELTA] / market.money
-            + greeks[VANNA] * surprise["vega"]
-            + greeks[DELTA_RHO] * surprise["rho"]
-        )
-        curvature = greeks[GAMMA] * market.index / market.money / 2
-        self.totals["fund_basis"] -= market.index * (
-            slope * (move.actual - move.booked) + curvature * (move.actual**2 - move.booked**2 - priced_in)
-        )
+    def _accrue_fund(self, moved: FundMove, move: MarketMove) -> None:
+        """What the Greeks in the market miss: the other indices' second order, and the managers' returns."""
+        fund, money = self.accounts.cohorts[moved.cohort].fund, self.accounts.market.money
+        greeks, booked = self._in_account[self.case.booked, moved.cohort], moved.booked
+        bend = greeks[VANNA] * move.surprise["vega"] + greeks[DELTA_RHO] * move.surprise["rho"]
+        curvature = greeks[GAMMA] / money / 2
+        if fund.other_weights.any():
+            own = product(fund.other_weights[None], move.own_returns)[0]
+            squares = own * (2 * booked - own) - fund.index_variance * move.years
+            self.booked_lines["cross_other"] -= bend * own + curvature * squares
+        if moved.actual is not None:
+            squares = moved.actual**2 - booked**2 - fund.tracking_error**2 * move.years
+            self.totals["fund_basis"] -= (greeks[DELTA] / money + bend) * (
+                moved.actual - booked
+            ) + curvature * squares
 
 
 @brief_kernel
 def _accrue_gross(totals: Floats, dynamic_gamma: Floats, static_gamma: Floats, move: Floats) -> None:
     for i in range(len(totals)):
         totals[i] -= (dynamic_gamma[i] - static_gamma[i]) * move[i]
-
-
-@kernel
-def _add(
-    total: Floats, per_policy: Floats, in_force: Floats, account: Floats, index: Floats, beta: float
-) -> None:
-    """Adds a cohort, turning derivatives in the account into derivatives in the index."""
-    weights = np.empty((3, len(index)))
-    plain, once, twice = weights[0], weights[1], weights[2]
-    for point in range(len(in_force)):
-        count, amount = in_force[point], account[point]
-        for i in range(len(index)):
-            lever = beta * amount[i] / index[i]
-            plain[i], once[i], twice[i] = count[i], count[i] * lever, count[i] * lever * lever
-        for row in range(len(total)):
-            order = 2 if row == GAMMA else 1 if row in (DELTA, VANNA, DELTA_RHO) else 0
-            target, source, weight = total[row], per_policy[point, row], weights[order]
-            for i in range(len(index)):
-                target[i] += weight[i] * source[i]

@@ -127,7 +127,7 @@ def _draws_in_replay(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     if booked and experience.fund.tracking_error is None and not (history and history.funds):
         yield (
             f"This replay leaves out the funds' tracking error, which is booked at up to {booked:.1%} a "
-            "year. They follow the index exactly by their betas, so fund_basis holds only the gain from "
+            "year. They follow the indices exactly as booked, so fund_basis holds only the gain from "
             "tracking error that was priced and did not come. To draw it at random, set "
             "experience.fund.tracking_error."
         )

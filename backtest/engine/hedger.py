@@ -92,6 +92,8 @@ class Hedger:
             volatility_tenors=marks.risks.volatility_tenors,
             on_offer=frozenset(name for name, lots in instruments.items() if lots.on_offer),
             to_expiry=frozenset(name for name, lots in instruments.items() if lots.to_expiry),
+            indices={name: _read_only(level) for name, level in market.indices.items()},
+            _index_terms=marks.indices,
             _work_out=partial(self._figure, market),
         )
 

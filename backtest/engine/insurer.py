@@ -56,7 +56,11 @@ class Insurer:
         self._counts: Counter[str] = Counter()
         self._unlocks = case.unlocks
         self._term_flows = list(columns.TERM_FLOWS) if plan.term_structures_move else []
-        risks = plan.booking.risks
+        risks, indices = plan.booking.risks, plan.booking.indices.names
+        # In the model's own world yields follow their forward course, and there is no carry to set apart.
+        with_carry = bool(plan.facts.curve_reach) or plan.facts.kind != "simulated"
+        self._parts = [*columns.CARRY_PARTS] * with_carry + list(map(columns.index_part, indices))
+        self._by_index = columns.by_index(indices)
         self._risks = [f"liability_{name}" for name in risks.names if risks != Risks()]
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
@@ -73,10 +77,12 @@ class Insurer:
             for name, lots in instruments.items()
             if any(name in strategy.instruments for strategy in case.strategies)
         }
-        self._totals, self._monthly, self._ledger = (
-            Recorder(block, self._portfolios, shown, paths, np.flatnonzero(paths < below))
-            for below, shown in ((np.inf, {}), (recording.monthly, {}), (recording.ledger, self._traded))
+        self._totals, self._monthly = (
+            Recorder(block, self._portfolios, {}, paths, np.flatnonzero(paths < below))
+            for below in (np.inf, recording.monthly)
         )
+        in_ledger = np.flatnonzero(paths < recording.ledger)
+        self._ledger = Recorder(block, self._portfolios, self._traded, paths, in_ledger, bool(indices))
         self._notional_limit: Floats | None = None
         self._unhedged_cash = self._opening.copy()
         self._deficiencies = np.full((len(case.strategies) + 1, len(paths)), -np.inf)
@@ -139,14 +145,15 @@ class Insurer:
             self._note_deficiencies(still_owed=-self._block.total(self._accounts.account))
 
     def result(self) -> ChunkResult:
-        totals = self._totals.table(list(columns.PATHS))
+        totals = self._totals.table([*columns.PATHS, *self._parts])
         totals["greatest_deficiency"] = self._deficiencies[:-1].ravel()
         totals["greatest_deficiency_unhedged"] = np.tile(self._deficiencies[-1], len(self._hedgers))
         monthly = self._monthly.table(
-            [*columns.MONTHLY, *self._term_flows], "month", opening_costs_later=True
+            [*columns.MONTHLY, *self._term_flows, *self._parts], "month", opening_costs_later=True
         )
         holdings = [column for lots in self._traded.values() for column in holding_columns(lots)]
-        ledger = self._ledger.table([*columns.LEDGER, *self._term_flows, *self._risks, *holdings])
+        further = [*self._term_flows, *self._parts, *self._risks, *self._by_index, *holdings]
+        ledger = self._ledger.table([*columns.LEDGER, *further])
         return ChunkResult(totals, monthly, ledger, self._counts)
 
     def _note_deficiencies(self, still_owed: Floats) -> None:

@@ -68,7 +68,7 @@ def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:
         # At one moneyness, model points differ only in their rider states.
         _, points, alike = np.unique(cohort.amounts.state_ratio, return_index=True, return_inverse=True)
         bases = np.bincount(alike, cohort.policies * cohort.benefit_base)
-        sizes = bases * (cohort.contract.fund.beta / chosen.study.market.spot) ** 2
+        sizes = bases * (cohort.fund.beta / chosen.study.market.spot) ** 2
         unit = cohort.amounts.map(itemgetter(points)).at_moneyness(moneyness)
         slices = slices_of(cohort, unit)
         for row, (time, terms) in enumerate(zip(times.tolist(), markets, strict=True)):

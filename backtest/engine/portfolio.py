@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from backtest.engine.attribution import MARKET_LINES, MarketMove
+from backtest.engine.attribution import MarketMove, market_rows
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME, Floats, Mask
 from market_data.base.compiled import brief_kernel
@@ -13,7 +13,7 @@ from market_data.pricing.exposure import NamedRows
 from market_data.pricing.market import MarketState
 
 _TOTALS = (
-    *MARKET_LINES, "cash", "costs", "funding", "premiums", "margined", "variation_margin", "initial_margin",
+    "cash", "costs", "funding", "premiums", "margined", "variation_margin", "initial_margin",
     "cash_need", "peak_cash_need",
 )  # fmt: skip
 _ALSO_IN = {"purchase": None, "premium": "premiums", "margin": "margined"}
@@ -31,7 +31,7 @@ class Portfolio:
         self._terms, self._spread = [priced[name] for name in instruments], study.hedge.funding_spread
         self._needs_cash = any(terms.paid_by != "purchase" for terms in self._terms)
         self._margined = any(terms.paid_by == "margin" or terms.margin for terms in self._terms)
-        self.totals = NamedRows.zeros(_TOTALS, len(opening_cash))
+        self.totals = NamedRows.zeros(market_rows(study.market.other_indices) + _TOTALS, len(opening_cash))
         """Discounted, and cumulative from time 0."""
         self.totals["cash"] = opening_cash
         self.held = np.zeros((len(instruments), len(opening_cash)))
@@ -73,6 +73,8 @@ class Portfolio:
     def collect(self, market: MarketState) -> None:
         """Books what the instruments paid in the step, and settles the lots that have expired."""
         for row, lot, units in list(self.positions()):
+            if lot.skew_gain is not None:
+                self.totals["skew_basis"] += units * lot.skew_gain
             if lot.payout is not None:
                 self._collect(row, units * lot.payout, market)
             if lot in self.kept and lot.expiry < market.time + SAME_TIME:

@@ -10,6 +10,7 @@ from market_data.base.arrays import SAME_TIME, Floats
 from market_data.instruments.terms import BondFutureTerms, BondTerms, SwapTerms, Terms
 from market_data.pricing.market import MarketState
 from market_data.world.history.settings import VIX_YEARS
+from market_data.world.indices import WithIndices
 from market_data.world.simulation import SimulatedPaths
 from results.storage.manifest import MarketMoves, NegativeRates, Realism
 
@@ -41,6 +42,7 @@ def realism(plan: Plan) -> Realism | None:
 def _moves(plan: Plan) -> MarketMoves:
     """Over the first year, week by week or on the files' own dates, and without shocks."""
     source, own_dates = plan.source, plan.facts.times
+    source = source.source if isinstance(source, WithIndices) else source
     if isinstance(source, SimulatedPaths):
         source = replace(source, shocks=())
     times = np.arange(53) / 52

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from backtest.engine.attribution import MARKET_LINES
+from backtest.engine.attribution import market_lines
 from backtest.engine.block import Block
 from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.instruments.lots import Lot, Lots
-from market_data.pricing.exposure import GAMMA, GREEKS, NamedRows
+from market_data.pricing.exposure import GAMMA, GREEKS, NamedRows, dollar_delta
 from results.storage.columns import INSTRUMENT, LINES, LOT
 
 Columns = dict[str, np.ndarray]
@@ -29,8 +29,10 @@ class Recorder:
         instruments: Mapping[str, Lots],
         paths: Ints,
         kept: Ints,
+        by_index: bool = False,
     ) -> None:
-        self._block, self._portfolios = block, portfolios
+        """`by_index` adds each index's level and the liability's dollar delta in it."""
+        self._block, self._portfolios, self._by_index = block, portfolios, by_index
         self._instruments, self._numbers = instruments, paths[kept]
         contiguous = len(kept) > 0 and kept[-1] - kept[0] + 1 == len(kept)
         self._kept = slice(kept[0], kept[-1] + 1) if contiguous else kept
@@ -80,6 +82,12 @@ class Recorder:
             greeks = block.sensitivities(block.case.booked, np.arange(len(market.index))[kept])()
             for name, greek in zip(risks, greeks, strict=True):
                 self._raw[name].append(greek)
+        if self._by_index:
+            indices, booked = block.case.booked.pricer.indices, block.exposure(block.case.booked)
+            for name, greek in indices.dollar_deltas_of(booked, market.index).items():
+                self._raw[f"liability_{dollar_delta(name)}"].append(greek[kept].copy())
+            for name, level in market.indices.items():
+                self._raw[f"index_{name}"].append(level[kept].copy())
         for key, amounts in (
             ("in_force", None),
             ("account", accounts.account),
@@ -141,11 +149,15 @@ class Recorder:
         totals["pnl"] = hedge["cash"] + hedge_value / raw["money"] - liability
         totals["liability_pnl"] = self._opening[:, None] + totals["income"] - totals["benefits"] - liability
         totals["hedge_pnl"] = totals["pnl"] - totals["liability_pnl"] - totals["costs"]
-        for line, booked, static in zip(MARKET_LINES, raw["booked_lines"], raw["static_lines"], strict=True):
+        indices, rows = self._block.case.booked.pricer.indices, self._block.booked_lines.names
+        sides = hedge, NamedRows(raw["booked_lines"], rows), NamedRows(raw["static_lines"], rows)
+        of_hedge, of_booked, of_static = (market_lines(side, indices) for side in sides)
+        for line, booked in of_booked.items():
+            static = of_static[line]
             if line == "gamma":
                 totals["gimmel"], booked = booked - static, static
-            totals[line] = hedge[line] + booked
-            for side, part in (("hedge", hedge[line]), ("liability", booked), ("static", static)):
+            totals[line] = of_hedge[line] + booked
+            for side, part in (("hedge", of_hedge[line]), ("liability", booked), ("static", static)):
                 totals[f"{side}_from_{line}"] = part
         totals["unexplained"] = totals["pnl"] - sum(totals[line] for line in LINES if line != "unexplained")
         return totals

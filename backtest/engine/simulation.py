@@ -100,7 +100,7 @@ class _Chunk:
         move = MarketMove.of(self._booking, before, step.market)
         self._terms = move.terms
         gains = {
-            lot: move.revalued(partial(lot.worth, before), lot.exposure)
+            lot: move.revalued(partial(lot.worth, before), lot.exposure, lot.beyond_model)
             for lots in self.instruments.values()
             for lot in lots.alive.values()
         }

@@ -74,6 +74,7 @@ class SurfaceSolver:
         instruments: dict[str, Terms],
     ) -> None:
         self._resolution, self._risks = resolution_of(study), risks_of(study, facts)
+        self._indices = study.market.other_indices
         self._cohorts, self._facts, self._timeline = cohorts, facts, timeline
         self._puts = {name: terms for name, terms in instruments.items() if isinstance(terms, OptionTerms)}
         self._put_problems: dict[tuple[object, ...], Surface] = {}
@@ -82,7 +83,7 @@ class SurfaceSolver:
         self._in_force = timeline.in_force(facts.schedule)
 
     def pricer(self, model: HestonCIR, constant_variance: float | None = None) -> Pricer:
-        return Pricer(model, self._risks, self._facts.rho, constant_variance)
+        return Pricer(model, self._risks, self._facts.rho, constant_variance, self._indices)
 
     def marks(self, model: HestonCIR, constant_variance: float | None = None) -> Marks:
         if (key := (model, constant_variance)) not in self._marks:
@@ -134,7 +135,7 @@ class SurfaceSolver:
     def _liability_surface(
         self, pricer: Pricer, terms: TermStructures, until: float, cohort: Cohort, lapse: Lapse
     ) -> LiabilitySurface:
-        grid = liability_grid(cohort.contract, pricer.fit(terms), self._resolution, *self._ranges(pricer))
+        grid = liability_grid(cohort, pricer.fit(terms), self._resolution, *self._ranges(pricer))
         shortest = self._timeline.least_time_to([date.time for date in cohort.contract.dates()])
         return LiabilitySurface(
             grid,

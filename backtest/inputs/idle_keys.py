@@ -158,6 +158,9 @@ def _lapses(study: Study, cohorts: Sequence[Cohort]) -> Idle:
 
 def _paths(study: Study, cohorts: Sequence[Cohort]) -> Idle:
     market, simulation = study.market, study.simulation
+    one_path = market.history.mode == "single" if market.history else simulation.paths == 1
+    if one_path and simulation.ledger_paths == 0:
+        yield "simulation.ledger_paths", "the statistics of a single path come from its ledger, which is kept"
     if not (market.history or market.scenarios):
         return
     yield from _given("simulation", simulation, ["steps_per_year"], "the market's files fix the dates")

@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.inputs.term_structures import fits, risks_of, schedule_of
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Fund
+from backtest.liability.funds import FundMix
 from backtest.study.loading import file_versions
 from backtest.study.market import Market
 from backtest.study.schema import Study
@@ -60,12 +60,19 @@ class OpeningMarket:
 def path_source(study: Study, horizon: float) -> PathSource:
     """Observed paths may end before `horizon`; their facts say when."""
     market = study.market
+    source: PathSource
     if market.history or market.scenarios:
-        return _observed(market, horizon, study.simulation.seed, file_versions(market))
-    paths = simulated_paths(study, horizon)
-    if paths.curve:
-        _check_rates(market, paths.curve.reach(horizon, LEVEL_TENOR), horizon)
-    return paths
+        source = _observed(market, horizon, study.simulation.seed, file_versions(market))
+    else:
+        source = paths = simulated_paths(study, horizon)
+        if paths.curve:
+            _check_rates(market, paths.curve.reach(horizon, LEVEL_TENOR), horizon)
+    if set(market.indices) <= set(source.facts.indices):
+        return source
+    from market_data.world.indices import WithIndices  # Numba is slow to import
+
+    seed = None if is_replay(market) else study.simulation.seed
+    return WithIndices(source, market.other_indices, market.pricing, seed)
 
 
 def is_replay(market: Market) -> bool:
@@ -85,10 +92,9 @@ def random_experience(study: Study) -> list[str]:
     return [f"experience.{key}" for key, given in asked.items() if given]
 
 
-def true_fund(study: Study, cohort: Cohort) -> Fund:
+def true_fund(study: Study, cohort: Cohort) -> FundMix:
     """How a cohort's fund moves along the study's paths, where its prices are not observed."""
-    booked = cohort.contract.fund
-    return study.experience.fund.given(Fund(beta=booked.beta) if is_replay(study.market) else booked)
+    return study.experience.fund.given(cohort.fund.changed(None, 0.0 if is_replay(study.market) else None))
 
 
 def simulated_paths(study: Study, horizon: float) -> "SimulatedPaths":
@@ -136,16 +142,21 @@ def opening_market(study: Study, term: float) -> OpeningMarket:
     if market.history or market.scenarios:
         source = path_source(study, study.simulation.horizon or term)
         first, facts = next(source.walk(np.zeros(1), np.zeros(1, dtype=np.int64))), source.facts
-        return OpeningMarket(first, Pricer(market.pricing, risks_of(study, facts), facts.rho), facts)
+        return OpeningMarket(first, pricer_of(study, facts), facts)
     index, variance, rate, money = np.array(
         [[market.spot], [market.variance.initial], [market.rate.initial], [1.0]]
     )
-    first = MarketState(0.0, index, variance, rate, money, terms=schedule_of(market)[0][1])
+    terms, indices = schedule_of(market)[0][1], dict.fromkeys(market.indices, np.asarray(index))
+    first = MarketState(0.0, index, variance, rate, money, terms=terms, indices=indices)
     has_factors = market.real_world and (market.real_world.curve or market.real_world.volatility)
     found = simulated_paths(study, study.simulation.horizon or term).facts if has_factors else None
-    return OpeningMarket(
-        first, Pricer(market.pricing, risks_of(study, found), found.rho if found else ShortRate()), found
-    )
+    return OpeningMarket(first, pricer_of(study, found), found)
+
+
+def pricer_of(study: Study, facts: SourceFacts | None) -> Pricer:
+    """The study's own model, on paths with these facts."""
+    market, rho = study.market, facts.rho if facts else ShortRate()
+    return Pricer(market.pricing, risks_of(study, facts), rho, indices=market.other_indices)
 
 
 @lru_cache(maxsize=2)

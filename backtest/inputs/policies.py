@@ -35,7 +35,7 @@ def _of_contract(study: Study, contract: Contract) -> tuple[Cohort, ...]:
         if facts.fund:
             fund = Fund(beta=facts.fund[0], tracking_error=facts.fund[1])
             contract = contract.model_copy(update={"fund": fund})
-    return Cohort.of(contract, study.mortality).parts()
+    return Cohort.of(contract, study.mortality, study.market.other_indices).parts()
 
 
 def opening_period_notes(cohorts: Sequence[Cohort]) -> list[str]:

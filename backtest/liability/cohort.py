@@ -1,15 +1,17 @@
 """Policies that share their terms, and so one valuation surface."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome
+from backtest.liability.funds import FundMix, Holding
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.indices import Indices
 
 OLDEST = 120
 """A life annuity pays up to this age."""
@@ -27,12 +29,22 @@ class Cohort:
     policies: Floats
     female: float | None = None
     """The share of women, where an in-force file gives it."""
+    indices: Indices = field(default_factory=Indices)
+    """The study's, which the contract's fund may hold."""
+    holdings: tuple[Holding, ...] = ()
+    """The named funds that make up the contract's, where a book has them."""
 
     @classmethod
-    def of(cls, contract: Contract, mortality: Mortality | None) -> "Cohort":
+    def of(cls, contract: Contract, mortality: Mortality | None, indices: Indices | None = None) -> "Cohort":
         """A single contract, as a cohort of one model point."""
         amounts = Amounts(*(np.array([getattr(contract, key)], float) for key in contract.amount_keys))
-        return cls("contract", contract, mortality, amounts, np.array([contract.policies], float))
+        policies = np.array([contract.policies], float)
+        return cls("contract", contract, mortality, amounts, policies, indices=indices or Indices())
+
+    @cached_property
+    def fund(self) -> FundMix:
+        """As it is booked."""
+        return FundMix.of(self.contract.fund, self.indices, self.holdings)
 
     @property
     def account(self) -> Floats:

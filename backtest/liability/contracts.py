@@ -1,7 +1,7 @@
 """What all guarantees share, and what happens to one policy on a contract date."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -11,7 +11,9 @@ import numpy as np
 from pydantic import StrictBool, model_validator
 
 from market_data.base.arrays import SAME_TIME, Floats
-from market_data.base.settings import Settings, Share, positive, within
+from market_data.base.settings import AS_BY_NAME, ByName, Settings, Share, positive, within
+from market_data.pricing.indices import CASH
+from market_data.pricing.market import MAIN
 
 MOST_STATE_RATIO = 5
 """The highest rider state, as a multiple of the benefit base."""
@@ -34,12 +36,30 @@ IN_YEARS = "in years"
 
 
 class Fund(Settings):
-    """How the policyholder's fund follows the index. The rest of it earns the short rate."""
+    """How the policyholder's fund follows the indices. The rest of it earns the short rate."""
 
     beta: Annotated[float, within(0, 2), Averaged(None, "account")] = 1.0
-    """Exposure to the index."""
+    """Exposure to the main index, for a fund without a `mix`."""
     tracking_error: Annotated[float, within(0, 0.5), Averaged(0.1, "account")] = 0.0
-    """Yearly volatility of the fund's return that is independent of the market."""
+    """Yearly volatility of the fund's return that no index explains."""
+    mix: Annotated[dict[str, Share], AS_BY_NAME] | None = None
+    """Constant weights by name: "index" for the main index, and those of `[market.indices]`."""
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        return ByName({MAIN: self.beta}) if self.mix is None else self.mix
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mix is None:
+            return self
+        if self.beta != 1:
+            raise ValueError("its beta follows from its mix. Remove beta, or mix")
+        if CASH in self.mix:
+            raise ValueError(f'what the mix leaves over is held in cash. Remove "{CASH}" from it')
+        if (total := sum(self.mix.values())) > 1 + 1e-6:
+            raise ValueError(f"the weights of mix add up to {total:g}. Lower them to 1 at most")
+        return self
 
 
 @dataclass(frozen=True, slots=True)

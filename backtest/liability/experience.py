@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import StrictBool, model_validator
 
-from backtest.liability.contracts import Fund
+from backtest.liability.funds import FundMix
 from backtest.liability.lapse import AnyLapse
 from market_data.base.settings import Settings, Share, positive, within
 
@@ -48,12 +48,12 @@ class TrueFund(Settings):
     """How the fund really moves. A key left out is as booked, in `contract.fund` or the book."""
 
     beta: Annotated[float, within(0, 2)] | None = None
-    """True exposure to the index."""
+    """True exposure to the main index. A fund with a mix makes it up by its weight in that index."""
     tracking_error: Annotated[float, within(0, 0.5)] | None = None
-    """True yearly volatility of the return that is independent of the market."""
+    """True yearly volatility of the return that no index explains."""
 
-    def given(self, booked: Fund) -> Fund:
-        return booked.model_copy(update=self.model_dump(exclude_none=True))
+    def given(self, booked: FundMix) -> FundMix:
+        return booked.changed(self.beta, self.tracking_error)
 
 
 class Experience(Settings):

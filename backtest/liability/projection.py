@@ -1,6 +1,5 @@
 """A cohort's expected cash flows along given market paths."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -9,8 +8,7 @@ import numpy as np
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, CashFlows, ContractDate, Outcome
 from backtest.liability.lapse import Lapse, LapseState, seen_shift
-from market_data.base.arrays import SAME_TIME, Floats, Ints
-from market_data.base.draws import Risk, normals, uniforms
+from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MarketState
 
@@ -53,18 +51,6 @@ def lapse_state(
         state_ratio=outcome.state_ratio,
         cohort=cohort,
     )
-
-
-def fund_growth(beta: float, before: MarketState, after: MarketState) -> Floats:
-    """Growth of a fund that starts the step with `beta` in the index and the rest in cash."""
-    index = after.index / before.index
-    return index if beta == 1 else np.maximum(beta * index + (1 - beta) * after.money / before.money, 0.0)
-
-
-def tracking_growth(tracking_error: float, years: float, seed: int, paths: Ints, step: int) -> Floats:
-    """The fund's growth that is independent of the market; its mean is 1. All funds share the draw."""
-    spread = tracking_error * math.sqrt(years)
-    return np.exp(spread * normals(uniforms(seed, Risk.FUND, paths, step)[0]) - spread**2 / 2)
 
 
 def project(

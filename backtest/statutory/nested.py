@@ -44,7 +44,7 @@ class NestedProjection:
             cohorts,
             simulated_paths(study, max(cohort.contract.remaining_term for cohort in cohorts)),
         )
-        self._in_true_funds = [_in_true_fund(cohort, study) for cohort in cohorts]
+        self._funds = [study.experience.fund.given(cohort.fund) for cohort in cohorts]
         self._inner, self._scenario = settings.inner_paths, settings.duration_scenario
         self._dates = [np.array([date.time for date in cohort.contract.dates()]) for cohort in cohorts]
         self._all_dates = np.unique(np.concatenate(self._dates))
@@ -115,7 +115,7 @@ class NestedProjection:
         """`present_values` on the one scenario, or else on the inner ones: (3, paths, scenarios)."""
         paths, each = len(state.rate), 1 if scenario else self._inner
         times = projection_times(state.time, self._all_dates)
-        funds = {self._in_true_funds[number].contract.fund for number in state.policies}
+        funds = {self._funds[number] for number in state.policies}
         points = sum(len(policies.in_force) for policies in state.policies.values())
         size = min(_BATCH, max(_CELLS // points, 100))
         # A batch shares one fit, and observed paths each have their own.
@@ -130,7 +130,7 @@ class NestedProjection:
                     else real_world(self._world_from(start), start, times, funds, batch % each)
                 )
                 remaining = {number: self._remaining(number, start) for number in start.policies}
-                found.append(present_values(self._in_true_funds, start, times, scenarios, remaining))
+                found.append(present_values(self._cohorts, self._funds, start, times, scenarios, remaining))
         return np.hstack(found).reshape(3, paths, each)
 
     def _world_from(self, state: State) -> SimulatedPaths:
@@ -151,7 +151,7 @@ class NestedProjection:
         if (key := (number, guide, solved_on)) not in self._deciders:
             contract, facts = cohort.contract, self._facts
             self._deciders[key] = LiabilitySurface(
-                liability_grid(contract, solved_on, self._resolution, facts.variance_range, facts.rate_range),
+                liability_grid(cohort, solved_on, self._resolution, facts.variance_range, facts.rate_range),
                 LiabilityClaim(cohort, guide),
                 contract.remaining_term,
                 1 / contract.events_per_year,
@@ -160,11 +160,6 @@ class NestedProjection:
                 observed_volatilities=state.terms.volatility.tenors if state.factors else (),
             )
         return partial(remaining_on, self._deciders[key], fitted)
-
-
-def _in_true_fund(cohort: Cohort, study: Study) -> Cohort:
-    fund = study.experience.fund.given(cohort.contract.fund)
-    return replace(cohort, contract=cohort.contract.model_copy(update={"fund": fund}))
 
 
 def _on(state: State, paths: Ints) -> State:

@@ -12,13 +12,15 @@ from backtest.engine.accounts import over_points
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Amounts, Fund
+from backtest.liability.contracts import Amounts
+from backtest.liability.funds import FundMix, mix_growth
 from backtest.liability.lapse import Lapse
-from backtest.liability.projection import Remaining, fund_growth, project, tracking_growth
+from backtest.liability.projection import Remaining, project
 from backtest.study.statutory import DurationScenario
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.fitted import FittedModel
-from market_data.pricing.market import MODEL_TERMS, FactorState, MarketState, TermStructures
+from market_data.pricing.market import MAIN, MODEL_TERMS, FactorState, MarketState, TermStructures
+from market_data.world.indices import add_indices
 from market_data.world.simulation import SimulatedPaths
 from results.effectiveness.rules import quarter_ends
 
@@ -81,7 +83,7 @@ def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
 FIRST_INNER_PATH = 2**31
 """Above every outer path's number, so that no reserve knows the future of its own path."""
 
-Scenarios = Iterator[tuple[MarketState, dict[Fund, Floats]]]
+Scenarios = Iterator[tuple[MarketState, dict[FundMix, Floats]]]
 """At each time, the market and each fund's unit price."""
 
 
@@ -98,26 +100,27 @@ def projection_times(start: float, dates: Floats) -> Floats:
 
 
 def real_world(
-    world: SimulatedPaths, state: State, times: Floats, funds: Collection[Fund], numbers: Ints
+    world: SimulatedPaths, state: State, times: Floats, funds: Collection[FundMix], numbers: Ints
 ) -> Scenarios:
     """The inner scenarios with these numbers, one from each of the state's paths."""
     inner = FIRST_INNER_PATH + numbers
     markets = world.walk(times, inner, (state.variance, state.rate), state.factors)
+    if indices := next(iter(funds)).indices:
+        markets = add_indices(markets, indices, lambda at: at.refitted(state.fitted), world.seed, inner)
     before, prices = next(markets), dict.fromkeys(funds, np.ones(len(inner)))
     yield before, prices
     for step, after in enumerate(markets, 1):
-        prices = _grown(prices, before, after)
-        for fund in funds:
-            if error := fund.tracking_error:
-                prices[fund] *= tracking_growth(error, after.time - before.time, world.seed, inner, step)
+        prices = _grown(
+            prices, [fund.actual_growth(before, after, world.seed, inner, step) for fund in funds]
+        )
         yield after, prices
         before = after
 
 
 def deterministic(
-    scenario: DurationScenario, state: State, times: Floats, funds: Collection[Fund]
+    scenario: DurationScenario, state: State, times: Floats, funds: Collection[FundMix]
 ) -> Scenarios:
-    """Cash earns the date's forward rates, and variance and rate follow their expected course."""
+    """Cash and bonds earn the date's forward rates, and variance and rate follow their expected course."""
     fitted, ones = state.fitted, np.ones(len(state.rate))
     before = MarketState(state.time, ones, state.variance, state.rate, ones)
     yield before, dict.fromkeys(funds, ones)
@@ -131,21 +134,22 @@ def deterministic(
             fitted.model.rate.expected(state.rate, years),
             1 / fitted.discount(state.time, time, state.rate)[0],
         )
-        prices = _grown(prices, before, after)
+        prices = _grown(prices, [mix_growth({MAIN: fund.beta}, before, after) for fund in funds])
         yield after, prices
         before = after
 
 
-def _grown(prices: dict[Fund, Floats], before: MarketState, after: MarketState) -> dict[Fund, Floats]:
+def _grown(prices: dict[FundMix, Floats], growths: list[Floats]) -> dict[FundMix, Floats]:
     # A geared fund can be wiped out, and accounts are divided by its price.
     return {
-        fund: np.maximum(price * fund_growth(fund.beta, before, after), 1e-100)
-        for fund, price in prices.items()
+        fund: np.maximum(price * growth, 1e-100)
+        for (fund, price), growth in zip(prices.items(), growths, strict=True)
     }
 
 
 def present_values(
     cohorts: Sequence[Cohort],
+    funds: Sequence[FundMix],
     state: State,
     times: Floats,
     scenarios: Scenarios,
@@ -154,11 +158,10 @@ def present_values(
     """On each scenario: the greatest deficiency, the benefits, and the benefits times their years away.
 
     A deficiency is benefits less income to date, less the accounts in force. It is taken at each whole year
-    from the state, and on the last date.
+    from the state, and on the last date. `funds` say how each cohort's accounts move.
     """
     market, prices = next(scenarios)
     now = {fund: (market, price) for fund, price in prices.items()}
-    funds = {number: cohorts[number].contract.fund for number in state.policies}
     due, projections, units = defaultdict(list), {}, {}
     for number, (amounts, in_force) in state.policies.items():
         cohort, fund = cohorts[number], funds[number]

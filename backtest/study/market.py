@@ -4,9 +4,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
-from market_data.base.settings import positive, within
+from market_data.base.settings import AS_BY_NAME, ByName, positive, within
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.indices import Index, IndexName, Indices
 from market_data.pricing.models import HestonCIR
 from market_data.world.history.settings import History
 from market_data.world.real_world import RealWorld, with_preset
@@ -26,6 +27,8 @@ class Market(HestonCIR):
     """Today's yield curve, which the model's bonds are made to match; left out, the model's own."""
     volatility: Volatility | None = None
     """Today's term structure of volatility, which the model is made to match; left out, its own."""
+    indices: Annotated[dict[IndexName, Index], AS_BY_NAME] = ByName()
+    """Indices beside the main one, by name. The main one is called "index"."""
     real_world: RealWorld | None = None
     """Parameters of simulated paths where they differ; keys left out are the risk-neutral ones.
     Its `variance.initial` is realised, not implied: the index keeps that share of the implied variance.
@@ -40,6 +43,10 @@ class Market(HestonCIR):
     @property
     def pricing(self) -> HestonCIR:
         return HestonCIR(variance=self.variance, rate=self.rate, jumps=self.jumps)
+
+    @property
+    def other_indices(self) -> Indices:
+        return Indices.of(self.indices)
 
     def ten_year_yield(self) -> float:
         """Today's par yield, with coupons twice a year."""
@@ -65,6 +72,7 @@ class Market(HestonCIR):
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
+        self.other_indices.check()
         if self.history and self.scenarios:
             raise ValueError("history and scenarios are both given. Keep one")
         for key in ("real_world", "shocks"):

@@ -21,7 +21,7 @@ from backtest.study.report import Report
 from backtest.study.statutory import Statutory
 from backtest.study.stress import Stress
 from market_data.base.settings import Settings, at_most, positive, within
-from market_data.instruments.terms import Terms
+from market_data.instruments.terms import LinearTerms, Terms
 from market_data.pricing.grid.resolution import Resolution
 
 MAX_PATHS = 10_000_000
@@ -153,6 +153,9 @@ class Study(Settings):
             if uses > 1:
                 raise ValueError(f'strategies: the name "{name}" is used {uses} times. Rename all but one')
         check_rising("unlocks", "at", [unlock.at for unlock in self.unlocks])
+        for name, terms in self.instruments.items():
+            if isinstance(terms, LinearTerms):
+                self.market.other_indices.check_known(f"instruments.{name}.underlying", terms.underlying)
         if self.market.history and self.market.history.funds:
             if contract is None:
                 raise ValueError(
@@ -164,6 +167,8 @@ class Study(Settings):
                 )
         if contract is None:
             return self
+        for name in contract.fund.weights:
+            self.market.other_indices.check_known("contract.fund.mix", name)
         if self.mortality is None and (contract.needs_mortality or contract.death_benefit):
             raise ValueError("contract: this guarantee depends on deaths. Add a [mortality] section")
         if isinstance(self.mortality, BySex):

@@ -51,7 +51,7 @@ class SamplePolicy:
     def grid(self) -> Grid:
         facts, study = self.source.facts, self.study
         return liability_grid(
-            self.cohort.contract,
+            self.cohort,
             self.opening.fitted,
             resolution_of(study),
             facts.variance_range,
@@ -149,7 +149,9 @@ def _largest(cohort: Cohort) -> Cohort:
     point = int(np.argmax(cohort.policies * cohort.benefit_base))
     amounts = {key: float(amount[point]) for key, amount in cohort.contract.named(cohort.amounts).items()}
     contract = cohort.contract.model_copy(update={**amounts, "policies": 1.0})
-    return replace(Cohort.of(contract, cohort.mortality), name=cohort.name, female=cohort.female)
+    return replace(
+        Cohort.of(contract, cohort.mortality, cohort.indices), name=cohort.name, female=cohort.female
+    )
 
 
 def _level(process: SquareRootProcess, multiple: float) -> float:

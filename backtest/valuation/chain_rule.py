@@ -14,7 +14,7 @@ from backtest.liability.contracts import Payments
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import project
 from backtest.valuation.cohorts import CohortValuation
-from backtest.valuation.monte_carlo import Bumps, FundPaths, SampleMean, Stencil, bumped_amounts
+from backtest.valuation.monte_carlo import FundPaths, SampleMean, Stencil, bumped_amounts
 from backtest.valuation.surfaces import decision_rule
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
@@ -94,10 +94,8 @@ class _CohortPaths:
         self._cohort, self._at, self._lapse, self._fitted = valuation.cohort, at, lapse, valuation.fitted
         self.dates = [date for date in contract.dates() if date.time > at.time + SAME_TIME]
         self._dying = valuation.cohort.death_shares()[-len(self.dates) :]
-        self._funds = FundPaths(valuation.fitted, contract, at.time, self.dates, seed)
-        self._stencil = Stencil.round(
-            at, contract.fund.beta, Bumps.suiting(valuation.model, contract, at), SPLIT
-        )
+        self._funds = FundPaths(valuation.fitted, valuation.cohort.fund, at.time, self.dates, seed)
+        self._stencil = Stencil.round(at, valuation.model, valuation.cohort, SPLIT)
         self._remaining = decision_rule(valuation.plain_grid, valuation.cohort, lapse)
 
     def means(self, paths: Ints) -> tuple[Floats, Floats]:

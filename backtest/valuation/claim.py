@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome, Payments
+from backtest.liability.contracts import Amounts, ContractDate, Outcome, Payments
 from backtest.liability.lapse import Lapse, LapseState, cell_share, seen_shift
 from market_data.base.arrays import Floats
 from market_data.pricing.fitted import FittedModel
@@ -146,18 +146,16 @@ _SLICES = 9
 
 
 def liability_grid(
-    contract: Contract,
+    cohort: Cohort,
     fitted: FittedModel,
     resolution: Resolution,
     variances: Range | None = None,
     rates: Range | None = None,
 ) -> Grid:
     """A grid that reaches below the smallest fixed amount taken from the account, where it runs empty."""
-    low = max(min(-4.5, math.floor(2 * math.log(contract.least_deduction)) / 2 - 1), -10.0)
-    fund, years = contract.fund, contract.remaining_term
-    return Grid.covering(
-        fitted, resolution, years, (low, 3.5), variances, rates, fund.beta, fund.tracking_error
-    )
+    low = max(min(-4.5, math.floor(2 * math.log(cohort.contract.least_deduction)) / 2 - 1), -10.0)
+    fund, years = cohort.fund.for_valuation(fitted.model.rate), cohort.contract.remaining_term
+    return Grid.covering(fitted, resolution, years, (low, 3.5), variances, rates, fund)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from backtest.liability.contracts import Amounts
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.study.schema import Study
 from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
-from backtest.valuation.greeks import Position, Series, greeks_grid, read, series_at
+from backtest.valuation.greeks import Position, Series, greeks_grid, in_account, read, series_at
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
@@ -52,12 +52,12 @@ class CohortValuation:
     @property
     def grid(self) -> Grid:
         """Fine enough for every Greek."""
-        return greeks_grid(self.cohort.contract, self.fitted, self.resolution, *self.ranges)
+        return greeks_grid(self.cohort, self.fitted, self.resolution, *self.ranges)
 
     @property
     def plain_grid(self) -> Grid:
         """Fine enough for all but higher derivatives in variance, and twice as fast."""
-        plain = liability_grid(self.cohort.contract, self.fitted, self.resolution, *self.ranges)
+        plain = liability_grid(self.cohort, self.fitted, self.resolution, *self.ranges)
         return replace(plain, rate=self.grid.rate)
 
     def with_step(self, step: float) -> "CohortValuation":
@@ -81,8 +81,9 @@ def cohort_valuations(
 ) -> list[CohortValuation]:
     """The cohorts still running at `time`, with the opening bases and numbers in force.
 
-    What is left out is as a run opens. Accounts follow the index by their fund's beta. `variance` and `rate`
-    are as a ledger has them: v and the short rate. A position holds the factor r.
+    What is left out is as a run opens. Accounts follow the index by their fund's beta, and r by its
+    bonds. `variance` and `rate` are as a ledger has them: v and the short rate. A position holds the
+    factor r.
     """
     market, cohorts, resolution = study.market, cohorts_of(study), resolution_of(study)
     term = max(cohort.contract.remaining_term for cohort in cohorts)
@@ -105,6 +106,7 @@ def cohort_valuations(
 
     def of(cohort: Cohort) -> CohortValuation:
         amounts = after_jump(cohort, index / market.spot - 1)
+        amounts = amounts.grown(cohort.fund.after_rate_move(market.rate, rate - start[1]))
         position = Position(time, index, variance, rate, amounts, cohort.policies)
         return CohortValuation(cohort, position, fitted, resolution, tuple(ranges))
 
@@ -124,7 +126,7 @@ def _factor(short_rate: float, shift: float) -> float:
 
 def after_jump(cohort: Cohort, move: float) -> Amounts:
     """The opening amounts after the index has jumped by this share."""
-    return cohort.amounts.grown(max(1 + cohort.contract.fund.beta * move, 0.0))
+    return cohort.amounts.grown(max(1 + cohort.fund.beta * move, 0.0))
 
 
 def total_base(cohorts: Sequence[CohortValuation]) -> float:
@@ -151,8 +153,9 @@ def term_greeks(
 def _bumped(valuation: CohortValuation, lapse: Lapse, risks: Risks) -> Floats:
     fitted, at, grid = valuation.fitted, valuation.position, coarse(valuation.plain_grid)
     fits = [fitted, *(move.of_fit(fitted, at.time) for move in risks.moves(fitted, at.time, at.variance))]
-    values = np.array([read(valuation.series(replace(grid, fit=fit), lapse), at) for fit in fits])
-    greeks = (values[1:] - values[0]) / BUMP
+    unmoved, *moved = (valuation.series(replace(grid, fit=fit), lapse) for fit in fits)
+    greeks = (np.array([read(series, at) for series in moved]) - read(unmoved, at)) / BUMP
+    greeks -= valuation.cohort.fund.losses(risks) * in_account(unmoved, at)
     return np.where(np.abs(greeks) < BUMP * np.abs(greeks).max(), 0.0, greeks)
 
 

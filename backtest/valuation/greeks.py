@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
 from backtest.liability.cohort import Cohort
-from backtest.liability.contracts import Amounts, Contract
+from backtest.liability.contracts import Amounts
+from backtest.liability.funds import FundMix
 from backtest.liability.lapse import Lapse
 from backtest.valuation.claim import LiabilityClaim, liability_grid
 from market_data.base.arrays import SAME_TIME, Complexes, Floats
@@ -28,6 +29,7 @@ class Series:
 
     time: float
     pieces: tuple[tuple[Grid, Complexes, tuple[float, ...]], ...]
+    fund: FundMix
 
     @property
     def grid(self) -> Grid:
@@ -67,7 +69,9 @@ def series_at(
             known[its_grid, piece.slices] = dict(_spectra(its_grid, piece, wanted))
         solved.append((its_grid, known[its_grid, piece.slices], piece.slices))
     return {
-        time: Series(time, tuple((its_grid, spectra[time], slices) for its_grid, spectra, slices in solved))
+        time: Series(
+            time, tuple((on, spectra[time], slices) for on, spectra, slices in solved), claim.cohort.fund
+        )
         for time in wanted
     }
 
@@ -117,7 +121,7 @@ class Greeks:
     vomma_volatility: float
     """d2L/dsigma2"""
     rho: float
-    """dL/dr"""
+    """dL/dr, with the move in the account's bonds"""
     rho_per_bp: float
     """dL/dr / 10,000"""
     rate_convexity: float
@@ -153,14 +157,14 @@ class Position:
 
 
 def greeks_grid(
-    contract: Contract,
+    cohort: Cohort,
     fitted: FittedModel,
     resolution: Resolution,
     variances: Range | None = None,
     rates: Range | None = None,
 ) -> Grid:
     """A run's grid with the further nodes that higher derivatives need, unless their number is given."""
-    grid = liability_grid(contract, fitted, resolution, variances, rates)
+    grid = liability_grid(cohort, fitted, resolution, variances, rates)
     return replace(
         grid,
         variance=replace(grid.variance, size=resolution.variance_nodes or min(2 * grid.variance.size, 64)),
@@ -179,6 +183,11 @@ def read(series: Series, at: Position, order: int = 0) -> float:
     return float(by_point(series, at, order).sum())
 
 
+def in_account(series: Series, at: Position, order: int = 1) -> float:
+    """A dL/dA, or A^2 d2L/dA2, where A is each account."""
+    return float(_profile(series, at, order, at.variance, at.rate, 1.0).sum())
+
+
 def read_greeks(liability: Series, at: Position) -> tuple[Greeks, Greeks]:
     """The Greeks, and how far each still moves with the terms of the series in variance or rate."""
     grid = liability.grid
@@ -187,6 +196,15 @@ def read_greeks(liability: Series, at: Position) -> tuple[Greeks, Greeks]:
     vanna = _partial_sums(grid.variance, deltas, at.variance, 1)
     by_rate = _profile(liability, at, 0, at.variance, grid.rate.nodes).sum(0)
     rho, rate_convexity = (_partial_sums(grid.rate, by_rate, at.rate, order) for order in (1, 2))
+    if bonds := liability.fund.bonds:
+        cir = grid.model.rate
+        loading = liability.fund.loading(cir)
+        convexity = sum(weight * cir.bond_terms(years)[1] ** 2 for years, weight in bonds)
+        slope, bend = (in_account(liability, at, order) for order in (1, 2))
+        slopes = _profile(liability, at, 1, at.variance, grid.rate.nodes, 1.0).sum(0)
+        rho -= loading * slope
+        rate_convexity += loading * (loading * bend - 2 * _partial_sums(grid.rate, slopes, at.rate, 1))
+        rate_convexity += convexity * slope
 
     volatility = at.variance**0.5
     series = {
@@ -214,13 +232,21 @@ def by_point(series: Series, at: Position, order: int = 0) -> Floats:
 
 
 def _profile(
-    series: Series, at: Position, order: int, variance: Floats | float, rate: Floats | float
+    series: Series,
+    at: Position,
+    order: int,
+    variance: Floats | float,
+    rate: Floats | float,
+    lever: float | None = None,
 ) -> Floats:
-    """A derivative in the index, by model point and variance or rate. The account moves by beta A / S."""
-    moneyness = at.amounts.moneyness
+    """A derivative in the index, by model point and variance or rate.
+
+    The account moves by the share `lever` per point, which by default is beta / S.
+    """
+    moneyness, lever = at.amounts.moneyness, series.fund.beta / at.index if lever is None else lever
     m, ratio, v, r = np.broadcast_arrays(moneyness[:, None], at.amounts.state_ratio[:, None], variance, rate)
     unit = series.derivative(m.ravel(), v.ravel(), r.ravel(), (order, 0, 0), ratio.ravel()).reshape(m.shape)
-    sizes = at.policies * at.amounts.benefit_base * (series.grid.beta * moneyness / at.index) ** order
+    sizes = at.policies * at.amounts.benefit_base * (lever * moneyness) ** order
     return sizes[:, None] * unit
 
 

@@ -38,7 +38,8 @@ def hedge_ratios(
     strategy, pricer, terms = Augmented(), opening.pricer, study.all_instruments
     index, variance, rate, money = np.array([[at.index], [at.variance], [at.rate], [1.0]])
     shift = opening.fitted.shift_at(at.time)
-    market = MarketState(at.time, index, variance, rate, money, shift=shift, terms=opening.state.terms)
+    quotes, indices = opening.state.terms, dict.fromkeys(pricer.indices.names, np.asarray(index))
+    market = MarketState(at.time, index, variance, rate, money, shift=shift, terms=quotes, indices=indices)
     equity, put, bond = units = [_unit(name, terms[name], pricer, market) for name in HELD]
     if min(abs(equity.delta[0]), put.vega[0] / at.index, abs(bond.rho[0])) < 1e-8:
         return None

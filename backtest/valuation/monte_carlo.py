@@ -15,8 +15,9 @@ import numpy as np
 from backtest.base.workers import in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, Contract, ContractDate
+from backtest.liability.funds import FundMix, tracking_growth
 from backtest.liability.lapse import BASES, Basis, Lapse
-from backtest.liability.projection import Remaining, project, tracking_growth
+from backtest.liability.projection import Remaining, project
 from backtest.valuation.greeks import Position
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
@@ -30,14 +31,14 @@ from market_data.world.simulation import SimulatedPaths, jump_growth
 class FundPaths:
     """Held at a constant beta the fund is itself Heston, with variance beta^2 v, and is simulated as such.
 
-    Its jumps and its tracking error are factors on top of that.
+    Its jumps, its bonds and its tracking error are factors on top of that.
     """
 
     def __init__(
-        self, fitted: FittedModel, contract: Contract, start: float, dates: list[ContractDate], seed: int
+        self, fitted: FittedModel, fund: FundMix, start: float, dates: list[ContractDate], seed: int
     ) -> None:
         self._fitted, model = fitted, fitted.model
-        heston, self._fund, self._seed = model.variance, contract.fund, seed
+        heston, self._fund, self._seed = model.variance, fund, seed
         self._scale = self._fund.beta**2 or 1.0
         scaled = {"theta": heston.theta * self._scale, "sigma": heston.sigma * math.sqrt(self._scale)}
         self._model = HestonCIR(variance=heston.model_copy(update=scaled), rate=model.rate)
@@ -59,7 +60,7 @@ class FundPaths:
         tracking, before = np.ones(len(paths)), self._times[0]
         for step, market in enumerate(markets):
             if step in self._stops:
-                if error := self._fund.tracking_error:
+                if error := self._fund.volatility:
                     tracking *= tracking_growth(error, market.time - before, self._seed, paths, step)
                 if step and (jumps := self._fitted.model.jumps):
                     growth, drift = jump_growth(
@@ -67,8 +68,18 @@ class FundPaths:
                     )
                     tracking = tracking * np.maximum(growth, 1e-100) * drift
                 unit_price = tracking * (market.index if self._fund.beta else market.money)
+                if self._fund.bonds:
+                    unit_price = unit_price * self._bonds(rate, market)
                 yield replace(market, variance=market.variance / self._scale), unit_price
                 before = market.time
+
+    def _bonds(self, opening_rate: float, market: MarketState) -> Floats:
+        """What they have earned above cash. The noise in r is its change less its drift along the path."""
+        cir, start = self._model.rate, float(self._times[0])
+        integral = np.log(market.money) - self._fitted.shift(start, market.time)
+        noise = market.rate - opening_rate - cir.kappa * (cir.theta * (market.time - start) - integral)
+        loading = self._fund.loading(cir)
+        return np.asarray(np.exp(-loading * noise - (loading * cir.sigma) ** 2 * integral / 2))
 
     def put_prices(self, variance: float, rate: float, factors: Floats, strike: float) -> Floats:
         """The exact means of the control variates: puts on the walk's index, which starts at each factor."""
@@ -95,16 +106,16 @@ class Bumps:
     rate: float
 
     @classmethod
-    def suiting(cls, model: HestonCIR, contract: Contract, at: Position) -> "Bumps":
+    def suiting(cls, model: HestonCIR, cohort: Cohort, at: Position) -> "Bumps":
         """As wide as keeps the error of the differences to a few tenths of a percent: wider is less noisy.
 
         The value has no feature sharper than the fund's spread up to the next contract date, on calm paths.
         """
-        years = min(date.time - at.time for date in contract.dates() if date.time > at.time + SAME_TIME)
-        heston, fund = model.variance, contract.fund
+        heston, fund, dates = model.variance, cohort.fund, cohort.contract.dates()
+        years = min(date.time - at.time for date in dates if date.time > at.time + SAME_TIME)
         variance = heston.theta + (at.variance - heston.theta) * heston.memory(years) / years
         calm = variance / (1 + heston.sigma**2 * heston.memory(years) / max(5 * variance, 1e-6))
-        spread = math.sqrt((fund.beta**2 * calm + fund.tracking_error**2) * years)
+        spread = math.sqrt((fund.beta**2 * calm + fund.volatility**2) * years)
         return cls(min(max(0.25 * spread, 0.002), 0.1), 0.1 * max(variance, 0.001), 0.002)
 
 
@@ -117,8 +128,11 @@ class Stencil:
     weights: dict[str, Floats]
 
     @classmethod
-    def round(cls, at: Position, beta: float, bumps: Bumps, greeks: Collection[str] = GREEKS) -> "Stencil":
+    def round(
+        cls, at: Position, model: HestonCIR, cohort: Cohort, greeks: Collection[str] = GREEKS
+    ) -> "Stencil":
         """Five points in the account; three in variance and in the rate, one-sided near zero."""
+        bumps, fund, beta = Bumps.suiting(model, cohort, at), cohort.fund, cohort.fund.beta
         steps = [0, -2, -1, 1, 2] if {"delta", "gamma"} & set(greeks) else [0]
         factors = np.exp(bumps.account * np.array(steps))
         markets = [(at.variance, at.rate, factors)]
@@ -133,7 +147,9 @@ class Stencil:
                 terms[greek] = dict(zip((0, first, first + 1), _differences(moves, 1), strict=True))
                 for moved in (level + moves[1:]).tolist():
                     variance, rate = (moved, at.rate) if greek == "vega" else (at.variance, moved)
-                    markets.append((variance, rate, np.ones(1)))
+                    markets.append(
+                        (variance, rate, np.full(1, fund.after_rate_move(model.rate, rate - at.rate)))
+                    )
         states = range(len(factors) + len(markets) - 1)
         weights = {name: np.array([term.get(state, 0.0) for state in states]) for name, term in terms.items()}
         return cls(tuple(markets), weights)
@@ -192,9 +208,8 @@ def monte_carlo(
     dates = [date for date in cohort.contract.dates() if date.time > at.time + SAME_TIME]
     if not dates or paths < 2:
         raise InputError("Monte Carlo needs two paths or more, and a time before the last contract date.")
-    bumps = Bumps.suiting(fitted.model, cohort.contract, at)
-    stencil = Stencil.round(at, cohort.contract.fund.beta, bumps, greeks)
-    funds = FundPaths(fitted, cohort.contract, at.time, dates, seed)
+    stencil = Stencil.round(at, fitted.model, cohort, greeks)
+    funds = FundPaths(fitted, cohort.fund, at.time, dates, seed)
     lapses = list(dict.fromkeys(lapse.on(basis) for basis in bases))
     strike = _break_even(cohort.contract, dates, at)
     exact = np.concatenate([funds.put_prices(*market, strike) for market in stencil.markets])

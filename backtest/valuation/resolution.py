@@ -37,9 +37,7 @@ def book_resolution(study: Study) -> Resolution:
     given, cohorts = study.valuation, cohorts_of(study)
     if study.book is None or not study.book.coarse_grid or len(cohorts) <= _FEW_COHORTS:
         return given
-    longest = max(
-        (cohort.contract for cohort in cohorts), key=lambda contract: contract.term - contract.years_in_force
-    )
+    longest = max(cohorts, key=lambda cohort: cohort.contract.remaining_term)
     usual = liability_grid(longest, FittedModel(study.market.pricing), given)
     return Resolution(
         moneyness_step=_STEP if given.moneyness_step == Resolution().moneyness_step else given.moneyness_step,
@@ -81,9 +79,7 @@ def refined_for_market(study: Study, given: Resolution) -> Resolution:
     )
     ranges = (facts.variance_range, facts.rate_range) if facts else ()
     control = control_of(cohort, 0.0, opening.variance, opening.rate)
-    return refined(
-        given, control, lambda tried: liability_grid(cohort.contract, opening.fitted, tried, *ranges)
-    )
+    return refined(given, control, lambda tried: liability_grid(cohort, opening.fitted, tried, *ranges))
 
 
 def grid_warnings(study: Study, control: Control, grid: Grid) -> Iterator[str]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from backtest.valuation.chain_rule import ChainRule
 
 Figures = dict[str, Any]
-"""Numbers, None where one is left out, and lists by tenor."""
+"""Numbers, None where one is left out, lists by tenor and a table by index."""
 ByBasis = dict[Basis, float | None]
 
 

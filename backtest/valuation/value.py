@@ -17,7 +17,7 @@ from backtest.study.schema import Study
 from backtest.valuation.claim import Part
 from backtest.valuation.cohorts import CohortValuation, cohort_valuations, fair_terms, term_greeks, total_base
 from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Converged, converge, is_main
-from backtest.valuation.greeks import Series, read
+from backtest.valuation.greeks import Series, in_account, read
 from backtest.valuation.hedge_ratios import HELD, hedge_ratios
 from backtest.valuation.resolution import (
     book_resolution,
@@ -29,6 +29,7 @@ from backtest.valuation.resolution import (
 from backtest.valuation.result import Figures, ValuationResult
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.market import MAIN
 
 if TYPE_CHECKING:
     import polars as pl
@@ -78,8 +79,9 @@ def value_study(
         basis: _figures(converged, basis, _present_values(income, plain, study.lapse.on(basis)))
         for basis in BASES
     }
-    for of_basis, greeks in zip(figures.values(), in_terms, strict=True):
+    for (basis, of_basis), greeks in zip(figures.items(), in_terms, strict=True):
         of_basis |= _term_figures(greeks) | {"dollar_delta": of_basis["delta"] * at.index}
+        of_basis["dollar_delta_by_index"] = _by_index(study, converged, basis)
     ratios = {basis: hedge_ratios(study, opening, at, figures[basis]) for basis in BASES}
     at_opening = (time, index, variance, rate) == (0, None, None, None)
     found = ValuationResult(
@@ -114,6 +116,16 @@ def _figures(converged: Converged, basis: Basis, income: dict[Part, float]) -> F
     is_zero = abs(liability) < 1e-4 * total_base(converged.cohorts)
     figures["lambda"] = None if is_zero else greeks["delta"] * converged.cohorts[0].position.index / liability
     return figures
+
+
+def _by_index(study: Study, converged: Converged, basis: Basis) -> dict[str, float]:
+    """Each index's weight times A dL/dA."""
+    found = dict.fromkeys((MAIN, *study.market.indices), 0.0)
+    for valuation, series in zip(converged.cohorts, converged.series[study.lapse.on(basis)], strict=True):
+        slope = in_account(series, valuation.position)
+        for name, weight in series.fund.weights.items():
+            found[name] += weight * slope
+    return found
 
 
 def _term_figures(greeks: dict[str, Floats]) -> Figures:

@@ -24,6 +24,7 @@ class Risk(IntEnum):
     JUMP = 4
     CURVE = 5
     VOLATILITY = 6
+    INDEX = 7
 
 
 def uniforms(seed: int, risk: Risk, paths: Ints, step: int, part: int = 0) -> Floats:

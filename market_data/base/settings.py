@@ -2,9 +2,11 @@
 
 from collections.abc import Sized
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, ValidationInfo
+
+T = TypeVar("T")
 
 BACKSLASHES = (
     "Inside double quotes a backslash starts an escape. Write a Windows path with forward slashes, or in "
@@ -18,6 +20,17 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=False
     )
+
+
+class ByName(dict[str, T]):
+    """A table by name in a frozen section. Nothing changes it, so it can be hashed."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+AS_BY_NAME = AfterValidator(lambda table: ByName(sorted(table.items())))
+"""Makes a `ByName` of a `dict` field, in the order of its names."""
 
 
 def within(low: float, high: float) -> Any:

@@ -41,6 +41,10 @@ class Instrument(ABC, Generic[T]):
     """Price and Greeks of one unit."""
     payout: Floats | None = None
     """Cash that one unit received in the last move."""
+    beyond_model: Floats | None = None
+    """Its mark less its model price, where it is marked on quotes. `worth` and the Greeks are the model's."""
+    skew_gain: Floats | None = None
+    """The discounted change in that over the last move."""
     strike: Floats | float = 0.0
     """Or a swap's fixed rate."""
 

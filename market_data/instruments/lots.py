@@ -55,7 +55,10 @@ class Lots:
 
     def move(self, before: MarketState, after: MarketState) -> None:
         for lot in self.alive.values():
+            earlier = lot.beyond_model
             lot.move(before, after)
+            if earlier is not None and lot.beyond_model is not None:
+                lot.skew_gain = lot.beyond_model / after.money - earlier / before.money
         if self.to_expiry:
             self.on_offer = False
             self.alive = {

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from market_data.base.arrays import SAME_TIME
 from market_data.base.settings import Settings, Share, within
 from market_data.instruments.derivative import Derivative
+from market_data.pricing.market import MAIN
 
 Rolls = Annotated[int, within(1, 52)]
 Years = Annotated[float, within(0.02, 50)]
@@ -65,15 +66,22 @@ class IndexTerms(Terms):
     paid_by = "purchase"
 
 
-class FutureTerms(Terms):
-    """Futures on one unit of the index, tailed and settled on every date."""
+class LinearTerms(Terms):
+    """A contract that moves one for one with an index."""
+
+    underlying: str = MAIN
+    """The main index, or one of `[market.indices]`."""
+
+
+class FutureTerms(LinearTerms):
+    """Futures on one unit of an index, tailed and settled on every date."""
 
     type: Literal["future"] = "future"
     tenor: Years = 0.25
 
 
-class TotalReturnSwapTerms(Terms):
-    """Receives the return on one unit of the index, and pays that on cash."""
+class TotalReturnSwapTerms(LinearTerms):
+    """Receives the return on one unit of an index, and pays that on cash."""
 
     type: Literal["total_return_swap"] = "total_return_swap"
 

@@ -27,6 +27,11 @@ BUMP = 1e-6
 """Prices are smooth in the term structures: a one-sided difference of this size is exact to five digits."""
 
 
+def dollar_delta(index: str) -> str:
+    """The name of the exposure, in money, to a move in one of the other indices alone."""
+    return f"dollar_delta_{index}"
+
+
 class Move(NamedTuple):
     """A unit move of the zero rates, or of the variance scale."""
 
@@ -135,7 +140,7 @@ class Exposure:
 
     value = _Measure()
     delta = _Measure()
-    """d/dS"""
+    """d/dS, with the other indices following by their betas"""
     vega = _Measure()
     """d/dv"""
     rho = _Measure()
@@ -168,10 +173,10 @@ class Exposure:
         self.rows.flags.writeable = False
 
     def __getitem__(self, measure: str) -> Floats:
-        """A Greek, or one of `Risks.measures`."""
+        """A Greek, a `dollar_delta`, or one of `Risks.measures`."""
         if measure in self.names:
             return self.rows[self.names.index(measure)]
-        if measure in GREEKS:
+        if measure in GREEKS or measure.startswith(dollar_delta("")):
             return _zeros(self.rows.shape[1])
         return self._risks.by_measure(self._worked_out())[measure]
 

@@ -1,6 +1,6 @@
 """The market on one date, as every world hands it to the engine: simulated, replayed or read from files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,6 +12,9 @@ from market_data.base.errors import InputError
 from market_data.pricing.curves import AnyCurve, ZeroCurve
 from market_data.pricing.fitted import Each, FittedModel, Span
 from market_data.pricing.models import HestonCIR
+
+MAIN = "index"
+"""The name of the main index among the others."""
 
 
 @dataclass(frozen=True)
@@ -177,7 +180,10 @@ class MarketState:
     jump: Floats | None = None
     """The factor by which jumps and shocks moved the index since the date before."""
     fund: Floats | None = None
-    """The policyholders' fund, from 1, where its prices are observed."""
+    indices: Mapping[str, Floats] = field(default_factory=dict)
+    """The other total-return indices by name. Each starts at the study's spot."""
+    funds: Mapping[str, Floats] = field(default_factory=dict)
+    """The policyholders' funds whose prices are observed, from 1. A single contract's has the empty name."""
     factors: FactorState | None = None
     variance_jump: Each = 0.0
     """What the jumps of the index added to v."""
@@ -185,6 +191,10 @@ class MarketState:
     @property
     def short_rate(self) -> Floats:
         return self.rate + self.shift
+
+    def level(self, name: str) -> Floats:
+        """Of any index."""
+        return self.index if name == MAIN else self.indices[name]
 
     def refitted(self, opening: FittedModel) -> FittedModel:
         """The fit on this date of a projection that opens on this one. Only factors move it."""

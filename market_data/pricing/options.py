@@ -14,6 +14,9 @@ from market_data.pricing.exposure import DELTA, GAMMA, RATE_CONVEXITY, RHO, ROWS
 from market_data.pricing.fitted import FittedModel, Span
 from market_data.pricing.models import HestonCIR, SquareRootProcess
 
+FundRisks = tuple[float, float, float]
+"""A fund's beta, its volatility that is independent of the market, and what it loses per unit of r."""
+
 _DEGREES = np.arange(20)
 _NODES, _WEIGHTS = legendre.leggauss(len(_DEGREES))
 _TO_LEGENDRE = legendre.legvander(_NODES, _DEGREES[-1]) * _WEIGHTS[:, None] * (_DEGREES + 0.5)
@@ -29,13 +32,13 @@ def european(
     dividend_yield: float = 0.0,
     fitted: FittedModel | None = None,
     time: float = 0.0,
-    fund: tuple[float, float] = (1.0, 0.0),
+    fund: FundRisks = (1.0, 0.0, 0.0),
 ) -> Exposure:
     """Prices and Greeks at the model's initial variance and rate, one entry per strike.
 
     A put is K Z - E[min(S_T, K) / C_T] and a call is S exp(-q T) less the same term, which Lewis's formula
-    gives to about 1e-13 of the strike. `fitted` lends its curve and its scale, from `time` on. With `fund`, a
-    beta and a tracking error, the option is on that fund.
+    gives to about 1e-13 of the strike. `fitted` lends its curve and its scale, from `time` on. With `fund`,
+    the option is on that fund, and its Greeks in r hold the fund's price.
 
     >>> model = HestonCIR(
     ...     variance=dict(initial=0.04, kappa=1.5, theta=0.04, sigma=0.4, rho=-0.7),
@@ -71,7 +74,7 @@ def _capped_index(
     log_moneyness: Floats,
     years: float,
     spot: float,
-    fund: tuple[float, float],
+    fund: FundRisks,
 ) -> Floats:
     """E[min(S_T / K, 1) / C_T] and its derivatives, in the rows of an `Exposure`.
 
@@ -99,24 +102,25 @@ def _capped_index(
 
 
 def log_transform(
-    model: HestonCIR, scales: list[Span], z: Complexes, years: float, fund: tuple[float, float]
+    model: HestonCIR, scales: list[Span], z: Complexes, years: float, fund: FundRisks
 ) -> tuple[Complexes, Complexes, Complexes]:
     """ln E[(S_T / S)^z / C_T], and its slopes in today's variance and rate."""
-    heston, rate, (beta, tracking_error) = model.variance, model.rate, fund
+    heston, rate, (beta, tracking_error, loading) = model.variance, model.rate, fund
     level_v = years * (
         (z * z - z) / 2 * tracking_error**2 + (model.jumps.growth_rate(z, beta) if model.jumps else 0)
     )
     slope_v = np.zeros_like(z)
     for start, end, scale in reversed(scales):
         # What is added to the slope reached so far obeys the same kind of equation, from 0.
-        tilt = heston.rho * heston.sigma * beta * math.sqrt(scale) * z
+        tilt = heston.rho * heston.sigma * beta * np.sqrt(scale) * z
         load = (z * z - z) / 2 * beta**2 * scale + slope_v * (
             heston.sigma**2 * slope_v / 2 + tilt - heston.kappa
         )
         level, slope = riccati(heston, load, tilt + heston.sigma**2 * slope_v, end - start)
         level_v = level_v + level + heston.kappa * heston.theta * slope_v * (end - start)
         slope_v = slope_v + slope
-    level_r, slope_r = riccati(rate, z - 1, 0.0, years)
+    swing = loading * rate.sigma**2
+    level_r, slope_r = riccati(rate, z - 1 + (z * z - z) / 2 * loading * swing, -swing * z, years)
     return level_v + level_r + slope_v * heston.initial + slope_r * rate.initial, slope_v, slope_r
 
 

@@ -20,6 +20,7 @@ from market_data.pricing.exposure import (
     Risks,
 )
 from market_data.pricing.fitted import Each, FittedModel
+from market_data.pricing.indices import Indices
 from market_data.pricing.market import MarketState, TermStructures
 from market_data.pricing.models import HestonCIR
 
@@ -36,8 +37,12 @@ class RateStep(NamedTuple):
     """The market at the step's end, had the curve moved in that way alone."""
     rate: Floats
     """Where r would stand after a move of that size."""
-    variance_share: float = 1.0
+    variance_share: float
     """The variance of the move, as a share of that of r."""
+    unchanged_rate: Floats
+    """What `rate` would be if the yield for each maturity had stayed as it was."""
+    unchanged_shape: MarketState | None = None
+    """The market at the step's end with those yields, moved in parallel as the observed ones did."""
 
 
 class ShortRate:
@@ -58,7 +63,7 @@ class ShortRate:
 
     def step(self, pricer: "Pricer", before: MarketState, after: MarketState) -> RateStep:
         same = after.terms.curve is before.terms.curve
-        return RateStep(after if same else after.on_curve(before.terms.curve), after.rate)
+        return RateStep(after if same else after.on_curve(before.terms.curve), after.rate, 1.0, before.rate)
 
 
 class ParallelShift(ShortRate):
@@ -82,14 +87,23 @@ class ParallelShift(ShortRate):
     def step(self, pricer: "Pricer", before: MarketState, after: MarketState) -> RateStep:
         cir = pricer.model.rate
         expected = cir.expected(before.rate, after.time - before.time)
+        unchanged = replace(before.terms.curve, time=after.time)
         implied, observed = (
             pricer.fitted(market).discount(after.time, after.time + LEVEL_TENOR, rate)[0]
             for market, rate in ((before, expected), (after, after.rate))
         )
         rise = np.log(implied / observed) / LEVEL_TENOR
+        roll = np.log(implied / pricer.discount(before, before.time + LEVEL_TENOR)[0]) / LEVEL_TENOR
         curve = before.terms.curve.shifted(after.time, ZeroCurve.flat(rise))
-        share = (cir.bond_terms(LEVEL_TENOR)[1] / LEVEL_TENOR) ** 2
-        return RateStep(replace(after, rate=expected).on_curve(curve), expected + rise, share)
+        return RateStep(
+            replace(after, rate=expected).on_curve(curve),
+            expected + rise,
+            (cir.bond_terms(LEVEL_TENOR)[1] / LEVEL_TENOR) ** 2,
+            expected + roll,
+            replace(after, rate=before.rate).on_curve(
+                unchanged.shifted(after.time, ZeroCurve.flat(rise - roll))
+            ),
+        )
 
 
 @dataclass(eq=False)
@@ -100,6 +114,7 @@ class Pricer:
     """The move that its Greeks in the rate measure."""
     constant_variance: float | None = None
     """Stands in for the market's variance, for a hedger who believes in Black-Scholes."""
+    indices: Indices = field(default_factory=Indices)
 
     def variance(self, market: MarketState) -> Floats:
         if self.constant_variance is None:
@@ -112,6 +127,10 @@ class Pricer:
     def fitted(self, market: MarketState) -> FittedModel:
         """The model on the market's term structures."""
         return self.fit(market.terms)
+
+    def duration(self, years: float) -> float:
+        """Of a zero-coupon bond with these years to run, in what rho measures."""
+        return self.rho.duration(years, self.model.rate.bond_terms(years)[1])
 
     def discount(self, market: MarketState, maturity: float) -> tuple[Floats, float]:
         """The price of 1 at `maturity`, and its duration in what rho measures."""

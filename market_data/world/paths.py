@@ -38,6 +38,8 @@ class SourceFacts:
     """Those of the observed volatilities, where they give a term structure."""
     fund: tuple[float, float] | None = None
     """The beta and tracking error of an observed fund, as estimated before the paths begin."""
+    indices: tuple[str, ...] = ()
+    """The other indices whose prices the source has."""
     schedule: Schedule = ((0.0, TermStructures()),)
     """Of what all paths have in common."""
 

@@ -3,6 +3,8 @@
 Results are present values (divided by the money-market account), and gains are positive.
 """
 
+from collections.abc import Sequence
+
 MARKET_FACTORS = ("delta", "vega", "rho", "gamma", "cross")
 
 LINES = {
@@ -17,18 +19,46 @@ LINES = {
     "lapse_sampling": "Binomial noise in lapses, likewise.",
     "lapse_unlock": "The fall in the liability when a new lapse assumption is booked.",
     "mortality": "Actual less assumed deaths, times the value each releases.",
-    "fund_basis": "The fund's return less what its booked exposure to the index implies.",
+    "index_basis": "Net dollar delta in each other index, times the return that is that index's own.",
+    "fund_basis": "The fund's return less what its booked exposure to the indices implies.",
     "curve_basis": "What a change in the yield curve does beyond `rho`: its shape, or a shock to it.",
     "volatility_basis": "What a change in quoted volatilities does beyond `vega`.",
+    "skew_basis": "The change in options' prices on a quoted surface, less that in their model prices.",
     "jump": "Revaluation across jumps and shocks, less its expectation and what the other lines hold.",
     "costs": "Transaction and funding costs; never positive.",
     "unexplained": "P&L less all other lines.",
 }
 LAPSE_BASIS_LINES = ("lapse_shock", "lapse_sampling")
 
+CROSS_PARTS = {
+    "cross_equity_rate": "The part of `cross` from the index and rates moving together.",
+    "cross_vanna": "Its part from the index and variance moving together.",
+    "cross_rate_convexity": "Its part from the squared move in rates.",
+    "cross_other": "The rest of it: vomma, variance with rates, and the other indices' own moves.",
+}
+CARRY_PARTS = {
+    "carry": "Carry and roll-down: what `rho` and `curve_basis` would be if no maturity's yield had changed.",
+    "rho_move": "`rho` without its carry.",
+    "curve_move": "`curve_basis` without its carry.",
+}
+"""Further columns of all three tables, unless rates are the model's own. They add up to those two lines."""
+
+
+def index_part(index: str) -> str:
+    """The column with one index's part of `index_basis`."""
+    return f"delta_{index}"
+
+
+def by_index(indices: Sequence[str]) -> list[str]:
+    """The ledger's further columns in a study with these other indices."""
+    levels = [f"index_{name}" for name in indices]
+    return levels and [*levels, *(f"liability_dollar_delta_{name}" for name in ("index", *indices))]
+
+
 TOTALS = {
     "pnl": "Change in assets less liability, from the cash ledger.",
     **LINES,
+    **CROSS_PARTS,
     "gimmel_gross": "Memo, not a line: `gimmel` before its expectation is taken off.",
     "funding": "Memo: the part of `costs` that is the funding spread.",
     "hedge_pnl": "The hedge's result before costs.",

@@ -15,7 +15,7 @@ from results.storage.folder import Folder
 if TYPE_CHECKING:
     import polars as pl
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"

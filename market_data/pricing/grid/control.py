@@ -68,7 +68,7 @@ def _error(control: Control, grid: Grid, fitted: FittedModel) -> Error:
     spectrum = grid.earlier(first.spectrum, period if abs(left - period) < 1e-9 else left, first.end)
     m = np.array([control.moneyness, 0.7, 1.0, 1.4])
     state = (m, control.variance + 0 * m, control.rate + 0 * m)
-    model, fund = grid.model.starting_at(control.variance, control.rate), (grid.beta, grid.tracking_error)
+    model, fund = grid.model.starting_at(control.variance, control.rate), grid.fund
     # On a spot of 1 the strike is 1 / m, and the rows are brought to a strike of 1.
     exact = european(model, 1.0, 1 / m, years, fitted=fitted, time=control.time, fund=fund).rows * m
     greeks = [

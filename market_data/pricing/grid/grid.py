@@ -1,7 +1,8 @@
 """The pricing equation on a grid, solved exactly in time.
 
 A claim on a fund is worth G f(t, m, v, r), with m the account over the base G. As r is independent of
-the index and its variance, each power m^z moves under one small matrix in v and one in r. A Fourier
+the index and its variance, each power m^z moves under one small matrix in v and one in r, also where the
+fund holds bonds. A Fourier
 series in ln m supplies the powers z = 1/2 + iu. Jumps, and the shift that fits a curve, each multiply a
 power by a number.
 """
@@ -20,6 +21,7 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
 from market_data.pricing.grid.resolution import Refined, Resolution
 from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import FundRisks
 
 Range = tuple[float, float]
 Operators = tuple[Complexes, Complexes]
@@ -36,8 +38,7 @@ class Grid:
     moneyness: MoneynessAxis
     variance: FactorAxis
     rate: FactorAxis
-    beta: float = 1.0
-    tracking_error: float = 0.0
+    fund: FundRisks = (1.0, 0.0, 0.0)
     fit: FittedModel | None = field(default=None, compare=False)
     """The curve and the scale. Grids that differ only in these share their propagators."""
 
@@ -50,8 +51,7 @@ class Grid:
         log_moneyness: Range,
         variances: Range | None = None,
         rates: Range | None = None,
-        beta: float = 1.0,
-        tracking_error: float = 0.0,
+        fund: FundRisks = (1.0, 0.0, 0.0),
     ) -> "Grid":
         """A grid for all that the model reaches in `years`, and for the given ranges besides."""
         model, more = fitted.model, Refined.of(resolution)
@@ -67,13 +67,13 @@ class Grid:
         # The log price of a bond spans this much across the axis.
         span = model.rate.bond_terms(years)[1] * (high - low)
         for_bonds = 8 * rate.width + 3.5 * math.sqrt(span)
-        for_kinks = 5 + 2.2 * _sharpness(model, beta, tracking_error) * (high - low)
+        for_kinks = 5 + 2.2 * _sharpness(model, fund) * (high - low)
         rate = replace(
             rate, size=resolution.rate_nodes or min(round(more.more_rate * max(8, for_bonds, for_kinks)), 32)
         )
         ends = (log_moneyness[0] - more.wider, log_moneyness[1] + more.wider)
         moneyness = MoneynessAxis(*ends, resolution.moneyness_step, 1.1 + more.wider / 3)
-        return cls(model, moneyness, variance, rate, beta, tracking_error, fitted)
+        return cls(model, moneyness, variance, rate, fund, fitted)
 
     @property
     def fitted(self) -> FittedModel:
@@ -82,7 +82,8 @@ class Grid:
     @property
     def typical_variance(self) -> float:
         """Of the fund, in the long run."""
-        return self.beta**2 * self.model.variance.usual + self.tracking_error**2
+        beta, volatility, _ = self.fund
+        return beta**2 * self.model.variance.usual + volatility**2
 
     @cached_property
     def powers(self) -> Complexes:
@@ -201,12 +202,12 @@ def _span(reach: Range, extra: Range | None, least: float) -> Range:
     return math.floor(low / unit) * unit, math.ceil(max(high, least) / unit) * unit
 
 
-def _sharpness(model: HestonCIR, beta: float, tracking_error: float) -> float:
+def _sharpness(model: HestonCIR, fund: FundRisks) -> float:
     """How far a unit of short rate moves a payoff's kink, in widths of the blur that the fund puts on it.
 
     A calm fund blurs little, and so does a variance that spends long near zero. Its value is then sharp in r.
     """
-    heston, rate = model.variance, model.rate
+    heston, rate, (beta, tracking_error, _) = model.variance, model.rate, fund
     swing = heston.sigma**2 / max(heston.kappa, 0.2) / max(heston.usual, 1e-4)
     calm = max(beta**2 * heston.usual / (1 + swing / 10) + tracking_error**2, 1e-5)
     durations = {years: rate.bond_terms(years)[1] for years in (1, 2, 4, 10)}
@@ -223,13 +224,16 @@ def _line(m: Floats, line: Floats) -> Floats:
 
 def _generators(grid: Grid, scale: float) -> Operators:
     """Per power of m: the operator in variance (acts from the left) and in the rate (from the right)."""
-    heston, z = grid.model.variance, grid.powers[:, None, None]
-    motion, covariance = grid.variance.generator(heston, grid.beta * heston.rho * heston.sigma * scale**0.5)
-    fund_variance = np.diag(grid.beta**2 * scale * grid.variance.nodes + grid.tracking_error**2)
+    heston, cir, z = grid.model.variance, grid.model.rate, grid.powers[:, None, None]
+    beta, volatility, loading = grid.fund
+    motion, covariance = grid.variance.generator(heston, beta * heston.rho * heston.sigma * scale**0.5)
+    fund_variance = np.diag(beta**2 * scale * grid.variance.nodes + volatility**2)
     in_variance = motion + z * covariance + (z * z - z) / 2 * fund_variance
     if jumps := grid.model.jumps:
-        in_variance += jumps.growth_rate(z, grid.beta) * np.eye(grid.variance.size)
-    in_rate = grid.rate.generator(grid.model.rate)[0].T + (z - 1) * np.diag(grid.rate.nodes)
+        in_variance += jumps.growth_rate(z, beta) * np.eye(grid.variance.size)
+    motion, covariance = grid.rate.generator(cir, -loading * cir.sigma**2)
+    growth = z - 1 + (z * z - z) / 2 * (loading * cir.sigma) ** 2
+    in_rate = motion.T + z * covariance.T + growth * np.diag(grid.rate.nodes)
     return in_variance, in_rate
 
 

@@ -73,8 +73,7 @@ def _payoff(grid: Grid, claim: Claim) -> tuple[Floats, float] | None:
 def _growth(grid: Grid, start: float, end: float) -> np.ndarray:
     """What multiplies each row of a spectrum from `end` back to `start`, on every node."""
     model, fitted, z = grid.model, grid.fitted, grid.powers[WAVES:]
-    fund = (grid.beta, grid.tracking_error)
-    level, in_v, in_r = log_transform(model, fitted.scale_spans(start, end), z, end - start, fund)
+    level, in_v, in_r = log_transform(model, fitted.scale_spans(start, end), z, end - start, grid.fund)
     level = level + (z - 1) * fitted.shift(start, end)
     by_variance = np.exp(level[:, None] + np.outer(in_v, grid.variance.nodes - model.variance.initial))
     growth = np.ones((len(grid.powers), grid.variance.size, grid.rate.size), np.complex128)

@@ -8,6 +8,7 @@ from scipy.stats import norm
 import backtest
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.contracts import Amounts, Fund
+from backtest.liability.funds import FundMix
 from backtest.statutory.nested import NestedProjection
 from backtest.statutory.scenarios import (
     FIRST_INNER_PATH,
@@ -94,10 +95,10 @@ def test_a_year_end_is_the_worst_where_later_fees_outgrow_the_accounts():
     contract |= {"events_per_year": 2, "rider_fee": 0.04, "rider_fee_on": "benefit_base"}
     nested = Nested(contract, lapse={"base": 0.02})
     state, cohorts, times = nested.state(0.25, 9.0), cohorts_of(nested.study), np.arange(1, 21) / 4
-    scenario = deterministic(DurationScenario(equity_return=0.5), state, times, [Fund()])
+    scenario = deterministic(DurationScenario(equity_return=0.5), state, times, [cohorts[0].fund])
     account = ((9 * 1.5**0.25 - 2) * 1.5**0.5 - 2) * 1.5**0.25
     fees = 2 * np.exp(-0.03 * 0.25) + 2 * 0.98**0.5 * np.exp(-0.03 * 0.75)
-    greatest = present_values(cohorts, state, times, scenario, {0: None})[0]
+    greatest = present_values(cohorts, [cohorts[0].fund], state, times, scenario, {0: None})[0]
     assert greatest == approx(-fees - 0.98 * account * np.exp(-0.03))
 
 
@@ -186,7 +187,7 @@ def test_no_inner_scenario_is_a_path_of_the_run():
 
 
 def test_a_fund_takes_its_beta_of_the_scenarios_shock():
-    state, fund = Nested(GMAB).state(0.0, 100.0), Fund(beta=0.5)
+    state, fund = Nested(GMAB).state(0.0, 100.0), FundMix.of(Fund(beta=0.5))
     scenario = DurationScenario(equity_shock=-0.2, equity_return=0.1)
     _, (_, prices) = deterministic(scenario, state, np.array([0.0, 1.0]), [fund])
     assert prices[fund] == approx(0.9 * (1.1 + np.exp(0.03)) / 2)

@@ -71,7 +71,7 @@ def test_a_fund_has_the_volatility_of_its_beta_and_tracking_error():
     model, spread = put_study((0.04, 0.0, 0.04, 0.0, 0.0), 1).market.pricing, np.hypot(0.5 * 0.2, 0.15)
     d = 0.03 / spread + spread / 2
     exact = np.exp(-0.03) * norm.cdf(spread - d) - norm.cdf(-d)
-    assert european(model, 1.0, 1.0, 1.0, fund=(0.5, 0.15)).value[0] == approx(exact)
+    assert european(model, 1.0, 1.0, 1.0, fund=(0.5, 0.15, 0.0)).value[0] == approx(exact)
 
 
 @pytest.mark.parametrize(("per_year", "dates"), [(52, (1, 2, 5, 9, 12)), (252, (1, 3))])

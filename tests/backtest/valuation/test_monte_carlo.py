@@ -81,7 +81,7 @@ def position(study, account=100.0, time=0.0):
 
 
 def on_grid(study, positions):
-    grid = liability_grid(study.contract, fits(study.market)[0], resolution_of(study))
+    grid = liability_grid(cohorts_of(study)[0], fits(study.market)[0], resolution_of(study))
     return grid, greeks_at(grid, cohorts_of(study)[0], study.lapse, positions)
 
 
@@ -121,7 +121,7 @@ def test_monte_carlo_exposes_too_few_nodes_for_a_jump_along_the_rate():
 @pytest.mark.parametrize("rider", RIDERS)
 def test_optimal_lapse_is_never_below_another_model(rider):
     study = random_study(rider, "optimal")
-    grid = liability_grid(study.contract, fits(study.market)[0], resolution_of(study))
+    grid = liability_grid(cohorts_of(study)[0], fits(study.market)[0], resolution_of(study))
     states = [position(study, account) for account in (0, 30, 80, 100, 130, 250)]
 
     def on_several_dates(model):
