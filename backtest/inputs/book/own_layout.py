@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from backtest.inputs.book.funds import read_fund_map
 from backtest.inputs.book.policies import (
+    FUND_COLUMNS,
     KEYS,
     OWN_RIDERS,
     TIMES,
@@ -29,7 +30,7 @@ from backtest.inputs.book.policies import (
     read_words,
     rider_of,
 )
-from backtest.liability.contracts import Contract, Fund
+from backtest.liability.contracts import Contract
 from backtest.liability.own_rider import check_rules, rider_class
 from backtest.liability.riders import GMDB, RIDERS
 from backtest.study.book import Book
@@ -45,7 +46,7 @@ COLUMNS = (*_POLICY, *_SEX, "type", "product", "fund", "attributed_fee", *KEYS)
 _REQUIRED = ("account", "benefit_base", "term")
 _NEVER_BLANK = (
     *_REQUIRED, "years_in_force", "age", "policies", "events_per_year", "rider_fee", "rider_fee_on",
-    "account_fee", *Fund.model_fields,
+    "account_fee", *FUND_COLUMNS,
 )  # fmt: skip
 """Every policy has these, so a blank in such a column is a gap in the data."""
 _LACKING = ("ib", "ab")
@@ -185,14 +186,14 @@ def _from_study(table: InputTable, book: Book) -> dict[str, pl.Series]:
 def _fund(table: InputTable, book: Book) -> tuple[dict[str, pl.Series], list[str]]:
     if not (table.find("fund") or book.fund_map):
         return {}, []
-    if any(map(table.find, Fund.model_fields)):
+    if any(map(table.find, FUND_COLUMNS)):
         raise InputError(
             f"{table.name}: funds are given by beta and tracking_error, and also by a fund column or "
             "book.fund_map. Keep one of the two ways"
         )
     funds = read_fund_map(book)
     mixed = funds.mix(funds.funds.slots(table))
-    return dict(zip(Fund.model_fields, map(pl.Series, mixed), strict=True)), [funds.note]
+    return dict(zip(FUND_COLUMNS, map(pl.Series, mixed), strict=True)), [funds.note]
 
 
 def _death_benefit(table: InputTable, given: dict[str, pl.Series], types: Any) -> pl.Series:
@@ -213,7 +214,7 @@ def _with_defaults(
     found = {}
     for key in KEYS | given:
         owners = [kind for kind, rider in riders.items() if key in rider.model_fields]
-        has_key = np.isin(kinds, owners)[rows] | (key in Contract.model_fields or key in Fund.model_fields)
+        has_key = np.isin(kinds, owners)[rows] | (key in Contract.model_fields or key in FUND_COLUMNS)
         dtype = KEYS[key].dtype if key in KEYS else given[key].dtype
         usual = [default_cell(key, rider_of(kind)) if key in KEYS else None for kind in kinds.tolist()]
         found[key] = defaults = pl.Series(usual, dtype=dtype).gather(rows)

@@ -64,6 +64,7 @@ def columns_of(rider: type[BaseModel]) -> dict[str, Column]:
     return {key: column for key, column in found.items() if column}
 
 
+FUND_COLUMNS = ("beta", "tracking_error")
 _BUILT_IN: list[type[BaseModel]] = [Contract, *RIDERS.values(), Fund]
 _OWNERS = {
     key: next(first for first in _BUILT_IN if key in first.model_fields)
@@ -111,7 +112,7 @@ def rider_of(kind: str) -> type[Contract]:
 def keys_of(row: dict[str, Any]) -> dict[str, Any]:
     """A row as the keys of `[contract]`."""
     rider = rider_of(row["type"])
-    row = row | {rider.state_key: row["rider_state"], "fund": {key: row[key] for key in Fund.model_fields}}
+    row = row | {rider.state_key: row["rider_state"], "fund": {key: row[key] for key in FUND_COLUMNS}}
     keys = {key: row[key] for key in rider.model_fields if row.get(key) is not None}
     for key, column in columns_of(rider).items():
         if column.kind is tuple and key in keys:
@@ -133,7 +134,7 @@ def contract_of(row: dict[str, Any]) -> Contract:
 
 def default_cell(key: str, rider: type[Contract] = Contract) -> Any:
     """What one of `KEYS` is where a row leaves it out, also for a rider that lacks it."""
-    if key in Fund.model_fields:
+    if key in FUND_COLUMNS:
         return getattr(rider.model_fields["fund"].get_default(call_default_factory=True), key)
     declared = rider.model_fields.get(key) or _OWNERS[key].model_fields[key]
     default = None if declared.is_required() else declared.get_default(call_default_factory=True)
