@@ -15,6 +15,7 @@ from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MODEL_TERMS, CurveQuotes, VolatilityQuotes
+from market_data.pricing.models import HestonCIR
 from market_data.world.paths import Schedule, SourceFacts
 from market_data.world.shocks import schedule
 from market_data.world.today import Curve, Volatility
@@ -23,6 +24,8 @@ from market_data.world.yields import QUOTED_AS, zero_curve
 USUAL_KEY_RATES = (1.0, 2.0, 5.0, 10.0, 20.0, 30.0)
 _FAR_APART = 0.04
 """Between the curve's short end and the model's rate, this suggests a slip in units."""
+_ADDED_BY_RATES = 0.002
+"""More implied volatility than this from the random rate is warned of."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,8 @@ def term_structure_warnings(market: Market, facts: SourceFacts | None, years: fl
         )
     if market.history and market.volatility:
         yield "market.volatility is not used: a replay takes each day's volatilities from its history."
+    elif volatility := _volatility(market):
+        yield from volatility.warnings
     if curve and facts and facts.kind != "bootstrap":
         yield "market.curve gives only its tenors here: the paths bring their own curves."
     elif curve:
@@ -97,7 +102,7 @@ def _curve(market: Market) -> Quoted | None:
 
 def _volatility(market: Market) -> Quoted | None:
     keys = None if market.history else market.volatility
-    return _read_volatility(keys, file_versions(keys)) if keys else None
+    return _read_volatility(keys, market.pricing, file_versions(keys)) if keys else None
 
 
 @lru_cache(maxsize=8)
@@ -117,11 +122,52 @@ def _read_curve(keys: Curve, versions: Any) -> Quoted:
 
 
 @lru_cache(maxsize=8)
-def _read_volatility(keys: Volatility, versions: Any) -> Quoted:
+def _read_volatility(keys: Volatility, model: HestonCIR, versions: Any) -> Quoted:
+    """As variance-swap volatilities, however they are quoted."""
+    quoting: str | None
     if keys.tenors and keys.vols:
-        return Quoted(keys.tenors, keys.vols, keys.tenors)
-    from market_data.world.one_curve import read_one_volatility_curve  # Polars is slow to import
+        tenors, quotes, quoting, name = keys.tenors, keys.vols, keys.quoting or "variance_swap", ""
+    else:
+        from market_data.world.one_curve import read_one_volatility_curve  # Polars is slow to import
 
-    name, *columns = read_one_volatility_curve(keys)
-    tenors, quotes = (tuple(np.asarray(column).tolist()) for column in columns)
-    return Quoted(tenors, quotes, tenors, (f"The variance-swap volatilities are those of {name}.",))
+        read = read_one_volatility_curve(keys)
+        tenors, quotes = tuple(read.maturities.tolist()), tuple(read.quotes.tolist())
+        quoting, name = keys.quoting or read.quoting, read.name
+    if quoting == "at_the_money":
+        return _from_at_the_money(model, tenors, quotes, name or keys.section)
+    notes = (f"The variance-swap volatilities are those of {name}.",) if name else ()
+    warning = (
+        f"{name} is taken to hold variance-swap volatilities. If they are at the money, that understates "
+        f'volatility. Set {keys.key("quoting")} to "variance_swap" or "at_the_money".'
+    )
+    return Quoted(tenors, quotes, tenors, notes, () if quoting else (warning,))
+
+
+def _from_at_the_money(
+    model: HestonCIR, tenors: tuple[float, ...], quotes: tuple[float, ...], name: str
+) -> Quoted:
+    """Interest rates are taken as known, as they are in a calibration to option quotes."""
+    from market_data.pricing.at_the_money import fit_at_the_money  # SciPy is slow to import
+
+    known = model.model_copy(update={"rate": model.rate.model_copy(update={"sigma": 0.0})})
+    levels, variance = np.array(quotes)[:, None], np.array([model.variance.initial])
+    fit, net_of_rates = (fit_at_the_money(each, tenors, levels, variance) for each in (known, model))
+    if fit.missed.any():
+        place = int(fit.missed.argmax())
+        raise InputError(
+            f"market.volatility: the model cannot meet the at-the-money volatility of {quotes[place]:.2%} "
+            f"for {tenors[place]:.3g} years. Volatility squared times tenor must rise with the tenor, by "
+            "more than any jumps add. Check the quotes, and market.variance."
+        )
+    swaps = tuple(fit.volatilities[:, 0].tolist())
+    note = (
+        f"The model meets the at-the-money volatilities of {name}. With its skew they are variance-swap "
+        f"volatilities of {', '.join(f'{swap:.2%}' for swap in swaps)}, and vegas and shocks are in those."
+    )
+    added = swaps[-1] - float(net_of_rates.volatilities[-1, 0])
+    warning = (
+        "At-the-money volatilities are met as if interest rates were known. The model's random rate adds "
+        f"about {100 * added:.1f} points at {tenors[-1]:.3g} years, so options of that term cost more than "
+        "they are quoted. To allow for it, lower the longest quotes."
+    )
+    return Quoted(tenors, swaps, tenors, (note,), (warning,) * (added > _ADDED_BY_RATES))

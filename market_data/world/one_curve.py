@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,9 @@ from market_data.world.today import OneDay, Volatility
 from market_data.world.yields import QUOTED_AS, Quoting, tenor_of, unit_warnings
 
 MATURITY = ("maturity", "tenor", "term", "years", "years to maturity", "time to maturity", "months", "days")
-_VOLATILITY = ("volatility", "vol", "vols", "implied volatility", "variance swap volatility")
+_OF_SWAPS = ("variance swap volatility", "variance swap vol", "variance swap")
+_AT_THE_MONEY = ("at-the-money volatility", "atm volatility", "atm implied volatility", "atm vol", "atm")
+_VOLATILITY = ("volatility", "vol", "vols", "implied volatility", *_OF_SWAPS, *_AT_THE_MONEY)
 _ZERO = ("zero", "zero yield", "zero rate", "spot rate", "spot yield", "spot")
 _PAR = ("par", "par yield", "par rate")
 _YIELD = (*_PAR, *_ZERO, "yield", "rate")
@@ -40,6 +42,16 @@ class YieldCurve:
     quoting: Quoting
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+
+class VolatilityCurve(NamedTuple):
+    """Volatilities as decimals, by rising maturity in years."""
+
+    name: str
+    maturities: Floats
+    quotes: Floats
+    quoting: str | None = None
+    """What their source shows them to be, as `Volatility.quoting`."""
 
 
 def read_one_curve(source: Any, terms: OneDay) -> YieldCurve:
@@ -70,8 +82,7 @@ def curve_on(curves: Curves, day: date | None, what: str = "curve") -> YieldCurv
     return YieldCurve(name, curves.tenors[quoted], yields, curves.quoting, series.notes, series.warnings)
 
 
-def read_one_volatility_curve(terms: Volatility) -> tuple[str, Floats, Floats]:
-    """Where the quotes are from, their rising maturities, and the volatilities as decimals."""
+def read_one_volatility_curve(terms: Volatility) -> VolatilityCurve:
     if terms.indices:
         indices = sorted(terms.indices, key=lambda index: index.tenor)
         named = (Named(index.file, "volatility", index.column, "indices.column") for index in indices)
@@ -79,16 +90,23 @@ def read_one_volatility_curve(terms: Volatility) -> tuple[str, Floats, Floats]:
         day = terms.date or min(series.days[-1] for series in found).item()
         quotes = np.array([series.values[series.row_on(day, "close")] for series in found])
         name = f"{', '.join(series.label for series in found)} on {day}"
-        return name, np.array([index.tenor for index in indices]), quotes
+        return VolatilityCurve(name, np.array([index.tenor for index in indices]), quotes, "variance_swap")
     table = _table(terms.file, _VOLATILITY, terms.key("date") if terms.date else None)
     if table is None:
         one = curve_on(read_volatilities(Named(terms.file, "volatility"), terms), terms.date, "volatilities")
-        return one.name, one.maturities, one.yields
+        return VolatilityCurve(one.name, one.maturities, one.yields)
     column = table.require(*MATURITY)
     if not time_unit(column):
         problem = 'is over 30 years. Call the column "days", "months" or "years"'
         table.flag(read_maturities(table, column) > 30, column, problem)
-    return table.name, *_by_maturity(table, volatilities(table, table.require(*_VOLATILITY)))
+    headers = {"variance_swap": table.find(*_OF_SWAPS), "at_the_money": table.find(*_AT_THE_MONEY)}
+    column = headers[terms.quoting or "variance_swap"] or table.require(*_VOLATILITY)
+    shown = next((quoting for quoting, header in headers.items() if header == column), None)
+    if shown and terms.quoting not in (None, shown):
+        raise InputError(
+            f'{table.name}: column "{column}" is not what {terms.key("quoting")} says. Correct one of them'
+        )
+    return VolatilityCurve(table.name, *_by_maturity(table, volatilities(table, column)), shown)
 
 
 def _table(source: Any, names: tuple[str, ...], date_key: str | None) -> InputTable | None:

@@ -1,7 +1,7 @@
 """Today's yield curve and volatilities, as a study gives them."""
 
 from itertools import pairwise
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -69,7 +69,7 @@ class VolatilityIndex(Settings):
 
 
 class Volatility(Conventions):
-    """Today's variance-swap volatilities: `tenors` and `vols`, a `file`, or `indices`."""
+    """Today's volatilities: `tenors` and `vols`, a `file`, or `indices`."""
 
     section: ClassVar[str] = "market.volatility"
 
@@ -83,6 +83,8 @@ class Volatility(Conventions):
     """A file for each maturity."""
     date: Day | None = None
     """The day, in files of many; by default the last that all have."""
+    quoting: Literal["variance_swap", "at_the_money"] | None = None
+    """Those of variance swaps, by default, or Black's for options struck at the forward price."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
