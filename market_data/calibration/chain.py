@@ -1,7 +1,4 @@
-"""A table of option quotes in any usual layout, as arrays with an entry per quote.
-
-Calls and puts side by side, and grids of volatilities, are first rearranged into a row per quote.
-"""
+"""One day's table of option quotes, as arrays with an entry per quote."""
 
 import re
 from dataclasses import dataclass, field
@@ -13,29 +10,26 @@ from market_data.base.arrays import Floats, Mask
 from market_data.base.errors import InputError
 from market_data.base.settings import positive, within
 from market_data.calibration.flags import Reading
-from market_data.files import read_table
 from market_data.files.cells import readings
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE, Day
-from market_data.files.table import Days, InputTable, name_keys, read_ratios
-from market_data.world.one_curve import MATURITY, read_maturities, time_unit
-from market_data.world.yields import tenor_of
+from market_data.files.table import Days, InputTable, read_ratios
+from market_data.world.one_curve import read_maturities, time_unit
+from market_data.world.quote_layout import (
+    DAY,
+    KIND,
+    MONEYNESS,
+    PRICE,
+    STRIKE,
+    TERM,
+    VOLATILITY,
+    holds_dates,
+    read_calls,
+    read_rows,
+)
 
-_DAY = ("date", "quote date", "trade date")
-_DATED = re.compile(r"\d[-/.]\d+[-/.]\d|^\d{5,8}(\.0)?$|[^\W\d]{3}.*\d")
 _SYMBOL = re.compile(r"\w+ *(\d{6})([CP])\d{8}")
 """The Options Clearing Corporation's: the expiry, call or put, and the strike."""
 _LONGEST_YEARS = 30
-
-STRIKE = ("strike", "strike price", "k")
-MONEYNESS = ("moneyness",)
-TERM = (*MATURITY, "days to expiry", "dte", "t", "expiry", "expiration", "expiration date", "expiry date")
-VOLATILITY = ("implied volatility", "implied vol", "iv", "volatility", "vol")
-PRICE = ("price", "mid", "mid price", "option price", "premium")
-KIND = ("type", "kind", "option type", "call put", "put call", "cp flag", "cp")
-
-_OF_A_SIDE = {name_keys(name)[0] for name in ("bid", "ask", *PRICE, *VOLATILITY[:3])}
-_NUMBER = re.compile(r"\W*\d")
-_Parts = list[dict[str, int | str]]
 
 
 class QuoteTerms(Reading):
@@ -75,7 +69,7 @@ class Chain:
 
 
 def read_chain(source: Any, terms: QuoteTerms) -> Chain:
-    table = _read_rows(source)
+    table = read_rows(source)
     notes: list[str] = []
     column = table.find(*STRIKE) or table.find(*MONEYNESS) or table.require(*STRIKE)
     relative = not table.find(*STRIKE) or "%" in column + table.text(column)[0]
@@ -123,7 +117,7 @@ def _years(
 ) -> Floats:
     today = _given_day(table, terms)
     column = table.find(*TERM) if symbols else table.require(*TERM)
-    if column and np.mean([_DATED.search(cell) is not None for cell in table.text(column)]) > 0.5:
+    if column and holds_dates(table, column):
         expiries = terms.dates(table, column)
     elif column and (not symbols or terms.time_unit or time_unit(column) or (today is traded is None)):
         return _terms(table, column, terms)
@@ -144,7 +138,7 @@ def _years(
 
 def _given_day(table: InputTable, terms: QuoteTerms) -> np.datetime64 | None:
     today = None if terms.date is None else np.datetime64(terms.date, "D")
-    if column := table.find(*_DAY):
+    if column := table.find(*DAY):
         quoted = terms.dates(table, column)
         today = quoted[0] if today is None else today
         table.flag(quoted != today, column, f"is not {today}. Keep one day's quotes")
@@ -165,10 +159,7 @@ def _terms(table: InputTable, column: str, terms: QuoteTerms) -> Floats:
 def _calls(table: InputTable, symbols: list[re.Match[str]]) -> Mask:
     if symbols and not table.find(*KIND):
         return np.array([symbol[2] == "C" for symbol in symbols])
-    kinds = np.char.lower(table.text(*KIND))
-    calls, puts = np.isin(kinds, ("c", "call", "calls")), np.isin(kinds, ("p", "put", "puts"))
-    table.flag(~calls & ~puts, table.require(*KIND), 'is not "call" or "put"')
-    return calls
+    return read_calls(table)
 
 
 def _prices(table: InputTable) -> tuple[Floats, Floats | None]:
@@ -179,56 +170,3 @@ def _prices(table: InputTable) -> tuple[Floats, Floats | None]:
         return np.where(prices > 0, prices, np.nan), None
     bid, ask = table.numbers("bid", optional=True), table.numbers("ask", optional=True)
     return np.where((bid > 0) & (bid <= ask), (bid + ask) / 2, np.nan), ask - bid
-
-
-def _read_rows(source: Any) -> InputTable:
-    table = read_table(source, expect=STRIKE + TERM + VOLATILITY + PRICE + KIND)
-    if parts := _sides(table) or _grid(table):
-        table.stack(parts)
-    return table
-
-
-def _sides(table: InputTable) -> _Parts:
-    """Headers like "call bid", or Cboe's: "Calls" and its columns, then "Puts" and the same again."""
-    sides: dict[str, dict[str, int | str]] = {"c": {}, "p": {}}
-    under = None
-    for place, column in enumerate(table.columns):
-        key = name_keys(column)[0]
-        marked = re.fullmatch(r"(call|put|c|p)s?(.+)", key)
-        if key in ("calls", "puts"):
-            under = key[0]
-        elif marked and marked[2] in _OF_A_SIDE:
-            sides[marked[1][0]][marked[2]] = place
-        elif under and key in _OF_A_SIDE:
-            sides[under][key] = place
-    if not sides["c"] or sides["c"].keys() != sides["p"].keys():
-        if table.columns.count("Bid") > 1:
-            raise InputError(
-                f'{table.name}: it is not plain which "Bid" is the calls\'. Use "call bid" and so on.'
-            )
-        return []
-    taken = {*sides["c"].values(), *sides["p"].values()}
-    return [_other_columns(table, taken) | columns | {"type": side} for side, columns in sides.items()]
-
-
-def _grid(table: InputTable) -> _Parts:
-    """A row per term and a column per strike, or the other way round."""
-    if table.find(*VOLATILITY, *PRICE, "bid"):
-        return []
-    by_term = bool(table.find(*STRIKE, *MONEYNESS))
-    places = [
-        place
-        for place, column in enumerate(table.columns)
-        if (tenor_of if by_term else _NUMBER.match)(column)
-    ]
-    # A header between these that is no term or strike, such as "ATM", is reported as a bad cell.
-    across = {place: table.columns[place] for place in range(places[0], places[-1] + 1)} if places else {}
-    name = "maturity" if by_term else "strike"
-    return [
-        _other_columns(table, {*across}) | {name: column, "volatility": place}
-        for place, column in across.items()
-    ]
-
-
-def _other_columns(table: InputTable, taken: set[int | str]) -> dict[str, int | str]:
-    return {column: place for place, column in enumerate(table.columns) if place not in taken}

@@ -10,8 +10,8 @@ from market_data.calibration.chain import Chain, QuoteTerms
 from market_data.calibration.flags import flag
 from market_data.files.conventions import HIGHEST_RATE, LOWEST_RATE
 from market_data.files.table import InputTable
+from market_data.world.quote_layout import SPOT
 
-_SPOT = ("spot", "spot price", "underlying", "underlying price", "underlying last", "index")
 _RATE = ("rate", "interest rate", "zero rate", "risk-free rate")
 _DIVIDENDS = ("dividend yield", "dividend", "dividends")
 
@@ -42,7 +42,7 @@ def forwards(chain: Chain, terms: QuoteTerms) -> tuple[Floats, Floats, Floats]:
     discount = np.exp(-_rate(chain, terms, pairs) * years)
     dividends = _given_rate(table, terms, _DIVIDENDS, "dividend_yield")
     # Parity is preferred to the last price in a title, which is from another moment than the quotes.
-    if pairs and (dividends is None or not (terms.spot or table.find(*_SPOT))):
+    if pairs and (dividends is None or not (terms.spot or table.find(*SPOT))):
         if dividends is not None:
             chain.warnings.append("The dividend yield is not used, as put-call parity gives the forwards.")
         return strikes, _by_parity(chain, pairs, discount), discount
@@ -154,7 +154,7 @@ def _spot(chain: Chain, terms: QuoteTerms) -> Floats:
     table = chain.table
     if terms.spot is not None:
         return np.full(len(table), terms.spot)
-    if column := table.find(*_SPOT):
+    if column := table.find(*SPOT):
         return _positive(table, column)
     if title := re.search(r"Last:\s*([1-9]\d*(,\d{3})*(\.\d+)?)(\s|$)", table.titles):
         chain.notes.append(f"The spot is {title[1]}, as the title says.")
