@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from backtest.engine.timeline import Timeline
+from backtest.inputs.fund_map import fund_files
 from backtest.inputs.idle_keys import idle_in_run
-from backtest.inputs.paths import is_replay, random_experience
+from backtest.inputs.paths import is_replay, random_experience, without_prices
 from backtest.inputs.policies import study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
@@ -117,17 +118,18 @@ def _experience(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
 
 
 def _draws_in_replay(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
-    experience, history = study.experience, study.market.history
+    experience, unpriced = study.experience, without_prices(study, cohorts)
     if drawn := random_experience(study):
         yield (
             f"This replay draws random numbers for {' and '.join(drawn)}. That part of its result did not "
             "happen, and changes with simulation.seed."
         )
-    booked = max(cohort.contract.fund.tracking_error for cohort in cohorts)
-    if booked and experience.fund.tracking_error is None and not (history and history.funds):
+    booked = max(cohort.contract.fund.tracking_error for cohort in unpriced) if unpriced else 0.0
+    if booked and experience.fund.tracking_error is None:
+        funds = "tracking error of funds without prices" if fund_files(study) else "funds' tracking error"
         yield (
-            f"This replay leaves out the funds' tracking error, which is booked at up to {booked:.1%} a "
-            "year. They follow the indices exactly as booked, so fund_basis holds only the gain from "
+            f"This replay leaves out the {funds}, which is booked at up to {booked:.1%} a "
+            "year. They follow the indices exactly as booked, so their fund_basis holds only the gain from "
             "tracking error that was priced and did not come. To draw it at random, set "
             "experience.fund.tracking_error."
         )

@@ -6,7 +6,8 @@ A rule yields the keys with the reason. A key at its default counts as not given
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from backtest.inputs.paths import is_replay, random_experience, true_fund
+from backtest.inputs.fund_map import fund_files
+from backtest.inputs.paths import is_replay, path_source, random_experience, true_fund, without_prices
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import VM21, Banded, Lapse, Logistic, Optimal, OptionValue, Static
 from backtest.liability.riders import GMIB
@@ -27,7 +28,12 @@ def idle_in_valuation(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
 
 def idle_in_run(study: Study, cohorts: Sequence[Cohort], horizon: float) -> Iterator[str]:
     """Warnings of those that only a run reads."""
-    rules = _paths(study, cohorts), _experience(study, cohorts, horizon), _hedge(study), _strategies(study)
+    rules = (
+        _paths(study, cohorts, horizon),
+        _experience(study, cohorts, horizon),
+        _hedge(study),
+        _strategies(study),
+    )
     return _worded(study, *rules, _stress(study))
 
 
@@ -81,7 +87,7 @@ def _market(study: Study) -> Idle:
         ("curve", ["curve_tenor", "curve_quoting"]),
         ("vix", ["vix_column"]),
     ):
-        if history and not getattr(history, file):
+        if history and not (getattr(history, file) or (file == "funds" and fund_files(study))):
             yield from _given("market.history", history, names, f"market.history.{file} is not given")
     if scenarios and scenarios.table:
         names = ["steps_per_year", "rate_smoothing", "values"]
@@ -156,7 +162,7 @@ def _lapses(study: Study, cohorts: Sequence[Cohort]) -> Idle:
         yield "experience.lapse.base", reason
 
 
-def _paths(study: Study, cohorts: Sequence[Cohort]) -> Idle:
+def _paths(study: Study, cohorts: Sequence[Cohort], horizon: float) -> Idle:
     market, simulation = study.market, study.simulation
     one_path = market.history.mode == "single" if market.history else simulation.paths == 1
     if one_path and simulation.ledger_paths == 0:
@@ -167,10 +173,18 @@ def _paths(study: Study, cohorts: Sequence[Cohort]) -> Idle:
     if market.history and market.history.mode == "single":
         reason = 'a single replay is one path. Set market.history.mode = "rolling" or "bootstrap" for more'
         yield from _given("simulation", simulation, ["paths"] * (simulation.paths > 1), reason)
+    unpriced = without_prices(study, cohorts)
+    if not unpriced:
+        yield from _given("experience", study.experience, ["fund"], "every fund follows its own prices")
     if study.statutory and not study.statutory.reserve_file:
         return
     yield from _given("market", market, ["equity_premium"], "the paths come from files")
-    drawn = random_experience(study) or any(true_fund(study, cohort).tracking_error for cohort in cohorts)
+    drawn = random_experience(study) or any(true_fund(study, cohort).tracking_error for cohort in unpriced)
+    if market.scenarios and market.indices:
+        observed = path_source(study, horizon).facts.indices
+        drawn = drawn or any(
+            index.tracking_error for name, index in market.indices.items() if name not in observed
+        )
     if not drawn and (market.scenarios or is_replay(market)):
         yield from _given("simulation", simulation, ["seed"], "nothing in this run is drawn at random")
 

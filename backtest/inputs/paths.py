@@ -1,11 +1,14 @@
 """The market paths that a study asks for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from backtest.inputs.fund_map import fund_files
 from backtest.inputs.term_structures import fits, risks_of, schedule_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.funds import FundMix
@@ -13,6 +16,7 @@ from backtest.study.loading import file_versions
 from backtest.study.market import Market
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
+from market_data.base.settings import ByName
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MarketState
 from market_data.pricing.models import HestonCIR
@@ -62,7 +66,9 @@ def path_source(study: Study, horizon: float) -> PathSource:
     market = study.market
     source: PathSource
     if market.history or market.scenarios:
-        source = _observed(market, horizon, study.simulation.seed, file_versions(market))
+        funds = ByName(fund_files(study))
+        named: Any = (market, funds)
+        source = _observed(market, funds, horizon, study.simulation.seed, file_versions(named))
     else:
         source = paths = simulated_paths(study, horizon)
         if paths.curve:
@@ -90,6 +96,18 @@ def random_experience(study: Study) -> list[str]:
         "sampling": experience.sampling,
     }
     return [f"experience.{key}" for key, given in asked.items() if given]
+
+
+def without_prices(study: Study, cohorts: Sequence[Cohort]) -> list[Cohort]:
+    """The cohorts whose accounts do not wholly follow funds' own prices."""
+    if study.market.history and study.market.history.funds:
+        return []
+    priced = fund_files(study)
+    return [
+        cohort
+        for cohort in cohorts
+        if sum(holding.share for holding in cohort.fund.holdings if holding.name in priced) < 1 - 1e-9
+    ]
 
 
 def true_fund(study: Study, cohort: Cohort) -> FundMix:
@@ -160,15 +178,17 @@ def pricer_of(study: Study, facts: SourceFacts | None) -> Pricer:
 
 
 @lru_cache(maxsize=2)
-def _observed(market: Market, horizon: float, seed: int, versions: Any) -> PathSource:
+def _observed(market: Market, funds: ByName[Path], horizon: float, seed: int, versions: Any) -> PathSource:
     # Polars is slow to import, and `gimmel value` often does without it.
     from market_data.world.history.sources import history_source
     from market_data.world.scenarios.sources import scenario_source
 
     if market.history:
-        return history_source(market.history, fits(market)[0], market.spot, horizon, seed)
+        return history_source(
+            market.history, fits(market)[0], market.spot, horizon, seed, market.indices, funds
+        )
     assert market.scenarios is not None
-    source = scenario_source(market.scenarios, market.pricing, market.spot, horizon)
+    source = scenario_source(market.scenarios, market.pricing, market.spot, horizon, market.indices)
     if market.curve and not source.facts.curve_reach:
         raise InputError(
             "market.curve is today's, and scenarios need each date's. Give the scenarios' yields, or remove "

@@ -15,6 +15,7 @@ from backtest.liability.lapse import VM21, Optimal
 from backtest.liability.riders import GLWB
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
+from market_data.pricing.market import MAIN
 
 if TYPE_CHECKING:
     from backtest.inputs.book.loading import GroupedBook
@@ -32,8 +33,9 @@ def _of_contract(study: Study, contract: Contract) -> tuple[Cohort, ...]:
     history = study.market.history
     if history and history.funds and contract.fund == Fund():
         facts = path_source(study, study.simulation.horizon or contract.remaining_term).facts
-        if facts.fund:
-            fund = Fund(beta=facts.fund[0], tracking_error=facts.fund[1])
+        if found := facts.fund:
+            weights = {"mix": found.mix} if history.indices else {"beta": found.mix[MAIN]}
+            fund = Fund.model_validate({**weights, "tracking_error": found.tracking_error})
             contract = contract.model_copy(update={"fund": fund})
     return Cohort.of(contract, study.mortality, study.market.other_indices).parts()
 
@@ -79,7 +81,7 @@ def study_warnings(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     yield from term_structure_warnings(study.market, facts, years)
     if facts and facts.fund and study.contract and study.contract.fund != Fund():
         yield (
-            "The liability is booked on contract.fund, and not on the beta estimated from the fund's prices."
+            "The liability is booked on contract.fund, and not on what is estimated from the fund's prices."
         )
     yield from idle_in_valuation(study, cohorts)
     lifetime = [cohort for cohort in cohorts if isinstance(cohort.contract, GLWB)]

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from backtest.base.digest import digest
 from backtest.base.user_code import UserCode
+from backtest.inputs.fund_map import fund_files
 from backtest.study.loading import input_files
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
@@ -36,13 +37,19 @@ def provenance(study: Study) -> Provenance:
         "study": json.loads(study.model_dump_json()),
         "seed": study.simulation.seed,
         "versions": versions(),
-        "inputs": {str(file): fingerprint(file)["sha256"] for file in input_files(study)},
+        "inputs": input_hashes([study]),
         "python_strategies": {
             entry.name: digest(entry.type)
             for entry in study.strategies
             if not isinstance(entry.type, str | UserCode)
         },
     }
+
+
+def input_hashes(studies: Iterable[Study]) -> dict[str, str]:
+    """Of every file that the studies name, themselves or through a fund map."""
+    files = {file for study in studies for file in (*input_files(study), *fund_files(study).values())}
+    return {str(file): fingerprint(file)["sha256"] for file in sorted(files)}
 
 
 def changes(manifest: Provenance, now: Provenance) -> list[str]:

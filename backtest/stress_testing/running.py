@@ -9,7 +9,7 @@ from backtest.base.workers import Workers
 from backtest.engine.plan import Plan
 from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.batch import PARTS, Batch
-from backtest.runner.provenance import provenance
+from backtest.runner.provenance import input_hashes, provenance
 from backtest.runner.studies import Strategies, read_study, with_strategies
 from backtest.stress_testing import sweeps, warnings
 from backtest.stress_testing.cells import Cell
@@ -19,7 +19,7 @@ from backtest.stress_testing.reverse import breaches, cte_criterion, ladder, obs
 from backtest.stress_testing.solvency import lapse_risk
 from backtest.stress_testing.standard import StandardSet
 from backtest.stress_testing.tasks import tested_paths
-from backtest.study.loading import StudySource, input_files, load_study
+from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
 from backtest.study.schema import Study
 from backtest.study.stress import Stress
@@ -28,7 +28,7 @@ from results.api import StressTest, load_stress
 from results.storage.folder import Location
 from results.storage.manifest import STRESS, Reporting, StressManifest
 from results.storage.output import Output
-from results.storage.store import REPORT, fingerprint, to_json, to_parquet
+from results.storage.store import REPORT, to_json, to_parquet
 from results.storage.stress import FORMAT_VERSION, MANIFEST, TABLE, UNFINISHED, UNSTRESSED
 
 
@@ -154,14 +154,13 @@ def _cells(unstressed: Cell, settings: Stress, plan: Plan) -> tuple[list[Cell], 
 
 def _manifest(cells: list[Cell], plan: Plan) -> StressManifest:
     study = cells[0].study
-    files = sorted({file for cell in cells for file in input_files(cell.study)})
     # Readers of format 1 would take a limit on "cte" for one on the pass rate. They read all else correctly.
     other_level = cte_criterion(study) != "cte95" and any(cell.part == "reverse" for cell in cells)
     return {
         "format_version": FORMAT_VERSION if other_level else 1,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         **provenance(study),
-        "inputs": {str(file): fingerprint(file)["sha256"] for file in files},
+        "inputs": input_hashes(cell.study for cell in cells),
         "strategies": list(dict.fromkeys(entry.name for cell in cells for entry in cell.study.strategies)),
         "paths": plan.paths,
         "steps": plan.timeline.last,

@@ -75,6 +75,9 @@ class Market(HestonCIR):
         self.other_indices.check()
         if self.history and self.scenarios:
             raise ValueError("history and scenarios are both given. Keep one")
+        for key, files in (("history", self.history), ("scenarios", self.scenarios)):
+            for name in files.indices if files else ():
+                self.other_indices.check_known(f"{key}.indices", name)
         for key in ("real_world", "shocks"):
             if getattr(self, key) and (self.history or self.scenarios):
                 raise ValueError(f"{key} applies to simulated paths only. Remove it, or the observed paths")

@@ -179,7 +179,6 @@ class MarketState:
     terms: TermStructures = MODEL_TERMS
     jump: Floats | None = None
     """The factor by which jumps and shocks moved the index since the date before."""
-    fund: Floats | None = None
     indices: Mapping[str, Floats] = field(default_factory=dict)
     """The other total-return indices by name. Each starts at the study's spot."""
     funds: Mapping[str, Floats] = field(default_factory=dict)

@@ -32,7 +32,12 @@ class WithIndices:
         if facts.kind == "simulated":
             return facts
         missing = [name for name in self.indices.names if name not in facts.indices]
-        names, section = ", ".join(f'"{name}"' for name in missing), facts.kind == "scenarios"
+        names = ", ".join(f'"{name}"' for name in missing)
+        where = (
+            "market.scenarios.indices, or in a column of the table with the index's name"
+            if facts.kind == "scenarios"
+            else "market.history.indices"
+        )
         errors = (
             "Tracking error is left out, so the risk of leaving it unhedged is understated."
             if self.seed is None
@@ -40,8 +45,7 @@ class WithIndices:
         )
         warning = (
             f"The paths have no prices for {names}, so the model stands in, with the beta and duration of "
-            f"[market.indices]. {errors} Give the prices in market.{'scenarios' if section else 'history'}"
-            ".indices."
+            f"[market.indices]. {errors} Give the prices in {where}."
         )
         return replace(facts, warnings=(*facts.warnings, warning))
 

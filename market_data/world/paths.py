@@ -1,7 +1,7 @@
 """What the engine asks of a source of market paths, and a base for those with dates of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
@@ -13,6 +13,18 @@ from market_data.pricing.pricer import ParallelShift, ShortRate
 
 Schedule = tuple[tuple[float, TermStructures], ...]
 """The term structures at the start and after each shock to them, with the shocks' times."""
+
+
+@dataclass(frozen=True)
+class FundEstimate:
+    """How a fund followed the indices before the paths begin."""
+
+    mix: Mapping[str, float]
+    """Its weight in each index, with the rest in cash. That of the main index alone is a beta."""
+    tracking_error: float
+    r_squared: float
+    note: str
+    """The same as a sentence, with the data that it rests on."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +48,8 @@ class SourceFacts:
     """Where the curve is observed, the longest maturity that every date quotes."""
     volatility_tenors: tuple[float, ...] = ()
     """Those of the observed volatilities, where they give a term structure."""
-    fund: tuple[float, float] | None = None
-    """The beta and tracking error of an observed fund, as estimated before the paths begin."""
+    fund: FundEstimate | None = None
+    """Of a single contract's fund, where its prices are observed."""
     indices: tuple[str, ...] = ()
     """The other indices whose prices the source has."""
     schedule: Schedule = ((0.0, TermStructures()),)

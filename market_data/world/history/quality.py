@@ -12,6 +12,8 @@ from market_data.world.variance import LOWEST_VARIANCE
 
 _UNCHANGED_DAYS = 5
 _SUSPECT_MOVE = 0.25
+_MOST_HOLIDAYS = 0.08
+"""Another country's holidays take no greater share of the trading days."""
 
 
 @dataclass
@@ -47,12 +49,22 @@ class DataQuality:
                 "the replay sees them before they were known."
             )
 
-    def on_frozen(self, series: Series, days: Days) -> None:
+    def on_calendar(self, series: Series, equity: Series, days: Days) -> None:
+        """Of prices that are less frequent than the main index's, or on other days of the week."""
+        lacking = series.days[series.rows_as_of(days)] != days
+        if lacking.sum() > max(_MOST_HOLIDAYS * len(days), 3):
+            self.warnings.append(
+                f"{series.label} has no close on {lacking.mean():.0%} of the trading days of {equity.label}. "
+                "It stands still on those and then catches up, which overstates the swings in index_basis "
+                "and fund_basis. Give files of the same days."
+            )
+
+    def on_frozen(self, series: Series, days: Days, least: int = _UNCHANGED_DAYS) -> None:
         """An index or its volatility does not close at one level day after day."""
         used = (series.days >= days[0]) & (series.days <= days[-1])
         starts = np.flatnonzero(np.diff(series.values[used], prepend=np.nan, append=np.nan) != 0)
         runs = np.diff(starts)
-        if runs.max(initial=0) >= _UNCHANGED_DAYS:
+        if runs.max(initial=0) >= least:
             since = series.days[used][starts[runs.argmax()]]
             self.warnings.append(f"{series.label} looks stale: {runs.max()} equal values from {since} on.")
 
@@ -82,7 +94,7 @@ class DataQuality:
         latest = max([equity, *others], key=lambda series: series.days[0])
         moved = f"so the history starts on {day} and not on {asked}, and its months count from there."
         if history.start is None and latest.days[0] <= equity.days[first - 1]:
-            self.notes.append(f"The funds' beta is estimated from the earlier prices, {moved}")
+            self.notes.append(f"The fund is estimated from the earlier prices, {moved}")
         elif latest.days[0] > asked and (equity.days[0] <= asked or np.busday_count(asked, latest.days[0])):
             self.warnings.append(
                 f"{latest.label} begins on {latest.days[0]}, {moved} Give a longer file, or set {key} to a "

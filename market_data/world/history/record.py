@@ -1,27 +1,29 @@
 """A study's history, read from its files and put on one calendar."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.errors import InputError
+from market_data.files import TableSource
 from market_data.files.table import Days
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.market import TermStructures
 from market_data.pricing.models import HestonCIR, Variance
-from market_data.world.history.funds import estimate_fund, estimation_period, mix_prices
+from market_data.world.history.funds import estimate_contract_fund, estimation_period, weights_throughout
+from market_data.world.history.prices import Prices
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.settings import VIX_YEARS, History
 from market_data.world.history.term_structures import curves_on, variance_on
+from market_data.world.paths import FundEstimate
 from market_data.world.series import (
     Curves,
-    Dividends,
     Named,
     Series,
     read_arch,
     read_curves,
-    read_prices,
     read_rate,
     read_volatility,
 )
@@ -59,7 +61,6 @@ def _anniversaries(days: Days, last: np.datetime64) -> Days:
     return dates[: np.searchsorted(dates, last) + 1]
 
 
-DEFAULT_DIVIDEND_YIELD = 0.02
 _WARM_UP = np.timedelta64(730, "D")
 
 
@@ -80,8 +81,13 @@ class Record:
     volatility_tenors: tuple[float, ...] = ()
     volatilities: Floats | None = None
     """Shape (tenors, days), where there are several."""
-    fund: Floats | None = None
-    fund_estimate: tuple[float, float] | None = None
+    indices: Mapping[str, Floats] = field(default_factory=dict)
+    """The other indices' total returns, from 1."""
+    funds: Mapping[str, Floats] = field(default_factory=dict)
+    fund_estimate: FundEstimate | None = None
+    """Of the mix of `history.funds`."""
+    fund_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """For a bootstrap with other indices: each fund's weights over the whole record."""
 
     @property
     def rate(self) -> Floats:
@@ -95,54 +101,54 @@ class Record:
         )
 
 
-def read_record(history: History, model: HestonCIR, years: float, quality: DataQuality) -> Record:
-    """The history from start to end, or for `years` if that is less."""
-    rate: Series | None
-    dividends: Dividends = None
-    if history.dataset:
-        equity, rate = read_arch()
-    else:
-        equity, dividends = read_prices(_named(history, "equity"), history)
-        rate = read_rate(_named(history, "rate"), history) if history.rate else None
-    indices, curves, funds = (
-        _volatility_indices(history),
-        read_history_curves(history),
-        _funds(history, quality),
-    )
-    others = [series for series in (*indices.values(), rate, curves and curves.series, *funds) if series]
+def read_record(
+    history: History,
+    model: HestonCIR,
+    years: float,
+    quality: DataQuality,
+    funds: Mapping[str, TableSource] | None = None,
+) -> Record:
+    """The history from start to end, or for `years` if that is less. `funds` are a book's price files."""
+    prices = Prices.read(history, funds or {})
+    equity, rate = prices.equity.series, read_bills(history)
+    volatilities, curves = _volatility_indices(history), read_history_curves(history)
+    others = [
+        series
+        for series in (*volatilities.values(), rate, curves and curves.series, *prices.others)
+        if series
+    ]
 
-    first, last = _period(history, equity, others, funds)
+    first, last = _period(history, prices, others)
     times = trading_times(equity.days[first:], equity.days[last], equity.name)
     quality.on_start(history, equity, others, first)
     if times[-1] < years - SAME_TIME:
         quality.on_end(history, equity, others, last)
     times = times[: np.searchsorted(times, years - SAME_TIME) + 1]
-    days, closes = equity.days[first : first + len(times)], equity.values[first : first + len(times)]
+    days = equity.days[first : first + len(times)]
+    fund_prices = prices.fund_prices(days, quality)
 
     quality.pricing.append(
         f"Observed, at each close from {days[0]} to {days[-1]}: "
         f"{', '.join(series.label for series in (equity, *others))}. Modelled with the study's Heston-CIR "
         f"parameters: the liability{'' if curves else ', the hedge bond'} and every option price."
     )
-    index = closes / closes[0] * np.exp(_dividend_yield(history, equity, dividends, quality) * times)
-    variance, quotes = variance_on(indices, days, model, quality) if indices else (None, None)
+    index, indices = prices.main_index(days, times, quality), prices.other_indices(days, times, quality)
+    variance, quotes = variance_on(volatilities, days, model, quality) if volatilities else (None, None)
     if variance is None:
         variance = _from_returns(equity, days, model.variance, quality)
     bills = rate.values[rate.rows_as_of(days)] if rate else None
     zeros, reach = curves_on(curves, days, bills, quality) if curves else (None, None)
-    yields = _short_end(history, curves, zeros) if bills is None else bills
+    yields = short_end(history, curves, zeros) if bills is None else bills
     for series in (equity, *others):
         quality.on_file(series, days)
-    for series in (equity, *indices.values(), *funds):
+    prices.check(days, quality)
+    for series in volatilities.values():
         quality.on_weekends(series, days)
-    quality.on_index(equity, days, closes)
-    for series in funds:
-        quality.on_moves(series, days, series.values[series.rows_as_of(days)])
-    quality.on_frozen(equity, days)
     quality.on_variance(days, variance)
     quality.on_yields(days, yields, with_curve=curves is not None)
-    several = len(indices) > 1
-    estimate = estimate_fund(history, equity, funds, days[0], quality) if estimation_period(history) else None
+    several = len(volatilities) > 1
+    estimate = estimate_contract_fund(prices, days[0]) if history.estimates_fund else None
+    quality.pricing += [estimate.note] if estimate else []
     return Record(
         days,
         times,
@@ -151,10 +157,12 @@ def read_record(history: History, model: HestonCIR, years: float, quality: DataQ
         yields if curves else np.maximum(yields, 0),
         zeros,
         reach,
-        tuple(indices) if several else (),
+        tuple(volatilities) if several else (),
         quotes if several else None,
-        mix_prices(history, funds, days) if funds else None,
+        indices,
+        fund_prices,
         estimate,
+        weights_throughout(prices, days) if indices and history.mode == "bootstrap" else {},
     )
 
 
@@ -177,30 +185,19 @@ def _volatility_indices(history: History) -> dict[float, Series]:
     return {tenor: read_volatility(named[tenor], history) for tenor in sorted(named)}
 
 
-def _funds(history: History, quality: DataQuality) -> list[Series]:
-    found = [
-        read_prices(Named(fund.file, "fund", fund.column, "funds.column"), history) for fund in history.funds
-    ]
-    if found:
-        mix = ", ".join(
-            f"{fund.weight:.0%} {series.label}"
-            for fund, (series, _) in zip(history.funds, found, strict=True)
-        )
-        quality.pricing.append(f"The account follows {mix}. The funds' own fees are inside their prices.")
-    quality.warnings += [
-        f"{series.label} does not show that it includes distributions, and none are added. Without them the "
-        "fund lags the index, which shows as fund_basis."
-        for series, with_dividends in found
-        if not with_dividends
-    ]
-    return [series for series, _ in found]
+def read_bills(history: History) -> Series | None:
+    if history.dataset:
+        return read_arch()[1]
+    return read_rate(_named(history, "rate"), history) if history.rate else None
 
 
-def _period(history: History, equity: Series, others: list[Series], funds: list[Series]) -> tuple[int, int]:
-    """The rows of `equity` on which the replay begins and ends."""
+def _period(history: History, prices: Prices, others: list[Series]) -> tuple[int, int]:
+    """The rows of the main index on which the replay begins and ends."""
+    equity = prices.equity.series
     everything = [equity, *others]
     latest = max(everything, key=lambda series: series.days[0])
-    estimated = max(series.days[0] for series in (equity, *funds)) + estimation_period(history)
+    estimated = max(series.days[0] for series in (equity, *prices.others))
+    estimated += estimation_period(history) * history.estimates_fund
     start = np.datetime64(history.start or max(latest.days[0], estimated), "D")
     end = np.datetime64(history.end or min(series.days[-1] for series in everything), "D")
     if start < latest.days[0] - 4:  # a start on a holiday or weekend just before a file begins is fine
@@ -227,29 +224,6 @@ def _period(history: History, equity: Series, others: list[Series], funds: list[
     return first, last
 
 
-def _dividend_yield(history: History, equity: Series, dividends: Dividends, quality: DataQuality) -> float:
-    given, key = history.dividend_yield, history.key("dividend_yield")
-    if given is not None:
-        quality.notes.append(f"A dividend yield of {given:.2%} a year is added to the index's return.")
-        if given and dividends:
-            quality.warnings.append("The index includes dividends, so dividend_yield counts them twice.")
-        return given
-    if dividends == "adjusted":
-        quality.notes.append("The file shows that the index includes dividends, so none are added.")
-    elif dividends == "named":
-        quality.warnings.append(
-            f"{equity.label} is taken by its name to be a total-return index, so no dividends are added. "
-            f"Set {key} to 0 to confirm that, or to the yield of a price index."
-        )
-    else:
-        quality.warnings.append(
-            f"The index is taken to be a price index, and an assumed dividend yield of "
-            f"{DEFAULT_DIVIDEND_YIELD:.0%} a year is added. Set {key} to confirm or change it: 0 for a "
-            "total-return index."
-        )
-    return 0.0 if dividends else DEFAULT_DIVIDEND_YIELD
-
-
 def _from_returns(equity: Series, days: Days, model: Variance, quality: DataQuality) -> Floats:
     used = (equity.days >= days[0] - _WARM_UP) & (equity.days <= days[-1])
     known = equity.days[used]
@@ -262,7 +236,7 @@ def _from_returns(equity: Series, days: Days, model: Variance, quality: DataQual
     return filtered_variance(returns, years, **dict(model))[-len(days) :, 0]
 
 
-def _short_end(history: History, curves: Curves | None, zeros: ZeroCurve | None) -> Floats:
+def short_end(history: History, curves: Curves | None, zeros: ZeroCurve | None) -> Floats:
     if curves is None or zeros is None or curves.tenors[0] > 1:
         raise InputError(
             f"{history.key('rate')} is missing, and the curve has no yield of a year or less. Give it"

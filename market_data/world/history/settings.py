@@ -1,16 +1,39 @@
 """The study's `[market.history]` section."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from market_data.base.settings import Settings, positive, within
+from market_data.base.settings import AS_BY_NAME, ByName, Settings, positive, within
 from market_data.files import TableSource
 from market_data.files.conventions import Conventions, Day
+from market_data.files.source import TableFile
+from market_data.pricing.market import MAIN
 from market_data.world.today import VolatilityIndex, check_indices
 from market_data.world.yields import Quoting
 
 VIX_YEARS = 30 / 365
+
+
+class IndexPrices(Settings):
+    """The history of an index of `market.indices`. A file alone will do in place of this table."""
+
+    file: TableSource
+    """Its daily closes, in the main index's currency."""
+    column: str | None = None
+    """The column to read; by default the adjusted close, the close or the only one."""
+    dividend_yield: Annotated[float, within(0, 0.15)] | None = None
+    """Added to its return; by default 0, with a warning unless the file shows that it has dividends."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_alone(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys if isinstance(keys, cls) else {"file": keys}
+        reading = {key: value for key, value in keys.items() if key in TableFile.model_fields}
+        if reading.keys() <= {"file"}:
+            return keys
+        return {key: value for key, value in keys.items() if key not in reading} | {"file": reading}
 
 
 class FundPrices(Settings):
@@ -39,10 +62,12 @@ class History(Conventions):
     """Yields at one or more maturities, on which the liability and all instruments are valued."""
     volatility: tuple[VolatilityIndex, ...] = ()
     """Volatility indices of other maturities, beside `vix`."""
+    indices: Annotated[dict[str, IndexPrices], AS_BY_NAME] = ByName()
+    """The file of each index of `market.indices`, by its name."""
     funds: tuple[FundPrices, ...] = ()
     """The funds that the account follows, in place of the index."""
     fund_estimation_years: Annotated[float, within(1, 30)] | Literal[0] = 3.0
-    """Years before `start` that give their beta and tracking error; 0 books `contract.fund`."""
+    """Years before `start` that give a fund's mix, or beta, and tracking error; 0 books `contract.fund`."""
     dataset: Literal["arch"] | None = None
     """With "arch", the S&P 500 and bill returns of 1999-2018 come from that package, not from files."""
     start: Day | None = None
@@ -66,6 +91,11 @@ class History(Conventions):
     curve_quoting: Quoting | None = None
     """Par yields, or zero yields so compounded; by default par, unless columns are named as zero rates."""
 
+    @property
+    def estimates_fund(self) -> bool:
+        """Whether the years before the start give the contract's fund."""
+        return bool(self.funds and self.fund_estimation_years)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         equity, rate = self.key("equity", in_full=False), self.key("rate", in_full=False)
@@ -78,6 +108,8 @@ class History(Conventions):
         if self.start and self.end and self.start >= self.end:
             raise ValueError(f"start, {self.start}, is not before end, {self.end}. Change one of them")
         check_indices(self.volatility, (VIX_YEARS,) if self.vix else ())
+        if MAIN in self.indices:
+            raise ValueError(f'indices names "{MAIN}", the main index. Give its file as {equity} alone')
         if self.funds and abs((total := sum(fund.weight for fund in self.funds)) - 1) > 1e-6:
             raise ValueError(f"the weights of funds add up to {total:g}. Make them add up to 1")
         return self

@@ -1,7 +1,7 @@
 """Paths from history: stretches replayed as they happened, or new ones from blocks of it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count
 from typing import Literal
@@ -11,12 +11,15 @@ import numpy as np
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.draws import Risk, uniforms
 from market_data.base.errors import InputError
+from market_data.files import TableSource
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.indices import Index
 from market_data.pricing.market import MarketState, TermStructures
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.record import Record, read_record
 from market_data.world.history.settings import History
+from market_data.world.observed_indices import beta_warnings
 from market_data.world.paths import (
     NO_MONEY,
     PathSource,
@@ -47,21 +50,27 @@ class Windows(SteppedPaths):
 
     def _steps(self, paths: Ints) -> Iterator[MarketState]:
         record, starts = self.record, paths * STEPS_PER_MONTH
-        opening = record.index[self.rows[starts]]
+        first = self.rows[starts]
         for step, time in enumerate(self.times):
             rows = self.rows[starts + step]
             rate, shift = split_short_rate(record.short_rate[rows])
             yield MarketState(
                 time,
-                self.spot * (record.index[rows] / opening),
+                self.spot * (record.index[rows] / record.index[first]),
                 record.variance[rows],
                 rate,
                 NO_MONEY,
                 record.days[rows],
                 shift,
                 record.terms(rows),
-                fund=None if record.fund is None else record.fund[rows] / record.fund[self.rows[starts]],
+                indices=_growths(record.indices, first, rows, self.spot),
+                funds=_growths(record.funds, first, rows),
             )
+
+
+def _growths(levels: Mapping[str, Floats], first: Ints, last: Ints, of: float = 1.0) -> dict[str, Floats]:
+    """What `of` grows to in each, between these days of the record."""
+    return {name: of * (level[last] / level[first]) for name, level in levels.items()}
 
 
 _NEARNESS = 0.2
@@ -93,7 +102,8 @@ class Bootstrap(SteppedPaths):
 
     Variance and rates persist, so blocks drawn blindly would join a 0% world to an 8% one overnight.
     Each block is instead likelier to be followed by one that begins near where it ended, and the gap
-    that is left in variance, rate, curve and volatilities closes evenly over the new block.
+    that is left in variance, rate, curve and volatilities closes evenly over the new block. That moves
+    the curve as it did not move in history, so bond indices, and the funds that hold them, move with it.
     """
 
     facts: SourceFacts
@@ -104,6 +114,8 @@ class Bootstrap(SteppedPaths):
     seed: int
     today: FittedModel
     """It gives the opening curve and volatilities."""
+    durations: Mapping[str, float]
+    """Of the observed indices that have one."""
 
     def __post_init__(self) -> None:
         long_yield = self._opening_curve(_LONG)[0].tolist() if self.record.curves else []
@@ -120,7 +132,10 @@ class Bootstrap(SteppedPaths):
     def _steps(self, paths: Ints) -> Iterator[MarketState]:
         record, facts = self.record, self.facts
         index, variance, rate = (np.full(len(paths), level) for level in (self.spot, *facts.start))
-        fund = None if record.fund is None else np.ones(len(paths))
+        indices, funds = (
+            dict.fromkeys(record.indices, index),
+            dict.fromkeys(record.funds, np.ones(len(paths))),
+        )
         blocks, shapes = np.full(len(paths), len(self._cumulative) - 1), self._opening_shapes()
         if record.curves:
             rate += self.today.shift(0.0, BILL_YEARS) / BILL_YEARS
@@ -129,19 +144,54 @@ class Bootstrap(SteppedPaths):
             blocks = self._next_blocks(blocks, paths, number)
             first = self.rows[blocks * STEPS_PER_MONTH]
             opening, ratio, gap = index, variance / record.variance[first], rate - record.short_rate[first]
-            opening_fund, shape_gap = fund, shapes - self._shapes(first)
+            shape_gap, rows = shapes - self._shapes(first), first
+            bought, sold = self._bond_gaps(shape_gap, gap)
             for step in range(1 if number else 0, self.block_steps + 1):
-                rows, fade = self.rows[blocks * STEPS_PER_MONTH + step], 1 - step / self.block_steps
+                before, rows, fade = (
+                    rows,
+                    self.rows[blocks * STEPS_PER_MONTH + step],
+                    1 - step / self.block_steps,
+                )
                 index = opening * (record.index[rows] / record.index[first])
-                if record.fund is not None and opening_fund is not None:
-                    fund = opening_fund * (record.fund[rows] / record.fund[first])
                 if step:
+                    extra = (fade + 1 / self.block_steps) * bought - fade * sold
+                    indices, funds = self._grown(indices, funds, before, rows, extra)
                     variance = np.clip(record.variance[rows] * ratio**fade, *facts.variance_range)
                     rate = np.clip(record.short_rate[rows] + fade * gap, lowest, facts.rate_range[1])
                 time = (number * self.block_steps + step) / STEPS_PER_YEAR
                 shapes, (factor, shift) = self._shapes(rows) + fade * shape_gap, split_short_rate(rate)
                 terms = self._terms(shapes, variance)
-                yield MarketState(time, index, variance, factor, NO_MONEY, None, shift, terms, fund=fund)
+                yield MarketState(
+                    time, index, variance, factor, NO_MONEY, None, shift, terms, indices=indices, funds=funds
+                )
+
+    def _bond_gaps(self, shape_gap: Floats, rate_gap: Floats) -> tuple[Floats, Floats]:
+        """How far the gap lowers the log price of each index's bond: as bought, and as sold a step later."""
+        curves, bought = self.record.curves, np.array(list(self.durations.values()))
+
+        def lowered(years: Floats) -> Floats:
+            if curves:
+                return years[:, None] * ZeroCurve(curves.tenors, shape_gap[: len(curves.tenors)]).at(years)
+            return np.outer([self.today.model.rate.bond_terms(each)[1] for each in years.tolist()], rate_gap)
+
+        return lowered(bought), lowered(bought - 1 / STEPS_PER_YEAR)
+
+    def _grown(
+        self, indices: dict[str, Floats], funds: dict[str, Floats], before: Ints, rows: Ints, extra: Floats
+    ) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """A step later. `extra` is the log return that the closing gap adds to each index's bond."""
+        of_index, of_fund = (
+            _growths(each, before, rows) for each in (self.record.indices, self.record.funds)
+        )
+        for name, added in zip(self.durations, np.expm1(extra), strict=True):
+            gain = of_index[name] * added
+            of_index[name] += gain
+            for fund, weights in self.record.fund_weights.items():
+                of_fund[fund] += weights[name] * gain
+        return (
+            {name: level * of_index[name] for name, level in indices.items()},
+            {name: price * of_fund[name] for name, price in funds.items()},
+        )
 
     def _shapes(self, rows: Ints) -> Floats:
         """The zero rates on these days, then the logarithms of their volatilities over the model's."""
@@ -179,11 +229,17 @@ _FEWEST_BLOCKS = 12
 
 
 def history_source(
-    history: History, today: FittedModel, spot: float, horizon: float, seed: int
-) -> PathSource:
-    """`today` is the pricing model, on the curve that bootstrapped paths start from."""
-    quality = DataQuality()
-    record = read_record(history, today.model, horizon if history.mode == "single" else math.inf, quality)
+    history: History, today: FittedModel, spot: float, horizon: float, seed: int,
+    indices: Mapping[str, Index] | None = None, funds: Mapping[str, TableSource] | None = None,
+) -> PathSource:  # fmt: skip
+    """`today` is the pricing model, on the curve that bootstrapped paths start from.
+
+    `indices` are as the study books them, and `funds` are the price files of a book's funds.
+    """
+    quality, booked = DataQuality(), indices or {}
+    years = horizon if history.mode == "single" else math.inf
+    record = read_record(history, today.model, years, quality, funds)
+    quality.warnings += beta_warnings(history.key("indices"), record.index, record.indices, booked)
     if not (history.vix or history.volatility):
         quality.warnings.append(
             "Without market.history.vix, options are priced on realised volatility, so they tend to look "
@@ -193,7 +249,10 @@ def history_source(
         return _single(record, spot, horizon, quality)
     if history.mode == "rolling":
         return _rolling(record, spot, horizon, quality)
-    return _bootstrap(record, spot, horizon, quality, today, history.block_months, seed)
+    durations = {
+        name: index.duration for name, index in booked.items() if index.duration and name in record.indices
+    }
+    return _bootstrap(record, spot, horizon, quality, today, history.block_months, seed, durations)
 
 
 def _single(record: Record, spot: float, horizon: float, quality: DataQuality) -> Windows:
@@ -231,6 +290,7 @@ def _bootstrap(
     today: FittedModel,
     months: int,
     seed: int,
+    durations: Mapping[str, float],
 ) -> Bootstrap:
     rows = _common_rows(record)
     blocks = (len(rows) - 1) // STEPS_PER_MONTH - months + 1
@@ -247,6 +307,14 @@ def _bootstrap(
     )
     if record.curves:
         quality.pricing.append("Every path opens on market.curve or, without one, on the model's own curve.")
+    if durations:
+        named = ", ".join(f'"{name}"' for name in durations)
+        quality.notes.append(
+            f"Closing that gap moves the curve, and so changes the return of {named} as it would a bond's of "
+            "the same duration."
+            + " Funds share in that by their weights over the whole history."
+            * bool(record.funds)
+        )
     variance, rate = today.model.variance.initial, today.model.rate.initial
     facts = SourceFacts(
         "bootstrap",
@@ -260,8 +328,9 @@ def _bootstrap(
         record.curve_reach,
         record.volatility_tenors,
         record.fund_estimate,
+        indices=tuple(record.indices),
     )
-    return Bootstrap(facts, record, spot, rows, months * STEPS_PER_MONTH, seed, today)
+    return Bootstrap(facts, record, spot, rows, months * STEPS_PER_MONTH, seed, today, durations)
 
 
 def _common_times(horizon: float) -> Floats:
@@ -291,4 +360,5 @@ def _replay_facts(
         record.curve_reach,
         record.volatility_tenors,
         record.fund_estimate,
+        indices=tuple(record.indices),
     )

@@ -9,11 +9,13 @@ from market_data.base.errors import InputError
 from market_data.files import TableSource, read_table
 from market_data.files.conventions import HIGHEST_RATE
 from market_data.files.table import InputTable
-from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
+from market_data.world.scenarios.scenario_set import ScenarioSet, Yields, in_other_form
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.yields import tenor_of, unit_warnings
 
 _KEY = "market.scenarios.values"
+_MOST_GROWTH = 50
+"""As a logarithm. A century of the best years stays far below it."""
 
 
 def read_academy(settings: Scenarios) -> ScenarioSet:
@@ -35,8 +37,6 @@ def read_academy(settings: Scenarios) -> ScenarioSet:
     elif yields:
         rate = yields.short_rates("market.scenarios.yields")
         of_rate = "The short rate is the curve's three-month yield, and cash earns it. No money fund is used."
-    if form == "cumulative":
-        equity = np.diff(equity, axis=0, prepend=0)
     of_index = (
         f"The index is the equity fund of a scenario file, read as {form} values, "
         f"{settings.steps_per_year} a year. Paths are its rows, in order."
@@ -46,23 +46,50 @@ def read_academy(settings: Scenarios) -> ScenarioSet:
         warnings = (f'{_KEY} is "{form}", but the equity file looks {shown}.',)
     if yields and settings.rate_unit is None:
         warnings += unit_warnings("market.scenarios.yields", rate, "market.scenarios.rate_unit")
-    index = np.exp(np.vstack([np.zeros(equity.shape[1]), equity.cumsum(axis=0)]))
-    times = np.arange(len(index)) / settings.steps_per_year
-    return ScenarioSet(times, index, rate, None, (of_index, of_rate), warnings, yields)
+    times, indices = np.arange(len(equity) + 1) / settings.steps_per_year, {}
+    for index, source in settings.indices.items():
+        file, logs = _read_logs(source)
+        _check_same_run(name, equity, file, logs)
+        returns = _returns(logs, form)
+        if in_other_form(returns, times[-1]):
+            doubt = f"is read as {form} values, like the equity file, but looks like the other form."
+            if not settings.values:
+                raise InputError(
+                    f'{file} {doubt} Give all files in one form; if they are, set {_KEY} to "{form}"'
+                )
+            warnings += (f"{Path(file).name} {doubt}",)
+        indices[index] = _levels(returns, file)
+        of_index += f' The index "{index}" is {Path(file).name}.'
+    levels = _levels(_returns(equity, form), name)
+    return ScenarioSet(times, levels, rate, None, (of_index, of_rate), warnings, yields, indices)
+
+
+def _returns(logs: Floats, form: str) -> Floats:
+    return np.diff(logs, axis=0, prepend=0) if form == "cumulative" else logs
+
+
+def _levels(returns: Floats, name: str) -> Floats:
+    logs = np.vstack([np.zeros(returns.shape[1]), returns.cumsum(axis=0)])
+    if (reach := np.abs(logs).max()) > _MOST_GROWTH:
+        raise InputError(
+            f"{name}: as read, the fund grows or shrinks by a factor of 10^{reach / np.log(10):.0f}. "
+            f"Give wealth or factors like 1.01, not returns or yields, and check {_KEY}"
+        )
+    return np.exp(logs)
 
 
 def _check_same_run(name: str, periods: Floats, other_name: str, other: Floats) -> None:
     if periods.shape != other.shape:
         raise InputError(
             f"{name} has {periods.shape[1]} scenarios of {len(periods)} periods, but {other_name} has "
-            f"{other.shape[1]} of {len(other)}. Give two files from the same run of the generator"
+            f"{other.shape[1]} of {len(other)}. Give files from the same run of the generator"
         )
 
 
 def _from_money(name: str, logs: Floats, form: str, settings: Scenarios) -> tuple[Floats, str]:
     """The short rate, and a note on it."""
     _check_money(name, logs, form, settings)
-    earned = (np.diff(logs, axis=0, prepend=0) if form == "cumulative" else logs) * settings.steps_per_year
+    earned = _returns(logs, form) * settings.steps_per_year
     rate = _short_rate(earned, settings.rate_smoothing / 12 * settings.steps_per_year)
     return rate, (
         f"The short rate averages the money fund's past returns over about {settings.rate_smoothing:g} "
@@ -135,7 +162,7 @@ def _form_shown(logs: Floats) -> str | None:
 def _check_money(name: str, logs: Floats, form: str, settings: Scenarios) -> None:
     """Refuses a money fund that is in the other form, or is no money fund."""
     per_year = settings.steps_per_year
-    returns = np.diff(logs, axis=0, prepend=0) if form == "cumulative" else logs
+    returns = _returns(logs, form)
     if np.abs(returns).mean() * per_year > HIGHEST_RATE / 1.5:
         raise InputError(
             f"{name}: read as {form} values, {per_year} a year, this moves too much for a money fund. "

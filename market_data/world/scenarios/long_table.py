@@ -1,5 +1,7 @@
 """Scenarios as one long table, with a row per scenario and time."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
 from market_data.files.table import InputTable
-from market_data.world.scenarios.scenario_set import ScenarioSet, Yields
+from market_data.world.scenarios.scenario_set import ScenarioSet, Yields, in_other_form
 from market_data.world.scenarios.settings import Scenarios
 from market_data.world.series import plainly_percent
 from market_data.world.yields import unit_warnings, yield_columns
@@ -19,12 +21,18 @@ _RATE = ("rate", "short rate")
 _VARIANCE = ("variance", "volatility", "vol")
 
 
-def read_long_table(settings: Scenarios) -> ScenarioSet:
+def read_long_table(settings: Scenarios, indices: Collection[str]) -> ScenarioSet:
+    """`indices` names those that the table may have a column for."""
     table = read_table(settings.table, expect=_SCENARIO + _TIME + _INDEX + _RATE)
-    names, times, index = table.text(*_SCENARIO), table.numbers(*_TIME), table.numbers(*_INDEX)
+    names, times = table.text(*_SCENARIO), table.numbers(*_TIME)
     table.flag(times < 0, table.require(*_TIME), "is negative")
-    table.flag(index <= 0, table.require(*_INDEX), "is not above zero")
-    named = (column for column in table.columns if not column.replace(".", "").isdigit())
+    main, others = table.require(*_INDEX), _index_columns(table, indices)
+    prices = {column: table.numbers(column) for column in (main, *others.values())}
+    for column, values in prices.items():
+        table.flag(values <= 0, column, "is not above zero. Give the index's level, not its return")
+    named = (
+        column for column in table.columns if column not in prices and not column.replace(".", "").isdigit()
+    )
     columns, quoting = yield_columns(named, settings.curve_quoting)
     quotes = np.array([_rate(table, settings, column, list(columns.values())) for column in columns.values()])
     short = None if columns and not table.find(*_RATE) else table.require(*_RATE)
@@ -34,16 +42,20 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
     from_curve = yields.short_rates(table.name) if yields else None
     rate = from_curve if given is None else given[rows]
     assert rate is not None
-    used = {
-        *columns.values(),
-        *(table.find(*names) for names in (_SCENARIO, _TIME, _INDEX, _RATE, _VARIANCE)),
-    }
-    warnings = _unused(table, used, with_variance=variance is not None)
+    years = _in_years(table, grid, settings)
+    levels = {column: values[rows] / values[rows[0]] for column, values in prices.items()}
+    warnings = _unused(table, {*columns.values(), *prices, *_standard(table)}, variance is not None)
+    warnings += tuple(
+        f'The column "{column}" of the scenario table is read as levels, but looks like each '
+        "period's factor."
+        for column, level in levels.items()
+        if _are_factors(level, years[-1])
+    )
     if settings.rate_unit is None:
         warnings += unit_warnings(table.name, rate, "market.scenarios.rate_unit")
     return ScenarioSet(
-        _in_years(table, grid, settings),
-        index[rows] / index[rows[0]],
+        years,
+        levels[main],
         rate,
         None if variance is None else variance[rows],
         (
@@ -51,11 +63,33 @@ def read_long_table(settings: Scenarios) -> ScenarioSet:
             f"from a scenario table, whose rates average {rate.mean():.2%}. Path 0 is its scenario "
             f'"{ordered[0]}" and '
             "the others follow in rising order. The index is taken to include dividends.",
+            *(f'The index "{name}" is its column "{column}".' for name, column in others.items()),
             *table.notes,
         ),
         warnings,
         yields,
+        {name: levels[column] for name, column in others.items()},
     )
+
+
+def _standard(table: InputTable) -> set[str | None]:
+    return {table.find(*names) for names in (_SCENARIO, _TIME, _INDEX, _RATE, _VARIANCE)}
+
+
+def _index_columns(table: InputTable, indices: Collection[str]) -> dict[str, str]:
+    found = {name: column for name in indices if (column := table.find(name))}
+    for name, column in found.items():
+        if column in _standard(table) or list(found.values()).count(column) > 1:
+            raise InputError(
+                f'{table.name}: column "{column}" has another meaning, so it cannot hold the index "{name}". '
+                "Give the index another name, here and in market.indices"
+            )
+    return found
+
+
+def _are_factors(levels: Floats, years: float) -> bool:
+    """Factors stay near 1, which a true level with a like pattern need not."""
+    return in_other_form(np.diff(np.log(levels), axis=0), years) and abs(np.median(levels[-1]) - 1) < 0.1
 
 
 def _unused(table: InputTable, used: set[str | None], with_variance: bool) -> tuple[str, ...]:
@@ -63,6 +97,7 @@ def _unused(table: InputTable, used: set[str | None], with_variance: bool) -> tu
     advice = (
         "" if with_variance else ' If one holds the index\'s variance, call it "variance" or "volatility".'
     )
+    advice += " A column of another index needs that name in market.indices."
     return (f"These columns of the scenario table are not used: {listed}.{advice}",) if listed else ()
 
 

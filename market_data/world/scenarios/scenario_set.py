@@ -1,6 +1,7 @@
 """Scenarios as either layout gives them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -57,3 +58,19 @@ class ScenarioSet:
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     yields: Yields | None = None
+    indices: Mapping[str, Floats] = field(default_factory=dict)
+    """The other indices' total returns, from 1."""
+
+
+def in_other_form(returns: Floats, years: float) -> bool:
+    """Whether log returns, (periods, scenarios), come from wealth taken for factors, or the reverse.
+
+    Factors taken for wealth give returns that undo each other, with a correlation of -0.5. Wealth taken
+    for factors gives returns that repeat each other, and grow past any fund's.
+    """
+    if len(returns) < 6 or returns.size < 60:
+        return False
+    spread, clear = returns - returns.mean(), 3 / np.sqrt(returns.size)
+    together = np.mean(spread[1:] * spread[:-1]) / max(float(spread.var()), 1e-12)
+    large = np.abs(returns).sum(axis=0).mean() / years > 0.15
+    return bool(together < -max(0.3, clear) or (together > 0.6 and large))

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
-from market_data.base.settings import Settings, within
+from market_data.base.settings import AS_BY_NAME, ByName, Settings, within
 from market_data.files import RateUnit, TableSource
+from market_data.pricing.market import MAIN
 from market_data.world.today import Tenor
 from market_data.world.yields import Quoting
 
@@ -32,6 +33,8 @@ class Scenarios(Settings):
     """The equity fund: no header, a row per scenario and a column per date."""
     money: TableSource | None = None
     """The money-market fund, in the same layout; the short rate is inferred from it."""
+    indices: Annotated[dict[str, TableSource], AS_BY_NAME] = ByName()
+    """The file of each index of `market.indices`, by its name, in that layout: such as SMALL.csv."""
     yields: tuple[YieldFile, ...] = ()
     """The generator's `UST` files. They give each date's curve, and the short rate in place of `money`."""
     values: Literal["cumulative", "periodic"] | None = None
@@ -41,7 +44,9 @@ class Scenarios(Settings):
     rate_smoothing: Annotated[float, within(0, 24)] = 3.0
     """Months over which the money fund's past returns are averaged into the short rate; 0 takes the last."""
     table: TableSource | None = None
-    """A row per scenario and time, with the index, the short rate or yields, and perhaps variance."""
+    """A row per scenario and time, with the index, the short rate or yields, perhaps variance, and a column
+    named after each index of `market.indices`.
+    """
     time_unit: Literal["years", "months"] | None = None
     """The unit of the table's times, where the table leaves it open."""
     rate_unit: RateUnit | None = None
@@ -54,6 +59,10 @@ class Scenarios(Settings):
     def _check(self) -> Self:
         if self.table and (self.equity or self.money or self.yields):
             raise ValueError("table is given beside equity, money or yields. Keep one layout")
+        if self.table and self.indices:
+            raise ValueError("indices is for the Academy's layout. Give the table a column named after each")
+        if MAIN in self.indices:
+            raise ValueError(f'indices names "{MAIN}", the main index. Give its file as equity alone')
         if not self.table and not (self.equity and (self.money or self.yields)):
             raise ValueError("files are missing. Give both equity and money (or yields), or a long table")
         return self

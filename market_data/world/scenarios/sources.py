@@ -1,13 +1,15 @@
 """The path source that a `[market.scenarios]` section asks for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.indices import Index
 from market_data.pricing.market import MarketState, TermStructures
 from market_data.pricing.models import HestonCIR
+from market_data.world.observed_indices import beta_warnings
 from market_data.world.paths import NO_MONEY, SourceFacts, SteppedPaths, split_short_rate, spread, until
 from market_data.world.scenarios.academy import read_academy
 from market_data.world.scenarios.long_table import read_long_table
@@ -29,17 +31,27 @@ class ScenarioPaths(SteppedPaths):
     variance: Floats
     rate: Floats
     yields: Yields | None
+    indices: Mapping[str, Floats]
 
     def _steps(self, paths: Ints) -> Iterator[MarketState]:
         for step, time in enumerate(self.times):
             rate, shift = split_short_rate(self.rate[step, paths])
             terms = TermStructures.observed(self.yields.curve(step, paths) if self.yields else None)
             index, variance = self.index[step, paths], self.variance[step, paths]
-            yield MarketState(time, index, variance, rate, NO_MONEY, None, shift, terms)
+            indices = {name: levels[step, paths] for name, levels in self.indices.items()}
+            yield MarketState(time, index, variance, rate, NO_MONEY, None, shift, terms, indices=indices)
 
 
-def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizon: float) -> ScenarioPaths:
-    given = read_long_table(settings) if settings.table else read_academy(settings)
+def scenario_source(
+    settings: Scenarios,
+    pricing: HestonCIR,
+    spot: float,
+    horizon: float,
+    indices: Mapping[str, Index] | None = None,
+) -> ScenarioPaths:
+    """`indices` are as the study books them."""
+    booked = indices or {}
+    given = read_long_table(settings, booked) if settings.table else read_academy(settings)
     used = given.times <= horizon + SAME_TIME
     times, index, rate = given.times[used], given.index[used], given.rate[used]
     notes = [
@@ -47,7 +59,8 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
         "The liability, options and bonds are priced with the study's Heston-CIR parameters. The market "
         "moves, and hedges trade, only on the scenarios' dates.",
     ]
-    warnings = list(given.warnings)
+    others = {name: spot * levels[used] for name, levels in given.indices.items()}
+    warnings = [*given.warnings, *beta_warnings("market.scenarios", index, others, booked)]
     if given.variance is None:
         returns = np.diff(np.log(index), axis=0)
         variance = filtered_variance(returns, np.diff(times), **dict(pricing.variance))
@@ -81,5 +94,8 @@ def scenario_source(settings: Scenarios, pricing: HestonCIR, spot: float, horizo
         tuple(notes),
         tuple(warnings),
         float(given.yields.tenors[-1]) if given.yields else None,
+        indices=tuple(others),
     )
-    return ScenarioPaths(facts, times, spot * index, variance, rate if given.yields else factor, given.yields)
+    return ScenarioPaths(
+        facts, times, spot * index, variance, rate if given.yields else factor, given.yields, others
+    )
