@@ -113,9 +113,14 @@ class Match(Matching):
         self, delta: Names = (), rho: Names = (), key_rates: Names = (), vega: Names = (),
         vega_buckets: Names = (), gamma: Names = (), delta_ratio: float = 1.0, rho_ratio: float = 1.0,
         vega_ratio: float = 1.0, gamma_ratio: float = 1.0, correlation: float = 0.0, ridge: float = 1e-6,
+        parallel_vega: Names = (), vega_by_maturity: Names = (),
     ) -> None:  # fmt: skip
-        if (rho and key_rates) or (vega and vega_buckets):
-            raise ValueError("give rho or key_rates, and vega or vega_buckets, but not both of a pair")
+        vegas = {
+            "vega": vega, "vega_buckets": vega_buckets, "parallel_vega": parallel_vega,
+            "vega_by_maturity": vega_by_maturity,
+        }  # fmt: skip
+        if (rho and key_rates) or sum(map(bool, vegas.values())) > 1:
+            raise ValueError(f"give rho or key_rates but not both, and at most one of {', '.join(vegas)}")
         ratios = (delta_ratio, rho_ratio, vega_ratio, gamma_ratio, correlation)
         if not all(0 <= ratio <= 2 for ratio in ratios) or not 0 < ridge < 1:
             raise ValueError("ratios and correlation lie from 0 to 2, and ridge between 0 and 1")
@@ -127,8 +132,8 @@ class Match(Matching):
                 if names
             ]
 
-        vegas = ("vega", vega, vega_ratio), ("vega_buckets", vega_buckets, vega_ratio)
-        options = step(*vegas, ("gamma", gamma, gamma_ratio))
+        in_vega = ((key, names, vega_ratio) for key, names in vegas.items())
+        options = step(*in_vega, ("gamma", gamma, gamma_ratio))
         rates = step(("rho", rho, rho_ratio), ("key_rates", key_rates, rho_ratio))
         super().__init__(options, step(("delta", delta, delta_ratio)), rates, correlation, ridge)
         if not self.instruments or len(set(self.instruments)) < len(self.instruments):

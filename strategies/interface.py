@@ -51,6 +51,8 @@ class View:
     """Those that are held to expiry. Their target is the size of today's new lot."""
     indices: Mapping[str, Floats] = field(default_factory=dict)
     """The levels of the indices beside the main one, by name."""
+    vega_tenors: tuple[float, ...] = ()
+    """The maturities of each exposure's `vega_by_maturity`."""
     _index_terms: Indices = field(default_factory=Indices, repr=False)
     _work_out: Callable[[str], Any] = field(default=dict[str, Any]().__getitem__, repr=False)
 

@@ -19,7 +19,7 @@ _SPANS = 1e-3
 """Instruments span their risks if their smallest singular value is at least this share of the largest."""
 _WEIGHTS: dict[str, Callable[[View], Floats | float]] = {
     "gamma": lambda view: view.index**2 / 20,
-    "partial_vega": lambda view: 2.5,
+    **dict.fromkeys(("partial_vega", "parallel_vega", "vega_by_maturity"), lambda view: 2.5),
 }
 """They bring risks that are fitted together to one unit, that of variance. Vega weighs more than gamma."""
 
@@ -155,7 +155,10 @@ def _check(risk: Matched, view: View) -> None:
     """Refuses instruments that cannot hedge their risk."""
     key = next((key for key, measure in MEASURES.items() if measure == risk.risk), str(risk.risk))
     matrix = np.array([risk.of(view.instruments[name], view)[:, 0] for name in risk.instruments])
-    tenors = {"key_rates": view.key_rates, "vega_buckets": view.volatility_tenors}.get(key)
+    tenors = {
+        "key_rates": view.key_rates, "vega_buckets": view.volatility_tenors,
+        "vega_by_maturity": view.vega_tenors,
+    }.get(key)  # fmt: skip
     if tenors == ():
         source = "hedge.key_rates" if key == "key_rates" else "market.volatility"
         raise InputError(f"it matches {key}, and the study has no such tenors. Give {source}.")
@@ -167,5 +170,5 @@ def _check(risk: Matched, view: View) -> None:
         raise InputError(
             f"its instruments for {key} span {spanned} of the {len(tenors)} tenors "
             f"({', '.join(f'{tenor:.3g}' for tenor in tenors)} years). Give one instrument for each tenor, "
-            "or fewer tenors."
+            f"or fewer tenors{' in hedge.vega_tenors' * (key == 'vega_by_maturity')}."
         )

@@ -19,7 +19,9 @@ class Limits(Settings):
     dv01: Annotated[float, positive()] | None = None
     """Per basis point of the whole curve."""
     vega: Annotated[float, positive()] | None = None
-    """Per point of volatility."""
+    """Per point of today's volatility, the root of v."""
+    parallel_vega: Annotated[float, positive()] | None = None
+    """Per point of implied volatility at every maturity."""
 
     def breached(self, view: View, missing: Floats) -> Mask:
         """`missing` is the target less the holdings."""
@@ -28,6 +30,7 @@ class Limits(Settings):
             (self.delta, "delta", view.index),
             (self.dv01, "parallel_rho", 1e-4),
             (self.vega, "vega", np.sqrt(view.variance) / 50),
+            (self.parallel_vega, "parallel_vega", 0.01),
         ):
             if limit:
                 exposures = (exposure[greek] for exposure in view.instruments.values())

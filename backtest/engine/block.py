@@ -28,6 +28,7 @@ from market_data.pricing.exposure import (
     VANNA,
     Exposure,
     NamedRows,
+    Risks,
 )
 from market_data.pricing.grid.lookup import product
 from market_data.pricing.market import MarketState
@@ -87,7 +88,7 @@ class Block:
             self._exposures[surfaces] = exposure
         return self._exposures[surfaces]
 
-    def sensitivities(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[], Floats]:
+    def sensitivities(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[Risks], Floats]:
         """What works out those to the term structures, for the policies as they stand now."""
         accounts = self.accounts
         now = [(self.in_force[n], *accounts.state(surfaces, n, accounts.market)) for n in accounts.live]
@@ -100,13 +101,13 @@ class Block:
             self.exposure(surfaces)
         in_bonds = [(fund, self._in_account[surfaces, n][DELTA]) for n, fund in funds.items() if fund.bonds]
 
-        def work_out() -> Floats:
-            total = np.zeros((len(surfaces.pricer.risks.names), len(paths)))
+        def work_out(risks: Risks) -> Floats:
+            total = np.zeros((len(risks.names), len(paths)))
             for in_force, surface, state in now:
-                per_policy = surface.sensitivities(state.on(paths))
+                per_policy = surface.sensitivities(state.on(paths), risks)
                 total += over_points((in_force[:, paths] * per_policy).swapaxes(0, 1))
             for fund, slope in in_bonds:
-                total -= fund.losses(surfaces.pricer.risks)[:, None] * slope[paths]
+                total -= fund.losses(risks)[:, None] * slope[paths]
             return total
 
         return work_out

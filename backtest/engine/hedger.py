@@ -93,6 +93,7 @@ class Hedger:
             on_offer=frozenset(name for name, lots in instruments.items() if lots.on_offer),
             to_expiry=frozenset(name for name, lots in instruments.items() if lots.to_expiry),
             indices={name: _read_only(level) for name, level in market.indices.items()},
+            vega_tenors=marks.risks.vega_tenors,
             _index_terms=marks.indices,
             _work_out=partial(self._figure, market),
         )

@@ -1,6 +1,7 @@
 """What a run refuses, or warns of, in its instruments."""
 
 import difflib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -23,6 +24,7 @@ from market_data.pricing.curves import hats
 from market_data.pricing.exposure import VALUE, Risks
 from market_data.pricing.grid.control import VALUE_LIMIT
 from market_data.pricing.grid.surface import State, Surface
+from market_data.pricing.market import MAIN
 from market_data.pricing.options import european
 from market_data.pricing.vix import LEAST_SIGMA
 
@@ -95,7 +97,8 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
 
 def ageing_warnings(entry: StrategyEntry, study: Study, risks: Risks, timeline: Timeline) -> Iterator[str]:
     """Of instruments that tell their tenors apart when they are bought, and no longer as they age."""
-    for risk, knots in (("key_rates", risks.key_rates), ("vega_buckets", risks.volatility_tenors)):
+    tenors = risks.key_rates, risks.volatility_tenors, risks.vega_tenors
+    for risk, knots in zip(("key_rates", "vega_buckets", "vega_by_maturity"), tenors, strict=True):
         names = entry.params.get(risk, ()) if entry.type == "match" else ()
         if isinstance(names, str) or not 1 < len(knots) <= len(names):
             continue
@@ -110,6 +113,20 @@ def ageing_warnings(entry: StrategyEntry, study: Study, risks: Risks, timeline: 
                 f"{lives[aged, worst]:.3g} years before it is rolled. It then hedges the same tenor as "
                 f"another instrument for {risk}, so the two holdings grow large and offset each other, and "
                 "their costs and margin are overstated. Raise its rolls_per_year, or leave out that tenor."
+            )
+
+
+def sharing_warnings(entry: StrategyEntry, study: Study) -> Iterator[str]:
+    """Of instruments that `match` is given for the delta of one and the same index."""
+    names = entry.params.get("delta", ()) if entry.type == "match" else ()
+    by_index = defaultdict(list)
+    for name in () if isinstance(names, str) else names:
+        by_index[getattr(study.all_instruments[name], "underlying", MAIN)].append(f'"{name}"')
+    for index, sharing in by_index.items():
+        if len(sharing) > 1:
+            yield (
+                f'In strategy "{entry.name}", {" and ".join(sharing)} are all on "{index}", so they share '
+                "its delta equally. If one is meant for another index, give it an underlying."
             )
 
 

@@ -61,16 +61,18 @@ class Insurer:
         with_carry = bool(plan.facts.curve_reach) or plan.facts.kind != "simulated"
         self._parts = [*columns.CARRY_PARTS] * with_carry + list(map(columns.index_part, indices))
         self._by_index = columns.by_index(indices)
-        self._risks = [f"liability_{name}" for name in risks.names if risks != Risks()]
+        self._risks = [risks] * (risks != Risks())
+        if self._hedge.vega_tenors:
+            self._risks += map(risks.including, ("parallel_vega", "vega_by_maturity"))
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
-        self._portfolios = [
+        self.portfolios = [
             Portfolio({name: instruments[name] for name in strategy.instruments}, case.study, self._opening)
             for strategy in case.strategies
         ]
         self._hedgers = [
             Hedger(strategy, portfolio, block, self._counts)
-            for strategy, portfolio in zip(case.strategies, self._portfolios, strict=True)
+            for strategy, portfolio in zip(case.strategies, self.portfolios, strict=True)
         ]
         self._traded = {
             name: lots
@@ -78,18 +80,18 @@ class Insurer:
             if any(name in strategy.instruments for strategy in case.strategies)
         }
         self._totals, self._monthly = (
-            Recorder(block, self._portfolios, {}, paths, np.flatnonzero(paths < below))
+            Recorder(block, self.portfolios, {}, paths, np.flatnonzero(paths < below))
             for below in (np.inf, recording.monthly)
         )
         in_ledger = np.flatnonzero(paths < recording.ledger)
-        self._ledger = Recorder(block, self._portfolios, self._traded, paths, in_ledger, bool(indices))
+        self._ledger = Recorder(block, self.portfolios, self._traded, paths, in_ledger, bool(indices))
         self._notional_limit: Floats | None = None
         self._unhedged_cash = self._opening.copy()
         self._deficiencies = np.full((len(case.strategies) + 1, len(paths)), -np.inf)
 
     def accrue(self, move: MarketMove, funds: list[FundMove], gains: Gains) -> None:
         self._block.accrue(move, funds)
-        for portfolio in self._portfolios:
+        for portfolio in self.portfolios:
             portfolio.accrue(move, gains, self._accounts.market)
 
     def revalue(self, terms: TermStep, due: Sequence[ContractEvent]) -> None:
@@ -102,20 +104,20 @@ class Insurer:
                 hedger.plan = replace(strategy, calendar=strategy.calendar | {step})
 
     def collect(self) -> None:
-        for portfolio in self._portfolios:
+        for portfolio in self.portfolios:
             portfolio.collect(self._accounts.market)
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> None:
         net_income, market = self._block.settle(event, outcome, base), self._accounts.market
         self._notional_limit = None
         self._unhedged_cash += net_income / market.money
-        for portfolio in self._portfolios:
+        for portfolio in self.portfolios:
             portfolio.receive(net_income, market)
 
     def sell_before_roll(self, name: str, paths: Mask | None) -> None:
         if paths is not None and name in self._traded:
             self._counts[f"restrikes:{name}"] += int(np.count_nonzero(paths))
-        for portfolio in self._portfolios:
+        for portfolio in self.portfolios:
             portfolio.sell_before_roll(name, self._accounts.market, paths)
 
     def rebalance(self, step: int) -> None:
@@ -128,7 +130,7 @@ class Insurer:
             hedger.portfolio.note_cash_need(market)
 
     def close_out(self) -> None:
-        for portfolio in self._portfolios:
+        for portfolio in self.portfolios:
             portfolio.close_out(self._accounts.market)
         for hedger in self._hedgers:
             hedger.count_large_options()
@@ -152,14 +154,13 @@ class Insurer:
             [*columns.MONTHLY, *self._term_flows, *self._parts], "month", opening_costs_later=True
         )
         holdings = [column for lots in self._traded.values() for column in holding_columns(lots)]
-        further = [*self._term_flows, *self._parts, *self._risks, *self._by_index, *holdings]
+        risks = [f"liability_{name}" for wanted in self._risks for name in wanted.names]
+        further = [*self._term_flows, *self._parts, *risks, *self._by_index, *holdings]
         ledger = self._ledger.table([*columns.LEDGER, *further])
         return ChunkResult(totals, monthly, ledger, self._counts)
 
     def _note_deficiencies(self, still_owed: Floats) -> None:
         money = self._accounts.market.money
-        assets = [
-            portfolio.totals["cash"] + portfolio.hedge_value() / money for portfolio in self._portfolios
-        ]
+        assets = [portfolio.totals["cash"] + portfolio.hedge_value() / money for portfolio in self.portfolios]
         deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
         np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

@@ -7,10 +7,13 @@ import numpy as np
 
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
+from backtest.engine.simulation import opening_portfolios
+from backtest.valuation.cohorts import cohort_valuations, term_greeks
 from backtest.valuation.surfaces import slices_of
+from market_data.instruments.terms import DerivativeTerms
 from market_data.pricing.exposure import GAMMA, Risks
 from market_data.pricing.grid.surface import State
-from results.storage.manifest import Opening, OpeningGreeks
+from results.storage.manifest import Opening, OpeningGreeks, ParallelVega
 
 _GREEKS = ("value", "delta", "gamma", "vega", "rho")
 
@@ -46,7 +49,24 @@ def opening(plan: Plan, case: int = 0) -> Opening:
             "volatility_tenors": list(risks.volatility_tenors),
             "partial_vega": booked.partial_vega[:, 0].tolist(),
         }
+    if indices := plan.booking.indices:
+        by_index = indices.dollar_deltas_of(block.exposure(chosen.booked), accounts.market.index)
+        found["dollar_delta_by_index"] = {name: float(amount[0]) for name, amount in by_index.items()}
     return found
+
+
+def parallel_vega(plan: Plan) -> ParallelVega:
+    """The liability's is from solving again, which for one date is much less work than a run's tables."""
+    chosen, risks = plan.cases[0], plan.booking.risks.including("parallel_vega")
+    (owed,) = term_greeks(cohort_valuations(chosen.study), [chosen.assumed_lapse], risks)
+    hedges: dict[str, float | None] = {}
+    for strategy, portfolio in zip(chosen.strategies, opening_portfolios(plan), strict=True):
+        held = [(lot, units) for _, lot, units in portfolio.positions() if units.any()]
+        # A user's instrument is priced from v alone, and cannot say what other maturities do to it.
+        unknown = any(isinstance(lot.terms, DerivativeTerms) and lot.exposure.vega.any() for lot, _ in held)
+        vega = sum(float(units[0] * lot.exposure.parallel_vega[0]) for lot, units in held)
+        hedges[strategy.entry.name] = None if unknown else float(vega)
+    return {"liability": float(owed["parallel_vega"]), "hedges": hedges}
 
 
 def gimmel_map(plan: Plan, case: int = 0) -> dict[str, np.ndarray]:

@@ -112,7 +112,7 @@ def shared_key(study: Study) -> str:
     """Equal for studies that can be prepared together."""
     apart = {"lapse", "unlocks", "experience", "strategies", "stress", "statutory", "effectiveness", "report"}
     keys = study.model_dump(mode="json", exclude=apart | {"instruments", "hedge"})
-    keys["hedge"] = study.hedge.calendars, study.hedge.key_rates
+    keys["hedge"] = study.hedge.calendars, study.hedge.key_rates, study.hedge.vega_tenors
     # Costs and margins are each study's own, and are applied by its portfolios.
     keys["instruments"] = [
         (name, terms.model_dump(mode="json", exclude={"cost", "margin"}))
@@ -157,6 +157,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     for study in studies:
         for entry in study.strategies:
             warnings += instrument_checks.ageing_warnings(entry, study, booking.risks, timeline)
+            warnings += instrument_checks.sharing_warnings(entry, study)
     return Plan(
         source,
         facts,

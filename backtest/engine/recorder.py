@@ -12,7 +12,7 @@ from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.instruments.lots import Lot, Lots
-from market_data.pricing.exposure import GAMMA, GREEKS, NamedRows, dollar_delta
+from market_data.pricing.exposure import GAMMA, GREEKS, NamedRows, Risks, dollar_delta
 from results.storage.columns import INSTRUMENT, LINES, LOT
 
 Columns = dict[str, np.ndarray]
@@ -41,8 +41,8 @@ class Recorder:
         self._times: list[float] = []
         self._raw: defaultdict[object, list[np.ndarray]] = defaultdict(list)
 
-    def snapshot(self, label: int, risks: Sequence[str] = ()) -> None:
-        """`label` is the row's month or step. `risks` names the columns for the liability's sensitivities."""
+    def snapshot(self, label: int, risks: Sequence[Risks] = ()) -> None:
+        """`label` is the row's month or step. The liability's sensitivities to `risks` are kept too."""
         if not len(self._numbers):
             return
         block, accounts, kept = self._block, self._block.accounts, self._kept
@@ -78,10 +78,10 @@ class Recorder:
                     self._raw[name, number].append(units)
         for key, array in arrays.items():
             self._raw[key].append(array[..., kept].copy())
-        if risks:
-            greeks = block.sensitivities(block.case.booked, np.arange(len(market.index))[kept])()
-            for name, greek in zip(risks, greeks, strict=True):
-                self._raw[name].append(greek)
+        for wanted in risks:
+            greeks = block.sensitivities(block.case.booked, np.arange(len(market.index))[kept])(wanted)
+            for name, greek in zip(wanted.names, greeks, strict=True):
+                self._raw[f"liability_{name}"].append(greek)
         if self._by_index:
             indices, booked = block.case.booked.pricer.indices, block.exposure(block.case.booked)
             for name, greek in indices.dollar_deltas_of(booked, market.index).items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from backtest.engine.block import Block
 from backtest.engine.events import (
     CloseOut,
     ContractEvent,
+    Event,
     MarketStep,
     Rebalance,
     Record,
@@ -21,10 +23,11 @@ from backtest.engine.events import (
 )
 from backtest.engine.insurer import ChunkResult, Insurer, Recording
 from backtest.engine.plan import Plan
+from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Ints, Mask
 from market_data.instruments.lots import Lots
 
-__all__ = ["ChunkResult", "Recording", "simulate", "unhedged_dates"]
+__all__ = ["ChunkResult", "Recording", "opening_portfolios", "simulate", "unhedged_dates"]
 
 
 def simulate(
@@ -36,33 +39,18 @@ def simulate(
     """
     chunk = _Chunk(plan, np.array(paths, dtype=np.int64), recording)
     for event in queue(plan):
-        match event:
-            case MarketStep():
-                chunk.move(event)
-                if progress:
-                    progress(len(paths))
-            case ContractEvent():
-                outcome, base = chunk.accounts.settle(event)
-                for insurer in chunk.insurers:
-                    insurer.settle(event, outcome, base)
-            case Revaluation():
-                chunk.revalue(event)
-            case Unlocking():
-                for insurer in chunk.insurers:
-                    insurer.unlock(event.step)
-            case Roll():
-                chunk.roll(event)
-            case Rebalance():
-                chunk.restrike()
-                for insurer in chunk.insurers:
-                    insurer.rebalance(event.step)
-            case CloseOut():
-                for insurer in chunk.insurers:
-                    insurer.close_out()
-            case Record():
-                for insurer in chunk.insurers:
-                    insurer.record(event)
+        chunk.handle(event)
+        if progress and isinstance(event, MarketStep):
+            progress(len(paths))
     return [insurer.result() for insurer in chunk.insurers]
+
+
+def opening_portfolios(plan: Plan) -> list[Portfolio]:
+    """What each of the first study's strategies holds after its opening trade, on the first path."""
+    chunk = _Chunk(plan, np.zeros(1, dtype=np.int64), Recording())
+    for event in takewhile(lambda event: not isinstance(event, Record), queue(plan)):
+        chunk.handle(event)
+    return chunk.insurers[0].portfolios
 
 
 def unhedged_dates(plan: Plan, paths: Ints) -> Iterator[tuple[int, Block]]:
@@ -94,6 +82,32 @@ class _Chunk:
         self.insurers = [
             Insurer(plan, case, self.accounts, self.instruments, paths, recording) for case in plan.cases
         ]
+
+    def handle(self, event: Event) -> None:
+        match event:
+            case MarketStep():
+                self.move(event)
+            case ContractEvent():
+                outcome, base = self.accounts.settle(event)
+                for insurer in self.insurers:
+                    insurer.settle(event, outcome, base)
+            case Revaluation():
+                self.revalue(event)
+            case Unlocking():
+                for insurer in self.insurers:
+                    insurer.unlock(event.step)
+            case Roll():
+                self.roll(event)
+            case Rebalance():
+                self.restrike()
+                for insurer in self.insurers:
+                    insurer.rebalance(event.step)
+            case CloseOut():
+                for insurer in self.insurers:
+                    insurer.close_out()
+            case Record():
+                for insurer in self.insurers:
+                    insurer.record(event)
 
     def move(self, event: MarketStep) -> None:
         before, step = self.accounts.market, self.accounts.coming(event.step)

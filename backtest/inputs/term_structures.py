@@ -12,7 +12,7 @@ from backtest.study.market import Market
 from backtest.study.schema import Study
 from market_data.base.errors import InputError
 from market_data.pricing.curves import ZeroCurve
-from market_data.pricing.exposure import Risks
+from market_data.pricing.exposure import USUAL_VEGA_TENORS, Risks
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MODEL_TERMS, CurveQuotes, VolatilityQuotes
 from market_data.pricing.models import HestonCIR
@@ -63,7 +63,8 @@ def risks_of(study: Study, facts: SourceFacts | None) -> Risks:
     curve, volatility = _curve(study.market), _volatility(study.market)
     usual = USUAL_KEY_RATES if facts and facts.curve_reach else ()
     key_rates = study.hedge.key_rates or (curve.quoted_tenors if curve else usual)
-    return Risks(key_rates, volatility.tenors if volatility else facts.volatility_tenors if facts else ())
+    quoted = volatility.tenors if volatility else facts.volatility_tenors if facts else ()
+    return Risks(key_rates, quoted, study.hedge.vega_tenors or USUAL_VEGA_TENORS)
 
 
 def term_structure_notes(market: Market) -> tuple[str, ...]:

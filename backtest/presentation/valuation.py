@@ -26,6 +26,7 @@ GREEKS = {
     "gamma": ("Gamma", "d2L/dS2"),
     "speed": ("Speed", "d3L/dS3"),
     "lambda": ("Lambda", "(S/L) dL/dS"),
+    "parallel_vega": ("Parallel vega", "dL/dq"),
     "vega": ("Vega, in variance", "dL/dv"),
     "vanna": ("Vanna, in variance", "d2L/dS dv"),
     "vomma": ("Vomma, in variance", "d2L/dv2"),
@@ -72,7 +73,7 @@ def answer(valuation: ValuationResult) -> list[str]:
     moves = {
         "the index falls 1%": dynamic["dollar_delta"] and -dynamic["dollar_delta"] / 100,
         "yields fall one basis point": dynamic["dv01"],
-        "today's volatility rises one point": dynamic["vega_per_point"],
+        "implied volatility rises one point at every maturity": dynamic["parallel_vega_per_point"],
     }
     # A Greek that the grid does not settle is None, and a note says so.
     owed = [
@@ -104,18 +105,31 @@ def main_table(valuation: ValuationResult) -> Table:
             if any(cells)
         }
 
-    main = {"value": "Value", "dollar_delta": "Dollar delta", "dv01": "DV01", "vega_per_point": "Vega"}
+    main = {
+        "value": "Value",
+        "dollar_delta": "Dollar delta",
+        "dv01": "DV01",
+        "parallel_vega_per_point": "Parallel vega",
+    }
     rows: dict[str, list[Any]] = {label: _on_bases(valuation, name) for name, label in main.items()}
     rows["Gimmel"] = ["", "", valuation.gimmel * valuation.index**2]
     rows |= {label: _on_bases(valuation, name) for name, label in PARTS.items()}
+    by_index = [getattr(valuation, basis)["dollar_delta_by_index"] for basis in BASES]
+    indices = by_index[0] if len(by_index[0]) > 1 else ()
+    rows |= {f"Dollar delta in {name}": [basis[name] for basis in by_index] for name in indices}
     rows |= by_tenor("key_rate_dv01", "DV01 at", valuation.key_rates)
+    rows |= by_tenor("vega_by_maturity_per_point", "Vega at", valuation.vega_tenors)
     rows |= by_tenor("partial_vega_per_point", "Vega quoted for", valuation.volatility_tenors)
+    rows["Spot vega"] = _on_bases(valuation, "vega_per_point")
     note = (
         "For all policies; a positive value is owed by the insurer. Dollar delta is delta times the index. "
-        "DV01 is the rise in the liability when zero rates fall one basis point, and vega its rise when a "
-        "volatility rises one point. Gimmel is the gamma that dynamic lapse adds, times the index squared. "
-        "The last column is dynamic lapse in basis points of account value."
+        "DV01 is the rise in the liability when zero rates fall one basis point, and parallel vega its rise "
+        "when implied volatility rises one point at every maturity. Spot vega moves only today's volatility, "
+        "which soon reverts. Gimmel is the gamma that dynamic lapse adds, times the index squared. The last "
+        "column is dynamic lapse in basis points of account value."
     )
+    if indices:
+        note += " In dollar delta the other indices follow by their betas; in that by index, they are held."
     # Quoted volatilities scale v, so its root is then no volatility of the index.
     variance = (
         f"variance v {valuation.variance:.4g}"
@@ -139,8 +153,8 @@ def main_table(valuation: ValuationResult) -> Table:
 def _greeks_table(valuation: ValuationResult) -> Table:
     units = (
         "L is the value, S the index in points, v the variance, vol its square root, r the short rate "
-        "(1 is 100%), z all zero rates together and t years. Under dynamic lapse these are the "
-        "augmented Greeks."
+        "(1 is 100%), z all zero rates together, q all implied volatilities together and t years. "
+        "Under dynamic lapse these are the augmented Greeks."
     )
     rows = [[*label, *_on_bases(valuation, name)] for name, label in GREEKS.items()]
     note = " ".join([units, *_notes(valuation, "greeks", "lambda")])

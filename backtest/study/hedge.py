@@ -96,6 +96,10 @@ class Hedge(Settings):
     """The index future."""
     key_rates: TenorList | None = None
     """Key-rate maturities; by default those of `market.curve`, or 1, 2, 5, 10, 20, 30 on observed curves."""
+    vega_tenors: TenorList | None = None
+    """Maturities among which parallel vega is split; by default 1, 2, 5, 10, 20, 30 and 50. If they are
+    given, the ledger has those vegas on every date.
+    """
     option_limit: Annotated[float, positive(1e6)] = 10.0
     """Most units of an option that built-in strategies hold, times the index, over the bases in force."""
     costs: Costs = Costs()

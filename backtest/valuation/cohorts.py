@@ -23,8 +23,8 @@ from backtest.valuation.greeks import Position, Series, greeks_grid, in_account,
 from backtest.valuation.resolution import resolution_of
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
-from market_data.pricing.exposure import BUMP, Risks
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.exposure import BUMP, Move, Risks
+from market_data.pricing.fitted import FittedModel, Span
 from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
@@ -152,11 +152,33 @@ def term_greeks(
 
 def _bumped(valuation: CohortValuation, lapse: Lapse, risks: Risks) -> Floats:
     fitted, at, grid = valuation.fitted, valuation.position, coarse(valuation.plain_grid)
-    fits = [fitted, *(move.of_fit(fitted, at.time) for move in risks.moves(fitted, at.time, at.variance))]
-    unmoved, *moved = (valuation.series(replace(grid, fit=fit), lapse) for fit in fits)
-    greeks = (np.array([read(series, at) for series in moved]) - read(unmoved, at)) / BUMP
+    unmoved = valuation.series(replace(grid, fit=fitted), lapse)
+
+    def slope(move: Move) -> float:
+        if move.curve:
+            moved = replace(grid, fit=fitted.shifted(at.time, move.curve.times(BUMP)))
+        elif move.scale[0].start < valuation.cohort.contract.remaining_term:
+            moved = replace(grid, fit=fitted, nudge=_by_period(valuation, move.scale))
+        else:
+            return 0.0
+        return (read(valuation.series(moved, lapse), at) - read(unmoved, at)) / BUMP
+
+    greeks = np.array([slope(move) for move in risks.moves(fitted, at.time, at.variance)])
     greeks -= valuation.cohort.fund.losses(risks) * in_account(unmoved, at)
     return np.where(np.abs(greeks) < BUMP * np.abs(greeks).max(), 0.0, greeks)
+
+
+def _by_period(valuation: CohortValuation, change: Sequence[Span]) -> list[Span]:
+    """`BUMP` of a change in the scale, made level over each of the solver's steps with the same variance."""
+    fitted, at = valuation.fitted, valuation.position
+    ends = [date.time for date in valuation.cohort.contract.dates() if date.time > at.time + SAME_TIME]
+    steps = [span for start, end in pairwise([at.time, *ends]) for span in fitted.scale_spans(start, end)]
+    added = np.diff([0.0, *(fitted.variance_in(change, at.time, step.end, at.variance) for step in steps)])
+    mean = fitted.model.variance.integral
+    return [
+        Span(start, end, BUMP * more / mean(at.variance, start - at.time, end - at.time))
+        for (start, end, _), more in zip(steps, added.tolist(), strict=True)
+    ]
 
 
 Term = Literal["rider_fee", "withdrawal_rate"]

@@ -52,6 +52,8 @@ class ValuationResult:
     """For a book at its opening, the `book_*` tables that a run stores."""
     notes: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    vega_tenors: tuple[float, ...] = ()
+    """Those of `vega_by_maturity` and `vega_by_maturity_per_point`."""
 
     def to_dict(self) -> dict[str, Any]:
         """As `gimmel value --json` prints it."""

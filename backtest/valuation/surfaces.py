@@ -83,9 +83,9 @@ class LiabilitySurface:
             found += piece.look_up(state, rows)[0]
         return found, off_grid
 
-    def sensitivities(self, state: State) -> Floats:
-        found = self.pieces[0].sensitivities(state._replace(slices=None))
-        return sum((piece.sensitivities(state) for piece in self.pieces[1:]), found)
+    def sensitivities(self, state: State, risks: Risks | None = None) -> Floats:
+        found = self.pieces[0].sensitivities(state._replace(slices=None), risks)
+        return sum((piece.sensitivities(state, risks) for piece in self.pieces[1:]), found)
 
 
 def slices_of(cohort: Cohort, amounts: Amounts) -> Slices | None:

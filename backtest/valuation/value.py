@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from operator import or_
 from typing import TYPE_CHECKING
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
@@ -74,7 +75,8 @@ def value_study(
     term = max(valuation.cohort.contract.remaining_term for valuation in cohorts)
     opening = opening_market(study, term)
     risks = opening.pricer.risks
-    in_terms = term_greeks(plain, [study.lapse.on(basis) for basis in BASES], risks)
+    lapses, by_maturity = [study.lapse.on(basis) for basis in BASES], risks.including("vega_by_maturity")
+    in_terms = map(or_, term_greeks(plain, lapses, risks), term_greeks(plain, lapses, by_maturity))
     figures = {
         basis: _figures(converged, basis, _present_values(income, plain, study.lapse.on(basis)))
         for basis in BASES
@@ -100,6 +102,7 @@ def value_study(
         fair_withdrawal_rate=fair_rate,
         key_rates=risks.key_rates,
         volatility_tenors=risks.volatility_tenors,
+        vega_tenors=risks.vega_tenors,
         book=_book(study, converged, income) if study.book and at_opening else {},
     )
     warned = (*(opening.facts.warnings if opening.facts else ()), *_warnings(study, converged, found))
@@ -135,6 +138,9 @@ def _term_figures(greeks: dict[str, Floats]) -> Figures:
         "dv01": float(-greeks["parallel_rho"] / 10_000 + 0.0),
         "key_rate_dv01": (-greeks["key_rate_rho"] / 10_000 + 0.0).tolist(),
         "partial_vega_per_point": (greeks["partial_vega"] / 100).tolist(),
+        "parallel_vega": float(greeks["vega_by_maturity"].sum()),
+        "parallel_vega_per_point": float(greeks["vega_by_maturity"].sum() / 100),
+        "vega_by_maturity_per_point": (greeks["vega_by_maturity"] / 100).tolist(),
     }
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from market_data.base.arrays import Floats, Mask
 from market_data.instruments.terms import Terms
-from market_data.pricing.exposure import BUMP, Exposure, Move
+from market_data.pricing.exposure import BUMP, Exposure, Move, Risks
 from market_data.pricing.grid.lookup import product
 from market_data.pricing.grid.surface import Surface
 from market_data.pricing.market import MarketState, VolatilityQuotes
@@ -116,10 +116,12 @@ class Instrument(ABC, Generic[T]):
         raise NotImplementedError
 
     def _sensitivities(
-        self, marks: Marks, market: MarketState, rows: Floats, names: tuple[str, ...]
+        self, marks: Marks, market: MarketState, rows: Floats, names: tuple[str, ...], risks: Risks
     ) -> Floats:
-        found, rates = np.zeros((len(marks.risks.names), len(market.index))), len(marks.risks.curve_moves)
-        found[:rates] = self.rate_rhos(marks, market, Exposure(rows, names))
+        marks = marks if risks == marks.risks else replace(marks, risks=risks)
+        found = np.zeros((len(risks.names), len(market.index)))
+        if rates := len(risks.curve_moves):
+            found[:rates] = self.rate_rhos(marks, market, Exposure(rows, names))
         if len(found) > rates:
             found[rates:] = self.partial_vegas(marks, market)
         return found

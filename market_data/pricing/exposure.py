@@ -4,6 +4,7 @@ The Greeks in the index, v and r come with every value. The risks in the term st
 here once, by the move that they measure, and are worked out only when they are read.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from market_data.base.arrays import Floats, Ints
-from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.curves import ZeroCurve, hats
 from market_data.pricing.fitted import Each, FittedModel, Span
 from market_data.pricing.market import MarketState
 
@@ -26,6 +27,10 @@ ROWS = len(GREEKS)
 BUMP = 1e-6
 """Prices are smooth in the term structures: a one-sided difference of this size is exact to five digits."""
 
+USUAL_VEGA_TENORS = (1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0)
+_MATURITIES = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 50.0, 75.0, 120.0)
+"""A rise at every maturity is exact at these, and has a constant forward variance between them."""
+
 
 def dollar_delta(index: str) -> str:
     """The name of the exposure, in money, to a move in one of the other indices alone."""
@@ -37,12 +42,6 @@ class Move(NamedTuple):
 
     curve: ZeroCurve | None = None
     scale: Sequence[Span] = ()
-
-    def of_fit(self, fitted: FittedModel, time: float) -> FittedModel:
-        """The fit after `BUMP` of it."""
-        if self.curve:
-            return fitted.shifted(time, self.curve.times(BUMP))
-        return fitted.scaled(self.scale, BUMP)
 
     def of_market(self, market: MarketState) -> MarketState:
         """The market after `BUMP` of it."""
@@ -61,6 +60,18 @@ class Risks:
 
     key_rates: tuple[float, ...] = ()
     volatility_tenors: tuple[float, ...] = ()
+    vega_tenors: tuple[float, ...] = USUAL_VEGA_TENORS
+
+    def including(self, measure: str) -> "Risks":
+        """The risks that are worked out together with this one."""
+        if measure in ("parallel_vega", "vega_by_maturity"):
+            return ImpliedVega(self.key_rates, self.volatility_tenors, self.vega_tenors, measure)
+        return self
+
+    @property
+    def volatility_reach(self) -> float:
+        """The years ahead over which they move the variance."""
+        return max(self.volatility_tenors, default=0.0)
 
     @property
     def measures(self) -> dict[str, tuple[float, ...] | None]:
@@ -83,7 +94,9 @@ class Risks:
 
     def volatility_moves(self, fitted: FittedModel, time: float, variance: Each) -> list[list[Span]]:
         """The change in the scale for a unit rise in each tenor's volatility."""
-        return fitted.volatility_bumps(self.volatility_tenors, time, variance)
+        return fitted.volatility_rises(
+            self.volatility_tenors, np.eye(len(self.volatility_tenors)), time, variance
+        )
 
     def moves(self, fitted: FittedModel, time: float, variance: Each) -> list[Move]:
         """One for each of `names`."""
@@ -97,6 +110,33 @@ class Risks:
             found[measure] = rows[first] if tenors is None else rows[first : first + len(tenors)]
             first += 1 if tenors is None else len(tenors)
         return found
+
+
+@dataclass(frozen=True)
+class ImpliedVega(Risks):
+    """A rise in the variance-swap volatility at every maturity, quoted or not, or its parts by maturity.
+
+    These take far more work than the other risks, so each is worked out alone.
+    """
+
+    measure: str = "parallel_vega"
+
+    @property
+    def volatility_reach(self) -> float:
+        return math.inf
+
+    @property
+    def measures(self) -> dict[str, tuple[float, ...] | None]:
+        return {self.measure: None if self.measure == "parallel_vega" else self.vega_tenors}
+
+    @cached_property
+    def curve_moves(self) -> list[ZeroCurve]:
+        return []
+
+    def volatility_moves(self, fitted: FittedModel, time: float, variance: Each) -> list[list[Span]]:
+        knots = sorted({*_MATURITIES, *self.volatility_tenors, *self.vega_tenors})
+        shares = hats(self.measures[self.measure] or (1.0,), np.array(knots)).T
+        return fitted.volatility_rises(knots, shares, time, variance)
 
 
 class NamedRows:
@@ -136,7 +176,7 @@ class _Measure:
 class Exposure:
     """Arrays over paths. S is the index in points, v the variance and r the short rate."""
 
-    __slots__ = ("_risks", "_sensitivities", "_writeable", "names", "rows")
+    __slots__ = ("_risks", "_sensitivities", "_work_out", "_writeable", "names", "rows")
 
     value = _Measure()
     delta = _Measure()
@@ -163,11 +203,16 @@ class Exposure:
     """Per unit of the zero rate at each key rate: shape (key rates, paths)."""
     partial_vega = _Measure()
     """Per unit of the variance-swap volatility at each tenor: shape (tenors, paths)."""
+    parallel_vega = _Measure()
+    """Per unit of the variance-swap volatility at every maturity together, beyond the last quote too."""
+    vega_by_maturity = _Measure()
+    """Its parts round each of the view's `vega_tenors`: shape (tenors, paths)."""
 
     def __init__(self, rows: Floats, names: tuple[str, ...] = GREEKS) -> None:
         """`names` says what each row holds, from the value on. A Greek that it leaves out is zero."""
         self.names, self._writeable, self._risks = names[: len(rows)], rows, Risks()
-        self._sensitivities: Callable[[], Floats] | Floats | None = None
+        self._work_out: Callable[[Risks], Floats] | None = None
+        self._sensitivities: dict[Risks, Floats] = {}
         # Strategies share these arrays, so none may write to them.
         self.rows = rows.view()
         self.rows.flags.writeable = False
@@ -178,7 +223,8 @@ class Exposure:
             return self.rows[self.names.index(measure)]
         if measure in GREEKS or measure.startswith(dollar_delta("")):
             return _zeros(self.rows.shape[1])
-        return self._risks.by_measure(self._worked_out())[measure]
+        risks = self._risks.including(measure)
+        return risks.by_measure(self._worked_out(risks))[measure]
 
     @classmethod
     def of(cls, value: Floats, **greeks: Floats | float) -> "Exposure":
@@ -195,24 +241,26 @@ class Exposure:
         for units, exposure in holdings:
             for name, greek in zip(exposure.names, exposure.rows, strict=True):
                 total[name] += units * greek
-        nothing = np.zeros((len(risks.names), paths))
-        return cls(total.rows, names).with_risks(
-            risks, lambda: sum((units * exposure._worked_out() for units, exposure in holdings), nothing)
-        )
 
-    def with_risks(self, risks: Risks, work_out: Callable[[], Floats]) -> "Exposure":
-        """Itself, with what gives its sensitivities to these risks when one is first read."""
-        self._risks, self._sensitivities = risks, work_out
+        def work_out(wanted: Risks) -> Floats:
+            nothing = np.zeros((len(wanted.names), paths))
+            return sum((units * exposure._worked_out(wanted) for units, exposure in holdings), nothing)
+
+        return cls(total.rows, names).with_risks(risks, work_out)
+
+    def with_risks(self, risks: Risks, work_out: Callable[[Risks], Floats]) -> "Exposure":
+        """Itself, with what gives its sensitivities to any of these risks when one is first read."""
+        self._risks, self._work_out, self._sensitivities = risks, work_out, {}
         return self
 
     def overwrite(self, paths: Ints, other: "Exposure") -> None:
         """For the instrument that owns it: takes these paths from `other`."""
         self._writeable[:, paths] = other.rows
 
-    def _worked_out(self) -> Floats:
-        if self._sensitivities is None:
+    def _worked_out(self, risks: Risks) -> Floats:
+        if self._work_out is None:
             raise AttributeError("this exposure has no Greeks in the term structures")
-        if callable(self._sensitivities):
-            self._sensitivities = self._sensitivities()
-            self._sensitivities.flags.writeable = False
-        return self._sensitivities
+        if risks not in self._sensitivities:
+            self._sensitivities[risks] = self._work_out(risks)
+            self._sensitivities[risks].flags.writeable = False
+        return self._sensitivities[risks]

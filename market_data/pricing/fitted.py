@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -207,13 +208,18 @@ class FittedModel:
         jumps = self.model.jump_variance
         return [(self.diffusion_to_come(time, time + u, variance) / u + jumps) ** 0.5 for u in tenors]
 
-    def volatility_bumps(self, tenors: Sequence[float], time: float, variance: Each) -> list[list[Span]]:
-        """For each tenor, the change in the scale per unit of its volatility, with the others held."""
-        bumps = []
-        for place, quote in enumerate(self.volatilities(tenors, time, variance)):
-            totals = [2 * quote * tenors[place] * (other == place) for other in range(len(tenors))]
-            bumps.append(self._spans_adding(tenors, totals, time, variance)[place : place + 2])
-        return bumps
+    def volatility_rises(
+        self, knots: Sequence[float], rises: Floats, time: float, variance: Each
+    ) -> list[list[Span]]:
+        """The change in the scale for each row of `rises`, which are those of the volatilities at `knots`."""
+        per_unit = [
+            2 * quote * u for quote, u in zip(self.volatilities(knots, time, variance), knots, strict=True)
+        ]
+        found = []
+        for row in rises.tolist():
+            spans = self._spans_adding(knots, list(map(mul, row, per_unit)), time, variance)
+            found.append([span for span, ends in zip(spans, pairwise([0.0, *row]), strict=True) if any(ends)])
+        return found
 
     def _spans_adding(
         self, tenors: Sequence[float], totals: Sequence[Each], time: float, variance: Each

@@ -9,7 +9,7 @@ Over all lines, each kind of share adds up to 1.
 
 from results.analysis import statistics
 from results.analysis.statistics import Estimate, Floats
-from results.storage.columns import LAPSE_BASIS_LINES
+from results.storage.columns import LAPSE_BASIS_LINES, index_part
 from results.storage.shapes import Line, StrategySummary
 
 LABELS = {
@@ -37,11 +37,34 @@ LAPSE_BASIS = "Lapse basis risk"
 ALWAYS_SHOWN = (LABELS["gimmel"], LAPSE_BASIS)
 
 
+_PART_LABELS = {
+    "rho": {"carry": "Carry and roll-down", "rho_move": "Rho, without carry"},
+    "curve_basis": {"curve_move": "Curve basis, without carry"},
+    "cross": {
+        "cross_equity_rate": "Equity-rate cross-gamma",
+        "cross_vanna": "Vanna",
+        "cross_rate_convexity": "Rate convexity",
+        "cross_other": "Other cross terms",
+    },
+}
+
+
+def finest_lines(entry: StrategySummary) -> dict[str, tuple[str, Line]]:
+    """A strategy's lines by column, with their labels. A line that has parts gives way to them."""
+    parts, prefix, found = entry.get("parts", {}), index_part(""), dict[str, tuple[str, Line]]()
+    by_index = {part: f"Delta in {part.removeprefix(prefix)}" for part in parts if part.startswith(prefix)}
+    for line, whole in entry["lines"].items():
+        labels = by_index if line == "index_basis" else _PART_LABELS.get(line, {})
+        split = {part: (label, parts[part]) for part, label in labels.items() if part in parts}
+        found |= split or {line: (LABELS[line], whole)}
+    return found
+
+
 def grouped_lines(entry: StrategySummary) -> dict[str, Line]:
-    """The lines of a strategy's summary by label, with the two that make up lapse basis risk as one."""
+    """Those by label, with the two that make up lapse basis risk as one."""
     return dict(
-        (LAPSE_BASIS, entry["lapse_basis"]) if line in LAPSE_BASIS_LINES else (LABELS[line], part)
-        for line, part in entry["lines"].items()
+        (LAPSE_BASIS, entry["lapse_basis"]) if line in LAPSE_BASIS_LINES else labelled
+        for line, labelled in finest_lines(entry).items()
     )
 
 

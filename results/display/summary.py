@@ -1,6 +1,6 @@
 """A run's summary as tables: the strategies, their risk and need of cash, and changes from another run."""
 
-from results.analysis.attribution import ALWAYS_SHOWN, LABELS, grouped_lines, is_active
+from results.analysis.attribution import ALWAYS_SHOWN, LABELS, finest_lines, grouped_lines, is_active
 from results.display.money import Money
 from results.display.tables import Cell, Column, Table, error_note, measured, texts
 from results.storage.manifest import written
@@ -65,6 +65,12 @@ def strategy_table(summary: Summary) -> Table:
         for name, entry in strategies.items()
     ]
     best = list(strategies).index(summary["lead"]["strategy"])
+    if any(entry.get("vega_open") is not None for entry in strategies.values()):
+        columns["vega_open"] = Column("Vega open", ".0%")
+        rows = [
+            [*row, entry.get("vega_open", 1.0)] for row, entry in zip(rows, strategies.values(), strict=True)
+        ]
+        note += " Vega open is the share of parallel vega that the opening trade leaves unhedged."
     return Table(title, ["Strategy", *columns.values()], rows, note, strong=[best])
 
 
@@ -112,7 +118,8 @@ def sources_table(summary: Summary) -> Table:
 def attribution_table(summary: Summary, strategy: str) -> Table:
     """What each line adds to a strategy's mean, variance and tail. Lines of all zeros are left out."""
     entry, money = summary["strategies"][strategy], Money(**summary["reporting"])
-    parts: dict[str, ByKey] = {LABELS[line]: part for line, part in entry["lines"].items() if is_active(part)}
+    finest = finest_lines(entry)
+    parts: dict[str, ByKey] = {label: part for label, part in finest.values() if is_active(part)}
     one_path = summary["paths"] == 1
     whole = 1.0 if entry["volatility" if one_path else "std"] else None
     parts["Total"] = {
@@ -125,6 +132,9 @@ def attribution_table(summary: Summary, strategy: str) -> Table:
     }
     total_row = len(parts) - 1
     parts["of which lapse basis risk"] = entry["lapse_basis"]
+    for line in ("cross", "index_basis"):
+        if line in entry["lines"] and line not in finest and is_active(entry["lines"][line]):
+            parts[f"of which {LABELS[line].lower()}"] = entry["lines"][line]
     if one_path:
         columns = {
             "mean": Column("P&L", money.level),

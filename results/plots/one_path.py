@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from results.analysis.attribution import LABELS
+from results.analysis.attribution import finest_lines
 from results.analysis.samples import chosen_strategy, path_ledger, strategies_on
 from results.display.summary import NO_HEDGE, with_unhedged
 from results.plots.style import (
@@ -22,7 +22,7 @@ from results.plots.style import (
     styled,
     time_axis,
 )
-from results.storage.columns import LAPSE_BASIS_LINES, LINES
+from results.storage.columns import LAPSE_BASIS_LINES
 from results.storage.run import StoredRun
 
 TO_DATE = "P&L to date (gain +)"
@@ -135,12 +135,16 @@ def path_lines(run: StoredRun, strategy: str | None = None, path: int | None = N
     """
     strategy = chosen_strategy(run, strategy)
     ledger = _ledger(run, strategy, path)
-    to_date = ledger.select(pl.col("pnl", *(line for line in LINES if line in ledger.columns)).cum_sum())
+    finest = finest_lines(run.summary["strategies"][strategy])
+    to_date = ledger.select(pl.col("pnl", *finest).cum_sum())
     reach = to_date.select(pl.exclude("pnl", "gimmel", *LAPSE_BASIS_LINES).abs().max()).row(0, named=True)
     others = sorted((line for line in reach if reach[line]), key=lambda line: -reach[line])
     drawn: list[tuple[str, Any, dict[str, Any]]] = [
         ("Total", ["pnl"], {"color": strategy_colours(run.strategies)[strategy], "lw": 1.9}),
-        *((LABELS[line], [line], {"color": grey}) for line, grey in zip(others, LINE_COLOURS, strict=False)),
+        *(
+            (finest[line][0], [line], {"color": grey})
+            for line, grey in zip(others, LINE_COLOURS, strict=False)
+        ),
         ("All others", others[len(LINE_COLOURS) :], {"color": GREY, "lw": 0.5}),
         ("Gimmel", ["gimmel"], {"color": INK, "ls": "--"}),
         ("Lapse basis", LAPSE_BASIS_LINES, {"color": INK, "ls": ":", "lw": 1.3}),

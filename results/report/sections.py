@@ -1,6 +1,6 @@
 """The report of a run, section by section."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from results import plots
@@ -161,6 +161,7 @@ def _attribution(run: StoredRun) -> Section:
         "is the part of gamma that dynamic lapse adds. Lapse basis risk comes from lapses that have nothing "
         "to do with markets: shocks, mass lapses and chance. Unexplained is what the lines miss. In the "
         "charts, each strategy has a scale of its own.",
+        *_parts_explained(run),
         _gimmel_and_lapse_basis(run),
         Chart(
             plots.attribution(run, "variance"),
@@ -175,6 +176,20 @@ def _attribution(run: StoredRun) -> Section:
         )
         blocks.append(Chart(plots.attribution(run, "tail"), caption))
     return Section("Attribution", [*blocks, attribution_table(run.summary, chosen_strategy(run))])
+
+
+def _parts_explained(run: StoredRun) -> Iterator[str]:
+    if run.manifest["study"]["market"].get("indices"):
+        yield (
+            "Delta is the main index's move, with the other indices following by their betas. Delta in "
+            "another index is what that index did beyond its beta and its bonds: a future on it removes the "
+            "line. Fund basis is what the funds' managers did beyond the indices, and no future removes it."
+        )
+    if "carry" in run.summary["strategies"][run.strategies[0]].get("parts", {}):
+        yield (
+            "Carry and roll-down is what the net exposure to rates would have earned above cash if the yield "
+            "for each maturity had stayed as it was."
+        )
 
 
 def _gimmel_and_lapse_basis(run: StoredRun) -> Table:
@@ -274,23 +289,36 @@ def _opening_table(run: StoredRun) -> Table:
 
 def _risk_table(run: StoredRun) -> list[Table]:
     opening = run.manifest["opening"]
-    if (found := opening.get("term_structures")) is None:
-        return []
-    rates = zip(found["key_rates"], found["key_rate_rho"], strict=True)
-    vegas = zip(found["volatility_tenors"], found["partial_vega"], strict=True)
+    found, vega = opening.get("term_structures"), opening.get("parallel_vega")
     rows: list[Sequence[Cell]] = [
         ["Dollar delta", opening["dynamic"]["delta"] * run.manifest["study"]["market"]["spot"]],
-        ["DV01", -found["parallel_rho"] / 10_000],
-        *((f"DV01 at {years(tenor)}", -rho / 10_000) for tenor, rho in rates),
-        *((f"Vega per point quoted for {years(tenor)}", vega / 100) for tenor, vega in vegas),
+        *(
+            (f"Dollar delta in {name}", size)
+            for name, size in opening.get("dollar_delta_by_index", {}).items()
+        ),
     ]
+    if vega:
+        rows.append(["Parallel vega", vega["liability"] / 100])
+        hedged = {name: size for name, size in vega["hedges"].items() if size}
+        rows += [
+            (f"Parallel vega left open by “{name}”", (vega["liability"] - size) / 100)
+            for name, size in hedged.items()
+        ]
+    if found:
+        vegas = zip(found["volatility_tenors"], found["partial_vega"], strict=True)
+        rows += [(f"Vega quoted for {years(tenor)}", size / 100) for tenor, size in vegas]
+        rows.append(["DV01", -found["parallel_rho"] / 10_000])
+        rates = zip(found["key_rates"], found["key_rate_rho"], strict=True)
+        rows += [(f"DV01 at {years(tenor)}", -rho / 10_000) for tenor, rho in rates]
     note = (
-        "On dynamic lapse. DV01 is the rise in the liability when zero rates fall by one basis point, and "
-        "vega its rise when a variance-swap volatility rises by one point."
+        "On dynamic lapse. Parallel vega is the rise in the liability when implied volatility rises by one "
+        "point at every maturity."
     )
-    return [
-        Table("Opening market risk", ["Measure", Column("Amount", Money.of(run.manifest).level)], rows, note)
-    ]
+    note += " DV01 is its rise when zero rates fall by one basis point." * bool(found)
+    if "dollar_delta_by_index" in opening:
+        note += " In dollar delta the other indices follow by their betas; in that by index, they are held."
+    columns: list[Column | str] = ["Measure", Column("Amount", Money.of(run.manifest).level)]
+    return [Table("Opening market risk", columns, rows, note)] if len(rows) > 1 else []
 
 
 def effectiveness_section(run: StoredRun) -> Section:

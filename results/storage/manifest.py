@@ -113,6 +113,14 @@ class TermExposures(TypedDict):
     partial_vega: list[float]
 
 
+class ParallelVega(TypedDict):
+    """Per unit of implied volatility at every maturity: the booked liability, and each opening hedge."""
+
+    liability: float
+    hedges: dict[str, float | None]
+    """None where an instrument cannot give it."""
+
+
 class Opening(TypedDict):
     """All policies at time 0, on the first path."""
 
@@ -123,6 +131,8 @@ class Opening(TypedDict):
     static: OpeningGreeks
     dynamic: OpeningGreeks
     gimmel: float
+    dollar_delta_by_index: NotRequired[dict[str, float]]
+    parallel_vega: NotRequired[ParallelVega]
     term_structures: NotRequired[TermExposures]
 
 

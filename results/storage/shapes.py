@@ -339,7 +339,11 @@ class StrategySummary(StrategyFigures):
     """A strategy with its attribution, by the line's column name."""
 
     lines: dict[str, Line]
+    parts: NotRequired[dict[str, Line]]
+    """Those of `cross`, of `index_basis`, and of `rho` and `curve_basis` together."""
     lapse_basis: Line
+    vega_open: NotRequired[float | None]
+    """The share of the liability's parallel vega that the opening trade leaves unhedged."""
     liquidity: NotRequired[Liquidity]
     """Where it pays margin or premiums."""
 

@@ -15,7 +15,7 @@ from results.analysis.statistics import Estimate, Floats, record
 from results.effectiveness.runs import run_effectiveness
 from results.statutory.reserve import reserve_summary
 from results.statutory.schedule import deferral_summary
-from results.storage.columns import LAPSE_BASIS_LINES, LINES
+from results.storage.columns import CARRY_PARTS, CROSS_PARTS, LAPSE_BASIS_LINES, LINES, index_part
 from results.storage.manifest import Reporting
 from results.storage.run import StoredRun
 from results.storage.shapes import (
@@ -37,6 +37,8 @@ UNITS = (
     "Present values, for all policies together. Gains are positive; in var, cte, worst_loss, drawdown, "
     "tail and costs a loss is positive. Shares are fractions of 1. Each _error is one standard error."
 )
+_NO_VEGA = 1e-4
+"""A parallel vega below this share of the benefit base is the grid's noise."""
 
 
 def summarise(run: StoredRun) -> Summary:
@@ -97,7 +99,9 @@ def headline(run: StoredRun, name: str, levels: Reporting) -> dict[str, Estimate
 def _strategy(run: StoredRun, name: str) -> StrategySummary:
     with_errors, levels = independent_paths(run), Reporting.of(run.manifest)
     figures = record(Headline, headline(run, name, levels), with_errors)
-    columns = totals(run, name, ["pnl", *LINES])
+    stored, indices = run.scan("paths").collect_schema(), run.manifest["study"]["market"].get("indices", ())
+    split = [*CROSS_PARTS, *CARRY_PARTS, *map(index_part, indices)]
+    columns = totals(run, name, ["pnl", *(column for column in (*LINES, *split) if column in stored)])
     pnl = next(columns)[1]
     attribution = Attribution(pnl, levels.cte_level)
     lines, lapse_basis = {}, np.zeros_like(pnl)
@@ -108,9 +112,14 @@ def _strategy(run: StoredRun, name: str) -> StrategySummary:
     entry: StrategySummary = {
         **figures,
         "worst_loss": 0.0 - float(pnl.min()),
-        "lines": lines,
+        "lines": {line: found for line, found in lines.items() if line in LINES},
+        "parts": {part: found for part, found in lines.items() if part not in LINES},
         "lapse_basis": record(Line, attribution.of(lapse_basis), with_errors),
     }
+    if vega := run.manifest["opening"].get("parallel_vega"):
+        hedged, owed = vega["hedges"][name], vega["liability"]
+        has_vega = abs(owed) > _NO_VEGA * run.manifest["opening"]["benefit_base"]
+        entry["vega_open"] = 1 - hedged / owed if has_vega and hedged is not None else None
     if (peaks := total(run, name, "peak_cash_need")).any():
         tails = {f"percentile{level}": statistics.var(-peaks, level / 100) for level in (50, 95, 99)}
         entry["liquidity"] = {
@@ -131,7 +140,7 @@ def _add_path_risk(entry: StrategySummary, run: StoredRun, name: str) -> None:
     pnl = ledger["pnl"].to_numpy()
     squares = float(np.square(pnl).sum())
     entry["volatility"], entry["drawdown"] = _path_risk(run, pnl)
-    parts = [(entry["lines"][line], [line]) for line in LINES]
+    parts = [(part, [line]) for line, part in (entry["lines"] | entry["parts"]).items()]
     parts.append((entry["lapse_basis"], [*LAPSE_BASIS_LINES]))
     for part, lines in parts:
         steps = ledger.select(lines).to_numpy().sum(axis=1)

@@ -8,6 +8,7 @@ power by a number.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from threading import Lock
@@ -17,7 +18,7 @@ from scipy.linalg import expm
 
 from market_data.base.arrays import Complexes, Floats
 from market_data.base.errors import InputError
-from market_data.pricing.fitted import FittedModel
+from market_data.pricing.fitted import FittedModel, Span
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
 from market_data.pricing.grid.resolution import Refined, Resolution
 from market_data.pricing.models import HestonCIR
@@ -26,6 +27,7 @@ from market_data.pricing.options import FundRisks
 Range = tuple[float, float]
 Operators = tuple[Complexes, Complexes]
 
+_NUDGE = 1e-6
 EMPTY, CONSTANT, LINEAR, WAVES = range(4)
 """Rows of a spectrum: the empty account, the terms in 1 and in m, and from there on the Fourier series."""
 
@@ -41,6 +43,8 @@ class Grid:
     fund: FundRisks = (1.0, 0.0, 0.0)
     fit: FittedModel | None = field(default=None, compare=False)
     """The curve and the scale. Grids that differ only in these share their propagators."""
+    nudge: Sequence[Span] = field(default=(), compare=False)
+    """A change in the scale that is small enough to be met to first order, from those same propagators."""
 
     @classmethod
     def covering(
@@ -126,10 +130,19 @@ class Grid:
             with _lock_of(self):
                 length = years if len(spans) == 1 else round(stop - start, 12)
                 in_variance, in_rate = _propagators(self, length, float(scale))
-            spectrum = in_variance @ spectrum @ in_rate
+            moved = in_variance @ spectrum
+            if size := self._mean_nudge(start, stop):
+                with _lock_of(self):
+                    higher = _propagators(self, length, float(scale) + _NUDGE)[0]
+                moved += size / _NUDGE * (higher @ spectrum - moved)
+            spectrum = moved @ in_rate
         if fitted.curves:
             spectrum = spectrum * np.exp(self.per_shift * fitted.shift(end - years, end))
         return spectrum
+
+    def _mean_nudge(self, start: float, end: float) -> float:
+        parts = [(max(a, start), min(b, end), size) for a, b, size in self.nudge if a < end and b > start]
+        return float(sum(size * (b - a) for a, b, size in parts) / (end - start))
 
     @cached_property
     def per_shift(self) -> Complexes:

@@ -17,6 +17,8 @@ from market_data.pricing.grid.table import Framer
 _NUDGE = 1e-7
 _LONGEST_STEP = 0.126
 """A slope in the scale is taken as a staircase, with steps of at most this many years."""
+_FAR = 5.0
+"""Years beyond the horizon, from which on a period is one step."""
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,8 @@ class _Solver:
         if not self._buckets:
             return grid.earlier(spectra, years, end)
         nudged = replace(grid, fit=grid.fitted.scaled(ALWAYS, _NUDGE))
-        steps = 2 ** max(math.ceil(math.log2(years / _LONGEST_STEP)), 0)
+        is_far = end - years > self._horizon + _FAR
+        steps = 1 if is_far else 2 ** max(math.ceil(math.log2(years / _LONGEST_STEP)), 0)
         claim, sources = spectra[0], np.zeros((2, *spectra.shape[1:]), np.complex128)
         for step in range(steps):
             span = years / steps, end - years * step / steps

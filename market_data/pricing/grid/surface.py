@@ -1,5 +1,6 @@
 """A claim as paths read it: on the term structures that it was solved on, or on each path's own."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
@@ -103,6 +104,8 @@ class Surface:
         self.tables = Solved[SplineTable]()
         """By level. A plan fills in the only one that a surface without `observed_curves` has."""
         self._sensitivities = Solved[Sensitivities]()
+        self._to_all_maturities = Solved[Sensitivities]()
+        """Those to the scale until the claim ends. Kept apart, so that other look-ups need not sum them."""
         self._near_expiry = Solved[NearExpiry | None]()
 
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
@@ -141,17 +144,18 @@ class Surface:
             return False
         return not self.tables or any(near.number not in self.tables for near in _levels(self._level(state)))
 
-    def sensitivities(self, state: State) -> Floats:
-        """To each of its risks: shape (risks, points, paths)."""
-        bumps = self.risks.curve_moves
-        out = np.zeros((len(self.risks.names), *state.account.shape))
+    def sensitivities(self, state: State, risks: Risks | None = None) -> Floats:
+        """To each of these risks, or of its own: shape (risks, points, paths)."""
+        risks = risks or self.risks
+        bumps = risks.curve_moves
+        out = np.zeros((len(risks.names), *state.account.shape))
         if self._has_ended(state):
             return out
         level = self._level(state) if self.observed_curves else np.zeros(len(state.rate))
         for near in _levels(level):
             if (near.distance == 1).all():
                 continue
-            these, sensitivities = state.on(near.paths), self._sensitivity(near.number)
+            these, sensitivities = state.on(near.paths), self._sensitivity(near.number, risks)
             columns = sensitivities.columns(state.time)
             years = columns.maturities - state.time
             rest = (
@@ -162,13 +166,13 @@ class Surface:
             loads = [columns.of_curve(years[:, None] * bump.at(years) * rest) for bump in bumps]
             loads += [
                 columns.of_scale(bump, these.fitted.model.variance, these.time, these.variance, large=False)
-                for bump in self.risks.volatility_moves(these.fitted, these.time, these.variance)
+                for bump in risks.volatility_moves(these.fitted, these.time, these.variance)
             ]
             weighted = np.stack([load * (1 - near.distance) for load in loads])
             out[..., near.paths] += sensitivities.look_up(*these[:5], weighted, TO_GAMMA, these.slices)[
                 :, :, VALUE
             ]
-        if self.observed_curves:
+        if self.observed_curves and bumps:
             # Parallel rho is known better than its parts, so they share the difference.
             parallel, parts = self.look_up(state, TO_GAMMA)[0][:, RHO], out[1 : len(bumps)]
             parts += (parallel - out[0]) * np.abs(parts) / (sum(np.abs(parts)) + 1e-300)
@@ -213,11 +217,16 @@ class Surface:
     def _table(self, level: int) -> SplineTable:
         return self._solved(self.tables, level, lambda problem: problem.table())
 
-    def _sensitivity(self, level: int) -> Sensitivities:
-        longest = max((*self.risks.volatility_tenors, *self._observed_volatilities), default=0.0)
-        wanted = Wanted(self._to_curve, longest, bool(self._observed_volatilities))
-        return self._solved(
+    def _sensitivity(self, level: int, risks: Risks | None = None) -> Sensitivities:
+        longest = max((self.risks.volatility_reach, *self._observed_volatilities))
+        known, wanted = (
             self._sensitivities,
+            Wanted(self._to_curve, longest, bool(self._observed_volatilities)),
+        )
+        if risks and risks.volatility_reach > longest:
+            known, wanted = self._to_all_maturities, Wanted(False, math.inf, False)
+        return self._solved(
+            known,
             level,
             lambda p: solve_sensitivities(p.grid, p.claim, p.horizon, p.shortest, wanted),
         )

@@ -46,7 +46,7 @@ def test_the_scale_meets_every_quote_and_is_one_after_the_last(model):
 
 def test_a_bump_moves_one_quote_alone():
     fit = fitted(BATES)
-    for place, bump in enumerate(fit.volatility_bumps(TENORS, 0.4, 0.09)):
+    for place, bump in enumerate(fit.volatility_rises(TENORS, np.eye(len(TENORS)), 0.4, 0.09)):
         before, after = (own.volatilities(TENORS, 0.4, 0.09) for own in (fit, fit.scaled(bump, 1e-6)))
         assert (np.array(after) - before) / 1e-6 == approx(np.eye(3)[place], abs=1e-4)
 
