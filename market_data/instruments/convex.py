@@ -76,7 +76,7 @@ class Option(Instrument[OptionTerms]):
         if self.expiry < market.time + SAME_TIME:
             return 0.0
         surface, state = self._state(marks, market)
-        return surface.sensitivities(state)[len(marks.risks.curve_moves) :, 0]
+        return surface.sensitivities(state, marks.risks)[len(marks.risks.curve_moves) :, 0]
 
     def _priced(self, marks: Marks, market: MarketState, paths: Ints | None = None) -> Exposure:
         put = self._put(marks, market, paths)
