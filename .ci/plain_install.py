@@ -13,6 +13,7 @@ import tempfile
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from datetime import date, timedelta
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,11 +21,18 @@ GIMMEL = Path(sys.executable).with_name("gimmel")
 EXTRAS = {"cluster": "dask", "history": "arch", "mortality": "pymort"}
 COARSE = ["valuation.moneyness_step=0.08", "valuation.variance_nodes=6", "valuation.rate_nodes=4"]
 SMALL = [f"--set={key}" for key in (*COARSE, "simulation.paths=40", "simulation.horizon=0.5")]
+WEEKS = [date(2020, 1, 3) + timedelta(weeks=n) for n in range(60)]
 FILES = {
     "curve.csv": "tenor,yield\n0.25,2.0\n1,2.3\n2,2.6\n5,3.0\n10,3.3\n30,3.5\n",
     "changes.csv": "hedge,liability\n"
     + "".join(f"{math.sin(n) + 0.01 * n},{math.sin(n)}\n" for n in range(1, 14)),
     "greeks.csv": "index,delta\n100,-0.25\n",
+    "bills.csv": "date,3 Mo\n" + "".join(f"{day},2.0\n" for day in WEEKS),
+    **{
+        f"{name}.csv": "date,close\n"
+        + "".join(f"{day},{100 + math.sin(n * n) + size * math.cos(n**3)}\n" for n, day in enumerate(WEEKS))
+        for name, size in (("large", 0), ("small", 1), ("fund", 0.4))
+    },
 }
 used, faults = set(), []
 
@@ -88,6 +96,8 @@ def commands():
         ["effectiveness", "gmab"],
         ["effectiveness", "changes.csv", "--hedge", "hedge", "--liability", "liability"],
         ["calibrate", "curve", "curve.csv", "--rate-unit", "percent"],
+        ["calibrate", "funds", "fund.csv", "--equity=large.csv", "--indices=small=small.csv",
+         "--rate=bills.csv", "--out=map.toml"],
     ]  # fmt: skip
 
 

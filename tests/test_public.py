@@ -30,7 +30,7 @@ PACKAGES = ("backtest", "market_data", "results", "strategies")
 HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Market, Valuation, Validation)
 """Users get these and never import them."""
 NOT_PROMISED = {
-    "Calibration": ["panels", "replaced", "sections", "title"],
+    "Calibration": ["funds", "panels", "replaced", "sections", "sources", "title"],
     "Check": ["sampled"],
     "Exposure": ["names", "of", "overwrite", "rows", "total", "with_risks"],
     "Run": ["write"],

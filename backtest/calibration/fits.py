@@ -1,12 +1,15 @@
 """From a user's sources and options, which are checked here, to a calibration."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from backtest.calibration.experience import ExperienceTerms, read_experience
 from backtest.calibration.lapse import fit_lapse
+from backtest.study.loading import StudySource, read_keys
 from backtest.study.messages import explain
 from market_data.base.arrays import plain
 from market_data.base.errors import InputError
@@ -14,13 +17,24 @@ from market_data.base.settings import Settings
 from market_data.calibration.curve import fit_curve
 from market_data.calibration.estimates import Calibration
 from market_data.calibration.flags import CurveTerms, HistoryTerms, flag
+from market_data.calibration.funds import check_names, fit_funds
 from market_data.calibration.history import fit_history
 from market_data.calibration.quotes import QuoteTerms, read_quotes
 from market_data.calibration.smile import fit_smile
+from market_data.files import TableSource
+from market_data.world.history.settings import History
 from market_data.world.one_curve import read_one_curve
 
 Hold = Mapping[str, float] | None
 Terms = TypeVar("Terms", bound=Settings)
+
+_OF_A_REPLAY = ("vix", "vix_column", "volatility", "mode", "block_months", "fund_estimation_years")
+_OF_FILES = {
+    "equity": ("dataset", "equity_column", "dividend_yield"),
+    "rate": ("dataset", "rate_column"),
+    "curve": ("curve_tenor", "curve_quoting"),
+}
+"""A study's keys that hold only for its own file."""
 
 
 def calibrate_history(**keys: Any) -> Calibration:
@@ -116,6 +130,88 @@ def calibrate_lapse(
     if model not in ("logistic", "aaa"):
         raise InputError(f'The lapse model "{model}" cannot be fitted. Use "logistic" or "aaa".')
     return fit_lapse(read_experience(source, _checked(ExperienceTerms, terms)), model, hold)
+
+
+def calibrate_funds(
+    funds: Mapping[str, Any] | Iterable[str | PathLike[str]] = (),
+    *,
+    study: StudySource | None = None,
+    **keys: Any,
+) -> Calibration:
+    """Maps funds to indices by returns-based style analysis, and fits `[market.indices]`.
+
+    Args:
+        funds: Each fund's prices by its name, or files that are named after their funds.
+        study: A study whose `[market.history]` gives the files. Its `start` is then the default `end`, so
+            that the replay uses only earlier data.
+        **keys: Those of `[market.history]`: `equity` (the main index), `indices` (the others, by name),
+            `rate` and `curve` (files or frames), and `start` and `end` (dates). They override the study's.
+
+    Returns:
+        Study keys with their standard errors. Its `overrides` go to `load_study`, and its `fund_map` is a
+        frame for `book.fund_map`.
+
+    Example:
+        >>> import numpy as np, pandas as pd
+        >>> from backtest.calibration import calibrate_funds
+        >>> days = pd.date_range("2020-01-03", periods=200, freq="W-FRI")
+        >>> moves = np.random.default_rng(1).normal(0, 0.02, 200)
+        >>> index, fund = (pd.DataFrame({"date": days, "close": np.cumprod(1 + w * moves)}) for w in (1, 0.6))
+        >>> bills = pd.DataFrame({"date": days, "3 Mo": 2.0})
+        >>> calibrate_funds({"balanced": fund}, equity=index, rate=bills).fund_map.row(0)[:3]
+        ('balanced', 0.6, 0.4)
+    """
+    given = {key: value for key, value in keys.items() if value is not None}
+    replay = None if study is None else _history_of(study)
+    if replay:
+        if not (replay.start or "end" in given):
+            raise InputError(
+                "The study's replay has no market.history.start, so no data are earlier than it. Set that, "
+                "or give --end."
+            )
+        replaced = {key for file in given.keys() & _OF_FILES.keys() for key in _OF_FILES[file]}
+        wanted = {"equity", "indices", "rate", "curve", "rate_unit", "day_first"}.union(*_OF_FILES.values())
+        given = {key: getattr(replay, key) for key in wanted - replaced} | {"end": replay.start} | given
+    if idle := [key for key in _OF_A_REPLAY if key in given]:
+        raise InputError(f"A fit of funds does not use {', '.join(idle)}. Remove it.")
+    fitted = fit_funds(_checked(HistoryTerms, given), _fund_sources(funds))
+    if replay and replay.start and str(given["end"])[:10] > str(replay.start):
+        fitted.warnings.append(
+            f"--end is after the study's start, {replay.start}. Its replay would know the future."
+        )
+    return fitted
+
+
+def _history_of(study: StudySource) -> History:
+    """Only this table is checked, as the study may yet lack the map and the indices that are to be fitted."""
+    keys, folder, name = read_keys(study)
+    market = keys.get("market")
+    if not isinstance(market, dict) or not market.get("history"):
+        raise InputError(f"{name} has no [market.history]. Add it, or give --equity and the other files.")
+    try:
+        return History.model_validate(market["history"], context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(
+            f"{name}, [market.history]: {' '.join(explain(error, History, market['history']))}"
+        ) from None
+
+
+def _fund_sources(funds: Any) -> dict[str, TableSource]:
+    if isinstance(funds, Mapping):
+        named = [(str(name).strip(), source) for name, source in funds.items()]
+    else:
+        files = [funds] if isinstance(funds, str | PathLike) else funds
+        if not isinstance(files, list | tuple) or not all(isinstance(file, str | PathLike) for file in files):
+            raise InputError('funds is not a list of files. Give each fund by its name: {"growth": prices}.')
+        named = [(Path(file).stem, file) for file in files]
+    check_names([name for name, _ in named], "fund")
+    sources, adapter = {}, TypeAdapter[TableSource](TableSource)
+    for name, source in named:
+        try:
+            sources[name] = adapter.validate_python(source)
+        except ValidationError as error:
+            raise InputError(f'The fund "{name}": {" ".join(explain(error, Settings, {}))}') from None
+    return sources
 
 
 def _checked(schema: type[Terms], keys: dict[str, Any]) -> Terms:

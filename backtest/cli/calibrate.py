@@ -1,4 +1,4 @@
-"""`gimmel calibrate`: fit study parameters to market data or to lapse experience."""
+"""`gimmel calibrate`: fit study parameters to market data, fund prices or lapse experience."""
 
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +12,9 @@ from market_data.base.errors import InputError
 if TYPE_CHECKING:
     from market_data.calibration.estimates import Calibration
 
-command = typer.Typer(no_args_is_help=True, help="Fit the market model or the lapse function to data.")
+command = typer.Typer(
+    no_args_is_help=True, help="Fit the market model, a fund map or the lapse function to data."
+)
 
 
 def _option(text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
@@ -172,6 +174,71 @@ def lapse(
     _present(found, out, overwrite, as_json)
 
 
+@command.command()
+def funds(
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[[NAME=]FILE]...",
+            help="Each fund's prices, with distributions reinvested; by default a fund has its file's name.",
+            show_default=False,
+        ),
+    ] = None,
+    equity: Annotated[Path | None, _file("Closes of the main index.")] = None,
+    indices: Annotated[
+        list[str] | None, _option("Another index, as small=IWM.csv; repeatable.", "NAME=FILE")
+    ] = None,
+    rate: Annotated[Path | None, _file("Three-month bill yields, which cash earns.")] = None,
+    curve: Annotated[Path | None, _file("Par yields, which give the indices' durations.")] = None,
+    study: Annotated[
+        Path | None, _file("Take those files from its market.history, and end where its replay starts.")
+    ] = None,
+    start: Annotated[datetime | None, _day("The first day; by default the first in all files.")] = None,
+    end: Annotated[datetime | None, _day("The last day; by default the last in all files.")] = None,
+    equity_column: Annotated[str | None, _option("The column of --equity.", "COLUMN")] = None,
+    rate_column: Annotated[str | None, _option("The column of --rate.", "COLUMN")] = None,
+    curve_tenor: Annotated[float | None, _option("The maturity of a curve with one yield.", "YEARS")] = None,
+    rate_unit: RateUnit = None,
+    day_first: DayFirst = None,
+    out: Annotated[
+        str | None,
+        _option(
+            "Write the section, and beside it the map as FILE.csv and a page.",
+            "FILE.toml",
+            callback=_toml_name,
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """A fund map by style analysis, and the other indices' betas, durations and correlations."""
+    from backtest.calibration import calibrate_funds
+
+    if study and out and Path(out).resolve() == study.resolve():
+        raise InputError(f"--out {out} would write the section over the study. Choose another name.")
+    found = calibrate_funds(
+        _by_name(files or [], "fund"), indices=_by_name(indices or [], "index") or None, study=study,
+        equity=equity, rate=rate, curve=curve, start=start, end=end, equity_column=equity_column,
+        rate_column=rate_column, curve_tenor=curve_tenor, rate_unit=rate_unit, day_first=day_first,
+    )  # fmt: skip
+    _present(found, out, overwrite, as_json)
+
+
+def _by_name(texts: list[str], what: str) -> dict[str, Path | None]:
+    from market_data.calibration.funds import check_names
+
+    named = []
+    for text in texts:
+        name, _, file = text.partition("=")
+        if not file or Path(text).is_file():
+            if what == "index":
+                raise InputError(f"--indices {text}: write it as NAME=FILE, such as small=IWM.csv.")
+            name, file = Path(text).stem, text
+        named.append((name.strip(), _existing(Path(file))))
+    check_names([name for name, _ in named], what)
+    return dict(named)
+
+
 def _source(file: Path, sheet: str | None) -> Any:
     from market_data.files import TableFile
 
@@ -199,17 +266,20 @@ def _held(texts: list[str] | None) -> dict[str, float]:
 
 
 def _present(calibration: "Calibration", out: str | None, overwrite: bool, as_json: bool) -> None:
-    from backtest.presentation.calibration import as_data, estimates_table, page, study_section
+    from backtest.presentation.calibration import as_data, output_files, tables
     from results.storage.folder import save
+    from results.wording import some_of
 
-    files = (out, f"{out[:-5]}.html") if out else ()
-    if files:
-        save({files[0]: study_section(calibration).encode(), files[1]: page(calibration).encode()}, overwrite)
+    files = output_files(calibration, out) if out else {}
+    save(files, overwrite)
     if as_json:
         print_json(as_data(calibration))
     else:
+        wanted = "the fund map, the section" if calibration.funds else "the section"
         closing = (
-            f"Wrote {' and '.join(files)}" if files else "Add --out FILE.toml for the section and its plots."
+            f"Wrote {some_of(list(files), 3)}"
+            if files
+            else f"Add --out FILE.toml for {wanted} and its plots."
         )
-        show(estimates_table(calibration), *calibration.notes, closing)
+        show(*tables(calibration), *calibration.notes, closing)
     warn(calibration.warnings)

@@ -1,12 +1,39 @@
-"""A calibration as a study section, as plain data, as a table and as a page."""
+"""A calibration as a study section, a fund map, plain data, tables and a page."""
 
 import json
+import os
 import textwrap
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from market_data.calibration.estimates import Calibration, Parameter
-from results.display.tables import Cell, Measured, Table, printable
+from market_data.base.errors import InputError
+from market_data.calibration.estimates import Calibration, MappedFund, Parameter
+from results.display.tables import Cell, Column, Measured, Table, printable
+
+
+def output_files(calibration: Calibration, out: str) -> dict[str, bytes]:
+    """What `--out NAME.toml` writes, by path."""
+    name = out[: -len(".toml")]
+    texts = {out: study_section(calibration), f"{name}.html": page(calibration)}
+    if (fund_map := calibration.fund_map) is not None:
+        import polars as pl
+
+        target = None if "://" in out else Path(f"{name}.csv").resolve()
+        if target in calibration.sources:
+            raise InputError(
+                f"--out {out} would write the map over the prices in {name}.csv. Choose another name."
+            )
+        files = [fund.file and _relative(fund.file, target) for fund in calibration.funds]
+        texts[f"{name}.csv"] = fund_map.with_columns(file=pl.Series(files, dtype=pl.String)).write_csv()
+    return {path: text.encode() for path, text in texts.items()}
+
+
+def _relative(file: Path, fund_map: Path | None) -> str:
+    """In full if the map is at a URL or on another drive."""
+    if fund_map is None or fund_map.drive != file.drive:
+        return file.as_posix()
+    return Path(os.path.relpath(file, fund_map.parent)).as_posix()
 
 
 def study_section(calibration: Calibration) -> str:
@@ -30,7 +57,45 @@ def study_section(calibration: Calibration) -> str:
 def as_data(calibration: Calibration) -> dict[str, Any]:
     estimates = {key: asdict(estimate) for key, estimate in calibration.estimates.items()}
     lists = {"term_structures": calibration.term_structures} if calibration.term_structures else {}
-    return {"estimates": estimates, **lists, "notes": calibration.notes, "warnings": calibration.warnings}
+    funds = {"funds": list(map(_fund_data, calibration.funds))} if calibration.funds else {}
+    return {
+        "estimates": estimates,
+        **lists,
+        **funds,
+        "notes": calibration.notes,
+        "warnings": calibration.warnings,
+    }
+
+
+def _fund_data(fund: MappedFund) -> dict[str, Any]:
+    return asdict(fund) | {
+        "first": str(fund.first),
+        "last": str(fund.last),
+        "file": fund.file and str(fund.file),
+    }
+
+
+def tables(calibration: Calibration) -> list[Table]:
+    found = [_funds_table(calibration.funds)] if calibration.funds else []
+    return [*found, estimates_table(calibration)] if calibration.estimates else found
+
+
+def _funds_table(funds: list[MappedFund]) -> Table:
+    shares = [Column(name, ".1%") for name in funds[0].weights]
+    fit = [Column("Tracking error", ".2%"), Column("R-squared", ".3f")]
+    rows: list[list[Cell]] = [
+        [
+            fund.name,
+            *(Measured(each.value, each.error) for each in (*fund.weights.values(), fund.tracking_error)),
+            fund.r_squared,
+            fund.returns,
+            str(fund.first),
+            str(fund.last),
+        ]
+        for fund in funds
+    ]
+    note = "± is one standard error. That of a weight ignores its limits of 0 and 100%."
+    return Table("The fund map", ["Fund", *shares, *fit, "Returns", "From", "To"], rows, note)
 
 
 def estimates_table(calibration: Calibration) -> Table:
@@ -56,7 +121,7 @@ def page(calibration: Calibration) -> str:
 
     warnings: list[Block] = [Points(calibration.warnings, "warning")] * bool(calibration.warnings)
     sections = [
-        Section("Parameters", [estimates_table(calibration), *warnings]),
+        Section("Parameters", [*tables(calibration), *warnings]),
         Section("The fit", [Chart(fit_plot(panel)) for panel in calibration.panels]),
         Section("Data and assumptions", [Points(calibration.notes)]),
     ]

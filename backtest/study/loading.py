@@ -54,13 +54,7 @@ def load_study(source: StudySource, overrides: Overrides = ()) -> Study:
     changes = parse(overrides)
     if isinstance(source, Study) and not changes:
         return source
-    if isinstance(source, Study):
-        keys, folder = source.origin
-        name = "The study"
-    elif isinstance(source, Mapping):
-        keys, name, folder = plain(dict(source)), "The study", Path()
-    else:
-        keys, name, folder = _read(Path(source)), str(source), Path(source).parent
+    keys, folder, name = read_keys(source)
     for key, value in changes:
         keys = with_key(keys, key, plain(value))
     try:
@@ -71,6 +65,15 @@ def load_study(source: StudySource, overrides: Overrides = ()) -> Study:
         raise InputError(f"{name}{' with its overrides' if changes else ''}:{listed}") from None
     study._origin = (keys, folder.resolve())
     return study
+
+
+def read_keys(source: StudySource) -> tuple[dict[str, Any], Path, str]:
+    """A study's keys, unchecked; the folder that its files are relative to; and its name in messages."""
+    if isinstance(source, Study):
+        return *source.origin, "The study"
+    if isinstance(source, Mapping):
+        return plain(dict(source)), Path(), "The study"
+    return _read(Path(source)), Path(source).parent, str(source)
 
 
 def _read(file: Path) -> dict[str, Any]:

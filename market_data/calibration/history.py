@@ -40,8 +40,8 @@ _AS_QUOTED = HestonCIR(
 def fit_history(history: History) -> Calibration:
     """`[market]` as of the history's last day."""
     quality = DataQuality()
-    if history.funds:
-        raise InputError("A calibration uses no funds. Remove them.")
+    if history.funds or history.indices:
+        raise InputError("This fit uses no funds or other indices. Remove them, and see calibrate_funds.")
     if history.volatility and not history.vix:
         raise InputError(f"{history.key('volatility')} adds to the VIX. Give {history.key('vix')} too.")
     record = read_record(history, _AS_QUOTED, np.inf, quality)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from market_data.base.arrays import Floats
+from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.files.table import Days
 from market_data.world.series import Series
@@ -29,9 +29,12 @@ class Periods:
     def years(self) -> Floats:
         return np.diff(self.days).astype(float) / DAYS_A_YEAR
 
+    def rows(self, series: Series) -> Ints:
+        """Where one of the series that the periods were made from has their days."""
+        return np.searchsorted(_closing_days(series), self.days)
+
     def returns(self, series: Series) -> Floats:
-        """Of one of the series that the periods were made from."""
-        prices = series.values[np.searchsorted(_closing_days(series), self.days)]
+        prices = series.values[self.rows(series)]
         return prices[1:] / prices[:-1] - 1
 
     def cash(self, yields: Floats) -> Floats:

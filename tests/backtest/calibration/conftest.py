@@ -2,6 +2,21 @@ import numpy as np
 import polars as pl
 import pytest
 
+from backtest.cli import main
+
+
+@pytest.fixture
+def calibrate(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "curve.csv").write_text("maturity,par yield\n0.25,1.1\n1,1.5\n2,1.9\n5,2.8\n10,3.4\n30,3.9\n")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main(["calibrate", *map(str, arguments)])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
 
 @pytest.fixture(scope="session")
 def experience():

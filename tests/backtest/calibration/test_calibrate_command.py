@@ -5,7 +5,6 @@ import tomllib
 import pytest
 
 from backtest.api.value import value
-from backtest.cli import main
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 
@@ -14,19 +13,6 @@ SMALL = {
     "simulation.paths": 200,
     "valuation": {"moneyness_step": 0.02, "variance_nodes": 12},
 }
-
-
-@pytest.fixture
-def calibrate(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "curve.csv").write_text("maturity,par yield\n0.25,1.1\n1,1.5\n2,1.9\n5,2.8\n10,3.4\n30,3.9\n")
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stopped:
-            main(["calibrate", *map(str, arguments)])
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 def pasted(folder, section):
