@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from backtest.liability.contracts import Amounts, Contract, ContractDate, Outcome
-from backtest.liability.funds import FundMix, Holding
+from backtest.liability.funds import ONE_DRAW, Draw, FundMix, Holding
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.pricing.fitted import FittedModel
@@ -32,7 +32,8 @@ class Cohort:
     indices: Indices = field(default_factory=Indices)
     """The study's, which the contract's fund may hold."""
     holdings: tuple[Holding, ...] = ()
-    """The named funds that make up the contract's, where a book has them."""
+    """The funds within the contract's that have price files, in a book."""
+    draws: tuple[Draw, ...] = ONE_DRAW
 
     @classmethod
     def of(cls, contract: Contract, mortality: Mortality | None, indices: Indices | None = None) -> "Cohort":
@@ -44,7 +45,7 @@ class Cohort:
     @cached_property
     def fund(self) -> FundMix:
         """As it is booked."""
-        return FundMix.of(self.contract.fund, self.indices, self.holdings)
+        return FundMix.of(self.contract.fund, self.indices, self.holdings, self.draws)
 
     @property
     def account(self) -> Floats:

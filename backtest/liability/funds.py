@@ -1,10 +1,10 @@
 """The policyholders' fund: its weights in the indices, what values it, and how it grows along paths."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,26 @@ from market_data.pricing.options import FundRisks
 
 @dataclass(frozen=True)
 class Holding:
-    """A named fund that a cohort's accounts hold."""
+    """A fund that a cohort's accounts hold, and that may have prices of its own."""
 
     name: str
     """On history, it follows the prices that `MarketState.funds` has under this name, if there are any."""
     share: float
     fund: Fund
-    draw: int = 0
-    """Funds with the same number have the same tracking error. A single contract's has 0."""
+
+
+class Draw(NamedTuple):
+    """One source of tracking error. Accounts move together as far as they draw the same numbers."""
+
+    number: int = 0
+    weight: float = 1.0
+    """Its volatility as a share of the tracking error. The squares of an account's weights add up to 1."""
+    beside_prices: float = 0.0
+    """The weight where the holdings follow their prices, and only the other funds' errors are drawn."""
+
+
+ONE_DRAW = (Draw(),)
+"""A single contract's."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +51,18 @@ class FundMix:
     tracking_error: float
     indices: Indices
     holdings: tuple[Holding, ...]
+    draws: tuple[Draw, ...] = ONE_DRAW
 
     @classmethod
-    def of(cls, fund: Fund, indices: Indices | None = None, holdings: Sequence[Holding] = ()) -> "FundMix":
+    def of(
+        cls,
+        fund: Fund,
+        indices: Indices | None = None,
+        holdings: Sequence[Holding] = (),
+        draws: tuple[Draw, ...] = ONE_DRAW,
+    ) -> "FundMix":
         held = tuple(holdings) or (Holding("", 1.0, fund),)
-        return cls(fund.weights, fund.tracking_error, indices or Indices(), held)
+        return cls(fund.weights, fund.tracking_error, indices or Indices(), held, draws)
 
     @cached_property
     def beta(self) -> float:
@@ -106,29 +125,20 @@ class FundMix:
         self, before: MarketState, after: MarketState, seed: int, paths: Ints, step: int
     ) -> Floats:
         """With what the managers add: observed where there are prices, and else drawn."""
-        growth, drawn = self.growth(before, after), defaultdict[int, float](float)
-        for holding, error in zip(self.holdings, self._errors, strict=True):
-            if holding.name in after.funds:
-                actual = after.funds[holding.name] / before.funds[holding.name]
-                growth = growth + holding.share * (actual - mix_growth(holding.fund.weights, before, after))
-            elif error:
-                drawn[holding.draw] += error
-        for draw, error in drawn.items():
-            growth = growth * tracking_growth(error, after.time - before.time, seed, paths, step, draw)
+        growth, years = self.growth(before, after), after.time - before.time
+        priced = [holding for holding in self.holdings if holding.name in after.funds]
+        for holding in priced:
+            actual = after.funds[holding.name] / before.funds[holding.name]
+            growth = growth + holding.share * (actual - mix_growth(holding.fund.weights, before, after))
+        for draw in self.draws:
+            if error := self.tracking_error * (draw.beside_prices if priced else draw.weight):
+                growth = growth * tracking_growth(error, years, seed, paths, step, draw.number)
         return growth
 
     def departs(self, booked: "FundMix", market: MarketState) -> bool:
         """Whether it grows otherwise than its booked weights give, or than it is priced to."""
         priced = any(holding.name in market.funds for holding in self.holdings)
         return priced or bool(self.tracking_error or booked.tracking_error) or self.weights != booked.weights
-
-    @cached_property
-    def _errors(self) -> list[float]:
-        """Each holding's part of the tracking error."""
-        parts = [holding.share * holding.fund.tracking_error for holding in self.holdings]
-        parts = parts if any(parts) else [holding.share for holding in self.holdings]
-        total = float(np.linalg.norm(np.bincount([holding.draw for holding in self.holdings], parts)))
-        return [self.tracking_error * (part / total) if part else 0.0 for part in parts]
 
 
 def mix_growth(weights: Mapping[str, float], before: MarketState, after: MarketState) -> Floats:

@@ -13,6 +13,7 @@ from backtest.liability.own_rider import rider_class
 from market_data.base.settings import Settings, Share, within
 from market_data.files import TableSource
 from market_data.files.source import Frame, TableFile
+from market_data.pricing.indices import IndexName
 
 MAX_ROWS = 2_000_000
 MAX_BYTES = 400e6
@@ -31,15 +32,18 @@ class Book(Settings):
     file: TableSource
     """A row per policy: columns named as the keys of `[contract]`, or the layout of Gan and Valdez."""
     fund_map: TableSource | None = None
-    """A row per fund, with its `beta` and `tracking_error` or with its weight in each of `indices`."""
-    indices: tuple[Fund, ...] = (
+    """A row per fund: its weight in each index, or its `beta` and `tracking_error`, and any `file`."""
+    indices: tuple[Fund | IndexName, ...] = (
         Fund(beta=1.0),
         Fund(beta=1.15, tracking_error=0.1),
         Fund(beta=0.85, tracking_error=0.1),
         Fund(beta=0.0, tracking_error=0.04),
         Fund(beta=0.0),
     )
-    """The fund map's columns in order; by default large, small and foreign equity, bonds and cash."""
+    """What the fund map's columns stand for, in order, where they are not named as in `[market.indices]`:
+    names, or a beta and a tracking error for each. By default large, small and foreign equity, bonds and
+    cash.
+    """
     riders: tuple[Annotated[Any, PlainValidator(_rider), PlainSerializer(label, when_used="json")], ...] = ()
     """Your own riders, as "file.py:Class". A row's `type` is then the class's name."""
     annuity_interest: Annotated[float, within(0, 0.2)] = 0.05
@@ -74,6 +78,16 @@ class Book(Settings):
                 "Leave out columns that are not used, or divide the book"
             )
         return table
+
+    @field_validator("indices")
+    @classmethod
+    def _check_indices(cls, indices: tuple[Fund | str, ...]) -> tuple[Fund | str, ...]:
+        assumed = [index for index in indices if isinstance(index, Fund) and index.mix is None]
+        if len(assumed) < len(indices) and not all(isinstance(index, str) for index in indices):
+            raise ValueError(
+                'give names for all, such as ["index", "bonds", "cash"], or a beta and tracking_error for all'
+            )
+        return indices
 
     @field_validator("check_policies")
     @classmethod

@@ -118,6 +118,6 @@ def _files(node: Any) -> Iterator[Path]:
             yield from _files(child)
 
 
-def file_versions(settings: BaseModel | None) -> tuple[tuple[int, int], ...]:
+def file_versions(settings: BaseModel | tuple[Any, ...] | None) -> tuple[tuple[int, int], ...]:
     """What changes when a file that these settings name is saved again."""
     return tuple((file.stat().st_mtime_ns, file.stat().st_size) for file in sorted(set(_files(settings))))

@@ -12,22 +12,38 @@ from backtest.base.workers import Mapper, in_parallel
 from backtest.inputs.book import proxy
 from backtest.inputs.book.grouping import alike, exact_cohort, total_bases
 from backtest.inputs.book.loading import GroupedBook, grouped
+from backtest.inputs.book.policies import MIX
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Fund
+from backtest.liability.funds import FundMix
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
 from backtest.valuation.cohorts import CohortValuation, cohort_valuations
 from backtest.valuation.greeks import Position, Series, by_point
 from market_data.base.arrays import Floats
 from market_data.base.threads import single_threaded_blas
+from market_data.pricing.indices import CASH
+from market_data.pricing.market import MAIN
 
 FIGURES = ("benefits", "benefits_delta", "value", "delta", "gimmel")
 """On the dynamic basis. `value` is the benefits less fees and surrender charges."""
+_BY_INDEX = "dollar_delta_"
+
+
+def figures_of(fund: FundMix) -> list[str]:
+    """`FIGURES` and, where the study has several indices, the dollar delta in each."""
+    return [*FIGURES, *(_BY_INDEX + name for name in proxy.index_weights(fund))]
 
 
 def by_model_point(at: Position, benefits: Series, dynamic: Series, static: Series) -> Floats:
-    """A row for each model point, and a column for each of `FIGURES`."""
+    """A row for each model point, and a column for each of `figures_of` its fund."""
     columns = [by_point(series, at, order) for series in (benefits, dynamic) for order in (0, 1)]
-    return np.column_stack([*columns, by_point(dynamic, at, 2) - by_point(static, at, 2)])
+    columns.append(by_point(dynamic, at, 2) - by_point(static, at, 2))
+    if weights := proxy.index_weights(dynamic.fund):
+        # A dL/dA is the dollar delta that the account would have if it were all in the main index.
+        in_account = at.index * by_point(replace(dynamic, fund=FundMix.of(Fund())), at, 1)
+        columns += [weight * in_account for weight in weights.values()]
+    return np.column_stack(columns)
 
 
 @single_threaded_blas()
@@ -45,7 +61,8 @@ _AMOUNTS = ("policies", "account", "benefit_base")
 def book_tables(
     study: Study, mapper: Mapper = in_parallel, values: Sequence[Floats] = ()
 ) -> dict[str, pl.DataFrame]:
-    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_left_out`, `book_grouping`.
+    """At time 0: `book_products`, `book_cohorts`, `book_notes`; perhaps `book_indices`, `book_left_out` and
+    `book_grouping`.
 
     `values` are each cohort's figures by model point, if they are known already.
     """
@@ -57,8 +74,9 @@ def book_tables(
     errors = GroupingCheck(study, book, valuations[0], mapper).table(np.concatenate(values).sum(axis=0))
     tables = {
         "book_products": cohorts.group_by("product", maintain_order=True).agg(
-            pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *FIGURES).sum()
+            pl.len().alias("cohorts"), pl.col(*_AMOUNTS, *figures_of(book.cohorts[0].fund)).sum()
         ),
+        "book_indices": _by_index(book, cohorts),
         "book_cohorts": cohorts,
         "book_left_out": book.left_out,
         "book_grouping": errors,
@@ -67,19 +85,40 @@ def book_tables(
     return {name: table for name, table in tables.items() if len(table)}
 
 
+def _by_index(book: GroupedBook, cohorts: pl.DataFrame) -> pl.DataFrame:
+    """What the policies' accounts hold in each index and in cash, and the dollar delta there."""
+    names, policies = list(proxy.index_weights(book.cohorts[0].fund)), book.policies
+    if not names:
+        return pl.DataFrame()
+    accounts = policies["policies"] * policies["account"]
+    columns = {name: MIX + name for name in names} if MIX + MAIN in policies else {MAIN: "beta"}
+    held = [float((accounts * policies[columns[name]]).sum()) if name in columns else 0.0 for name in names]
+    # Rounding would show as an amount of cash.
+    total = float(accounts.sum())
+    cash = total - sum(held) if abs(total - sum(held)) > 1e-9 * total else 0.0
+    table = {
+        "index": [*names, CASH],
+        "account": [*held, cash],
+        "weight": np.array([*held, cash]) / (total or 1),
+        "dollar_delta": [*(cohorts[_BY_INDEX + name].sum() for name in names), None],
+    }
+    return pl.DataFrame(table)
+
+
 def _cohort_row(book: GroupedBook, number: int, values: Floats) -> dict[str, Any]:
     cohort = book.cohorts[number]
     return {
         "cohort": cohort.name,
         "product": book.policies["product"][int(book.members[number][0])],
         "remaining_term": cohort.contract.remaining_term,
-        "beta": cohort.contract.fund.beta,
-        "tracking_error": cohort.contract.fund.tracking_error,
+        "beta": cohort.fund.beta,
+        "tracking_error": cohort.fund.tracking_error,
+        **{f"weight_{name}": weight for name, weight in proxy.index_weights(cohort.fund).items()},
         "model_points": len(cohort.account),
         "policies": float(cohort.policies.sum()),
         "account": float(cohort.policies @ cohort.account),
         "benefit_base": cohort.total_base,
-        **dict(zip(FIGURES, values.tolist(), strict=True)),
+        **dict(zip(figures_of(cohort.fund), values.tolist(), strict=True)),
     }
 
 
@@ -104,13 +143,13 @@ class GroupingCheck:
         if self.book.exact or not size:
             return pl.DataFrame()
         if size == "all" or size >= len(policies):
-            cohorts = [exact_cohort("", policies[rows], self.study.mortality) for rows in alike(policies)]
+            cohorts = [self._alone(policies[rows]) for rows in alike(policies)]
             exact, error, checked = self._valued(cohorts).sum(axis=0), 0 * grouped, len(policies)
         else:
             exact, error, checked = self._estimate(size)
         scale = np.where(np.abs(exact) > _NEGLIGIBLE * total_bases(policies).sum(), np.abs(exact), np.nan)
         columns = {
-            "figure": FIGURES,
+            "figure": figures_of(self.opening.cohort.fund),
             "grouped": grouped,
             # An estimate is no nearer to the truth than the grouped total, so it is not shown.
             "policy_by_policy": exact if checked == len(policies) else np.nan * exact,
@@ -133,7 +172,7 @@ class GroupingCheck:
         order = np.concatenate(book.members)
         marks = (np.arange(size) + np.random.default_rng(0).random(size)) * bases.sum() / size
         rows, places = np.unique(order[np.searchsorted(np.cumsum(bases[order]), marks)], return_inverse=True)
-        cohorts = [exact_cohort("", book.policies[row], self.study.mortality) for row in rows.tolist()]
+        cohorts = [self._alone(book.policies[row]) for row in rows.tolist()]
         missed = self._valued(cohorts) - self._as_figures(np.concatenate(match.proxy.figures(cohorts)))
         gaps = (bases.sum() * missed / bases[rows, None])[places]
         variance = (np.diff(gaps, axis=0) ** 2).mean(axis=0) / (2 * size)
@@ -143,7 +182,11 @@ class GroupingCheck:
     def _as_figures(self, of_proxy: Floats) -> Floats:
         orders = np.array([_INDEX_ORDER.get(name, 0) for name in FIGURES])
         columns = [proxy.FIGURES.index(name) for name in FIGURES]
-        return np.asarray(of_proxy[..., columns] / self.opening.position.index**orders)
+        in_points = of_proxy[..., columns] / self.opening.position.index**orders
+        return np.concatenate([in_points, of_proxy[..., len(proxy.FIGURES) :]], axis=-1)
+
+    def _alone(self, policies: pl.DataFrame) -> Cohort:
+        return exact_cohort("", policies, self.study.mortality, self.opening.cohort.indices)
 
     def _valued(self, cohorts: list[Cohort]) -> Floats:
         positions = (replace(self.opening.position, amounts=c.amounts, policies=c.policies) for c in cohorts)
@@ -154,6 +197,8 @@ class GroupingCheck:
 
 
 _LIMITS = {"benefits": ("the benefits' value", 0.01), "delta": ("delta", 0.01), "gimmel": ("Gimmel", 0.03)}
+_SMALL_INDEX = 0.1
+"""An index with a smaller share of the dollar delta may be out by as much money as one with this share."""
 _STANDARD_ERRORS = 3
 """With two, one sample in twenty would accuse a sound grouping."""
 
@@ -176,8 +221,14 @@ def grouping_warnings(tables: Mapping[str, pl.DataFrame]) -> Iterator[str]:
 
 def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
     """The name, limit and row of each figure that has a limit and an error."""
-    rows = [row for row in errors.to_dicts() if row["figure"] in _LIMITS and row["error"] is not None]
-    return [(*_LIMITS[row["figure"]], row) for row in rows]
+    rows = [row for row in errors.to_dicts() if row["error"] is not None]
+    by_index = [row for row in rows if row["figure"].startswith(_BY_INDEX)]
+    least = _SMALL_INDEX * sum(abs(row["grouped"]) for row in by_index)
+    judged = [(*_LIMITS[row["figure"]], row) for row in rows if row["figure"] in _LIMITS]
+    for row in by_index:
+        limit = _LIMITS["delta"][1] * max(1, least / (abs(row["grouped"]) or least or 1))
+        judged.append((f'the dollar delta in "{row["figure"].removeprefix(_BY_INDEX)}"', limit, row))
+    return judged
 
 
 def grouping_notes(errors: pl.DataFrame) -> Iterator[str]:

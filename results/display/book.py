@@ -1,4 +1,4 @@
-"""A book of policies as tables: by product and cohort, what was left out, and the grouping's error."""
+"""A book of policies as tables: by product, index and cohort, what was left out, and the grouping's error."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ def book_displays(table: Callable[[str], pl.DataFrame | None]) -> list[Table]:
     """`table` looks up a stored table by name, as `StoredRun.table` does. A single contract gives none."""
     shown = {
         "book_products": _products,
+        "book_indices": _indices,
         "book_left_out": _left_out,
         "book_grouping": _grouping,
         "book_notes": _notes,
@@ -44,6 +45,15 @@ def _products(products: pl.DataFrame) -> Table:
     chosen = products.select("product", "policies", "account", "benefits", "value", "delta", "gimmel")
     rows = [*chosen.rows(), ("All", *chosen.drop("product").sum().row(0))]
     return Table("The book by product", _headings(chosen), rows, _BASIS, strong=[len(chosen)])
+
+
+def _indices(indices: pl.DataFrame) -> Table:
+    headings = [Column("Index"), Column("Accounts"), Column("Weight", ".1%"), Column("Dollar delta")]
+    note = (
+        "At time 0, on dynamic lapse. Dollar delta is the change in the value per unit of return on one "
+        "index, with the others still: a hundredth of it is the change for 1%."
+    )
+    return Table("The book by index", headings, indices.rows(), note)
 
 
 def _cohorts(cohorts: pl.DataFrame) -> Table:
@@ -74,7 +84,7 @@ def _grouping(errors: pl.DataFrame) -> Table:
         ["Figure", "Grouped", "Policy by policy", Column("Error", ".2%")],
         [
             [
-                _COLUMNS[row["figure"]].heading,
+                _figure(row["figure"]),
                 row["grouped"],
                 row["policy_by_policy"],
                 row["error"] if whole else Measured(row["error"], row["standard_error"]),
@@ -82,6 +92,12 @@ def _grouping(errors: pl.DataFrame) -> Table:
             for row in errors.iter_rows(named=True)
         ],
         f"{method} Errors are shares of the figure; n/a where it is zero or a sample gives no total.",
+    )
+
+
+def _figure(name: str) -> str:
+    return (
+        _COLUMNS[name].heading if name in _COLUMNS else name.replace("dollar_delta_", "Dollar delta in ", 1)
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.inputs.book.funds import read_fund_map
+from backtest.inputs.book.funds import FundMap
 from backtest.inputs.book.policies import (
     InForce,
     completed,
@@ -35,13 +35,13 @@ _CODES = [benefit + base for benefit in _BENEFITS for base in ("RP", "RU", "SU")
 _CODES += ["DB" + benefit for benefit in _BENEFITS[1:]]
 
 
-def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) -> InForce:
+def read_gan_valdez(table: InputTable, book: Book, fund_map: FundMap, mortality: Mortality | None) -> InForce:
     if book.events_per_year and 12 % book.events_per_year:
         raise InputError(f"book.events_per_year must divide 12, as {table.name} is read in whole months")
     codes = read_words(table, "productType", {code.lower(): code for code in _CODES}, "a product code")
     has = {part: np.char.find(codes, part) % 2 == 0 for part in (*_BENEFITS, "SU")}
     combined = has["DB"] & (has["MB"] | has["WB"] | has["AB"] | has["IB"])
-    funds, fund_note = _funds(table, book)
+    funds = _funds(table, fund_map)
     columns: dict[str, Any] = {
         "policy": table.text("recordID"),
         "product": codes,
@@ -76,23 +76,18 @@ def read_gan_valdez(table: InputTable, book: Book, mortality: Mortality | None) 
         columns["income_rate"] = _income_rates(columns, has["IB"], mortality, book.annuity_interest)
     columns |= _renewed(columns, has["AB"])
     kept = {name: int((rows & (columns["left_out"] == "")).sum()) for name, rows in has.items()}
-    notes = [*_readings(columns["events_per_year"], kept, book), fund_note]
+    notes = [*_readings(columns["events_per_year"], kept, book), *fund_map.notes]
     return InForce(table.name, completed(columns), notes)
 
 
-def _funds(table: InputTable, book: Book) -> tuple[dict[str, Floats], str]:
-    values = [
-        keep_in_range(table, f"FundValue{n}", held, "account") for n, held in enumerate(fund_values(table), 1)
-    ]
-    funds = read_fund_map(book)
-    account, slots = np.sum(values, axis=0), funds.funds.slots(table)
-    beta, error = funds.mix(slots)
-    fund_fee = sum(
-        read_amount(table, f"FundFee{n}", "account_fee") * share for n, (_, share) in enumerate(slots, 1)
-    )
+def _funds(table: InputTable, fund_map: FundMap) -> dict[str, Any]:
+    values = dict(enumerate(fund_values(table), 1))
+    account = sum(keep_in_range(table, f"FundValue{n}", held, "account") for n, held in values.items())
+    slots = fund_map.listed.slots(table)
+    fund_fee = sum(read_amount(table, f"FundFee{n}", "account_fee") * slots[n - 1][1] for n in values)
     fee = read_amount(table, "baseFee", "account_fee") + np.where(fund_fee <= 0.1, fund_fee, 0)
     keep_in_range(table, "baseFee", fee, "account_fee", "with the funds' fees, ")
-    return {"account": account, "beta": beta, "tracking_error": error, "account_fee": fee}, funds.note
+    return {"account": account, "account_fee": fee, **fund_map.columns(slots)}
 
 
 def _calendar(table: InputTable, day_first: bool | None, events: int) -> dict[str, Floats]:

@@ -11,6 +11,8 @@ import polars as pl
 from backtest.inputs.book.policies import (
     AVERAGED,
     KEYS,
+    MIX_COLUMNS,
+    SLOT_COLUMNS,
     TIMES,
     contract_of,
     kinds_of,
@@ -23,6 +25,7 @@ from backtest.liability.contracts import Amounts, Contract
 from backtest.liability.mortality import Mortality, Years
 from backtest.liability.riders import GMWB
 from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.pricing.indices import Indices
 
 _NOT_TERMS = ("policy", "policies", "attributed_fee", *Amounts._fields)
 _IN_OTHER_COLUMNS = ("female", "starts", "withdrawal_rates")
@@ -37,7 +40,7 @@ def alike(policies: pl.DataFrame) -> pl.Series:
 
 def kinds(policies: pl.DataFrame) -> list[Ints]:
     """The rows of each set of terms that cannot be averaged: all keys that are not marked otherwise."""
-    fixed = pl.exclude(*_NOT_TERMS, *_IN_OTHER_COLUMNS, *AVERAGED, *TIMES)
+    fixed = pl.exclude(*_NOT_TERMS, *_IN_OTHER_COLUMNS, *AVERAGED, *TIMES, MIX_COLUMNS, SLOT_COLUMNS)
     has = [pl.col("rider_state", *TIMES).exclude("renewals").is_null(), pl.col("starts") != ""]
     shared = policies.select(fixed, *has, renewals_left().list.len())
     found = shared.with_row_index("row").group_by(shared.columns).agg("row").sort(shared.columns)["row"]
@@ -120,8 +123,13 @@ def _features(policies: pl.DataFrame) -> Floats:
         (pl.col("rollup_years") - in_force).clip(0).fill_null(0) * pl.col("rollup") / 0.15,
         (pl.col("exercise_from") - in_force).clip(0).fill_null(0) / 4,
         *(pl.col(key) / mark.step for key, mark in AVERAGED.items() if mark.step),
+        *(pl.col(key) * moneyness.clip(0, 1).sqrt() / 0.4 for key in _weights(policies)),
     ]
     return policies.select(e.alias(str(n)) for n, e in enumerate(scaled)).to_numpy().T.astype(np.float64)
+
+
+def _weights(policies: pl.DataFrame) -> list[str]:
+    return policies.select(MIX_COLUMNS).columns
 
 
 _LEAST_LEFT = 1e-4
@@ -137,12 +145,12 @@ class Survival(Mortality):
         return np.array(self.shares)[np.ceil(np.divide(time, years) - 1e-6).astype(int)]
 
 
-def exact_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None) -> Cohort:
+def exact_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, indices: Indices) -> Cohort:
     """Rows that are `alike`, each a model point just as a study with that `[contract]` has it."""
     row = members.row(0, named=True)
     female = None if row["female"] is None else float(row["female"])
     lives = mortality and mortality.of(row["female"])
-    return Cohort(name, contract_of(row), lives, **as_points(members), female=female)
+    return Cohort(name, contract_of(row), lives, **as_points(members), female=female, indices=indices)
 
 
 def as_points(members: pl.DataFrame) -> dict[str, Any]:
@@ -154,14 +162,17 @@ def as_points(members: pl.DataFrame) -> dict[str, Any]:
     return {"amounts": Amounts._make(amounts), "policies": policies}
 
 
-def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None, points: int) -> Cohort:
-    """Terms and survival are weighted means; total policies, accounts and all bases are kept exactly."""
+def average_cohort(
+    name: str, members: pl.DataFrame, mortality: Mortality | None, indices: Indices, points: int
+) -> Cohort:
+    """Terms, mix and survival are weighted means; total policies, accounts and all bases are kept exactly."""
     bases, accounts = total_bases(members), (members["policies"] * members["account"]).to_numpy()
     accounts = accounts if accounts.any() else bases
     terms = members.row(0, named=True)
     weights = {"benefit_base": bases, "account": accounts}
     weights["rider_fee_on"] = accounts if terms["rider_fee_on"] == "account" else bases
     terms |= {key: _mean(members[key], weights[mark.by]) for key, mark in AVERAGED.items()}
+    terms |= {key: _mean(members[key], accounts) for key in _weights(members)}
     terms |= _calendar(members, bases)
     terms |= _milestones(members, bases, terms) | {"withdrawal_rates": ""}
     terms["surrender_charges"] = _charges(members, accounts, terms["years_in_force"])
@@ -182,7 +193,7 @@ def average_cohort(name: str, members: pl.DataFrame, mortality: Mortality | None
     contract = contract_of(terms | means._asdict() | {"policies": total})
     survival = mortality and _survival(members, contract, mortality)
     female = None if members["female"].has_nulls() else _mean(members["female"].cast(pl.Float64), bases)
-    return Cohort(name, contract, survival, merged, policies, female)
+    return Cohort(name, contract, survival, merged, policies, female, indices)
 
 
 def _milestones(members: pl.DataFrame, weights: Floats, terms: dict[str, Any]) -> dict[str, Any]:

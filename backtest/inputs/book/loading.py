@@ -3,26 +3,34 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from backtest.inputs.book import gan_valdez, own_layout
+from backtest.inputs.book.funds import FundMap, Funds, read_fund_map
 from backtest.inputs.book.grouping import alike, average_cohort, by_charge_period, exact_cohort, group, kinds
 from backtest.inputs.book.matching import Match, matched
-from backtest.inputs.book.policies import UNSUPPORTED, InForce, kinds_on_lives
+from backtest.inputs.book.policies import UNSUPPORTED, InForce, kinds_of, kinds_on_lives, slots_of
 from backtest.inputs.book.proxy import Proxy
-from backtest.inputs.fund_map import is_gan_valdez
-from backtest.inputs.paths import opening_market
+from backtest.inputs.fund_map import fund_files, is_gan_valdez
+from backtest.inputs.paths import OpeningMarket, is_replay, opening_market
 from backtest.liability.cohort import Cohort
+from backtest.liability.experience import TrueFund
 from backtest.liability.mortality import BySex, Mortality
+from backtest.liability.riders import GMIB
 from backtest.study.book import Book
 from backtest.study.loading import file_versions
 from backtest.study.schema import Study
 from market_data.base.arrays import Ints
 from market_data.base.errors import InputError
 from market_data.files import read_table
+from market_data.pricing.indices import Indices
+from market_data.world.history.funds import estimate_funds
+from market_data.world.history.settings import History
+from market_data.world.paths import FundEstimate
 
 _USUAL_COHORTS, _COHORTS_PER_KIND = 48, 3
 _SURRENDER_LIMIT = 1e-4
@@ -42,40 +50,83 @@ class GroupedBook:
     """By product and reason: policies, accounts and bases."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    estimated_to: tuple[np.datetime64, str] | None
+    """The last day of the data behind the weights of any fund that is held, and that fund."""
     match: Match | None = None
 
 
+@dataclass(frozen=True)
+class _Prices:
+    """The price files that a book's paths follow, and their history."""
+
+    history: History | None = None
+    files: tuple[tuple[str, Path], ...] = ()
+
+    def estimate(self, names: list[str]) -> dict[str, FundEstimate]:
+        files = {name: file for name, file in self.files if name in names}
+        return estimate_funds(self.history, files) if self.history else {}
+
+
 def grouped(study: Study) -> GroupedBook:
-    book = _grouped(study.book, study.mortality, file_versions(study.book) + file_versions(study.mortality))
+    files, market = fund_files(study), study.market
+    if files and study.experience.fund != TrueFund():
+        raise InputError(
+            "The price files of book.fund_map say how the funds really move. Remove experience.fund"
+        )
+    prices = _Prices(market.history, tuple(files.items())) if files else _Prices()
+    versions = file_versions((study.book, study.mortality, prices.history, files))
+    book = _grouped(study.book, study.mortality, market.other_indices, prices, versions)
     charged = book.policies["surrender_charges"].str.contains("[1-9]")
     if study.lapse.shock_lapse is not None and not charged.any():
         raise InputError(
             "lapse.shock_lapse applies when surrender charges end, and the book has none. "
             "Add book.surrender_charges or that column, or remove it"
         )
-    return book if book.exact else _matched(book, study.mortality, _proxy(study.unstressed, book))
+    if not book.exact:
+        book = _matched(book, study.mortality, _proxy(study.unstressed, book))
+    hindsight = _hindsight(study, book)
+    return replace(book, warnings=(*book.warnings, hindsight)) if hindsight else book
 
 
-def read_in_force(book: Book, mortality: Mortality | None = None) -> InForce:
+def _read(
+    book: Book, mortality: Mortality | None, indices: Indices, prices: _Prices
+) -> tuple[InForce, FundMap | None]:
     table = read_table(book.file, expect=(*own_layout.COLUMNS, *gan_valdez.COLUMNS))
-    if is_gan_valdez(table):
-        found = gan_valdez.read_gan_valdez(table, book, mortality)
+    names_funds = is_gan_valdez(table) or table.find("fund") or book.fund_map
+    fund_map = read_fund_map(book, indices, prices.estimate) if names_funds else None
+    if fund_map and is_gan_valdez(table):
+        found = gan_valdez.read_gan_valdez(table, book, fund_map, mortality)
     else:
-        found = own_layout.read_own_layout(table, book)
+        found = own_layout.read_own_layout(table, book, fund_map, indices)
     found.notes.extend(table.notes)
-    return found
+    found.warnings.extend(_idle_keys(book, found, fund_map, is_gan_valdez(table)))
+    return found, fund_map
+
+
+def _idle_keys(book: Book, found: InForce, fund_map: FundMap | None, published: bool) -> Iterator[str]:
+    """Those that only the files can show to have no effect."""
+    usual = Book.model_construct(file=book.file)
+    has_income = found.policies["type"].is_in(kinds_of(GMIB)).any()
+    if book.annuity_interest != usual.annuity_interest and has_income and not published:
+        yield "book.annuity_interest has no effect, as the in-force file gives each income_rate."
+    if book.indices != usual.indices and (fund_map is None or fund_map.listed.table.find("beta")):
+        yield "book.indices has no effect, as there is no fund map with columns of weights."
 
 
 @lru_cache(maxsize=2)
-def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedBook:
+def _grouped(
+    book: Book, mortality: Mortality | None, indices: Indices, prices: _Prices, versions: Any
+) -> GroupedBook:
     """Before any matching."""
-    found = read_in_force(book, mortality)
+    found, fund_map = _read(book, mortality, indices, prices)
     policies, left_out = found.policies.filter(pl.col("left_out") == ""), _left_out(found, book)
+    funds, policies = (fund_map.funds, policies) if fund_map else Funds.in_columns(policies)
     _check_lives(found.name, policies, mortality)
     members = _whole(policies, book)
     if exact := bool(members):
         cohorts = [
-            exact_cohort(policies["policy"][int(rows[0])], policies[rows], mortality) for rows in members
+            exact_cohort(policies["policy"][int(rows[0])], policies[rows], mortality, indices)
+            for rows in members
         ]
     else:
         products, groups = policies["product"], kinds(policies)
@@ -84,12 +135,32 @@ def _grouped(book: Book, mortality: Mortality | None, versions: Any) -> GroupedB
         members = group(policies, by_charge_period(policies, groups), min(wanted, book.max_cohorts))
         members.sort(key=lambda rows: (products[int(rows[0])], remaining[rows].mean()))
         cohorts = [
-            average_cohort(f"cohort {number}", policies[rows], mortality, book.model_points)
+            average_cohort(f"cohort {number}", policies[rows], mortality, indices, book.model_points)
             for number, rows in enumerate(members, 1)
         ]
-    notes = (*found.notes, *_notes(policies, cohorts, exact))
+    cohorts = funds.held_by(cohorts, (policies[rows] for rows in members))
+    notes = (*found.notes, *_notes(policies, cohorts, exact), *_price_notes(cohorts, prices))
     warnings = (*found.warnings, *_warnings(policies, left_out, len(cohorts), book))
-    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings)
+    last_data = fund_map.last_data(slots_of(policies)) if fund_map else None
+    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings, last_data)
+
+
+def _hindsight(study: Study, book: GroupedBook) -> str | None:
+    """A warning if a replay is booked on weights that could not have been known at its start."""
+    if not (book.estimated_to and is_replay(study.market)):
+        return None
+    (last, fund), days = book.estimated_to, _opening(study, book).state.date
+    if days is None or days[0] >= last:
+        return None
+    return (
+        f'This replay starts on {days[0]}, and the weights of the fund "{fund}" were estimated from data up '
+        f"to {last}. The hedge thus uses later data, and may look better than it could have been. Estimate "
+        "the fund map up to the start, or leave blank the weights of funds that have a price file."
+    )
+
+
+def _opening(study: Study, book: GroupedBook) -> OpeningMarket:
+    return opening_market(study, max(cohort.contract.remaining_term for cohort in book.cohorts))
 
 
 def _whole(policies: pl.DataFrame, book: Book) -> list[Ints]:
@@ -102,8 +173,7 @@ def _whole(policies: pl.DataFrame, book: Book) -> list[Ints]:
 
 
 def _proxy(study: Study, book: GroupedBook) -> Proxy:
-    term = max(cohort.contract.remaining_term for cohort in book.cohorts)
-    opening = opening_market(study, term)
+    opening = _opening(study, book)
     model = opening.fitted.model
     today = {
         "variance": model.variance.model_copy(update={"initial": opening.variance}),
@@ -174,8 +244,26 @@ def _notes(policies: pl.DataFrame, cohorts: list[Cohort], exact: bool) -> Iterat
             "points' amounts are scaled to match the policies' value and Greeks, with each product's "
             "totals kept."
         )
-    if sum(cohort.contract.fund.tracking_error > 0 for cohort in cohorts) > 1:
-        yield "On a path all funds' tracking errors move together, so fund_basis has no diversification."
+    if not exact and any(len(cohort.draws) > 1 and cohort.fund.tracking_error for cohort in cohorts):
+        yield (
+            "On a path a cohort's policies move as one account, so their funds' tracking errors diversify "
+            "only between cohorts. This overstates fund_basis where cohorts are few and funds many."
+        )
+
+
+def _price_notes(cohorts: list[Cohort], prices: _Prices) -> Iterator[str]:
+    if not any(cohort.holdings for cohort in cohorts):
+        return
+    if not prices.files:
+        yield "The fund map's price files are not used, as the paths are not history."
+        return
+    accounts = np.array([cohort.policies @ cohort.account for cohort in cohorts])
+    followed = accounts @ [sum(holding.share for holding in cohort.holdings) for cohort in cohorts]
+    yield (
+        f"{followed / (accounts.sum() or 1):.1%} of the accounts follow their funds' own prices, and there "
+        "fund_basis is what really happened. Those prices are after the funds' fees, which account_fee "
+        "should then leave out."
+    )
 
 
 def _warnings(policies: pl.DataFrame, left_out: pl.DataFrame, cohorts: int, book: Book) -> Iterator[str]:

@@ -7,11 +7,13 @@ import numpy as np
 import polars as pl
 
 from backtest.inputs.book.grouping import alike, as_points, exact_cohort, group, total_bases
-from backtest.inputs.book.proxy import FIGURES, Proxy
+from backtest.inputs.book.policies import MIX
+from backtest.inputs.book.proxy import FIGURES, Proxy, index_weights
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import single_threaded_blas
+from market_data.pricing.indices import Indices
 
 MOST_DATES = 900_000
 """Of a book with more contract dates than this to value, the proxy model values a stratified sample."""
@@ -20,7 +22,10 @@ _SETTING_UP = 6
 """A contract takes as long to set up as so many dates."""
 _OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
 """Tolerances: missing a figure by this share is penalised as much as doubling every amount."""
-_OF_PRODUCT = 20 * _OF_BOOK
+_OF_INDEX = 0.02
+"""The same for the dollar delta in each index."""
+_OF_PRODUCT = 20
+"""So many times those are tolerated in one product."""
 _OF_TOTALS = np.array([1e-7, 1e-7, 1e-7, 1e-4])
 """Tolerances in bases, accounts, rider states and surrender charges, which few points may not all meet."""
 _MOST_SCALE = 4.0
@@ -28,7 +33,7 @@ _MOST_SCALE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """What a grouped book is matched to: its policies' `FIGURES` in the proxy model."""
+    """What a grouped book is matched to: its policies' figures in the proxy model."""
 
     proxy: Proxy
     total: Floats
@@ -50,7 +55,8 @@ def matched(
     wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
     kept = np.concatenate([cohort.policies[:, None] * _per_policy(cohort) for cohort in cohorts])
     charges = np.bincount(
-        [of_rows[rows[0]] for rows in members], [_surrender_charges(policies[rows]) for rows in members]
+        [of_rows[rows[0]] for rows in members],
+        [_surrender_charges(policies[rows], cohorts[0].indices) for rows in members],
     ).astype(np.float64)
     with single_threaded_blas():
         scales = _scales(by_point, wanted, kept, charges, products)
@@ -70,10 +76,10 @@ def _per_policy(cohort: Cohort) -> Floats:
     return np.column_stack([base, account, 0 * base if state is None else state, charge])
 
 
-def _surrender_charges(members: pl.DataFrame) -> float:
+def _surrender_charges(members: pl.DataFrame, indices: Indices) -> float:
     """What a cohort's policies would leave to the insurer today, each in its own policy year."""
     years = members.group_by((pl.col("years_in_force") + SAME_TIME).floor(), maintain_order=True)
-    cohorts = (exact_cohort("", rows, None) for _, rows in years)
+    cohorts = (exact_cohort("", rows, None, indices) for _, rows in years)
     return sum(float(cohort.policies @ _per_policy(cohort)[:, 3]) for cohort in cohorts)
 
 
@@ -82,22 +88,27 @@ def _by_row(
     proxy: Proxy,
 ) -> tuple[Floats, Floats]:  # fmt: skip
     """Figures by row that add up to each product's, and the variance of their total."""
+    indices, width = cohorts[0].indices, len(FIGURES) + len(index_weights(cohorts[0].fund))
 
     def valued(rows: pl.DataFrame, sets: pl.Series) -> Floats:
-        found = np.empty((len(rows), len(FIGURES)))
-        exact = [exact_cohort("", rows[alike_rows], mortality) for alike_rows in sets]
+        found = np.empty((len(rows), width))
+        exact = [exact_cohort("", rows[alike_rows], mortality, indices) for alike_rows in sets]
         found[np.concatenate(sets.to_list())] = np.concatenate(proxy.figures(exact))
         return found
 
     dates = np.average([len(cohort.death_shares()) for cohort in cohorts], weights=list(map(len, members)))
     most, sets = int(MOST_DATES / (dates + _SETTING_UP)), alike(policies)
     if len(sets) <= most:
-        return valued(policies, sets), np.zeros(len(FIGURES))
+        return valued(policies, sets), np.zeros(width)
 
     # Every row is valued on its cohort's terms. A sample estimates the difference that its own terms make.
-    by_row = np.empty((len(policies), len(FIGURES)))
+    by_row = np.empty((len(policies), width))
     for cohort, rows in zip(cohorts, members, strict=True):
         (by_row[rows],) = proxy.figures([replace(cohort, **as_points(policies[rows]))])
+        # A row's own weights cost nothing to allow for, and leave the sample less to estimate.
+        for column, (name, mean) in enumerate(index_weights(cohort.fund).items(), len(FIGURES)):
+            if mean and MIX + name in policies:
+                by_row[rows, column] *= policies[MIX + name].to_numpy()[rows] / mean
     # Two rows from each stratum, drawn in proportion to their bases: their difference shows the noise.
     rng, bases = np.random.default_rng(0), total_bases(policies)
     strata = group(policies, list(members), most // 2)
@@ -118,12 +129,16 @@ def _scales(figures: Floats, wanted: Floats, kept: Floats, charges: Floats, prod
     shares, floor = kept[:, 0] / kept[:, 0].sum(), 1e-9 * kept[:, 0].sum()
     whole = wanted.sum(axis=0)
     gross = np.abs(figures).sum(axis=0) + floor
+    # An index that is hardly held must not pull the points about as much as the others.
+    by_index = gross[len(FIGURES) :]
+    by_index[:] = np.maximum(by_index, by_index.sum() / 2)
+    tolerances = np.append(_OF_BOOK, np.full(len(by_index), _OF_INDEX))
     # Each block has its columns by point, their wanted totals, their sizes and the error that is tolerated.
-    blocks = [(figures, whole, np.maximum(np.abs(whole), gross / 20), _OF_BOOK)]
+    blocks = [(figures, whole, np.maximum(np.abs(whole), gross / 20), tolerances)]
     for product, totals in enumerate(wanted):
         in_product = (products == product)[:, None]
         size = np.sqrt((np.abs(in_product * figures).sum(axis=0) + floor) * gross)
-        blocks.append((in_product * figures, totals, size, _OF_PRODUCT))
+        blocks.append((in_product * figures, totals, size, _OF_PRODUCT * tolerances))
         held = (in_product * kept).sum(axis=0)
         # Charges are measured against the accounts.
         blocks.append(

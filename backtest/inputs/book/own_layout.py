@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 from pydantic import ValidationError
 
-from backtest.inputs.book.funds import read_fund_map
+from backtest.inputs.book.funds import FundMap, mix_headers, own_mixes
 from backtest.inputs.book.policies import (
     FUND_COLUMNS,
     KEYS,
+    MIX,
     OWN_RIDERS,
     TIMES,
     UNSUPPORTED,
@@ -38,6 +39,7 @@ from backtest.study.messages import explain
 from market_data.base.arrays import SAME_TIME, Mask
 from market_data.base.errors import InputError
 from market_data.files.table import InputTable, name_keys
+from market_data.pricing.indices import Indices
 from market_data.world.one_curve import time_unit
 
 _POLICY, _SEX = ("policy", "policy_id", "id"), ("sex", "gender")
@@ -54,7 +56,7 @@ _YES_OR_NO = dict.fromkeys(("true", "yes", "y", "1", "1.0"), "1") | {"": ""}
 _YES_OR_NO |= dict.fromkeys(("false", "no", "n", "0", "0.0"), "0")
 
 
-def read_own_layout(table: InputTable, book: Book) -> InForce:
+def read_own_layout(table: InputTable, book: Book, fund_map: FundMap | None, indices: Indices) -> InForce:
     own_riders = {str(code): rider_class(code) for code in book.riders}
     OWN_RIDERS.update(own_riders)
     own_keys = _own_keys(table, own_riders.values())
@@ -77,11 +79,12 @@ def read_own_layout(table: InputTable, book: Book) -> InForce:
     for key in _REQUIRED:
         table.require(key)
     given = {key: _cells(table, key, column) for key, column in (KEYS | own_keys).items() if table.find(key)}
-    fund, notes = _fund(table, book)
-    given |= _from_study(table, book) | fund
+    fund, notes = _fund(table, fund_map, indices)
+    _check_riders_funds(table, own_riders.values(), fund)
+    given |= _from_study(table, book)
     given["death_benefit"] = _death_benefit(table, given, types)
     riders = {kind: rider_of(kind) for kind in kinds.values()}
-    columns |= _with_defaults(table, given, riders, types, known)
+    columns |= _with_defaults(table, given, riders, types, known) | fund
     _check_terms(table, pl.DataFrame(columns), riders, known)
     table.check()
     policies = completed(columns)
@@ -183,17 +186,30 @@ def _from_study(table: InputTable, book: Book) -> dict[str, pl.Series]:
     }
 
 
-def _fund(table: InputTable, book: Book) -> tuple[dict[str, pl.Series], list[str]]:
-    if not (table.find("fund") or book.fund_map):
-        return {}, []
-    if any(map(table.find, FUND_COLUMNS)):
+def _fund(table: InputTable, fund_map: FundMap | None, indices: Indices) -> tuple[dict[str, Any], list[str]]:
+    """The columns that come from a fund map or from weights, and the notes on them."""
+    weights = mix_headers(table)
+    ways = {
+        "beta and tracking_error": table.find("beta") or (fund_map and table.find("tracking_error")),
+        "columns of weights": weights,
+        "a fund column or book.fund_map": fund_map,
+    }
+    if len(used := [way for way, given in ways.items() if given]) > 1:
         raise InputError(
-            f"{table.name}: funds are given by beta and tracking_error, and also by a fund column or "
-            "book.fund_map. Keep one of the two ways"
+            f"{table.name}: funds are given by {used[0]}, and also by {used[1]}. Keep one of the two ways"
         )
-    funds = read_fund_map(book)
-    mixed = funds.mix(funds.funds.slots(table))
-    return dict(zip(FUND_COLUMNS, map(pl.Series, mixed), strict=True)), [funds.note]
+    if fund_map:
+        return fund_map.columns(fund_map.listed.slots(table)), fund_map.notes
+    return own_mixes(table, indices) if weights else ({}, [])
+
+
+def _check_riders_funds(table: InputTable, riders: Iterable[type[Contract]], fund: dict[str, Any]) -> None:
+    for rider in riders if not (fund or table.find("beta")) else ():
+        if rider.model_fields["fund"].get_default(call_default_factory=True).mix is not None:
+            raise InputError(
+                f"{table.name}: a book does not take its mix from the default fund of {rider.__name__}. "
+                f'Give the weights in columns such as "{MIX}index", or in book.fund_map'
+            )
 
 
 def _death_benefit(table: InputTable, given: dict[str, pl.Series], types: Any) -> pl.Series:
@@ -307,7 +323,7 @@ def _by_start(policies: pl.DataFrame) -> pl.DataFrame:
 
 def _unread_columns(table: InputTable, own_keys: Iterable[str]) -> list[str]:
     """A misspelt column must not pass for one that is left out."""
-    found = {name: table.find(name) for name in (*COLUMNS, *own_keys)}
+    found = {name: table.find(name) for name in (*COLUMNS, *own_keys, *mix_headers(table))}
     absent = {name_keys(name)[0]: name for name, header in found.items() if header is None}
     unread = [column for column in table.columns if column and column not in found.values()]
     for column in unread:

@@ -1,5 +1,6 @@
 """Policies as every in-force layout is read into them: a column for each key that a rider declares."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,10 +12,12 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
+from backtest.inputs.fund_map import Slots
 from backtest.liability.contracts import IN_YEARS, Averaged, Contract, Fund
 from backtest.liability.riders import RIDERS
 from market_data.base.arrays import Floats, Mask
 from market_data.files.table import InputTable
+from market_data.pricing.market import MAIN
 
 UNSUPPORTED = "the model lacks this product"
 OWN_RIDERS: dict[str, type[Contract]] = {}
@@ -65,6 +68,9 @@ def columns_of(rider: type[BaseModel]) -> dict[str, Column]:
 
 
 FUND_COLUMNS = ("beta", "tracking_error")
+MIX = "mix."
+"""Before an index's name, makes the column of the weights in it. `beta` is then what those give."""
+MIX_COLUMNS, SLOT_COLUMNS = r"^mix\..*$", r"^(fund|share)\.\d+$"
 _BUILT_IN: list[type[BaseModel]] = [Contract, *RIDERS.values(), Fund]
 _OWNERS = {
     key: next(first for first in _BUILT_IN if key in first.model_fields)
@@ -86,9 +92,10 @@ class InForce:
 
     name: str
     policies: pl.DataFrame
-    """`policy`, `product`, `female`, `attributed_fee`, `left_out` (the reason, or ""), each of `KEYS`, and
-    the further keys of the user's riders. `rider_state` takes over from each rider's `state_key`. Each start
-    of withdrawals has a row of its own, with its `deferral` and `withdrawal_rate`.
+    """`policy`, `product`, `female`, `attributed_fee`, `left_out` (the reason, or ""), each of `KEYS`, any
+    `MIX_COLUMNS` and `SLOT_COLUMNS`, and the further keys of the user's riders. `rider_state` takes over from
+    each rider's `state_key`. Each start of withdrawals has a row of its own, with its `deferral` and
+    `withdrawal_rate`.
     """
     notes: list[str] = field(default_factory=list)
     """How the file was read, where that is an assumption."""
@@ -109,10 +116,31 @@ def rider_of(kind: str) -> type[Contract]:
     return RIDERS.get(kind) or OWN_RIDERS.get(kind, Contract)
 
 
+def fund_keys(row: dict[str, Any]) -> dict[str, Any]:
+    """A row's fund, as the keys of `contract.fund`."""
+    if MIX + MAIN not in row:
+        return {key: row[key] for key in FUND_COLUMNS}
+    mix = {key.removeprefix(MIX): weight for key, weight in row.items() if key.startswith(MIX) and weight}
+    return {"mix": mix, "tracking_error": row["tracking_error"]}
+
+
+def slot_columns(slots: Slots) -> dict[str, pl.Series]:
+    return {
+        f"{name}.{number}": pl.Series(cells)
+        for number, slot in enumerate(slots)
+        for name, cells in zip(("fund", "share"), slot, strict=True)
+    }
+
+
+def slots_of(policies: pl.DataFrame) -> Slots:
+    columns = [policies[name].to_numpy() for name in policies.columns if re.match(SLOT_COLUMNS, name)]
+    return list(zip(columns[::2], columns[1::2], strict=True))
+
+
 def keys_of(row: dict[str, Any]) -> dict[str, Any]:
     """A row as the keys of `[contract]`."""
     rider = rider_of(row["type"])
-    row = row | {rider.state_key: row["rider_state"], "fund": {key: row[key] for key in FUND_COLUMNS}}
+    row = row | {rider.state_key: row["rider_state"], "fund": fund_keys(row)}
     keys = {key: row[key] for key in rider.model_fields if row.get(key) is not None}
     for key, column in columns_of(rider).items():
         if column.kind is tuple and key in keys:

@@ -18,6 +18,7 @@ import numpy as np
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, Outcome, Payments
+from backtest.liability.funds import FundMix
 from backtest.liability.lapse import NO_LAPSE, Lapse, cell_share
 from backtest.liability.projection import lapse_state
 from market_data.base.arrays import Complexes, Floats, Ints
@@ -27,7 +28,7 @@ from market_data.pricing.grid.claims import slice_matrix
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.sampling import reading
-from market_data.pricing.market import MarketState
+from market_data.pricing.market import MAIN, MarketState
 from market_data.pricing.options import riccati
 
 FIGURES = (
@@ -49,6 +50,12 @@ _SLICES = 6
 _AT_ONCE = 96
 
 
+def index_weights(fund: FundMix) -> dict[str, float]:
+    """Its weight in each of the study's indices, if there are several."""
+    names = fund.indices.names
+    return {name: fund.weights.get(name, 0.0) for name in (MAIN, *names)} if names else {}
+
+
 @dataclass(frozen=True)
 class Proxy:
     """The model of `fitted` starts from the opening variance and rate."""
@@ -57,7 +64,10 @@ class Proxy:
     lapse: Lapse
 
     def figures(self, cohorts: Sequence[Cohort]) -> list[Floats]:
-        """For each cohort, a row for all policies of each model point and a column for each of `FIGURES`."""
+        """For each cohort, a row for all policies of each model point and a column for each of `FIGURES`.
+
+        Where there are several indices, the dollar delta in each follows.
+        """
         by_nodes = defaultdict(list)
         for cohort in cohorts:
             contract = cohort.contract
@@ -86,9 +96,8 @@ class _Induction:
         self._lapse, self._static = proxy.lapse.on("dynamic"), proxy.lapse.on("static")
         self._dates = [cohort.contract.dates() for cohort in cohorts]
         self._counts = np.array([len(dates) for dates in self._dates])
-        self._beta, self._tracking_error = np.array(
-            [(cohort.contract.fund.beta, cohort.contract.fund.tracking_error) for cohort in cohorts]
-        ).T[..., None]
+        risks = [cohort.fund.for_valuation(proxy.fitted.model.rate) for cohort in cohorts]
+        self._funds = np.array(risks).T[..., None]
         self._top_slice = np.array([max(cohort.amounts.state_ratio.max(), 1e-9) for cohort in cohorts])
         self._held: dict[int, tuple[int, Floats, Floats]] = {}
         self._static_shares: dict[tuple[int, float, bool, int], Floats] = {}
@@ -128,14 +137,15 @@ class _Induction:
     def _log_transform(self, z: Complexes, times: Floats) -> Complexes:
         """ln E[discounted growth^z] of each fund up to its time, and its slopes in the variance and rate."""
         fitted, model, years = self._fitted, self._fitted.model, times[:, None]
-        beta, error = self._beta[: len(times)], self._tracking_error[: len(times)]
+        beta, error, loading = self._funds[:, : len(times)]
         scales = (
             np.array([[fitted.mean_scale(0.0, time)] for time in times.tolist()]) if fitted.scales else 1.0
         )
         heston, exposure, convexity = model.variance, beta * np.sqrt(scales), (z * z - z) / 2
         tilt = heston.rho * heston.sigma * exposure * z
         level, per_variance = riccati(heston, exposure**2 * convexity, tilt, years)
-        of_rate, per_rate = riccati(model.rate, z - 1, 0.0, years)
+        swing = loading * model.rate.sigma**2
+        of_rate, per_rate = riccati(model.rate, z - 1 + convexity * loading * swing, -swing * z, years)
         level += of_rate + per_variance * heston.initial + per_rate * model.rate.initial
         level += years * error**2 * convexity + (z - 1) * fitted.shifts(0.0, times)
         if model.jumps:
@@ -228,7 +238,7 @@ class _Induction:
         amounts = np.concatenate([cohort.policies * cohort.benefit_base for cohort in cohorts])
         moneyness = np.concatenate([cohort.amounts.moneyness for cohort in cohorts])
         state = np.concatenate([cohort.amounts.state_ratio for cohort in cohorts]) / self._top_slice[whose]
-        beta = self._beta[whose, 0]
+        beta, _, loading = self._funds[:, whose, 0]
         # As on the grid, the shortest waves fade out, or a kink that is due soon would ring in gamma.
         fading = np.sin(np.pi / 2 * np.minimum(3 * (1 - z.imag / z.imag[-1]), 1.0)) ** 2
 
@@ -236,11 +246,15 @@ class _Induction:
             values = grid.values(spectrum * (factor * fading)[:, None, None], axis.core)[..., 0, 0]
             return amounts * self._at(values, axis, whose, moneyness * (1 + beta * move), state)
 
-        value, delta, gamma = at(1.0), beta * at(z), beta**2 * at(z * (z - 1))
+        value, in_account, gamma = at(1.0), at(z), beta**2 * at(z * (z - 1))
+        delta = beta * in_account
         vega, rho = (value[[_HIGHER_VARIANCE, _HIGHER_RATE]] - value[_VALUE]) / _BUMP
+        rho -= loading * in_account[_VALUE]
+        weights = np.array([list(index_weights(cohort.fund).values()) for cohort in cohorts])[whose].T
         fall, rise = (at(1.0, move)[_VALUE] - value[_VALUE] for move in (-_MOVE, _MOVE))
         figures = [
             value[_BENEFITS], delta[_BENEFITS], value[_VALUE], delta[_VALUE], gamma[_VALUE] - gamma[_STATIC],
             gamma[_VALUE], vega, rho, value[_NO_LAPSE], delta[_NO_LAPSE], fall, rise,
+            *weights * in_account[_VALUE],
         ]  # fmt: skip
         return np.split(np.transpose(figures), np.cumsum(sizes[:-1], dtype=int))

@@ -10,6 +10,7 @@ from backtest.inputs.book import matching
 from backtest.inputs.book.loading import grouped
 from backtest.inputs.book.proxy import FIGURES, Proxy
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Fund
 from backtest.liability.lapse import NO_LAPSE
 from backtest.liability.riders import GMAB
 from backtest.stress_testing.cells import Cell
@@ -17,6 +18,7 @@ from backtest.study.loading import load_study
 from backtest.valuation.book import book_tables, grouping_warnings
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
+from market_data.pricing.indices import Index, Indices
 from market_data.pricing.models import HestonCIR
 from market_data.pricing.options import european
 
@@ -77,6 +79,29 @@ def test_a_grouped_book_is_within_the_limits(book_study, shape):
         assert abs(found[figure]["error"]) < limit
 
 
+INDICES = {
+    "small": {"beta": 1.2, "tracking_error": 0.1},
+    "foreign": {"beta": 0.9, "tracking_error": 0.08},
+    "bonds": {"duration": 10.0, "tracking_error": 0.02},
+}
+
+
+def with_mixes(policies, seed):
+    """Each set of terms has a mix of its own, and those with a low beta hold more bonds."""
+    rng, sets = np.random.default_rng(seed), policies["age"].rank("dense").to_numpy() - 1
+    shares = rng.dirichlet([1, 0.4, 0.4], sets.max() + 1)[sets] * policies["beta"].to_numpy()[:, None]
+    weights = dict(zip(("mix.index", "mix.small", "mix.foreign"), shares.T, strict=True))
+    return policies.with_columns(**weights, **{"mix.bonds": 0.9 * (1 - pl.col("beta"))}).drop("beta")
+
+
+def test_a_grouped_book_keeps_its_dollar_delta_in_each_index(book_study):
+    policies = with_mixes(seeded("after a crash", seed=6, rows=600, sets=30), seed=6)
+    study = book_study(policies, GRID | {"market.indices": INDICES}, cohorts=12, check_policies="all")
+    found = errors(study)
+    for name in ("index", *INDICES):
+        assert abs(found[f"dollar_delta_{name}"]["error"]) < 0.01
+
+
 def test_the_default_grouping_of_400_policies_and_its_check():
     # The totals of the 400 policies valued alone, from book.max_cohorts = 400.
     alone = {"benefits": 4019970.0, "delta": -97257.9, "gimmel": 156.435}
@@ -100,11 +125,13 @@ def test_the_default_check_tells_one_percent_in_delta_from_its_noise(book_study,
     assert "% in delta" in next(grouping_warnings(tables))
 
 
-def test_a_sample_of_a_huge_book_finds_its_total_within_its_standard_error(book_study, monkeypatch):
+@pytest.mark.parametrize("keys", [{}, {"market.indices": INDICES}], ids=["one index", "several"])
+def test_a_sample_of_a_huge_book_finds_its_total_within_its_standard_error(book_study, monkeypatch, keys):
     policies = seeded("mixed", seed=3, rows=800, sets=2000).filter(pl.col("type") != "gmib")
-    whole = grouped(book_study(policies, cohorts=8, model_points=4)).match
+    policies = with_mixes(policies, seed=3) if keys else policies
+    whole = grouped(book_study(policies, keys, cohorts=8, model_points=4)).match
     monkeypatch.setattr(matching, "MOST_DATES", 4000)
-    sampled = grouped(book_study(policies, cohorts=8, model_points=5)).match
+    sampled = grouped(book_study(policies, keys, cohorts=8, model_points=5)).match
     assert not whole.standard_error.any()
     assert (np.abs(sampled.total - whole.total) < 3.5 * sampled.standard_error).all()
     assert sampled.standard_error[0] < 0.02 * whole.total[0]
@@ -122,6 +149,25 @@ def test_the_proxy_model_prices_a_put_and_its_greeks():
     put = european(model, 1.0, 1.1, 7.0, fitted=fitted)
     for name in ("value", "delta", "gamma", "vega", "rho"):
         assert found[name] == pytest.approx(getattr(put, name)[0], rel=0.005)
+
+
+def test_the_proxy_model_prices_a_put_on_a_fund_with_long_bonds(monkeypatch):
+    # So calm a fund needs a finer step to show the formula apart from the smoothing of the kink.
+    monkeypatch.setattr("backtest.inputs.book.proxy._STEPS", (0.005, 0.01))
+    model = HestonCIR(
+        variance={"initial": 0.04, "kappa": 1.0, "theta": 0.03, "sigma": 0.5, "rho": -0.6},
+        rate={"initial": 0.03, "kappa": 0.1, "theta": 0.03, "sigma": 0.12},
+    )
+    fund, indices = Fund(mix={"index": 0.3, "bonds": 0.7}), Indices.of({"bonds": Index(duration=14.0)})
+    cohort = Cohort.of(GMAB(account=1, benefit_base=1.2, term=7, fund=fund), None, indices)
+    figures = Proxy(FittedModel(model), NO_LAPSE).figures([cohort])[0][0]
+    found = dict(zip((*FIGURES, "index", "bonds"), figures, strict=True))
+    loading = 0.7 * model.rate.bond_terms(14.0)[1]
+    put = european(model, 1.0, 1.2, 7.0, fund=(0.3, 0.0, loading))
+    assert found["value"] == pytest.approx(put.value[0], rel=0.005)
+    assert found["bonds"] == pytest.approx(0.7 * put.delta[0], rel=0.005)
+    # The bonds offset nine tenths of the put's rho, so the two parts set the scale.
+    assert found["rho"] + loading * put.delta[0] == pytest.approx(put.rho[0], rel=0.005)
 
 
 def test_a_stress_keeps_the_model_points_and_another_study_has_its_own(book_study):

@@ -99,3 +99,10 @@ def test_a_changed_file_is_read_again(book_study):
 def test_a_term_in_another_unit_is_not_taken_for_years(book_study, header):
     with pytest.raises(InputError, match="Give it in years"):
         cohorts_of(book_study(f"{HEAD.replace('term', header)}\n{ROW}\n"))
+
+
+@pytest.mark.parametrize("key", [{"annuity_interest": 0.03}, {"indices": ["index", "cash"]}])
+def test_a_key_for_other_files_is_said_to_have_no_effect(book_study, key):
+    rows = "type,sex,age,account,benefit_base,term,income_rate\ngmib,F,60,90,100,3,0.06"
+    (warning,) = grouped(book_study(rows, **key)).warnings
+    assert warning.startswith(f"book.{next(iter(key))} has no effect")
