@@ -28,13 +28,13 @@ from market_data.world.one_curve import read_one_curve
 Hold = Mapping[str, float] | None
 Terms = TypeVar("Terms", bound=Settings)
 
-_OF_A_REPLAY = ("vix", "vix_column", "volatility", "mode", "block_months", "fund_estimation_years")
 _OF_FILES = {
     "equity": ("dataset", "equity_column", "dividend_yield"),
     "rate": ("dataset", "rate_column"),
     "curve": ("curve_tenor", "curve_quoting"),
 }
 """A study's keys that hold only for its own file."""
+_OF_FUNDS = {*_OF_FILES, "indices", "rate_unit", "day_first"}.union(*_OF_FILES.values())
 
 
 def calibrate_history(**keys: Any) -> Calibration:
@@ -170,9 +170,8 @@ def calibrate_funds(
                 "or give --end."
             )
         replaced = {key for file in given.keys() & _OF_FILES.keys() for key in _OF_FILES[file]}
-        wanted = {"equity", "indices", "rate", "curve", "rate_unit", "day_first"}.union(*_OF_FILES.values())
-        given = {key: getattr(replay, key) for key in wanted - replaced} | {"end": replay.start} | given
-    if idle := [key for key in _OF_A_REPLAY if key in given]:
+        given = {key: getattr(replay, key) for key in _OF_FUNDS - replaced} | {"end": replay.start} | given
+    if idle := sorted((given.keys() & History.model_fields) - _OF_FUNDS - {"start", "end"}):
         raise InputError(f"A fit of funds does not use {', '.join(idle)}. Remove it.")
     fitted = fit_funds(_checked(HistoryTerms, given), _fund_sources(funds))
     if replay and replay.start and str(given["end"])[:10] > str(replay.start):

@@ -179,8 +179,8 @@ def funds(
     files: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[[NAME=]FILE]...",
-            help="Each fund's prices, with distributions reinvested; by default a fund has its file's name.",
+            metavar="FUND",
+            help="Each fund's prices, with distributions reinvested, as FILE or NAME=FILE.",
             show_default=False,
         ),
     ] = None,

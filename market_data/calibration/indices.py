@@ -36,6 +36,9 @@ _LIKE_SHARES = 0.5
 """With this beta or more, an index gets a duration only if that explains much of what the beta leaves."""
 _MUCH = 1 / 3
 _NO_ERROR = 1e-6
+_LIKE_CASH, _UNCHANGED_CLOSES = 0.01, 10
+"""A price with less volatility than this may well stand still for so long."""
+_LENGTHS = {"weekly": 7, "monthly": 30, "quarterly": 91}
 _WINDOW_YEARS, _MOST_WINDOWS = 3, 80
 
 
@@ -54,7 +57,8 @@ class Sample:
     def span(self) -> str:
         days = self.periods.days
         usual = np.median(np.diff(days).astype(int))
-        length = "weekly" if usual < 10 else "monthly" if 27 < usual < 32 else f"{usual:.0f}-day"
+        named = (word for word, gap in _LENGTHS.items() if abs(usual - gap) < 3)
+        length = next(named, f"{usual:.0f}-day")
         return f"{len(self.cash):,} {length} returns from {days[0]} to {days[-1]}"
 
     @property
@@ -106,11 +110,11 @@ class MarketHistory:
     def sample(self, *others: Series) -> Sample:
         """From the start to the end, on the days that the indices share with `others`."""
         history, rates = self.prices.history, self.short_rates
-        first, last = rates.days[0], rates.days[-1] + rates.usual_gap
+        first, last = rates.days[0], rates.days[-1]
         since = max(first, np.datetime64(history.start or first, "D"))
-        until = min(last, np.datetime64(history.end or last, "D"))
+        until = min(last + rates.usual_gap, np.datetime64(history.end or last, "D"))
         advice = (
-            f"The yields of {rates.name} cover {first} to {rates.days[-1]}. Give files that overlap for "
+            f"The yields of {rates.name} cover {first} to {last}. Give files that overlap for "
             f"longer and close on the same days, or change {history.key('start')} and {history.key('end')}"
         )
         periods = common_periods([*self.prices.index_series, *others], since, until, advice)
@@ -127,7 +131,10 @@ class MarketHistory:
         self.quality.notes += series.notes
         self.quality.on_moves(series, series.days[used], series.values[used])
         self.quality.on_weekends(series, periods.days)
-        return periods.returns(series)
+        returns = periods.returns(series)
+        if periods.surprises(returns).std() > _LIKE_CASH:
+            self.quality.on_frozen(series, periods.days, _UNCHANGED_CLOSES)
+        return returns
 
     def bonds(self, periods: Periods) -> Floats:
         """The excess return of a zero-coupon bond of each duration, over periods made with the curve."""

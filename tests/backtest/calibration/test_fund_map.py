@@ -141,6 +141,7 @@ FUND = prices(RETURNS["fund"])
         (prices(RETURNS["mix"] + 0.02 * NOISE), {}, "The indices explain little"),
         (prices(1.4 * RETURNS["index"]), {"indices": None}, "moves 1.40 times as much"),
         (FUND[-30:], {}, "only 29 returns"),
+        (prices(RETURNS["fund"] * (np.arange(520) > 11)), {}, "looks stale"),
         (FUND[:300], {}, "stop earlier"),
         (FUND.drop("adj close"), {}, "Nothing shows that dividends"),
         (FUND, {"equity": KEYS["equity"].drop("adj close")}, "included in the equity frame"),
