@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from backtest.engine.plan import Plan
+from market_data.pricing.implied import EXTRAPOLATIONS
 
 NOTABLE_SHARE = 0.001
 """Of look-ups off the grid, and of targets at the option limit."""
@@ -10,6 +11,13 @@ NOTABLE_RESTRIKES = 0.1
 """Per path and year."""
 LARGE_OPTIONS = 0.25
 """Of the opening benefit base: a holding of options that is further in the money than this is counted."""
+_OUTSIDE = dict(
+    zip(
+        EXTRAPOLATIONS,
+        ("beyond its strikes", "short of its shortest maturity", "beyond its longest maturity"),
+        strict=True,
+    )
+)
 
 
 def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
@@ -32,6 +40,17 @@ def diagnostic_warnings(plan: Plan, counts: Mapping[str, int]) -> Iterator[str]:
                 f'Strategy "{name}" was held back by hedge.option_limit in {count:,} of '
                 f"{counts[f'option_targets:{name}']:,} option targets."
             )
+        elif kind == "surface_marks":
+            outside = [
+                f"{found:,} were {where}"
+                for how, where in _OUTSIDE.items()
+                if (found := counts.get(f"{how}:{name}"))
+            ]
+            if outside:
+                yield (
+                    f'Of {count:,} prices of "{name}" on the surface, {" and ".join(outside)}. Those prices '
+                    "are extrapolated."
+                )
         elif kind == "large_options" and count > NOTABLE_SHARE * plan.paths:
             option, _, strategy = name.partition(":")
             key = plan.cases[0].study.key_of(option)

@@ -14,10 +14,12 @@ from market_data.base.errors import InputError
 from market_data.instruments.terms import (
     BondFutureTerms,
     BondTerms,
+    DerivativeTerms,
     OptionTerms,
     SwapTerms,
     Terms,
     VarianceSwapTerms,
+    VixOptionTerms,
     VixTerms,
 )
 from market_data.pricing.curves import hats
@@ -70,12 +72,16 @@ def review(study: Study, instruments: Mapping[str, Terms], timeline: Timeline) -
                 f"{key} is on a VIX that hardly moves. Give market.variance.sigma of {LEAST_SIGMA} or more."
             )
         history = study.market.history
-        if isinstance(terms, VixTerms) and history and not history.volatility:
+        if isinstance(terms, VixTerms) and history and not (history.volatility or history.surface):
             yield (
                 f"The ranking of strategies that hold {key} is unreliable. Without a longer volatility "
                 "index, this history misses the cost of rolling VIX futures, and can rank them best where "
                 "they are worst. Give one under market.history.volatility."
             )
+        if isinstance(terms, VixOptionTerms) and history and history.surface:
+            yield f"The surface gives {key} its forward VIX, but the volatility of the VIX is the model's."
+        if isinstance(terms, DerivativeTerms) and history and history.surface:
+            yield f"{key} is priced by its own code, which sees the model and not the surface."
         if terms.per_year > 1.05 * timeline.steps_per_year and name in study.instruments:
             yield f"{key} is bought on every market date, which is less often than it asks."
         if isinstance(terms, VarianceSwapTerms) and timeline.steps_per_year < _FEWEST_RETURNS:

@@ -15,9 +15,10 @@ from backtest.engine.plan import Case, Plan
 from backtest.engine.portfolio import Gains, Portfolio
 from backtest.engine.recorder import Columns, Recorder, holding_columns
 from backtest.liability.contracts import Outcome
-from market_data.base.arrays import Floats, Ints, Mask
+from market_data.base.arrays import SAME_TIME, Floats, Ints, Mask
 from market_data.instruments.lots import Lots
 from market_data.pricing.exposure import Risks
+from market_data.pricing.implied import EXTRAPOLATIONS
 from results.storage import columns
 
 
@@ -140,6 +141,8 @@ class Insurer:
 
     def record(self, event: Record) -> None:
         self._ledger.snapshot(event.step, self._risks)
+        if self._accounts.market.surface:
+            self._count_extrapolated()
         if event.month is not None:
             self._monthly.snapshot(event.month)
         if event.year_end:
@@ -158,6 +161,14 @@ class Insurer:
         further = [*self._term_flows, *self._parts, *risks, *self._by_index, *holdings]
         ledger = self._ledger.table([*columns.LEDGER, *further])
         return ChunkResult(totals, monthly, ledger, self._counts)
+
+    def _count_extrapolated(self) -> None:
+        for name, lots in self._traded.items():
+            for lot in lots.alive.values():
+                if lot.extrapolated is not None and lot.expiry > self._accounts.market.time + SAME_TIME:
+                    self._counts[f"surface_marks:{name}"] += lot.extrapolated.shape[1]
+                    for how, paths in zip(EXTRAPOLATIONS, lot.extrapolated, strict=True):
+                        self._counts[f"{how}:{name}"] += int(np.count_nonzero(paths))
 
     def _note_deficiencies(self, still_owed: Floats) -> None:
         money = self._accounts.market.money

@@ -140,14 +140,14 @@ def _reaching(axis: FactorAxis, levels: Floats) -> FactorAxis:
 
 
 def _puts(plan: Plan, market: MarketState, step: int, place: int, path: int) -> Iterator[Row]:
-    """Puts struck on the date. They are approximate only in the volatilities."""
+    """The model's puts, struck on the date. They are approximate only in the volatilities."""
     for name, terms in plan.instruments.items() if plan.facts.volatility_tenors else ():
         if isinstance(terms, PutTerms):
             expiry = [end for bought, end in plan.timeline.rolls(terms).items() if bought <= step][-1]
             index, years = market.index[place], expiry - market.time
             if years < SAME_TIME:
                 continue
-            put = contract(name, terms, plan.marks, market, expiry)
+            put = contract(name, terms, plan.marks, replace(market, surface=None), expiry)
             fitted = plan.marks.fitted(market).on(place)
             model = fitted.model.starting_at(market.variance[place], market.rate[place])
             exact = european(model, index, terms.moneyness * index, years, fitted=fitted, time=market.time)

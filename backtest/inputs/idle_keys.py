@@ -86,6 +86,7 @@ def _market(study: Study) -> Idle:
         ("funds", ["fund_estimation_years"]),
         ("curve", ["curve_tenor", "curve_quoting"]),
         ("vix", ["vix_column"]),
+        ("surface", ["surface_time_unit", "surface_moneyness", "surface_dividend_yield"]),
     ):
         if history and not (getattr(history, file) or (file == "funds" and fund_files(study))):
             yield from _given("market.history", history, names, f"market.history.{file} is not given")

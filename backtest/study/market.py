@@ -82,10 +82,11 @@ class Market(HestonCIR):
             if getattr(self, key) and (self.history or self.scenarios):
                 raise ValueError(f"{key} applies to simulated paths only. Remove it, or the observed paths")
         history = self.history
-        for key, observed in (("curve", "curve"), ("volatility", "vix")):
-            if getattr(self, key) and history and not (getattr(history, observed) or getattr(history, key)):
+        for key, observed in (("curve", ["curve"]), ("volatility", ["vix", "volatility", "surface"])):
+            if getattr(self, key) and history and not any(getattr(history, name) for name in observed):
                 raise ValueError(
-                    f"{key} is today's, and a replay needs each day's. Give history.{observed}, or remove it"
+                    f"{key} is today's, and a replay needs each day's. Give history.{observed[0]}, or "
+                    "remove it"
                 )
         if self.scenarios and self.volatility:
             raise ValueError("volatility applies to simulated paths only. Remove it, or the scenarios")

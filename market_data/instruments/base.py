@@ -13,6 +13,7 @@ from market_data.instruments.terms import Terms
 from market_data.pricing.exposure import BUMP, Exposure, Move, Risks
 from market_data.pricing.grid.lookup import product
 from market_data.pricing.grid.surface import Surface
+from market_data.pricing.implied import ImpliedSurface
 from market_data.pricing.market import MarketState, VolatilityQuotes
 from market_data.pricing.pricer import Pricer
 
@@ -45,19 +46,35 @@ class Instrument(ABC, Generic[T]):
     """Its mark less its model price, where it is marked on quotes. `worth` and the Greeks are the model's."""
     skew_gain: Floats | None = None
     """The discounted change in that over the last move."""
+    extrapolated: Mask | None = None
+    """How its mark lies outside a surface's quotes, as in `Implied`."""
     strike: Floats | float = 0.0
     """Or a swap's fixed rate."""
 
     def __init__(self, name: str, terms: T, marks: Marks, market: MarketState, expiry: float) -> None:
         self.name, self.terms, self.marks, self.expiry = name, terms, marks, expiry
         self.fix(market)
-        self.exposure = self.seen_by(marks, market)
+        self.mark(market)
 
     def fix(self, market: MarketState) -> None:
         """Sets what the contract keeps from the date that it is struck on."""
 
     def move(self, before: MarketState, after: MarketState) -> None:
-        self.exposure = self.seen_by(self.marks, after)
+        self.mark(after)
+
+    def mark(self, market: MarketState) -> None:
+        """Sets `exposure`. On a surface its value is the quoted one, and its Greeks stay the model's."""
+        self.exposure, self.extrapolated = self.seen_by(self.marks, market), None
+        if market.surface is None:
+            return
+        self.beyond_model = np.zeros_like(market.index)
+        if quoted := self.on_surface(market.surface, market):
+            value, self.extrapolated = quoted
+            self.beyond_model, self.exposure = value - self.exposure.value, self.exposure.valued_at(value)
+
+    def on_surface(self, surface: ImpliedSurface, market: MarketState) -> tuple[Floats, Mask] | None:
+        """The value of one unit and `Implied.extrapolated`, if the surface prices it."""
+        return None
 
     def seen_by(self, marks: Marks, market: MarketState) -> Exposure:
         """Value and Greeks of one unit on these marks."""

@@ -7,7 +7,7 @@ import numpy as np
 from market_data.base.arrays import SAME_TIME, Floats, Ints, Mask
 from market_data.instruments.base import Instrument, Marks, discounting_greeks
 from market_data.instruments.terms import CallTerms, OptionTerms, VarianceSwapTerms
-from market_data.pricing.black import black_vega
+from market_data.pricing.black import black_time_value, black_vega
 from market_data.pricing.exposure import (
     DELTA,
     RATE_CONVEXITY,
@@ -17,11 +17,12 @@ from market_data.pricing.exposure import (
     Exposure,
 )
 from market_data.pricing.grid.surface import State, Surface
+from market_data.pricing.implied import CALLS, PUTS, ImpliedSurface
 from market_data.pricing.market import MarketState
 
 
 class Option(Instrument[OptionTerms]):
-    """A European put or call, marked to model. A call is a put and a forward."""
+    """A European put or call. In the model a call is a put and a forward."""
 
     strike: Floats
 
@@ -36,6 +37,21 @@ class Option(Instrument[OptionTerms]):
 
     def priced(self, marks: Marks, market: MarketState) -> Exposure:
         return self._priced(marks, market)
+
+    def on_surface(self, surface: ImpliedSurface, market: MarketState) -> tuple[Floats, Mask] | None:
+        if self.expiry < market.time + SAME_TIME:
+            return None
+        strike = self.strike * self.marks.discount(market, self.expiry)[0]
+        is_call, years, ratio = (
+            isinstance(self.terms, CallTerms),
+            self.expiry - market.time,
+            strike / market.index,
+        )
+        total, extrapolated = surface.option(years, np.log(ratio), CALLS if is_call else PUTS)
+        time_value = black_time_value(ratio, np.full_like(ratio, years), np.sqrt(total / years))
+        return market.index * (
+            time_value + np.maximum(1 - ratio if is_call else ratio - 1, 0.0)
+        ), extrapolated
 
     def payoff(self, market: MarketState) -> Floats:
         """If it expired now."""
@@ -55,6 +71,10 @@ class Option(Instrument[OptionTerms]):
     def restrike(self, market: MarketState, stale: Mask) -> None:
         paths = np.flatnonzero(stale)
         self.strike = np.where(stale, self.terms.moneyness * market.index, self.strike)
+        if market.surface:  # history has few paths, so all are priced again
+            self.mark(market)
+            self._least_vega[paths] = self.terms.restrike_below * self.exposure.vega[paths]
+            return
         fresh = self._priced(self.marks, market, paths)
         self._least_vega[paths] = self.terms.restrike_below * fresh.vega
         self.exposure.overwrite(paths, fresh)
@@ -130,7 +150,7 @@ class VarianceSwap(Instrument[VarianceSwapTerms]):
 
     def fix(self, market: MarketState) -> None:
         self._notional = market.index / (self.expiry - market.time)
-        self._realised_less_strike = -self._still_to_come(self.marks, market)
+        self._realised_less_strike = -self._quoted_to_come(market)
         self.strike = -self._realised_less_strike / (self.expiry - market.time)
 
     def move(self, before: MarketState, after: MarketState) -> None:
@@ -164,10 +184,20 @@ class VarianceSwap(Instrument[VarianceSwapTerms]):
         return super().worth(before, market) + weight * _realised(before, market)
 
     def traded_value(self, market: MarketState) -> Floats:
-        to_come = self._still_to_come(self.marks, market)
+        to_come = self._quoted_to_come(market)
         if self.terms.cost_on == "premium":
             return self._notional * to_come
         return np.asarray(2 * self._notional * np.sqrt(to_come * max(self.expiry - market.time, 0.0)))
+
+    def on_surface(self, surface: ImpliedSurface, market: MarketState) -> tuple[Floats, Mask]:
+        to_come, extrapolated = surface.variance_swap(max(self.expiry - market.time, 0.0))
+        weight = self._notional * self.marks.discount(market, self.expiry)[0]
+        return weight * (self._realised_less_strike + to_come), extrapolated
+
+    def _quoted_to_come(self, market: MarketState) -> Floats:
+        if market.surface:
+            return market.surface.variance_swap(max(self.expiry - market.time, 0.0)).total_variance
+        return self._still_to_come(self.marks, market)
 
     def _still_to_come(self, marks: Marks, market: MarketState) -> Floats:
         end = max(self.expiry, market.time)

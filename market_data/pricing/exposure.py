@@ -253,6 +253,12 @@ class Exposure:
         self._risks, self._work_out, self._sensitivities = risks, work_out, {}
         return self
 
+    def valued_at(self, value: Floats) -> "Exposure":
+        """The same sensitivities, with another value."""
+        return Exposure(np.vstack([value, self.rows[1:]]), self.names).with_risks(
+            self._risks, self._worked_out
+        )
+
     def overwrite(self, paths: Ints, other: "Exposure") -> None:
         """For the instrument that owns it: takes these paths from `other`."""
         self._writeable[:, paths] = other.rows

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,9 @@ from market_data.base.errors import InputError
 from market_data.pricing.curves import AnyCurve, ZeroCurve
 from market_data.pricing.fitted import Each, FittedModel, Span
 from market_data.pricing.models import HestonCIR
+
+if TYPE_CHECKING:
+    from market_data.pricing.implied import ImpliedSurface
 
 MAIN = "index"
 """The name of the main index among the others."""
@@ -186,6 +189,8 @@ class MarketState:
     factors: FactorState | None = None
     variance_jump: Each = 0.0
     """What the jumps of the index added to v."""
+    surface: "ImpliedSurface | None" = None
+    """The implied volatilities at which options trade, where those are observed."""
 
     @property
     def short_rate(self) -> Floats:

@@ -195,8 +195,10 @@ def _lead(run: StoredRun, strategies: dict[str, StrategySummary]) -> Lead:
         "mean_against_unhedged": record(Difference, {"mean": price}, independent_paths(run)),
     }
     # An empty table means "holds no options". Where it holds some but variance is constant, give no table.
+    # Nor where options trade on a quoted surface.
     off, worst = _risk_with_weaker_options(run, best), run.manifest["worst_paths"][best]
-    if off or not path_ledger(run, best, worst)["premiums"].to_numpy().any():
+    quoted = (run.manifest["study"].get("market", {}).get("history") or {}).get("surface")
+    if not quoted and (off or not path_ledger(run, best, worst)["premiums"].to_numpy().any()):
         lead["options_off"] = off
     return lead
 

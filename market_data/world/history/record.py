@@ -10,12 +10,14 @@ from market_data.base.errors import InputError
 from market_data.files import TableSource
 from market_data.files.table import Days
 from market_data.pricing.curves import ZeroCurve
+from market_data.pricing.implied import ImpliedSurface
 from market_data.pricing.market import TermStructures
 from market_data.pricing.models import HestonCIR, Variance
 from market_data.world.history.funds import estimate_contract_fund, estimation_period, weights_throughout
 from market_data.world.history.prices import Prices
 from market_data.world.history.quality import DataQuality
 from market_data.world.history.settings import VIX_YEARS, History
+from market_data.world.history.surface import compare_indices, surface_on
 from market_data.world.history.term_structures import curves_on, variance_on
 from market_data.world.paths import FundEstimate
 from market_data.world.series import (
@@ -27,6 +29,7 @@ from market_data.world.series import (
     read_rate,
     read_volatility,
 )
+from market_data.world.surface_file import SurfaceQuotes, read_surface
 from market_data.world.variance import filtered_variance
 from market_data.world.yields import BILL_YEARS
 
@@ -88,6 +91,8 @@ class Record:
     """Of the mix of `history.funds`."""
     fund_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """For a bootstrap with other indices: each fund's weights over the whole record."""
+    surface: ImpliedSurface | None = None
+    """With a day in each path's place."""
 
     @property
     def rate(self) -> Floats:
@@ -112,9 +117,16 @@ def read_record(
     prices = Prices.read(history, funds or {})
     equity, rate = prices.equity.series, read_bills(history)
     volatilities, curves = _volatility_indices(history), read_history_curves(history)
+    quoted = _surface(history)
     others = [
         series
-        for series in (*volatilities.values(), rate, curves and curves.series, *prices.others)
+        for series in (
+            *volatilities.values(),
+            quoted and quoted.series,
+            rate,
+            curves and curves.series,
+            *prices.others,
+        )
         if series
     ]
 
@@ -130,15 +142,22 @@ def read_record(
     quality.pricing.append(
         f"Observed, at each close from {days[0]} to {days[-1]}: "
         f"{', '.join(series.label for series in (equity, *others))}. Modelled with the study's Heston-CIR "
-        f"parameters: the liability{'' if curves else ', the hedge bond'} and every option price."
+        f"parameters: the liability{'' if curves else ', the hedge bond'} and "
+        f"{'the Greeks' if quoted else 'every option price'}."
     )
     index, indices = prices.main_index(days, times, quality), prices.other_indices(days, times, quality)
-    variance, quotes = variance_on(volatilities, days, model, quality) if volatilities else (None, None)
-    if variance is None:
-        variance = _from_returns(equity, days, model.variance, quality)
     bills = rate.values[rate.rows_as_of(days)] if rate else None
     zeros, reach = curves_on(curves, days, bills, quality) if curves else (None, None)
     yields = short_end(history, curves, zeros) if bills is None else bills
+    surface, tenors, quotes = None, tuple(volatilities) if len(volatilities) > 1 else (), None
+    if quoted:
+        rates = np.maximum(yields, 0), zeros
+        surface, variance, tenors, quotes = surface_on(quoted, prices, days, rates, model, quality)
+        compare_indices(surface, volatilities, days, quality)
+    elif volatilities:
+        variance, quotes = variance_on(volatilities, days, model, quality)
+    else:
+        variance = _from_returns(equity, days, model.variance, quality)
     for series in (equity, *others):
         quality.on_file(series, days)
     prices.check(days, quality)
@@ -146,7 +165,6 @@ def read_record(
         quality.on_weekends(series, days)
     quality.on_variance(days, variance)
     quality.on_yields(days, yields, with_curve=curves is not None)
-    several = len(volatilities) > 1
     estimate = estimate_contract_fund(prices, days[0]) if history.estimates_fund else None
     quality.pricing += [estimate.note] if estimate else []
     return Record(
@@ -157,18 +175,25 @@ def read_record(
         yields if curves else np.maximum(yields, 0),
         zeros,
         reach,
-        tuple(volatilities) if several else (),
-        quotes if several else None,
+        tenors,
+        quotes if tenors else None,
         indices,
         fund_prices,
         estimate,
         weights_throughout(prices, days) if indices and history.mode == "bootstrap" else {},
+        surface,
     )
 
 
 def read_history_curves(history: History) -> Curves | None:
     named = Named(history.curve, "curve")
     return read_curves(named, history, history.curve_quoting, history.curve_tenor) if history.curve else None
+
+
+def _surface(history: History) -> SurfaceQuotes | None:
+    if not history.surface:
+        return None
+    return read_surface(history.surface, history, history.surface_time_unit, history.surface_moneyness)
 
 
 def _named(history: History, key: str) -> Named:

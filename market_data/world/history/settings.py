@@ -55,13 +55,15 @@ class History(Conventions):
     equity: TableSource | None = None
     """Daily closes of the index."""
     vix: TableSource | None = None
-    """Daily closes of its 30-day volatility index; left out, variance is filtered from returns."""
+    """Daily closes of its 30-day volatility index; without it or a surface, returns give the variance."""
     rate: TableSource | None = None
     """Three-month bill yields; left out, the short end of `curve`."""
     curve: TableSource | None = None
     """Yields at one or more maturities, on which the liability and all instruments are valued."""
     volatility: tuple[VolatilityIndex, ...] = ()
     """Volatility indices of other maturities, beside `vix`."""
+    surface: TableSource | None = None
+    """Implied volatilities by date, maturity and strike, for the options and the liability."""
     indices: Annotated[dict[str, IndexPrices], AS_BY_NAME] = ByName()
     """The file of each index of `market.indices`, by its name."""
     funds: tuple[FundPrices, ...] = ()
@@ -90,6 +92,12 @@ class History(Conventions):
     """Years to maturity of a `curve` with one yield, where its header does not say."""
     curve_quoting: Quoting | None = None
     """Par yields, or zero yields so compounded; by default par, unless columns are named as zero rates."""
+    surface_time_unit: Literal["days", "months", "years"] | None = None
+    """The unit of the maturities in `surface`, where the table leaves it open."""
+    surface_moneyness: Literal["spot", "forward"] | None = None
+    """What divides the strike in its moneyness: the index, by default, or the forward price."""
+    surface_dividend_yield: Annotated[float, within(0, 0.15)] | None = None
+    """Of the index that its strikes are on; by default `dividend_yield`, or else 0.02."""
 
     @property
     def estimates_fund(self) -> bool:
@@ -107,6 +115,11 @@ class History(Conventions):
             raise ValueError(f"{rate} is missing. Give a file of three-month bill yields, or a curve")
         if self.start and self.end and self.start >= self.end:
             raise ValueError(f"start, {self.start}, is not before end, {self.end}. Change one of them")
+        if self.surface and self.mode == "bootstrap":
+            raise ValueError(
+                "a surface is replayed as it was quoted, and cannot be resampled. Remove it, or set mode to "
+                '"single" or "rolling"'
+            )
         check_indices(self.volatility, (VIX_YEARS,) if self.vix else ())
         if MAIN in self.indices:
             raise ValueError(f'indices names "{MAIN}", the main index. Give its file as {equity} alone')

@@ -63,6 +63,7 @@ class Windows(SteppedPaths):
                 record.days[rows],
                 shift,
                 record.terms(rows),
+                surface=record.surface and record.surface.on(rows),
                 indices=_growths(record.indices, first, rows, self.spot),
                 funds=_growths(record.funds, first, rows),
             )
@@ -240,7 +241,7 @@ def history_source(
     years = horizon if history.mode == "single" else math.inf
     record = read_record(history, today.model, years, quality, funds)
     quality.warnings += beta_warnings(history.key("indices"), record.index, record.indices, booked)
-    if not (history.vix or history.volatility):
+    if not (history.vix or history.volatility or history.surface):
         quality.warnings.append(
             "Without market.history.vix, options are priced on realised volatility, so they tend to look "
             "cheaper than they were."
