@@ -7,7 +7,6 @@ from typing import get_args
 
 import numpy as np
 
-from market_data.base.arrays import Floats
 from market_data.base.errors import InputError
 from market_data.calibration.estimates import Calibration, MappedFund, Parameter
 from market_data.calibration.indices import (
@@ -133,11 +132,12 @@ def _add_fund(found: Calibration, market: MarketHistory, name: str, source: Tabl
             _DRIFT,
         )
     ]
-    found.warnings.extend(_doubts(fund, errors, gearing) + drifts[:1])
+    found.warnings.extend(_doubts(fund, gearing) + drifts[:1])
 
 
-def _doubts(fund: MappedFund, errors: Floats, gearing: float) -> list[str]:
+def _doubts(fund: MappedFund, gearing: float) -> list[str]:
     name, error, doubts = fund.name, fund.tracking_error.value, []
+    held = [(index, weight) for index, weight in fund.weights.items() if weight.value]
     if fund.r_squared < _LOW_R_SQUARED and error > _SMALL_ERROR:
         doubts.append(
             f'The indices explain little of "{name}": its R-squared is {fund.r_squared:.2f}, and a hedge '
@@ -152,11 +152,14 @@ def _doubts(fund: MappedFund, errors: Floats, gearing: float) -> list[str]:
         doubts.append(
             f'"{name}" has only {fund.returns} returns, so its weights are rough. Give more prices.'
         )
-    elif errors.max() > _VAGUE:
-        vague = " and ".join(index for index, size in zip(fund.weights, errors, strict=True) if size > _VAGUE)
+    elif vague := [
+        f"{index} ({each.value:.0%} +/- {each.error:.0%})"
+        for index, each in held
+        if (each.error or 0) > _VAGUE
+    ]:
         doubts.append(
-            f'The returns of "{name}" hardly settle its weight in {vague}: the standard error is up to '
-            f"{errors.max():.0%}. Give more prices, or fewer indices."
+            f'The returns of "{name}" hardly settle its weight in {", ".join(vague)}. Give more prices, or '
+            "fewer indices."
         )
     return doubts
 

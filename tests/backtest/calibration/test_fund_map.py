@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 
 from backtest.calibration import calibrate_funds
+from backtest.inputs.fund_map import fund_files
+from backtest.inputs.policies import cohorts_of
 from backtest.study.bundled import bundled_study
 from backtest.study.loading import load_study
 from market_data.base.errors import InputError
@@ -140,6 +142,7 @@ FUND = prices(RETURNS["fund"])
     [
         (prices(RETURNS["mix"] + 0.02 * NOISE), {}, "The indices explain little"),
         (prices(1.4 * RETURNS["index"]), {"indices": None}, "moves 1.40 times as much"),
+        (prices(RETURNS["mix"] + 0.02 * NOISE)[-120:], {}, "hardly settle its weight in"),
         (FUND[-30:], {}, "only 29 returns"),
         (prices(RETURNS["fund"] * (np.arange(520) > 11)), {}, "looks stale"),
         (FUND[:300], {}, "stop earlier"),
@@ -225,6 +228,21 @@ def test_the_command_writes_a_map_a_section_and_a_page(calibrate, study):
     assert load_study(pasted).market.indices["foreign"].correlation["small"] == pytest.approx(0.4, abs=0.15)
     assert tomllib.loads(pasted.read_text())["market"]["indices"].keys() == KEYS["indices"].keys()
     assert Path("maps/fit.html").read_text("utf-8").count("<img") == 3
+
+
+def test_a_book_reads_the_map_as_a_file_or_as_a_frame(calibrate, study):
+    assert calibrate("funds", "data/fund.csv", "--study", study, "--out", "maps/fit.toml")[0] == 0
+    fit = calibrate_funds(["data/fund.csv"], study=study)
+    Path("book.csv").write_text("type,sex,age,account,benefit_base,term,fund\ngmab,F,60,90,100,3,fund\n")
+    keys = fit.overrides | {"market.history": tomllib.loads(study.read_text())["market"]["history"]}
+    market = tomllib.loads(bundled_study("gmab").read_text())["market"]
+    for fund_map in ("maps/fit.csv", fit.fund_map):
+        book = load_study({"market": market, "book": {"file": "book.csv", "fund_map": fund_map}}, keys)
+        (cohort,) = cohorts_of(book)
+        expected = fit.fund_map.row(0, named=True)
+        assert cohort.fund.weights["bonds"] == pytest.approx(expected["bonds"])
+        assert cohort.fund.tracking_error == pytest.approx(expected["tracking_error"])
+        assert fund_files(book) == {"fund": Path("data/fund.csv").resolve()}
 
 
 @pytest.mark.parametrize(
