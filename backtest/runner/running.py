@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from backtest.engine.diagnostics import diagnostic_warnings
-from backtest.engine.opening import gimmel_map, opening
+from backtest.engine.opening import gimmel_map, opening, parallel_vega
 from backtest.engine.plan import Plan, prepare
 from backtest.engine.realism import realism, realism_warnings
 from backtest.engine.valuation_check import check_findings, valuation_check
@@ -135,7 +135,7 @@ class _Job:
                 "notes": list(plan.facts.notes),
                 "observed_curve": plan.facts.curve_reach is not None,
             },
-            "opening": opening(plan),
+            "opening": {**opening(plan), "parallel_vega": parallel_vega(plan)},
             "files": {},
         }
 

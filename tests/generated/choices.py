@@ -421,6 +421,17 @@ BOOKS = {
 }
 
 
+def _mix(draft):
+    shares = {"beta": draft.between(0.8, 1.3), "tracking_error": 0.1, "correlation": {"bonds": -0.2}}
+    bonds = {"duration": draft.one_of(3.0, 14.0), "tracking_error": 0.02, **draft.sometimes(beta=0.1)}
+    mix = {"index": draft.between(0.1, 0.35), "small": 0.2, "bonds": draft.between(0.2, 0.45)}
+    draft.set("market.indices", {"small": shares, "bonds": bonds})
+    draft.set("contract.fund", {"mix": mix, **draft.sometimes(tracking_error=0.02)})
+
+
+INDICES = {"one": often(2, nothing), "a contract's mix": where(lambda draft: draft.get("contract"), _mix)}
+
+
 def _table(draft):
     return {"model": "table", "file": made_up.life_table(draft.folder), **draft.sometimes(multiplier=1.2)}
 
@@ -617,6 +628,18 @@ DELTA_INSTRUMENTS = {
     "future": _match("delta", equity={"type": "future"}),
     "total_return_swap": _match("delta", equity={"type": "total_return_swap"}),
     "own": _match("delta", equity={"type": f"{OWN_CODE}:Forward"}),
+    "one on each index": often(
+        3,
+        where(
+            lambda draft: draft.get("market.indices"),
+            _match(
+                "delta",
+                equity={"type": "future"},
+                on_small={"type": "total_return_swap", "underlying": "small"},
+                on_bonds={"type": "future", "underlying": "bonds"},
+            ),
+        ),
+    ),
 }
 
 RATE_INSTRUMENTS = {
@@ -646,6 +669,15 @@ OPTIONS = {
     "variance_swap": _match("vega", option={"type": "variance_swap", "tenor": 0.5}),
     "vix_future": where(_vix_moves, _match("vega", option={"type": "vix_future"})),
     "vix_option": where(_vix_moves, _match("vega", option={"type": "vix_option", "tenor": 0.5})),
+    "put on parallel vega": _match("parallel_vega", option={"type": "put", "tenor": 2.0}),
+    "vega by maturity": both(
+        setting("hedge.vega_tenors", [0.5, 3]),
+        _match(
+            "vega_by_maturity",
+            near={"type": "variance_swap", "tenor": 0.5},
+            far={"type": "put", "tenor": 3.0},
+        ),
+    ),
     "puts in vega buckets": where(
         lambda draft: draft.get("market.volatility"),
         _match("vega_buckets", near={"type": "put", "tenor": 0.5}, far={"type": "put", "tenor": 2.0}),
@@ -683,6 +715,7 @@ LIMITS = {
     "delta": _limit(delta=0.01),
     "dv01": _limit(dv01=2e-6),
     "vega": _limit(vega=5e-5),
+    "parallel vega": _limit(parallel_vega=1e-4),
     "all three": _limit(delta=0.02, dv01=4e-6, vega=1e-4),
 }
 
@@ -721,6 +754,7 @@ TABLES = {
     "real world": REAL_WORLDS,
     "rider": {name: dear(partial(_contract, rider=name), price=int("mix" in name)) for name in RIDERS},
     "book": BOOKS,
+    "indices": INDICES,
     "mortality": MORTALITIES,
     "horizon": HORIZONS,
     "lapse": LAPSES,

@@ -16,7 +16,7 @@ from trial import GRID, ROUNDING, UNHEDGED, by_date
 import backtest
 from backtest.inputs.policies import cohorts_of
 from market_data import InputError
-from results.storage.columns import LINES
+from results.storage.columns import CARRY_PARTS, CROSS_PARTS, LINES, index_part
 from strategies import Strategy
 
 
@@ -29,6 +29,13 @@ def the_books_balance(trial):
     trial.same(
         "the two sides", ledger["hedge_pnl"] + ledger["liability_pnl"] + ledger["costs"], ledger["pnl"]
     )
+    splits = {("cross",): CROSS_PARTS, ("rho", "curve_basis"): CARRY_PARTS}
+    splits["index_basis",] = list(map(index_part, trial.study.market.indices))
+    for lines, parts in splits.items():
+        if parts and set(parts) <= set(ledger.columns):
+            trial.same(
+                f"the parts of {lines}", *(ledger.select(*side).sum_horizontal() for side in (parts, lines))
+            )
     trial.at_most("costs", ledger["costs"], 0.0)
     totals = run.paths().sort("strategy", "path").select("pnl", *LINES)
     for name, table in (("ledger", ledger), ("months", run.monthly())):
@@ -73,10 +80,19 @@ def the_opening_has_the_policies_totals(trial):
 def value_is_the_runs_opening(trial):
     """`value` reads the grid's series, and a run reads splines that were fitted to them."""
     opening, valuation = trial.run.manifest["opening"], trial.valuation
+    trial.same(
+        "parallel vega", valuation.dynamic["parallel_vega"], opening["parallel_vega"]["liability"], 10 * GRID
+    )
+    if valuation.variance != trial.study.market.variance.initial:
+        # The two then lay their nodes round different variances, and six are too few for either.
+        finer = UNHEDGED | {"valuation.variance_nodes": 12}
+        opening, valuation = trial.run_with(finer).manifest["opening"], backtest.value(trial.file, finer)
     for basis in ("static", "dynamic"):
         trial.same(f"the {basis} value", getattr(valuation, basis)["value"], opening[basis]["value"], GRID)
     first = trial.ledger.filter(step=0, path=0)
-    trial.same("the ledger's first liability", first["liability"], opening["dynamic"]["value"])
+    trial.same(
+        "the ledger's first liability", first["liability"], trial.run.manifest["opening"]["dynamic"]["value"]
+    )
     trial.same("the opening short rate", first["rate"], valuation.rate, 0.0, ROUNDING)
     trial.same("the opening variance", first["variance"], valuation.variance, 0.0, ROUNDING)
 
@@ -147,6 +163,23 @@ def options_keep_to_their_cap(trial):
                 f"{entry.name}'s {name} over its cap", np.abs(held[added]) / cap[added], 1 + ROUNDING
             )
             trial.notes["holdings at their cap"] += int((np.abs(held[added]) > 0.999 * cap[added]).sum())
+
+
+def a_fund_is_its_mix(trial):
+    """Without managers it has no fund basis, and an instrument on each index leaves none of their lines."""
+    draft, ledger = trial.draft, trial.ledger
+    if not draft.get("contract.fund.mix"):
+        return
+    if not any(map(draft.get, ("contract.fund.tracking_error", "experience.fund", "market.history.funds"))):
+        trial.same("fund basis", ledger["fund_basis"], 0 * ledger["fund_basis"])
+    futures = {
+        f"on_{name}": {"type": "future", "underlying": name} for name in draft.get("contract.fund.mix")
+    }
+    hedge = {"name": "each", "type": "match", "params": {"delta": list(futures)}, "rebalances_per_year": 365}
+    hedged = trial.run_with({"instruments": futures, "strategies": [hedge], "statutory": None}).ledger()
+    for line in ("delta", "delta_small", "delta_bonds"):
+        assert ledger.filter(strategy="none")[line].abs().max() > 0, f"{line} is nothing without a hedge"
+        trial.same(f"{line} under a future on each index", hedged[line], 0 * hedged[line])
 
 
 def a_conflict_is_refused(trial):
@@ -263,7 +296,13 @@ class Watched(Strategy):
     def _risks(view, name):
         unit = view.instruments[name]
         per_point = unit.vega * 2 * np.sqrt(view.variance) / 100
-        return {"delta": unit.delta * view.index, "dv01": unit.parallel_rho / 1e4, "vega": per_point}
+        deltas = np.array([unit.delta * view.index, *view.dollar_delta_by_index(unit).values()])
+        return {
+            "delta": deltas,
+            "dv01": unit.parallel_rho / 1e4,
+            "vega": per_point,
+            "parallel_vega": unit.parallel_vega / 100,
+        }
 
 
 def limits_hold_after_every_date(trial):
@@ -342,5 +381,6 @@ IN_TURN = (
     limits_hold_after_every_date,
     a_replay_does_not_depend_on_the_seed,
     value_follows_the_ledger,
+    a_fund_is_its_mix,
 )
 """These need runs of their own, so a study takes only some of those that apply to it."""
