@@ -28,6 +28,7 @@ nav:
       - reference/books.md
       - reference/mortality.md
       - reference/markets.md
+      - reference/indices.md
       - reference/real-world.md
       - reference/your-data.md
       - reference/calibration.md

@@ -77,6 +77,13 @@ def _market(study: Study) -> Idle:
             yield "market.real_world.variance.rho", "its sigma is 0. Set that too"
         elif not (market.variance.sigma or any(entry.model for entry in study.strategies)):
             yield from _given("market.variance", market.variance, ["rho"], "its sigma is 0. Set that too")
+    for name, index in market.indices.items():
+        if not any(
+            index.tracking_error * market.indices[other].tracking_error for other in index.correlation
+        ):
+            yield from _given(
+                f"market.indices.{name}", index, ["correlation"], "one of each pair has no tracking error"
+            )
     if market.curve and not market.curve.file:
         reason = "zero_rates are continuously compounded decimals of today"
         yield from _given("market.curve", market.curve, ["quoting", "date"], reason)
@@ -286,10 +293,16 @@ def _strategies(study: Study) -> Idle:
             yield from _given(prefix, entry, names, "the strategy holds nothing")
             continue
         held = [study.all_instruments.get(name) for name in _holds(instruments)]
-        if all(terms and not (terms.is_option or isinstance(terms, DerivativeTerms)) for terms in held):
-            yield from _given(
-                f"{prefix}.limits", entry.limits, ["vega"], "the strategy holds nothing with vega"
+        with_vega = [
+            terms for terms in held if not terms or terms.is_option or isinstance(terms, DerivativeTerms)
+        ]
+        if all(terms and terms.hold == "expiry" for terms in with_vega):
+            reason = (
+                "lots that are kept are bought in full, and never traded again"
+                if with_vega
+                else "the strategy holds nothing with vega"
             )
+            yield from _given(f"{prefix}.limits", entry.limits, ["vega", "parallel_vega"], reason)
         if all(lapse.on(entry.greeks) == lapse.on("dynamic") for lapse in booked):
             yield from _given(prefix, entry, ["greeks"], "the booked lapses are on that basis already")
 

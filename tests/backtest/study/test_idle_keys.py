@@ -38,6 +38,20 @@ def test_no_bundled_study_has_an_idle_key(name):
         (DELTA | {"hedge.funding_spread": 0.01}, "hedge.funding_spread has"),
         ({"instruments.spare": {"type": "swap"}}, "instruments.spare has"),
         (STATIC | DELTA | {"strategies.d.greeks": "static"}, "strategies.d.greeks has"),
+        ({"simulation.paths": 1, "simulation.ledger_paths": 0}, "simulation.ledger_paths has"),
+        (
+            {"instruments.kept": {"type": "put", "hold": "expiry"}}
+            | {
+                "strategies": [
+                    {"name": "m", "type": "match", "params": {"vega": "kept"}, "limits": {"vega": 1}}
+                ]
+            },
+            "strategies.m.limits.vega has",
+        ),
+        (
+            {"market.indices": {"a": {"correlation": {"b": 0.5}}, "b": {"tracking_error": 0.1}}},
+            "market.indices.a.correlation has",
+        ),
         ({"stress": {"standard": ["lapse"], "crash": -0.5}}, "stress.crash has"),
     ],
 )
