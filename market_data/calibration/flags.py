@@ -1,6 +1,8 @@
 """Settings as options of `gimmel calibrate`."""
 
-from pydantic import ConfigDict
+from typing import Self
+
+from pydantic import ConfigDict, model_validator
 
 from market_data.files.conventions import Conventions
 from market_data.world.history.settings import History
@@ -23,6 +25,12 @@ class Reading(Conventions):
 
 class HistoryTerms(Reading, History):
     """`[market.history]` as options of the command."""
+
+    @model_validator(mode="after")
+    def _check_no_surface(self) -> Self:
+        if given := sorted(name for name in self.model_fields_set if name.startswith("surface")):
+            raise ValueError(f"a fit to history reads no surface. Remove {', '.join(given)}")
+        return self
 
 
 class CurveTerms(Reading, OneDay):

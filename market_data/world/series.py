@@ -103,7 +103,7 @@ def read_prices(named: Named, conventions: Conventions) -> tuple[Series, Dividen
     table.flag(closes <= 0, column, "is not above zero")
     # A file's name says nothing of a column that was picked from among other series.
     of_the_file = not named.column or column in (table.find(*_ADJUSTED), table.find("close"))
-    is_named = _TOTAL_RETURN.search(column) or (of_the_file and _TOTAL_RETURN.search(_file_name(table)))
+    is_named = _TOTAL_RETURN.search(column) or (of_the_file and _TOTAL_RETURN.search(file_name(table)))
     dividends: Dividends = "named" if is_named else None
     if column == table.find(*_ADJUSTED) and table.find("close"):
         adjusted = (np.abs(table.numbers("close", optional=True) - closes) > 1e-4 * closes).any()
@@ -247,8 +247,9 @@ def _open(named: Named, names: tuple[str, ...]) -> InputTable:
     return table
 
 
-def _days(table: InputTable, conventions: Conventions) -> Days:
-    column, this_year = _date_column(table), date.today().year
+def read_days(table: InputTable, conventions: Conventions, column: str) -> Days:
+    """A column of past trading days."""
+    this_year = date.today().year
     try:
         days = table.dates(column, key=conventions.key("day_first"), last_year=this_year)
     except AmbiguityError:  # one study's files may differ, so the key yields to what a file shows
@@ -273,7 +274,7 @@ def weekend_closes(days: Days) -> Mask:
     return np.is_busday(days, "Sat Sun") & bool(len(gaps) and np.median(gaps) < 3)
 
 
-def _file_name(table: InputTable) -> str:
+def file_name(table: InputTable) -> str:
     return re.split(r"[/\\]", table.name)[-1]
 
 
@@ -300,7 +301,7 @@ def _value_column(table: InputTable, named: Named, conventions: Conventions, nam
 
 def _series(table: InputTable, columns: list[str], values: Floats, conventions: Conventions) -> Series:
     """Sorted, without empty rows. A day may be repeated only with the same values."""
-    days = _days(table, conventions)
+    days = read_days(table, conventions, _date_column(table))
     cells = values.reshape(len(days), -1)
     rows = np.flatnonzero(~np.isnan(cells).all(axis=1))
     rows = rows[np.argsort(days[rows], kind="stable")]
@@ -313,6 +314,6 @@ def _series(table: InputTable, columns: list[str], values: Floats, conventions: 
     if not len(rows):
         raise InputError(f'{table.name}: column "{columns[0]}" is empty. Give a file that holds values')
     rows = rows[np.append(True, ~repeats)]
-    label = _file_name(table) + (f' ("{columns[0]}")' if len(columns) == 1 else "")
+    label = file_name(table) + (f' ("{columns[0]}")' if len(columns) == 1 else "")
     notes = tuple(note.replace(table.name, label) for note in table.notes)
     return Series(table.name, label, days[rows], values[rows], notes)

@@ -1,7 +1,6 @@
 """A table of implied volatilities by date, maturity and strike."""
 
 from dataclasses import dataclass
-from pathlib import PureWindowsPath
 from typing import Literal
 
 import numpy as np
@@ -24,7 +23,7 @@ from market_data.world.quote_layout import (
     read_calls,
     read_rows,
 )
-from market_data.world.series import Series
+from market_data.world.series import Series, file_name, read_days
 
 _LONGEST_YEARS = 30
 _SAME_INDEX = 0.01
@@ -57,7 +56,7 @@ def read_surface(
     if table.name == "the data frame":
         table.name = "the surface frame"
     day, term, quoted = (table.require(*names) for names in (DAY, TERM, VOLATILITY))
-    days = conventions.dates(table, day)
+    days = read_days(table, conventions, day)
     years = _years(table, term, days, conventions, unit)
     volatility = read_ratios(table, quoted, ceiling=2, optional=True)
     problem = "is not a volatility from 1 to 300 points. Write the whole column in percent, or in decimals"
@@ -80,7 +79,7 @@ def read_surface(
     table.flag(np.isin(np.arange(len(table)), [order[1:][clashes], order[:-1][clashes]]), quoted, problem)
     table.check()
 
-    order, label = order[np.append(True, ~same)], PureWindowsPath(table.name).name
+    order, label = order[np.append(True, ~same)], file_name(table)
     notes = [note.replace(table.name, label) for note in table.notes]
     if not usable.all():
         notes.append(
