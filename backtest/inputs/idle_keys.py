@@ -181,12 +181,10 @@ def _paths(study: Study, cohorts: Sequence[Cohort], horizon: float) -> Idle:
     if market.history and market.history.mode == "single":
         reason = 'a single replay is one path. Set market.history.mode = "rolling" or "bootstrap" for more'
         yield from _given("simulation", simulation, ["paths"] * (simulation.paths > 1), reason)
-    unpriced = without_prices(study, cohorts)
-    if not unpriced:
-        yield from _given("experience", study.experience, ["fund"], "every fund follows its own prices")
     if study.statutory and not study.statutory.reserve_file:
         return
     yield from _given("market", market, ["equity_premium"], "the paths come from files")
+    unpriced = without_prices(study, cohorts)
     drawn = random_experience(study) or any(true_fund(study, cohort).tracking_error for cohort in unpriced)
     if market.scenarios and market.indices:
         observed = path_source(study, horizon).facts.indices

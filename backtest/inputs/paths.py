@@ -67,8 +67,7 @@ def path_source(study: Study, horizon: float) -> PathSource:
     source: PathSource
     if market.history or market.scenarios:
         funds = ByName(fund_files(study))
-        named: Any = (market, funds)
-        source = _observed(market, funds, horizon, study.simulation.seed, file_versions(named))
+        source = _observed(market, funds, horizon, study.simulation.seed, file_versions((market, funds)))
     else:
         source = paths = simulated_paths(study, horizon)
         if paths.curve:

@@ -77,7 +77,8 @@ def _standard(table: InputTable) -> set[str | None]:
 
 
 def _index_columns(table: InputTable, indices: Collection[str]) -> dict[str, str]:
-    found = {name: column for name in indices if (column := table.find(name))}
+    """Each is named after its index, or as a run's ledger names it."""
+    found = {name: column for name in indices if (column := table.find(f"index_{name}", name))}
     for name, column in found.items():
         if column in _standard(table) or list(found.values()).count(column) > 1:
             raise InputError(
