@@ -31,6 +31,7 @@ nav:
       - reference/indices.md
       - reference/real-world.md
       - reference/your-data.md
+      - reference/surface.md
       - reference/calibration.md
   - Values and checks:
       - reference/valuation.md

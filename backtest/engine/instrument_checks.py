@@ -157,6 +157,6 @@ def option_error_warnings(puts: Mapping[str, Surface], variance: float, rate: fl
             error = max(error, float(np.abs(surface.look_up(state)[0][0, VALUE] - exact).max()))
         if error > VALUE_LIMIT:
             yield (
-                f'On this grid the price of "{name}" is off by up to {1e4 * error:.1f} bp of its strike, and '
-                "is held at 0 where it would be negative. Ask for a finer grid under [valuation]."
+                f'On this grid the model price of "{name}" is off by up to {1e4 * error:.1f} bp of its '
+                "strike, and is held at 0 where it would be negative. Ask for a finer grid under [valuation]."
             )

@@ -82,6 +82,12 @@ def term_structure_warnings(market: Market, facts: SourceFacts | None, years: fl
             f"policies run for {years:.3g} years, so their value and long rho rest on that. Give longer "
             "yields."
         )
+    if market.history and market.history.surface and facts and years > 1.1 * facts.volatility_tenors[-1]:
+        yield (
+            f"The surface gives volatilities to {facts.volatility_tenors[-1]:.3g} years, and the policies "
+            f"run for {years:.3g}. Beyond it they are the model's, which tend to "
+            f"{(market.variance.usual + market.jump_variance) ** 0.5:.1%}. Check market.variance.theta."
+        )
     if market.history and market.volatility:
         yield "market.volatility is not used: a replay takes each day's volatilities from its history."
     elif volatility := _volatility(market):

@@ -152,6 +152,7 @@ def test_a_run_counts_what_it_extrapolates_and_checks_the_models_prices(tmp_path
         f'Of {dates} prices of "far" on the surface, {dates} were beyond its strikes and {dates} were beyond'
         in said
     )
+    assert "gives volatilities to 1 years, and the policies run for 2." in said
     assert "short of its shortest maturity" in said
     assert 'prices of "put"' not in said
     assert run.table("valuation_check")["error"].abs().max() < 0.1

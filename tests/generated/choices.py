@@ -157,7 +157,7 @@ def _history(mode, *files):
         draft.set("simulation.paths", 3)
         draft.set("market.history", keys | ({"block_months": 2} if mode == "bootstrap" else {}))
 
-    return dear(apply, price=2 * ("curve" in files))
+    return dear(apply, price=2 * ("curve" in files) or int("surface" in files))
 
 
 def _scenarios(write, with_yields):
@@ -173,6 +173,8 @@ SOURCES = {
     "single history, curve and volatilities": _history("single", "curve", "vix", "volatility"),
     "rolling history": often(2, _history("rolling", "rate", "vix")),
     "rolling history, curve and volatilities": _history("rolling", "rate", "curve", "vix", "volatility"),
+    "single history, a surface": often(2, _history("single", "rate", "surface")),
+    "rolling history, a surface": _history("rolling", "curve", "vix", "surface"),
     "bootstrap": _history("bootstrap", "rate", "vix"),
     "bootstrap, curve and volatilities": _history("bootstrap", "curve", "vix", "volatility"),
     "Academy scenarios": _scenarios(made_up.academy_scenarios, False),
@@ -210,6 +212,12 @@ VOLATILITIES = {
     "none": often(4, nothing),
     "quotes": simulated(
         setting("market.volatility", lambda d: {"tenors": [0.5, 2], "vols": [d.between(0.19, 0.26), 0.24]})
+    ),
+    "at the money": simulated(
+        setting(
+            "market.volatility",
+            lambda d: {"tenors": [0.5, 2], "vols": [d.between(0.18, 0.24), 0.22], "quoting": "at_the_money"},
+        )
     ),
     "files": simulated(setting("market.volatility", lambda draft: made_up.volatility_files(draft.folder))),
 }

@@ -190,6 +190,7 @@ def a_conflict_is_refused(trial):
         (not draft.simulated, {"market.real_world.variance.theta": 0.02}, "real_world"),
         (draft.get("market.scenarios"), {"market.volatility": {"tenors": [1], "vols": [0.2]}}, "volatility"),
         (draft.get("market.history.funds"), {"experience.fund": {"beta": 0.5}}, "experience.fund"),
+        (draft.get("market.history.surface"), {"market.history.mode": "bootstrap"}, "surface"),
         (draft.get("contract.death_base"), {"mortality": None}, "mortality"),
         (draft.get("book"), {"contract": choices.policy(copy.deepcopy(draft), "gmab")}, "book"),
         (True, {"simulation.horizon": 50}, "horizon"),

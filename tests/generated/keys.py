@@ -16,7 +16,7 @@ from backtest.study.bundled import bundled_study
 from market_data import InputError
 
 EXEMPT = {
-    ("*.rate_unit", "*.day_first", "*.time_unit", "*.values", "*.per", "*.part", "*.select", "*.beyond"): (
+    ("*.rate_unit", "*.day_first", "*time_unit", "*.values", "*.per", "*.part", "*.select", "*.beyond"): (
         "They settle what a file leaves open, and these files leave nothing open."
     ),
     (

@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 TENORS = {"3 Mo": 0.25, "1 Yr": 1, "2 Yr": 2, "5 Yr": 5, "10 Yr": 10, "30 Yr": 30}
 FIRST_DAY, START, LAST_DAY = date(2010, 1, 4), date(2011, 1, 31), date(2012, 6, 30)
@@ -59,8 +60,19 @@ def history(rng, folder):
         "rate": file("bills", DGS3MO=100 * rate),
         "curve": file("yields", **{name: 100 * column for name, column in yields.items()}),
         "volatility": [{"file": file("vix6m", Close=70 * volatility + 6.5), "tenor": 0.5}],
+        "surface": _surface(folder, days[days >= START], volatility[days >= START]),
         "funds": [{"file": file("fund", **{"Adj Close": fund})}],
     }
+
+
+def _surface(folder, days, volatility):
+    """Its skew flattens with maturity, and steepens as volatility rises."""
+    day, term, strike = np.meshgrid(np.arange(len(days)), [30, 182, 730], [0.8, 1.0, 1.1], indexing="ij")
+    level = 0.2 + (volatility[day] - 0.21) * np.exp(-term / 400)
+    quotes = level * (1 + (1 - strike) * (term / 365) ** -0.3)
+    columns = {"date": days[day], "days": term, "moneyness": strike, "iv": quotes.round(5)}
+    pl.DataFrame({name: column.ravel() for name, column in columns.items()}).write_csv(folder / "surface.csv")
+    return str(folder / "surface.csv")
 
 
 def curve_file(folder):

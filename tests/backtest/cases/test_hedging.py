@@ -120,7 +120,7 @@ def test_an_option_on_a_coarse_grid_is_never_negative_and_its_error_is_stated(si
     ledger = simulated(study, ledger=100)["m"]
     prices = np.array([ledger[f"lad_lot{place}_price"] for place in (1, 2, 3)])
     assert prices.min() == 0
-    assert warned(study, 'the price of "lad" is off by up to')
+    assert warned(study, 'the model price of "lad" is off by up to')
     assert not warned(case("ladder_limit", valuation=None), "the price of")
 
 
