@@ -435,6 +435,11 @@ def _mix(draft):
     mix = {"index": draft.between(0.1, 0.35), "small": 0.2, "bonds": draft.between(0.2, 0.45)}
     draft.set("market.indices", {"small": shares, "bonds": bonds})
     draft.set("contract.fund", {"mix": mix, **draft.sometimes(tracking_error=0.02)})
+    if files := draft.get("market.history") or draft.get("market.scenarios"):
+        indices = draft.get("market.indices")
+        # Scenarios that lack an index draw it. A replay would leave it without any return of its own.
+        named = indices if draft.get("market.history") else draft.one_of(indices, {"small": shares})
+        files |= made_up.other_indices(draft.numpy(), files, named)
 
 
 INDICES = {"one": often(2, nothing), "a contract's mix": where(lambda draft: draft.get("contract"), _mix)}

@@ -117,6 +117,35 @@ def scenario_table(rng, folder, paths, with_yields):
     return {"table": _write_columns(folder / "scenarios.csv", **flat)}
 
 
+def other_indices(rng, source, indices):
+    """The prices of these `[market.indices]`, beside the main index of a history or of scenarios."""
+
+    def following(main, per_year):
+        """`main` has dates along its last axis."""
+        steps = rng.standard_normal((len(indices), *main.shape)) / np.sqrt(per_year)
+        return {
+            name: (main / main[..., :1]) ** keys.get("beta", 0)
+            * np.exp(keys["tracking_error"] * (noise.cumsum(axis=-1) - noise[..., :1]))
+            for (name, keys), noise in zip(indices.items(), steps, strict=True)
+        }
+
+    main = Path(source.get("table") or source["equity"])
+    if "table" in source:
+        table = pl.read_csv(main)
+        found = following(table["index"].to_numpy().reshape(table["scenario"].n_unique(), -1), 12)
+        table.with_columns(**{name: levels.ravel() for name, levels in found.items()}).write_csv(main)
+        return {}
+    files = {name: str(main.with_name(f"{name}.csv")) for name in indices}
+    if "mode" not in source:
+        for name, levels in following(np.loadtxt(main, delimiter=","), 12).items():
+            np.savetxt(files[name], levels, delimiter=",")
+        return {"indices": files}
+    table = pl.read_csv(main)
+    for name, levels in following(table["Close"].to_numpy(), 261).items():
+        table.with_columns(Close=levels).write_csv(files[name])
+    return {"indices": {name: {"file": file, "dividend_yield": 0.02} for name, file in files.items()}}
+
+
 def life_table(folder):
     ages = np.arange(40, 111)
     rates = np.minimum(0.0012 * 1.1 ** (ages - 40.0), 0.6)
