@@ -28,12 +28,14 @@ _HIGHEST = 1e4
 
 
 class AtTheMoneyFit(NamedTuple):
-    """Both have shape (tenors, markets)."""
+    """Each has shape (tenors, markets)."""
 
     volatilities: Floats
     """The variance-swap volatilities of the model that meets the quotes."""
     missed: Mask
     """Quotes that it cannot meet, as a rule because they leave no forward variance."""
+    out_of_reach: Mask
+    """Those of them that are too high for any scale, as where v sinks to 0 and stays there."""
 
 
 def fit_at_the_money(
@@ -41,7 +43,7 @@ def fit_at_the_money(
 ) -> AtTheMoneyFit:
     """Solves the scale from one tenor to the next, when v is `variance`."""
     spans: list[Span] = []
-    missed = []
+    misses = []
     for (start, end), quote in zip(pairwise([0.0, *tenors]), quotes, strict=True):
         wanted = quote**2 * end
 
@@ -51,9 +53,11 @@ def fit_at_the_money(
         slope = (model.variance.integral(variance, start, end) + 1e-30) / wanted
         scale, left = _solve(miss, np.ones_like(wanted), slope, LOWEST_SCALE)
         spans.append(Span(start, end, scale))
-        missed.append(~(np.abs(left) < 1e3 * _TOLERANCE))
+        misses.append(left)
     fitted = FittedModel(model, scales=tuple(span._replace(size=span.size - 1) for span in spans))
-    return AtTheMoneyFit(np.array(fitted.volatilities(tenors, 0.0, variance)), np.array(missed))
+    missed = ~(np.abs(misses) < 1e3 * _TOLERANCE)
+    volatilities = np.array(fitted.volatilities(tenors, 0.0, variance))
+    return AtTheMoneyFit(volatilities, missed, missed & ~(np.array(misses) > 0))
 
 
 def variance_at_the_money(model: HestonCIR, tenor: float, quote: Floats, lowest: float) -> Floats:

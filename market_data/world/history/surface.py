@@ -26,6 +26,7 @@ _ANCHOR = 0.5
 """The tenor that sets v. A much longer one says so little of v that it would often fall to its floor."""
 _POINT = 0.01
 _FAR_FROM_INDEX = 3 * _POINT
+_APART = 0.002
 
 
 class SurfaceRecord(NamedTuple):
@@ -56,6 +57,11 @@ def surface_on(
     anchor = int(np.abs(np.log(np.array(tenors) / _ANCHOR)).argmin())
     variance = variance_at_the_money(model, tenors[anchor], levels[anchor], LOWEST_VARIANCE)
     fit = fit_at_the_money(model, tenors, levels, variance)
+    if (unmet := fit.out_of_reach.any(axis=0)).any():
+        raise InputError(
+            f"The model cannot reach the at-the-money volatilities of {label} on {on_days(days[unmet])}. "
+            "Raise kappa or theta in market.variance, or lower its sigma."
+        )
 
     quality.pricing.append(
         f"Puts and calls trade at the implied volatilities of {label}, and variance swaps at the price of "
@@ -77,6 +83,7 @@ def surface_on(
         )
     quality.on_frozen(quotes.series, days)
     _review(smiles, label, days, quality)
+    _compare_closes(quotes, prices.equity.series, quality)
     return SurfaceRecord(surface, variance, tenors, fit.volatilities)
 
 
@@ -127,6 +134,21 @@ def _dividend_yield(quotes: SurfaceQuotes, prices: Prices, quality: DataQuality)
     else:
         quality.notes.append(f"The strikes of {label} are on an index with a dividend yield of {found:.2%}.")
     return found
+
+
+def _compare_closes(quotes: SurfaceQuotes, equity: Series, quality: DataQuality) -> None:
+    """Quotes that are dated a day early or late would move apart from the index that they hedge."""
+    if quotes.index is None:
+        return
+    ratios = np.bincount(quotes.rows, np.log(quotes.index / _closes(quotes, equity))) / np.bincount(
+        quotes.rows
+    )
+    covered = (quotes.series.days >= equity.days[0]) & (quotes.series.days <= equity.days[-1])
+    if covered.sum() > 1 and (gap := np.median(np.abs(np.diff(ratios[covered])))) > _APART:
+        quality.warnings.append(
+            f"The index behind the strikes of {quotes.series.label} does not move with {equity.label}: their "
+            f"daily returns typically differ by {gap:.1%}. Check the index and the dates."
+        )
 
 
 def _closes(quotes: SurfaceQuotes, equity: Series) -> Floats:

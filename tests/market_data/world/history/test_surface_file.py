@@ -128,6 +128,10 @@ def test_what_is_used_as_quoted_but_doubtful_is_warned_of(read, quotes, closes):
     spike = quotes.with_columns(iv=pl.when(day & (pl.col("moneyness") == 0.9)).then(4 * iv).otherwise(iv))
     assert "a price that is impossible" in said(read(spike))
     assert "does not quote around the money" in said(read(quotes.filter(pl.col("moneyness") < 1)))
+    late = quotes.with_columns(
+        spot=pl.col("Close").shift(12).fill_null(1000), strike=pl.col("moneyness") * 1000
+    )
+    assert "does not move with" in said(read(late.drop("moneyness")))
     assert 'are not used: "Close"' in said(read(quotes))
     assert "surface_dividend_yield to confirm" in said(read(quotes, dividend_yield=0.0))
     assert "Check that both are of one index" in said(read(quotes, vix=closes.select("Date", VIX=35.0)))
@@ -150,6 +154,12 @@ def test_what_is_used_as_quoted_but_doubtful_is_warned_of(read, quotes, closes):
 def test_bad_quotes_are_refused(read, quotes, change, message):
     with pytest.raises(InputError, match=message):
         read(quotes.with_columns(**change))
+
+
+def test_a_model_that_cannot_reach_the_quotes_is_refused(read, quotes, model):
+    dying = model.variance.model_copy(update={"kappa": 0.0, "sigma": 3.0})
+    with pytest.raises(InputError, match="cannot reach the at-the-money volatilities"):
+        read(quotes, pricing=model.model_copy(update={"variance": dying}))
 
 
 def test_what_a_table_leaves_open_is_refused(read, quotes, closes):
