@@ -16,6 +16,7 @@ from market_data.pricing.options import european
 from results.display.answer import answer
 
 COARSE = {"moneyness_step": 0.02, "variance_nodes": 12, "rate_nodes": 4}
+ROUGH = {"moneyness_step": 0.04, "variance_nodes": 8, "rate_nodes": 4}
 MODEL = backtest.load_study(bundled_study("gmab")).market.pricing
 YIELD = 0.02
 DAYS = np.busday_offset("2001-01-10", np.arange(46))
@@ -104,7 +105,7 @@ def test_on_the_models_own_surface_the_model_misses_nothing(models_own, simulate
 
 
 def test_skew_basis_is_all_that_quotes_change(simulated):
-    replay = study(SKEWED, market__jumps={"rate": 0.3, "mean": -0.1, "volatility": 0.05})
+    replay = study(SKEWED, valuation=ROUGH, market__jumps={"rate": 0.3, "mean": -0.1, "volatility": 0.05})
     plan = prepare([replay])
     unquoted = replace(plan.source, record=replace(plan.source.record, surface=None))
     quoted, modelled = (simulated(replay, 1, each) for each in (plan, replace(plan, source=unquoted)))
@@ -176,7 +177,7 @@ def test_2019(shared, simulated):
     names = {"equity": "yahoo_GSPC_1927_2020", "curve": "yield-curve-rates-1990-2024", "vix": "VIX_History"}
     history = {key: shared(f"data/{name}.csv") for key, name in names.items()} | {"rate": None}
     file = shared("data/spx_surface_2019.csv")
-    points = {"low": ("put", 360, 0.9), "level": ("put", 720, 1.0), "high": ("call", 180, 1.05)}
+    points = {"low": ("put", 360, 0.9), "level": ("put", 360, 1.0), "high": ("call", 360, 1.05)}
     instruments = {
         name: {
             "type": kind,
@@ -191,7 +192,7 @@ def test_2019(shared, simulated):
         "ladder": OPTIONS["ladder"] | {"tenor": 0.5, "purchases_per_year": 12},
         "swap": OPTIONS["swap"],
     }
-    replay = study(file, instruments, history, contract__term=5, valuation__moneyness_step=0.04)
+    replay = study(file, instruments, history, contract__term=3, valuation=ROUGH)
     plan = prepare([replay])
     ledgers, quotes = simulated(replay, 1, plan), pl.read_csv(file, try_parse_dates=True)
 

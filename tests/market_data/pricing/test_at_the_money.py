@@ -66,12 +66,12 @@ def test_the_models_own_quotes_give_back_its_variance_and_no_scale():
 
 def test_a_file_says_which_volatilities_it_holds_or_is_warned_of(tmp_path):
     def valued(header, **keys):
+        """Without fees or lapses the guarantee is a put."""
         file = tmp_path / f"{header}.csv"
         file.write_text(f"tenor,{header}\n1Y,18.95\n2Y,19.44\n3Y,19.80\n5Y,20.22\n")
-        found = value(STUDY, {"market.volatility": {"file": file, **keys}})
-        return found.dynamic["value"], any(
-            "market.volatility.quoting" in warning for warning in found.warnings
-        )
+        market = load_study(STUDY, {"market.volatility": {"file": file, **keys}}).market
+        put = european(market.pricing, 100.0, 100.0, 5.0, fitted=fits(market)[0]).value[0]
+        return put, "market.volatility.quoting" in " ".join(term_structure_warnings(market, None, 5.0))
 
     assert valued("implied volatility", quoting="at_the_money") == (approx(12.41, abs=0.01), False)
     assert valued("ATM vol") == (approx(12.41, abs=0.01), False)
