@@ -131,6 +131,11 @@ def _ready(study: Study, strategy: str) -> tuple[Study, str]:
     names = [entry.name for entry in study.strategies]
     if strategy not in names:
         raise InputError(f'The study has no strategy "{strategy}". Use one of: {", ".join(names)}.')
+    if study.strategies[names.index(strategy)].liability == "gaap":
+        raise InputError(
+            f'Strategy "{strategy}" hedges the GAAP liability, and a fit lowers the risk of economic P&L, '
+            "which would undo that. Fit a strategy that hedges the economic liability."
+        )
     earlier = next(name for number in range(1, len(names) + 2) if (name := f"{NAME} {number}") not in names)
     entries = tuple(
         entry.model_copy(update={"name": earlier}) if entry.name == NAME else entry

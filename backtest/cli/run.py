@@ -61,15 +61,19 @@ def command(
 
 def _show(run: "Run") -> None:
     from results.display.answer import answer, effectiveness, run_warnings
+    from results.display.money import Money
     from results.display.realism import realism_tables
     from results.display.summary import basis_point_tables, sources_table, strategy_table
 
-    summary = run.summary
+    summary, money = run.summary, Money.of(run.manifest)
     show(" ".join(answer(summary)), strategy_table(summary), *basis_point_tables(summary))
     show(sources_table(summary), effectiveness(summary), *realism_tables(summary.get("realism")))
+    if gaap := summary.get("gaap"):
+        from results.display.gaap import gaap_tables, volatility_table
+
+        show(*gaap_tables(gaap, money), volatility_table(gaap, money))
     if run.manifest["study"]["statutory"]:
-        from results.display.money import Money
         from results.display.statutory import summary_blocks
 
-        show(*summary_blocks(run.summary["statutory"], Money.of(run.manifest)))
+        show(*summary_blocks(run.summary["statutory"], money))
     warn(run_warnings(run))

@@ -107,9 +107,9 @@ class Accounts:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
         if market.terms.curve.observed and len(self.live) > 1:
             states = (self.state(surfaces, number, market) for number in self.live)
-            unsolved = [(surface, state) for surface, state in states if surface.pieces[0].must_solve(state)]
+            unsolved = [(surface, state) for surface, state in states if surface.must_solve(state)]
             if len(unsolved) > 1:
-                in_parallel(lambda each: LiabilitySurface.look_up(*each), unsolved)
+                in_parallel(lambda each: each[0].look_up(each[1]), unsolved)
 
     def coming(self, step: int) -> AccountStep:
         """The next market, which has this number. It counts as come once it is given to `move`."""

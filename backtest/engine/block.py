@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -39,6 +40,15 @@ _TOTALS = (
 )  # fmt: skip
 
 
+@dataclass(eq=False)
+class Booking:
+    """The liability on one basis, with the cash that counts in it and what policyholders did to it."""
+
+    of_case: Callable[[Case], Surfaces]
+    surfaces: Surfaces
+    totals: NamedRows
+
+
 class Block:
     """All results accumulate from time 0, discounted, with gains positive."""
 
@@ -52,7 +62,8 @@ class Block:
         self._exposures: dict[Surfaces, Exposure] = {}
         self._in_account: dict[tuple[Surfaces, int], Floats] = {}
         """Behind those exposures: each cohort's Greeks in its accounts, as `add_points` gives them."""
-        self.totals = NamedRows.zeros(_TOTALS, size)
+        self._bookings: list[Booking] = []
+        self.totals = self.book_on(lambda case: case.booked).totals
         rows = market_rows(case.booked.pricer.indices)
         self.booked_lines, self.static_lines = (NamedRows.zeros(rows, size) for _ in range(2))
         """The liability's part of each market line, as it is booked and as static lapse would have it."""
@@ -61,32 +72,44 @@ class Block:
     def at_opening(cls, plan: Plan, case: Case, paths: Ints) -> "Block":
         return cls(case, Accounts(plan, paths), paths, Counter())
 
+    def book_on(self, basis: Callable[[Case], Surfaces]) -> Booking:
+        """From now on, contract events and unlocks are booked on this basis too."""
+        self._bookings.append(Booking(basis, basis(self.case), NamedRows.zeros(_TOTALS, len(self._short))))
+        return self._bookings[-1]
+
     def exposure(self, surfaces: Surfaces) -> Exposure:
         """The liability of all policies in force, with Greeks in the index."""
         if surfaces not in self._exposures:
-            accounts, pricer, rows = self.accounts, surfaces.pricer, surfaces.rows
-            accounts.solve_for(surfaces, accounts.market)
-            names = GREEKS + pricer.indices.dollar_deltas if rows == ROWS else GREEKS[:rows]
-            total = np.zeros((len(names), len(self._short)))
-            for number in accounts.live:
-                sums = self._in_account[surfaces, number] = np.zeros((rows, len(self._short)))
+            accounts = self.accounts
+            exposure, in_account = self.greeks_in(surfaces, accounts.market)
+            self._in_account |= {(surfaces, number): sums for number, sums in in_account.items()}
+            for number in accounts.live if surfaces is self.case.booked else ():
+                self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
+                self._counts["look_ups"] += self.in_force[number].size
+            self._exposures[surfaces] = exposure.with_risks(
+                surfaces.pricer.risks, self.sensitivities(surfaces)
+            )
+        return self._exposures[surfaces]
+
+    def greeks_in(self, surfaces: Surfaces, market: MarketState) -> tuple[Exposure, dict[int, Floats]]:
+        """If the market were this one: the Greeks in it, and each cohort's in its accounts."""
+        accounts, pricer, rows = self.accounts, surfaces.pricer, surfaces.rows
+        accounts.solve_for(surfaces, market)
+        names = GREEKS + pricer.indices.dollar_deltas if rows == ROWS else GREEKS[:rows]
+        total, in_account = np.zeros((len(names), len(self._short))), {}
+        for number in accounts.live:
+            if market is accounts.market:
                 per_policy, account = (
                     accounts.per_policy(surfaces, number)[0],
                     accounts.amounts[number].account,
                 )
-                add_points(sums, per_policy, self.in_force[number], account)
-                add_cohort(
-                    total,
-                    chain_rule(accounts.cohorts[number].fund, pricer, rows),
-                    sums,
-                    accounts.market.index,
-                )
-                if surfaces is self.case.booked:
-                    self._counts["off_grid"] += accounts.per_policy(surfaces, number)[1]
-                    self._counts["look_ups"] += self.in_force[number].size
-            exposure = Exposure(total, names).with_risks(pricer.risks, self.sensitivities(surfaces))
-            self._exposures[surfaces] = exposure
-        return self._exposures[surfaces]
+            else:
+                surface, state = accounts.state(surfaces, number, market)
+                per_policy, account = surface.look_up(state, rows)[0], state.account
+            sums = in_account[number] = np.zeros((rows, len(self._short)))
+            add_points(sums, per_policy, self.in_force[number], account)
+            add_cohort(total, chain_rule(accounts.cohorts[number].fund, pricer, rows), sums, market.index)
+        return Exposure(total, names), in_account
 
     def sensitivities(self, surfaces: Surfaces, paths: Ints | None = None) -> Callable[[Risks], Floats]:
         """What works out those to the term structures, for the policies as they stand now."""
@@ -137,7 +160,7 @@ class Block:
         base = accounts.amounts[number].benefit_base
         state = lapse_state(cohort, event.date, outcome, base, market, fitted, remaining)
         share = lapse.share(state) * (outcome.moneyness > 0)
-        return outcome.payments.liability(
+        return surfaces.payments(outcome, number).liability(
             event.dying, share, accounts.value(surfaces, number, market, outcome)
         )
 
@@ -170,17 +193,17 @@ class Block:
                 lines[line] -= gain
 
     def unlock(self, case: Case) -> None:
-        self.totals["lapse_unlock"] += self._gain_from(case.booked)
+        for booking in self._bookings:
+            before, booking.surfaces = booking.surfaces, booking.of_case(case)
+            booking.totals["lapse_unlock"] += self._gain(before, booking.surfaces)
         self.case = case
 
     def price_true_lapse(self) -> None:
         if self.case.on_true_lapse:
-            self.totals["unlock_at_horizon"] += self._gain_from(self.case.on_true_lapse)
+            self.totals["unlock_at_horizon"] += self._gain(self.case.booked, self.case.on_true_lapse)
 
-    def _gain_from(self, booking: Surfaces) -> Floats:
-        return (
-            self.exposure(self.case.booked).value - self.exposure(booking).value
-        ) / self.accounts.market.money
+    def _gain(self, before: Surfaces, after: Surfaces) -> Floats:
+        return (self.exposure(before).value - self.exposure(after).value) / self.accounts.market.money
 
     def take_out(self, event: ContractEvent, outcome: Outcome, base: Floats) -> tuple[Decrements, CashFlows]:
         """Takes the date's deaths and lapses out of the policies in force. `base` is that before the date."""
@@ -193,31 +216,37 @@ class Block:
 
     def settle(self, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         """As `take_out`, and attributes the result. Returns income less benefits, in money of the date."""
-        number, totals, money = event.cohort, self.totals, self.accounts.market.money
-        in_force, can_lapse = self.in_force[number], outcome.moneyness > 0
+        in_force = self.in_force[event.cohort]
         actual, cash = self.take_out(event, outcome, base)
-        survivors, assumed_rate = in_force - actual.deaths, actual.annual_rate
+        assumed_rate = actual.annual_rate
         if self.case.study.experience.lapse is not None:
             assumed_rate = self._annual_rate(self.case.assumed_lapse, event, outcome, base)
+        assumed_share = period_share(assumed_rate, event.date) * (outcome.moneyness > 0)
+        self.totals["lapses"] += over_points(actual.lapses)
+        self.totals["deaths"] += over_points(actual.deaths)
+        for booking in self._bookings:
+            self._book(booking, event, outcome, in_force, actual, assumed_share)
+        return over_points(cash.fees + cash.surrender_charges) - over_points(cash.benefits)
 
-        income, benefits = over_points(cash.fees + cash.surrender_charges), over_points(cash.benefits)
-        totals["income"] += income / money
-        totals["benefits"] += benefits / money
-        totals["lapses"] += over_points(actual.lapses)
-        totals["deaths"] += over_points(actual.deaths)
-
-        assumed_share = period_share(assumed_rate, event.date) * can_lapse
-        after = self.accounts.per_policy(self.case.booked, number)[0][:, VALUE]
-        released_by_lapse = outcome.payments.released_by_lapse(after)
+    def _book(
+        self, booking: Booking, event: ContractEvent, outcome: Outcome, in_force: Floats, actual: Decrements,
+        assumed_share: Floats,
+    ) -> None:  # fmt: skip
+        """A date's cash, and what deaths and lapses beyond those assumed release. `in_force` is before it."""
+        payments, survivors = booking.surfaces.payments(outcome, event.cohort), in_force - actual.deaths
+        cash = payments.book(in_force, actual.deaths, actual.lapses)
+        after = self.accounts.per_policy(booking.surfaces, event.cohort)[0][:, VALUE]
+        released_by_lapse = payments.released_by_lapse(after)
         released_by_death = outcome.claim + after - assumed_share * released_by_lapse - outcome.death_claim
-        for line, extra, released in (
-            ("mortality", actual.deaths - in_force * event.dying, released_by_death),
-            ("lapse_assumption", actual.market_driven - survivors * assumed_share, released_by_lapse),
-            ("lapse_shock", actual.shocked - actual.market_driven, released_by_lapse),
-            ("lapse_sampling", actual.lapses - actual.shocked, released_by_lapse),
+        for name, amounts in (
+            ("income", cash.fees + cash.surrender_charges),
+            ("benefits", cash.benefits),
+            ("mortality", (actual.deaths - in_force * event.dying) * released_by_death),
+            ("lapse_assumption", (actual.market_driven - survivors * assumed_share) * released_by_lapse),
+            ("lapse_shock", (actual.shocked - actual.market_driven) * released_by_lapse),
+            ("lapse_sampling", (actual.lapses - actual.shocked) * released_by_lapse),
         ):
-            totals[line] += over_points(extra * released) / money
-        return income - benefits
+            booking.totals[name] += over_points(amounts) / self.accounts.market.money
 
     def _annual_rate(self, lapse: Lapse, event: ContractEvent, outcome: Outcome, base: Floats) -> Floats:
         accounts, decider = self.accounts, self.case.deciders.get(lapse)

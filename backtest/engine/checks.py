@@ -1,5 +1,6 @@
 """What a run refuses, or warns of, before any work is done."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -63,6 +64,21 @@ def review(
     yield from _experience(study, cohorts)
     if is_replay(study.market):
         yield from _draws_in_replay(study, cohorts)
+
+
+def gaap_quarters(study: Study, timeline: Timeline) -> list[int]:
+    """The dates of the roll-forward's balances."""
+    if study.simulation.monthly_paths == 0:
+        raise InputError(
+            "[gaap] gives a roll-forward on the paths with monthly results. Set simulation.monthly_paths "
+            "above 0."
+        )
+    if len(quarters := timeline.quarters()) <= math.ceil(4 * timeline.horizon - 1e-6):
+        raise InputError(
+            "[gaap] needs a market date at each quarter's end, and this market lacks some. Give it 12 steps "
+            "a year or more (simulation.steps_per_year, or a finer file), or remove [gaap]."
+        )
+    return quarters
 
 
 def _calendars(study: Study, facts: SourceFacts, timeline: Timeline) -> Iterator[str]:

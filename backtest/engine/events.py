@@ -14,6 +14,8 @@ class MarketStep:
     """The market moves to this date."""
 
     step: int
+    due: tuple["ContractEvent", ...]
+    """The contract events that follow on this date. What they pay may depend on the move too."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +35,6 @@ class Revaluation:
 
     step: int
     due: tuple[ContractEvent, ...]
-    """The contract events that follow on this date. What they pay may depend on that change too."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,7 +88,6 @@ def queue(plan: Plan) -> list[Event]:
     timeline = plan.timeline
     months, year_ends = timeline.months(), timeline.calendar(1) - {0}
     events: list[Event] = [CloseOut(timeline.last)]
-    events += [MarketStep(step + 1) for step in range(timeline.last)]
     events += [Unlocking(step) for step in {step for case in plan.cases for step in case.unlocks}]
     events += [Rebalance(step) for step in range(timeline.last)]
     events += [Record(step, months.get(step), step in year_ends) for step in range(timeline.last + 1)]
@@ -99,6 +99,7 @@ def queue(plan: Plan) -> list[Event]:
             if date.time < timeline.horizon + SAME_TIME:
                 due[step].append(ContractEvent(step, number, date, dying))
     events += [event for date in due for event in date]
+    events += [MarketStep(step, tuple(due[step])) for step in range(1, timeline.last + 1)]
     if plan.term_structures_move:
         events += [Revaluation(step, tuple(due[step])) for step in range(1, timeline.last + 1)]
     for name, terms in plan.instruments.items():

@@ -11,6 +11,7 @@ import numpy as np
 from backtest.base.user_code import USER_FAULTS, describe
 from backtest.engine.block import Block
 from backtest.engine.diagnostics import LARGE_OPTIONS
+from backtest.engine.gaap import Benefit
 from backtest.engine.plan import StrategyPlan
 from backtest.engine.portfolio import Portfolio
 from market_data.base.arrays import Floats, Mask
@@ -28,8 +29,15 @@ _ABSURD = 1e50
 
 
 class Hedger:
-    def __init__(self, plan: StrategyPlan, portfolio: Portfolio, block: Block, counts: Counter[str]) -> None:
-        self.plan, self.portfolio = plan, portfolio
+    def __init__(
+        self,
+        plan: StrategyPlan,
+        portfolio: Portfolio,
+        block: Block,
+        benefit: Benefit | None,
+        counts: Counter[str],
+    ) -> None:
+        self.plan, self.portfolio, self._benefit = plan, portfolio, benefit
         self._block, self._accounts, self._counts = block, block.accounts, counts
         self._strategy = copy.deepcopy(plan.entry.build())
         self._trader = Trader(plan.entry)
@@ -77,13 +85,16 @@ class Hedger:
 
     def _view(self, market: MarketState, option_limit: Floats) -> View:
         marks, instruments = self.plan.marks, self.portfolio.instruments
+        hedged = self.plan.surfaces
+        if self._benefit and self.plan.benefit:
+            hedged = self._benefit.for_net_income(self.plan.benefit)
         return View(
             time=market.time,
             step=self.plan.step,
             index=_read_only(market.index),
             variance=_read_only(marks.variance(market)),
             rate=_read_only(market.short_rate),
-            liability=self._block.exposure(self.plan.surfaces),
+            liability=self._block.exposure(hedged),
             instruments={name: self._seen(lots.newest, market) for name, lots in instruments.items()},
             held=dict(zip(instruments, _read_only(self.portfolio.held), strict=True)),
             option_limit=_read_only(option_limit),

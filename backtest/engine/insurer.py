@@ -10,6 +10,7 @@ from backtest.engine.accounts import Accounts, FundMove
 from backtest.engine.attribution import MarketMove, TermStep
 from backtest.engine.block import Block
 from backtest.engine.events import ContractEvent, Record
+from backtest.engine.gaap import Benefit, RollForward
 from backtest.engine.hedger import Hedger
 from backtest.engine.plan import Case, Plan
 from backtest.engine.portfolio import Gains, Portfolio
@@ -39,6 +40,7 @@ class ChunkResult:
     ledger: Columns
     counts: Counter[str]
     """Diagnostics that add up over chunks."""
+    gaap: Columns
 
 
 class Insurer:
@@ -67,12 +69,17 @@ class Insurer:
             self._risks += map(risks.including, ("parallel_vega", "vega_by_maturity"))
         self._block = block = Block(case, accounts, paths, self._counts)
         self._opening = block.exposure(case.booked).value
+        kept = np.flatnonzero(paths < recording.monthly)
+        rolled = bool(plan.gaap and plan.gaap.by_quarter and len(kept))
+        needed = rolled or any(strategy.benefit for strategy in case.strategies)
+        benefit = Benefit(plan.gaap, block, paths) if plan.gaap and needed else None
+        self.roll_forward = RollForward(benefit, block, paths, kept) if benefit and rolled else None
         self.portfolios = [
             Portfolio({name: instruments[name] for name in strategy.instruments}, case.study, self._opening)
             for strategy in case.strategies
         ]
         self._hedgers = [
-            Hedger(strategy, portfolio, block, self._counts)
+            Hedger(strategy, portfolio, block, benefit, self._counts)
             for strategy, portfolio in zip(case.strategies, self.portfolios, strict=True)
         ]
         self._traded = {
@@ -145,6 +152,8 @@ class Insurer:
             self._count_extrapolated()
         if event.month is not None:
             self._monthly.snapshot(event.month)
+        if self.roll_forward:
+            self.roll_forward.record(event.step, lambda: self._assets() - self._unhedged_cash)
         if event.year_end:
             # The separate account counts as an asset until the close-out, which pays it to its owners.
             self._note_deficiencies(still_owed=-self._block.total(self._accounts.account))
@@ -160,7 +169,13 @@ class Insurer:
         risks = [f"liability_{name}" for wanted in self._risks for name in wanted.names]
         further = [*self._term_flows, *self._parts, *risks, *self._by_index, *holdings]
         ledger = self._ledger.table([*columns.LEDGER, *further])
-        return ChunkResult(totals, monthly, ledger, self._counts)
+        gaap = self.roll_forward.table() if self.roll_forward else {}
+        return ChunkResult(totals, monthly, ledger, self._counts, gaap)
+
+    def _assets(self) -> Floats:
+        """Of each strategy, discounted."""
+        money = self._accounts.market.money
+        return np.stack([each.totals["cash"] + each.hedge_value() / money for each in self.portfolios])
 
     def _count_extrapolated(self) -> None:
         for name, lots in self._traded.items():
@@ -172,6 +187,5 @@ class Insurer:
 
     def _note_deficiencies(self, still_owed: Floats) -> None:
         money = self._accounts.market.money
-        assets = [portfolio.totals["cash"] + portfolio.hedge_value() / money for portfolio in self.portfolios]
-        deficiencies = self._opening + still_owed / money - np.stack([*assets, self._unhedged_cash])
+        deficiencies = self._opening + still_owed / money - np.vstack([self._assets(), self._unhedged_cash])
         np.maximum(self._deficiencies, deficiencies, out=self._deficiencies)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 
 from backtest.base.workers import Mapper, in_parallel
 from backtest.engine import checks, instrument_checks
+from backtest.engine.benefit import BenefitSurfaces, BenefitTerms
 from backtest.engine.surfaces import Surfaces, SurfaceSolver
 from backtest.engine.timeline import Timeline
+from backtest.inputs.gaap import gaap_warnings
 from backtest.inputs.paths import path_source
 from backtest.inputs.policies import cohorts_of, opening_period_notes
 from backtest.inputs.term_structures import term_structure_notes
@@ -36,6 +38,8 @@ class StrategyPlan:
     surfaces: Surfaces
     marks: Marks
     """The liability and the instruments, in the hedger's model."""
+    benefit: BenefitSurfaces | None = None
+    """The market risk benefit in that model, if the strategy hedges it in place of the liability."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,8 @@ class Case:
     """By the number of its date, the case that takes over."""
     on_true_lapse: Surfaces | None = None
     """The liability on the lapses that really happen, if they are still not booked at the horizon."""
+    benefit: BenefitSurfaces | None = None
+    """The market risk benefit as it is booked, where `Plan.gaap` is needed."""
 
     def with_entries(self, place: int, entries: Sequence[StrategyEntry]) -> "Case":
         """With these in place of its strategies. They differ from the one at `place` only in numbers."""
@@ -83,6 +89,8 @@ class Plan:
     """The model that values the liability."""
     cases: tuple[Case, ...]
     warnings: tuple[str, ...]
+    gaap: BenefitTerms | None = None
+    """Where there is a roll-forward, or a strategy hedges the market risk benefit."""
 
     @property
     def times(self) -> Floats:
@@ -122,8 +130,11 @@ def shared_key(study: Study) -> str:
     return json.dumps([keys, repr(others)], sort_keys=True)
 
 
-def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
-    """Checks the studies against the limits, then solves each surface that any of them needs, once."""
+def prepare(studies: Sequence[Study], mapper: Mapper | None = None, *, roll_forward: bool = False) -> Plan:
+    """Checks the studies against the limits, then solves each surface that any of them needs, once.
+
+    With `roll_forward`, a study with `[gaap]` gets one on the paths that have monthly results.
+    """
     first = studies[0]
     if len({shared_key(study) for study in studies}) > 1:
         raise ValueError("these studies differ in what a plan shares")
@@ -142,9 +153,14 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
     used = {name for study in holds for names in study for name in names}
     instruments = {name: terms for name, terms in first.all_instruments.items() if name in used}
     warnings += instrument_checks.review(first, instruments, timeline)
+    gaap, entries = None, [entry for study in studies for entry in study.strategies]
+    if first.gaap and (roll_forward or any(entry.liability == "gaap" for entry in entries)):
+        quarters = checks.gaap_quarters(first, timeline) if roll_forward else []
+        gaap = BenefitTerms.of(first, cohorts, source, timeline, paths, quarters)
+        warnings += gaap_warnings(first, cohorts)
     solver = SurfaceSolver(first, cohorts, facts, timeline, instruments)
     cases = tuple(
-        _unlocking(study, names, solver, timeline, cohorts)
+        _unlocking(study, names, solver, timeline, cohorts, gaap)
         for study, names in zip(studies, holds, strict=True)
     )
     marks, booking = solver.marks(first.market.pricing), cases[0].booked.pricer
@@ -169,6 +185,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None) -> Plan:
         booking,
         cases,
         tuple(dict.fromkeys(warnings)),
+        gaap,
     )
 
 
@@ -178,10 +195,11 @@ def _unlocking(
     solver: SurfaceSolver,
     timeline: Timeline,
     cohorts: Sequence[Cohort],
+    gaap: BenefitTerms | None,
 ) -> Case:
     # An unlock at time 0 comes after the first step, as a shock does, so that it is part of the P&L.
     booked = {0: study.lapse} | {max(timeline.first_from(new.at), 1): new.lapse for new in study.unlocks}
-    cases = {step: _case(study, lapse, holds, solver, timeline) for step, lapse in booked.items()}
+    cases = {step: _case(study, lapse, holds, solver, timeline, gaap) for step, lapse in booked.items()}
     last, change = cases[max(cases)], study.experience.lapse_change
     true = (
         last.true_lapse.scaled(change.factor) if change and change.at < timeline.horizon else last.true_lapse
@@ -194,8 +212,9 @@ def _unlocking(
 
 
 def _case(
-    study: Study, lapse: Lapse, holds: list[tuple[str, ...]], solver: SurfaceSolver, timeline: Timeline
-) -> Case:
+    study: Study, lapse: Lapse, holds: list[tuple[str, ...]], solver: SurfaceSolver, timeline: Timeline,
+    gaap: BenefitTerms | None,
+) -> Case:  # fmt: skip
     model = study.market.pricing
     booked = solver.liability(model, lapse.on("dynamic"))
     static = solver.liability(model, lapse.on("static"), in_full=False)
@@ -212,10 +231,16 @@ def _case(
         step = 1 / min(per_year, timeline.steps_per_year)
         surfaces = solver.liability(believed, lapse.on(entry.greeks), constant_variance)
         marks = solver.marks(believed, constant_variance)
+        benefit = None
+        if gaap and entry.liability == "gaap":
+            benefit = gaap.surfaces(solver, believed, lapse.on(entry.greeks), constant_variance)
         strategies.append(
-            StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, marks)
+            StrategyPlan(entry, instruments, timeline.calendar(per_year), step, surfaces, marks, benefit)
         )
-    return Case(study, lapse.on("dynamic"), booked, static, true_lapse, deciders, tuple(strategies))
+    case = Case(study, lapse.on("dynamic"), booked, static, true_lapse, deciders, tuple(strategies))
+    return (
+        replace(case, benefit=gaap.surfaces(solver, model, case.assumed_lapse, booked=True)) if gaap else case
+    )
 
 
 def _hedgers_model(entry: StrategyEntry, market: HestonCIR) -> tuple[HestonCIR, float | None]:

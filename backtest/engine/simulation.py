@@ -118,9 +118,14 @@ class _Chunk:
             for lots in self.instruments.values()
             for lot in lots.alive.values()
         }
+        rolled = [insurer.roll_forward for insurer in self.insurers if insurer.roll_forward]
+        for roll_forward in rolled:
+            roll_forward.before_move(step.market, event.due)
         for insurer in self.insurers:
             insurer.accrue(move, step.departures, gains)
         self.accounts.move(step)
+        for roll_forward in rolled:
+            roll_forward.after_move(event.due)
         for lots in self.instruments.values():
             lots.move(before, step.market)
         for insurer in self.insurers:

@@ -11,9 +11,10 @@ from backtest.base.workers import Mapper
 from backtest.engine.timeline import Timeline
 from backtest.inputs.term_structures import risks_of
 from backtest.liability.cohort import Cohort
+from backtest.liability.contracts import Outcome, Payments
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.valuation.claim import LiabilityClaim, liability_grid
+from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
 from backtest.valuation.resolution import resolution_of
 from backtest.valuation.surfaces import CachedProblem, LiabilitySurface
 from market_data.base.arrays import SAME_TIME
@@ -32,6 +33,8 @@ from market_data.pricing.pricer import Pricer
 from market_data.world.paths import SourceFacts
 
 MAX_SURFACE_BYTES = 8e9
+WITHIN_A_STEP = 0.25
+"""A roll-forward reads the liability's parts between market dates, down to this share of a step."""
 _ON_OBSERVED_CURVES = 8
 """About how many times as much is stored there: a few levels of the curve, each with its sensitivities."""
 
@@ -49,6 +52,10 @@ class Surfaces:
 
     def on(self, terms: TermStructures) -> list[LiabilitySurface]:
         return self.by_terms[terms.common]
+
+    def payments(self, outcome: Outcome, cohort: int) -> Payments:
+        """The cash of a contract date that counts in it."""
+        return outcome.payments
 
     @property
     def size(self) -> int:
@@ -79,7 +86,7 @@ class SurfaceSolver:
         self._puts = {name: terms for name, terms in instruments.items() if isinstance(terms, OptionTerms)}
         self._put_problems: dict[tuple[object, ...], Surface] = {}
         self._marks: dict[tuple[HestonCIR, float | None], Marks] = {}
-        self._liabilities: dict[tuple[HestonCIR, float | None, Lapse], Surfaces] = {}
+        self._liabilities: dict[tuple[HestonCIR, float | None, Lapse, Part | None, float], Surfaces] = {}
         self._in_force = timeline.in_force(facts.schedule)
 
     def pricer(self, model: HestonCIR, constant_variance: float | None = None) -> Pricer:
@@ -91,20 +98,30 @@ class SurfaceSolver:
         return self._marks[key]
 
     def liability(
-        self, model: HestonCIR, lapse: Lapse, constant_variance: float | None = None, in_full: bool = True
-    ) -> Surfaces:
-        if (key := (model, constant_variance, lapse)) not in self._liabilities:
+        self, model: HestonCIR, lapse: Lapse, constant_variance: float | None = None, in_full: bool = True,
+        part: Part | None = None, spread: float = 0.0,
+    ) -> Surfaces:  # fmt: skip
+        """The last two are those of `LiabilityClaim`."""
+        if (key := (model, constant_variance, lapse, part, spread)) not in self._liabilities:
             pricer = self.pricer(model, constant_variance)
+            claims = [LiabilityClaim(cohort, lapse, part, spread=spread) for cohort in self._cohorts]
+            nearest = WITHIN_A_STEP if part and in_full else 1.0
             by_terms = {
-                terms: [
-                    self._liability_surface(pricer, terms, end, cohort, lapse) for cohort in self._cohorts
-                ]
+                terms: [self._liability_surface(pricer, terms, end, claim, nearest) for claim in claims]
                 for terms, (_, end) in self._in_force.items()
             }
             self._liabilities[key] = Surfaces(pricer, lapse, by_terms)
         if in_full:
             self._liabilities[key].rows = ROWS
         return self._liabilities[key]
+
+    def at_opening(self, model: HestonCIR, lapse: Lapse, part: Part, spread: float) -> Surfaces:
+        """For the opening date alone. A cohort's is solved only if it is read."""
+        pricer, terms = self.pricer(model), self._facts.schedule[0][1]
+        claims = (LiabilityClaim(cohort, lapse, part, spread=spread) for cohort in self._cohorts)
+        return Surfaces(
+            pricer, lapse, {terms: [self._liability_surface(pricer, terms, 0.0, c) for c in claims]}
+        )
 
     def solve(self, mapper: Mapper) -> None:
         """A surface for which `mapper` gives None is solved when it is first read."""
@@ -133,15 +150,17 @@ class SurfaceSolver:
         return self._facts.volatility_tenors if pricer.constant_variance is None else ()
 
     def _liability_surface(
-        self, pricer: Pricer, terms: TermStructures, until: float, cohort: Cohort, lapse: Lapse
+        self, pricer: Pricer, terms: TermStructures, until: float, claim: LiabilityClaim, nearest: float = 1.0
     ) -> LiabilitySurface:
+        """It is read down to the share `nearest` of the last step before a contract date."""
+        cohort = claim.cohort
         grid = liability_grid(cohort, pricer.fit(terms), self._resolution, *self._ranges(pricer))
         shortest = self._timeline.least_time_to([date.time for date in cohort.contract.dates()])
         return LiabilitySurface(
             grid,
-            LiabilityClaim(cohort, lapse),
+            claim,
             until,
-            round(shortest, 10),
+            round(nearest * shortest, 10),
             self._risks,
             observed_curves=self._facts.curve_reach is not None,
             observed_volatilities=self._observes_volatilities(pricer),

@@ -98,6 +98,11 @@ class Timeline:
         closing = dict(zip(steps[closest_last].tolist(), numbers[closest_last].tolist(), strict=True))
         return dict(sorted(closing.items()))
 
+    def quarters(self) -> list[int]:
+        """The dates of the opening and of each quarter's end, as far as the market has them."""
+        months = self.months()
+        return [step for step, month in months.items() if month % 3 == 0 or month == max(months.values())]
+
     def in_force(self, schedule: Schedule) -> dict[TermStructures, tuple[float, float]]:
         """The first and the last time at which each of these term structures is read.
 

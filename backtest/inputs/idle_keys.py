@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from backtest.inputs.fund_map import fund_files
+from backtest.inputs.gaap import rows_with_a_fee
 from backtest.inputs.paths import is_replay, path_source, random_experience, true_fund, without_prices
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import VM21, Banded, Lapse, Logistic, Optimal, OptionValue, Static
@@ -23,7 +24,9 @@ Idle = Iterator[tuple[str, str]]
 
 def idle_in_valuation(study: Study, cohorts: Sequence[Cohort]) -> Iterator[str]:
     """Warnings of the keys that describe the market, the policies and their lapses."""
-    return _worded(study, _market(study), _policies(study, cohorts), _lapses(study, cohorts))
+    return _worded(
+        study, _market(study), _policies(study, cohorts), _lapses(study, cohorts), _gaap(study, cohorts)
+    )
 
 
 def idle_in_run(study: Study, cohorts: Sequence[Cohort], horizon: float) -> Iterator[str]:
@@ -122,6 +125,19 @@ def _policies(study: Study, cohorts: Sequence[Cohort]) -> Idle:
         yield from _given("contract", contract, names, "contract.rollup is 0")
     if built_in and not contract.rider_fee:
         yield from _given("contract", contract, ["rider_fee_on"], "contract.rider_fee is 0")
+
+
+def _gaap(study: Study, cohorts: Sequence[Cohort]) -> Idle:
+    gaap, rows = study.gaap, rows_with_a_fee(study)
+    if gaap is None:
+        yield from [('The in-force column "attributed_fee"', "the study has no [gaap] section")] * bool(rows)
+        return
+    if not gaap.from_file:
+        yield from _given("gaap", gaap, ["rate_unit", "day_first"], "gaap.own_credit is a number")
+    if not any(cohort.contract.rider_fee for cohort in cohorts):
+        yield from _given("gaap", gaap, ["attributed_fee"], "it is a multiple of the rider fee, which is 0")
+    if rows == 1:
+        yield from _given("gaap", gaap, ["attributed_fee"], "every row of the in-force file gives its own")
 
 
 def _unread(lapse: Lapse, cohorts: Sequence[Cohort]) -> dict[str, str]:
@@ -288,7 +304,7 @@ def _strategies(study: Study) -> Idle:
         prefix, instruments = f"strategies.{entry.name}", entry.build().instruments
         if not instruments:
             names = [*TradingRules.model_fields, "greeks", "rebalances_per_year", "model", "volatility"]
-            yield from _given(prefix, entry, names, "the strategy holds nothing")
+            yield from _given(prefix, entry, [*names, "liability"], "the strategy holds nothing")
             continue
         held = [study.all_instruments.get(name) for name in _holds(instruments)]
         with_vega = [

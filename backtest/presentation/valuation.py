@@ -57,6 +57,7 @@ def further_tables(valuation: ValuationResult, all_greeks: bool) -> list[Table]:
             if all_greeks
             else []
         ),
+        *_gaap_table(valuation),
         *_fair_table(valuation),
         *([_chain_table(valuation, chain), _dates_table(chain)] if chain else []),
         *book_displays(valuation.book.get),
@@ -175,6 +176,30 @@ def _hedge_table(valuation: ValuationResult) -> Table:
     note = "They match the value, delta, vega and rho with the study's put and bond. Negative is short."
     note = " ".join([note, *_notes(valuation, "hedge_ratios")])
     return Table("Hedge ratios", ["Holding", *HEADINGS], rows, note)
+
+
+def _gaap_table(valuation: ValuationResult) -> Iterator[Table]:
+    if (found := valuation.gaap) is None:
+        return
+    money = Money(**vars(valuation.reporting))
+    rows = {
+        "Value": found.value,
+        "Value of benefits": found.benefits,
+        "Value of attributed fees": found.attributed_fees,
+        "Dollar delta": found.dollar_delta,
+    }
+    if found.own_credit != found.own_credit_at_issue:
+        rows[f"Value at the own credit of issue, {found.own_credit_at_issue:.2%}"] = (
+            found.value_at_issue_credit
+        )
+    yield Table(
+        f"The market risk benefit at an own credit of {found.own_credit:.2%}",
+        ["Figure", Column("Amount", money.level), Column("In bp", ",.1f")],
+        [[label, amount, money.basis_points(amount)] for label, amount in rows.items()],
+        "Benefits less attributed fees, on dynamic lapse, in the style of ASU 2018-12. The attributed fee "
+        f"is {found.attributed_fee:.4f} times the rider fee.",
+        strong=[0],
+    )
 
 
 def _fair_table(valuation: ValuationResult) -> Iterator[Table]:

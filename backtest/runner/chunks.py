@@ -9,12 +9,12 @@ from backtest.base.workers import Progress
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
 from backtest.runner.tasks import Piece, Task
-from results.storage.store import CHUNKS, to_parquet
+from results.storage.store import CHUNKS, GAAP, to_parquet
 
 
 def run_chunk(recording: Recording, plan: Plan, task: Task, progress: Progress) -> list[Piece]:
     (result,) = simulate(plan, np.array(task.paths, dtype=np.int64), recording, progress)
-    tables = {CHUNKS: result.totals, "monthly": result.monthly, "ledger": result.ledger}
+    tables = {CHUNKS: result.totals, "monthly": result.monthly, "ledger": result.ledger, GAAP: result.gaap}
     files = {
         part_name(folder, task.paths): to_parquet(_as_frame(plan, columns))
         for folder, columns in tables.items()
@@ -41,5 +41,5 @@ def _as_frame(plan: Plan, columns: Mapping[str, np.ndarray]) -> pl.DataFrame:
     With the path first, a table's parts join into the same rows whatever the chunk size.
     """
     names = pl.Series([entry.name for entry in plan.cases[0].study.strategies])
-    rows = pl.DataFrame(dict(columns)).sort("path", maintain_order=True)
+    rows = pl.DataFrame(dict(columns), nan_to_null=True).sort("path", maintain_order=True)
     return rows.with_columns(strategy=names.gather(rows["strategy"]))

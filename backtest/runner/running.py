@@ -22,14 +22,16 @@ from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
 from backtest.valuation.book import book_tables, grouping_warnings
+from backtest.valuation.gaap import issue_warnings
 from results.api import Run, load
+from results.gaap import unexplained_warnings
 from results.storage import store
 from results.storage.folder import Location
 from results.storage.manifest import RUN, Provenance, RunManifest, StartedManifest
 from results.storage.output import Output
 from results.summary.run import summarise
 
-_SAMPLES = ("monthly/part-*.parquet", "ledger/part-*.parquet")
+_SAMPLES = ("monthly/part-*.parquet", "ledger/part-*.parquet", f"{store.GAAP}/part-*.parquet")
 # The manifest is first, so that a run being overwritten stops looking complete at once.
 FILES = (
     store.MANIFEST,
@@ -96,7 +98,7 @@ def run(
             stored = load(output.folder.location)
         else:
             batch.show("Valuing")
-            job = _Job(prepare([study], batch.workers.map), origin, batch)
+            job = _Job(prepare([study], batch.workers.map, roll_forward=True), origin, batch)
             stored = job.finish(*job.simulate())
         batch.finish()
         if report:
@@ -183,7 +185,10 @@ class _Job:
             manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
             self._save(manifest, statutory_tables(plan, stored, workers.map))
-        self._output.write(store.SUMMARY, store.to_json(summarise(stored)))
+        summary = summarise(stored)
+        if gaap := summary.get("gaap"):
+            manifest["warnings"] += [*issue_warnings(gaap["loss_at_issue"]), *unexplained_warnings(gaap)]
+        self._output.write(store.SUMMARY, store.to_json(summary))
         manifest["status"] = "complete"
         self._output.write(store.MANIFEST, store.to_json(manifest))
         return stored

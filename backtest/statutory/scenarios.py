@@ -22,7 +22,6 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.market import MAIN, MODEL_TERMS, FactorState, MarketState, TermStructures
 from market_data.world.indices import add_indices
 from market_data.world.simulation import SimulatedPaths
-from results.effectiveness.rules import quarter_ends
 
 
 class Policies(NamedTuple):
@@ -51,15 +50,8 @@ class State:
     factors: FactorState | None = None
 
 
-def quarter_steps(plan: Plan) -> list[int]:
-    """The market dates of the opening and of each quarter's end."""
-    months = plan.timeline.months()
-    wanted = {0, *quarter_ends(max(months.values())).tolist()}
-    return [step for step, month in months.items() if month in wanted]
-
-
 def quarterly_states(plan: Plan, paths: Ints) -> list[State]:
-    wanted, states = set(quarter_steps(plan)), []
+    wanted, states = set(plan.timeline.quarters()), []
     for step, block in unhedged_dates(plan, paths):
         if step in wanted:
             accounts, market, lapse = block.accounts, block.accounts.market, block.case.assumed_lapse

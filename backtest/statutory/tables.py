@@ -8,7 +8,7 @@ import polars as pl
 from backtest.base.workers import Mapper, in_parallel
 from backtest.engine.plan import Plan
 from backtest.statutory.nested import NestedProjection
-from backtest.statutory.scenarios import quarter_steps, quarterly_states
+from backtest.statutory.scenarios import quarterly_states
 from backtest.study.statutory import Statutory
 from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
@@ -62,7 +62,7 @@ def check_statutory(plan: Plan, monthly_paths: int) -> tuple[Ints, dict[str, Flo
         paths = np.arange(min(monthly_paths, settings.paths))
         _check_work(plan, len(paths) * settings.inner_paths * (1 + by_rates), "statutory.paths")
         return paths, {}
-    recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(quarter_steps(plan)) - 1
+    recorded, quarters = np.arange(min(monthly_paths, MOST_PATHS)), len(plan.timeline.quarters()) - 1
     paths, given = read_reserves(settings.reserve_file, recorded, quarters, by_rates=by_rates)
     if "duration" not in given:
         # One scenario counts as a hundred, which also bounds the memory that the states take.
@@ -80,7 +80,7 @@ def _check_work(plan: Plan, scenarios: int, paths_key: str) -> None:
     """`scenarios` are those projected from each quarter's end."""
     study = plan.cases[0].study
     projection = NestedProjection(study, plan.cohorts)
-    steps = scenarios * sum(map(projection.work, plan.times[quarter_steps(plan)].tolist()))
+    steps = scenarios * sum(map(projection.work, plan.times[plan.timeline.quarters()].tolist()))
     if steps > MOST_STEPS:
         raise InputError(
             f"statutory: the nested projections would take {steps / 1e9:,.1f} billion steps, and the limit "

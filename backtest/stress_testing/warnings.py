@@ -40,6 +40,11 @@ def notes(cells: Sequence[Cell], outcomes: Mapping[Cell, Outcome], plan: Plan) -
             "The projection ends before the contract does, so P&L counts a wrong assumption only up to the "
             "horizon. The cost of correcting it there is shown apart, as the unlock at the horizon."
         )
+    if cells[0].study.gaap:
+        yield (
+            "All results are economic, also those of a strategy that hedges the GAAP liability. For GAAP "
+            "earnings under a stress, give its keys to `gimmel run`."
+        )
     for cell in cells[1:]:
         if cell.part == UNSTRESSED:
             yield (

@@ -159,6 +159,8 @@ class StrategyEntry(TradingRules):
     """By instrument, weights of amounts that are added to its target. `gimmel optimise` fits them."""
     greeks: Basis = "dynamic"
     """The lapse basis of the Greeks that it sees."""
+    liability: Literal["economic", "gaap"] = "economic"
+    """What it hedges: the booked liability, or the market risk benefit at the own credit of issue."""
     rebalances_per_year: Frequency | None = None
     """Its own calendar, on the study's market dates."""
     model: HestonCIR | Literal["black_scholes"] | None = None

@@ -13,6 +13,7 @@ from backtest.liability.mortality import AnyMortality, BySex
 from backtest.study.book import Book
 from backtest.study.contract import StudyContract
 from backtest.study.effectiveness import Effectiveness
+from backtest.study.gaap import Gaap
 from backtest.study.hedge import Frequency, Hedge, StrategyEntry
 from backtest.study.instruments import Instruments
 from backtest.study.market import Market, fill_model
@@ -82,6 +83,8 @@ class Study(Settings):
     """The currency, and the levels of VaR and CTE."""
     statutory: Statutory | None = None
     """The statutory view of a run."""
+    gaap: Gaap | None = None
+    """The guarantee as a market risk benefit, and a run's GAAP earnings."""
 
     _origin: tuple[dict[str, Any], Path] | None = PrivateAttr(None)
     _unstressed: "Study | None" = PrivateAttr(None)
@@ -143,6 +146,19 @@ class Study(Settings):
                 for entry in keys["strategies"]
             ]
         return keys
+
+    @model_validator(mode="after")
+    def _check_gaap(self) -> Self:
+        history = self.market.history
+        if self.gaap and self.gaap.from_file and (history is None or history.mode == "bootstrap"):
+            raise ValueError(
+                "gaap.own_credit is a file of spreads by date, and these paths have no dates. Give a number, "
+                "or replay market.history"
+            )
+        for entry in () if self.gaap else self.strategies:
+            if entry.liability == "gaap":
+                raise ValueError(f'strategy "{entry.name}" hedges the GAAP liability. Add a [gaap] section')
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:

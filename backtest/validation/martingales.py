@@ -72,6 +72,7 @@ def engine_martingales(sample: SamplePolicy, paths: int) -> Iterator[Check]:
             "simulation": Simulation(paths=paths, horizon=horizon, seed=study.simulation.seed),
             "valuation": resolution_of(study),
             "statutory": None,
+            "gaap": None,
         }
     )
     for name, totals in path_totals(neutral).items():

@@ -18,11 +18,13 @@ from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.sampling import Sampler
 
-Part = Literal["benefits", "fees", "surrender_charges"]
+Part = Literal["benefits", "fees", "surrender_charges", "account_fees"]
+"""The first three add up to the liability. The last is no income of the guarantee."""
 _AMOUNTS: dict[Part, tuple[str, ...]] = {
     "benefits": ("claim", "death_claim"),
     "fees": ("fee",),
     "surrender_charges": ("surrender_charge",),
+    "account_fees": ("fee",),
 }
 _RULED = [field.name for field in fields(Outcome) if field.name != "state_ratio"]
 
@@ -56,11 +58,14 @@ class _OnNodes:
 
 
 class DateOnGrid:
-    """Under one lapse model. Values have a first axis of `slices`, or of length 1 without them."""
+    """Under one lapse model. Values have a first axis of `slices`, or of length 1 without them.
+
+    All of the date's cash flows are multiplied by `weight`.
+    """
 
     def __init__(
         self, grid: Grid, sampler: Sampler, cohort: Cohort, slices: tuple[float, ...], date: ContractDate,
-        dying: float, lapse: Lapse, part: Part | None,
+        dying: float, lapse: Lapse, part: Part | None, weight: float = 1.0,
     ) -> None:  # fmt: skip
         self._grid, self._sampler, self._cohort, self._slices = grid, sampler, cohort, slices
         self._date, self._dying, self._lapse, self._part = date, dying, lapse, part
@@ -74,11 +79,17 @@ class DateOnGrid:
             lambda: _OnNodes(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
         )
         self._shares: dict[float, Floats] = {}
+        self._weight, self._payments = weight, [self._on.payments, self._on.payments_empty]
+        if weight != 1:
+            self._payments = [Payments._make(weight * cash for cash in each) for each in self._payments]
 
     def _outcome(self, moneyness: Floats) -> Outcome:
         contract = self._cohort.contract
         state = np.array(self._slices or (0.0,))[:, None] if contract.has_state else None
-        return contract.outcome(self._date, Amounts(moneyness, np.ones_like(moneyness), state))
+        outcome = contract.outcome(self._date, Amounts(moneyness, np.ones_like(moneyness), state))
+        if self._part == "account_fees":
+            return replace(outcome, fee=-moneyness * math.expm1(-contract.account_fee * self._date.exposure))
+        return outcome
 
     def staying(self, after: Floats, fitted: FittedModel) -> tuple[Floats, Floats]:
         """The liability for a policy that survives and stays: by moneyness before the date, and if empty."""
@@ -92,23 +103,24 @@ class DateOnGrid:
             staying = (1 - share) * staying + claim
             share, claim = self._exercise(self._on.empty, annuity)
             if_empty = (1 - share) * if_empty + claim
-        staying += self._on.claim
-        return staying, if_empty + self._on.empty.claim.reshape(-1, 1, 1)
+        staying += self._weight * self._on.claim
+        return staying, if_empty + self._weight * self._on.empty.claim.reshape(-1, 1, 1)
 
     def _exercise(self, outcome: Outcome, annuity: Floats) -> tuple[Floats, Floats]:
         amounts = (outcome.account[:, None], outcome.benefit_base[:, None])
         share, claim = self._cohort.contract.exercise(self._date, *amounts, annuity)
-        return share, share * claim * (self._part in (None, "benefits"))
+        return share, share * claim * self._weight * (self._part in (None, "benefits"))
 
     def before(
         self, staying: Floats, staying_empty: Floats, worth: Floats, fitted: FittedModel
     ) -> tuple[Floats, Floats]:
         dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
-        values = self._on.payments.liability(dying, share, staying)
+        payments, payments_empty = self._payments
+        values = payments.liability(dying, share, staying)
         if self._on.emptied is not None:
             # Nobody lapses once the fee has emptied the account.
             values += (1 - dying) * share * self._on.emptied * staying_empty[:, None]
-        return values, self._on.payments_empty.liability(dying, np.zeros(1), staying_empty)
+        return values, payments_empty.liability(dying, np.zeros(1), staying_empty)
 
     def _share(self, worth: Floats, shift: float) -> Floats:
         if shift not in self._shares or self._lapse.decides_on():
@@ -138,7 +150,7 @@ def _moved(moves: Floats, values: Floats) -> Floats:
 
 
 def _only(part: Part | None, outcome: Outcome) -> Outcome:
-    others = [name for kind, names in _AMOUNTS.items() if part not in (None, kind) for name in names]
+    others = {name for names in _AMOUNTS.values() for name in names} - set(_AMOUNTS[part]) if part else ()
     return replace(outcome, **{name: np.zeros_like(getattr(outcome, name)) for name in others})
 
 
@@ -164,12 +176,18 @@ class LiabilityClaim:
 
     With `part`, only that kind of cash flow counts, while lapses stay those of the whole contract.
     With `slices`, it is instead what the state adds, at each of these ratios to the benefit base.
+    A `spread` discounts each cash flow further, to time 0, and leaves the account's drift alone. What is
+    solved is then multiplied by `unwound`.
     """
 
     cohort: Cohort
     lapse: Lapse
     part: Part | None = None
     slices: tuple[float, ...] = ()
+    spread: float = 0.0
+
+    def unwound(self, time: float) -> float:
+        return math.exp(self.spread * time)
 
     def pieces(self, grid: Grid) -> list[tuple[Grid, "LiabilityClaim"]]:
         """The claims that add up to the liability. What a rider state adds is solved on fewer nodes."""
@@ -195,19 +213,29 @@ class LiabilityClaim:
         return len(self._valued) * (len(self.slices) or 1) + bool(self.slices)
 
     @cached_property
-    def _valued(self) -> list[tuple[Lapse, Part | None]]:
+    def _valued(self) -> list[tuple[Lapse, Part | None, float]]:
         """The liability itself and, last, the one by whose worth its policyholders decide."""
-        guide = self.lapse.decides_on()
-        if guide is None or (guide is self.lapse and self.part is None):
-            return [(self.lapse, self.part)]
-        return [(self.lapse, self.part), (guide, None)]
+        guide, itself = self.lapse.decides_on(), (self.lapse, self.part, self.spread)
+        if guide is None or (guide is self.lapse and self.part is None and not self.spread):
+            return [itself]
+        return [itself, (guide, None, 0.0)]
 
     def settlements(self, grid: Grid) -> Iterator[Settlement]:
         sampler, cohort = Sampler(grid.moneyness), self.cohort
         for date, dying in zip(cohort.contract.dates()[::-1], cohort.death_shares()[::-1], strict=True):
             layers = [
-                DateOnGrid(grid, sampler, cohort, self.slices, date, dying, lapse, part)
-                for lapse, part in self._valued
+                DateOnGrid(
+                    grid,
+                    sampler,
+                    cohort,
+                    self.slices,
+                    date,
+                    dying,
+                    lapse,
+                    part,
+                    math.exp(-spread * date.time),
+                )
+                for lapse, part, spread in self._valued
             ]
             yield partial(_settle, layers, len(self.slices))
 

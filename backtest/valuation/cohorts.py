@@ -63,10 +63,10 @@ class CohortValuation:
     def with_step(self, step: float) -> "CohortValuation":
         return replace(self, resolution=self.resolution.model_copy(update={"moneyness_step": step}))
 
-    def series(self, grid: Grid, lapse: Lapse, part: Part | None = None) -> Series:
+    def series(self, grid: Grid, lapse: Lapse, part: Part | None = None, spread: float = 0.0) -> Series:
         """The liability, or one part of it, at the position's time."""
         time = self.position.time
-        return series_at(grid, LiabilityClaim(self.cohort, lapse, part), [time])[time]
+        return series_at(grid, LiabilityClaim(self.cohort, lapse, part, spread=spread), [time])[time]
 
     def value(self, lapse: Lapse, part: Part | None = None) -> float:
         return read(self.series(self.plain_grid, lapse, part), self.position)

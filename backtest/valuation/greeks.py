@@ -70,7 +70,9 @@ def series_at(
         solved.append((its_grid, known[its_grid, piece.slices], piece.slices))
     return {
         time: Series(
-            time, tuple((on, spectra[time], slices) for on, spectra, slices in solved), claim.cohort.fund
+            time,
+            tuple((on, claim.unwound(time) * spectra[time], slices) for on, spectra, slices in solved),
+            claim.cohort.fund,
         )
         for time in wanted
     }

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from backtest.valuation.chain_rule import ChainRule
+    from backtest.valuation.gaap import MarketRiskBenefit
 
 Figures = dict[str, Any]
 """Numbers, None where one is left out, lists by tenor and a table by index."""
@@ -50,6 +51,8 @@ class ValuationResult:
     """Those of `partial_vega` and `partial_vega_per_point`."""
     book: "dict[str, pl.DataFrame]" = field(default_factory=dict)
     """For a book at its opening, the `book_*` tables that a run stores."""
+    gaap: "MarketRiskBenefit | None" = None
+    """With `[gaap]`."""
     notes: dict[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     vega_tenors: tuple[float, ...] = ()

@@ -51,6 +51,7 @@ class CachedProblem(Problem):
                 cohort.female,
                 self.claim.part,
                 self.claim.slices,
+                self.claim.spread,
                 lapse,
             )
         return cached(repr((self.grid, terms, self.horizon, self.shortest, self.long_gap)), super().table)
@@ -81,11 +82,17 @@ class LiabilitySurface:
         found, off_grid = self.pieces[0].look_up(state._replace(slices=None), rows)
         for piece in self.pieces[1:]:
             found += piece.look_up(state, rows)[0]
+        if self.claim.spread:
+            found *= self.claim.unwound(state.time)
         return found, off_grid
 
     def sensitivities(self, state: State, risks: Risks | None = None) -> Floats:
         found = self.pieces[0].sensitivities(state._replace(slices=None), risks)
-        return sum((piece.sensitivities(state, risks) for piece in self.pieces[1:]), found)
+        found = sum((piece.sensitivities(state, risks) for piece in self.pieces[1:]), found)
+        return found * self.claim.unwound(state.time)
+
+    def must_solve(self, state: State) -> bool:
+        return self.pieces[0].must_solve(state)
 
 
 def slices_of(cohort: Cohort, amounts: Amounts) -> Slices | None:

@@ -9,8 +9,9 @@ from operator import or_
 from typing import TYPE_CHECKING
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
+from backtest.inputs.gaap import attributed_fees, gaap_warnings
 from backtest.inputs.paths import opening_market
-from backtest.inputs.policies import opening_period_notes, study_warnings, withdrawal_scales
+from backtest.inputs.policies import cohorts_of, opening_period_notes, study_warnings, withdrawal_scales
 from backtest.inputs.term_structures import schedule_of, term_structure_notes
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
 from backtest.liability.riders import RIDERS
@@ -18,6 +19,7 @@ from backtest.study.schema import Study
 from backtest.valuation.claim import Part
 from backtest.valuation.cohorts import CohortValuation, cohort_valuations, fair_terms, term_greeks, total_base
 from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Converged, converge, is_main
+from backtest.valuation.gaap import issue_warnings, market_risk_benefit
 from backtest.valuation.greeks import Series, in_account, read
 from backtest.valuation.hedge_ratios import HELD, hedge_ratios
 from backtest.valuation.resolution import (
@@ -58,6 +60,8 @@ def value_study(
     cohorts = cohort_valuations(study, time, index, variance, rate)
     if paths is not None and not with_chain_rule:
         raise InputError("A number of paths is for the chain rule alone. Ask for that too, or leave it out.")
+    if study.gaap:
+        attributed_fees(study, cohorts_of(study))  # refuses a missing fee before anything is solved
     chain = None
     if with_chain_rule:
         from backtest.valuation.chain_rule import chain_rule  # Numba is slow to import
@@ -105,6 +109,9 @@ def value_study(
         vega_tenors=risks.vega_tenors,
         book=_book(study, converged, income) if study.book and at_opening else {},
     )
+    if study.gaap:
+        opened = plain if at_opening else [each.with_step(step) for each in cohort_valuations(study)]
+        found = replace(found, gaap=market_risk_benefit(study, opened, plain))
     warned = (*(opening.facts.warnings if opening.facts else ()), *_warnings(study, converged, found))
     return replace(found, notes=dict(_notes(study, converged, found)), warnings=warned)
 
@@ -250,6 +257,9 @@ def _warnings(study: Study, converged: Converged, result: ValuationResult) -> It
     yield from study_warnings(study, [valuation.cohort for valuation in converged.cohorts])
     yield from _on_the_state(study, converged.cohorts)
     yield from on_the_grid(study, converged.cohorts)
+    if result.gaap:
+        yield from gaap_warnings(study, cohorts_of(study))
+        yield from issue_warnings(result.gaap.loss_at_issue)
     if result.book:
         from backtest.valuation.book import grouping_warnings  # it needs Polars
 

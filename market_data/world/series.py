@@ -31,6 +31,7 @@ _ADJUSTED = ("adj close", "adjusted close")
 _CLOSE = ("close", "close/last", "closing price", "last", "price", "sp500", "index", "level", "value")
 _VIX = ("vix close", "vixcls", "vix", "close", "adj close", "last", "price", "value")
 _RATE = ("dgs3mo", "3 mo", "3 month", "3m", "dtb3", "rate", "yield", "adj close", "close", "value")
+_SPREAD = ("own_credit", "credit spread", "spread", "baa10y", "value")
 _PUBLISHED = re.compile(r"(d?gs|d?tb|svenp?y)\d\w*|riflgfc\S+|[\d.]+\s(mo|yr)", re.IGNORECASE)
 """Headers of FRED, the Federal Reserve and the Treasury, which publish in percent."""
 _TOTAL_RETURN = re.compile(r"total.?return|(sp500|spx)tr?\b|(?<![a-z])(sp|spx)?tr(?![a-z])", re.IGNORECASE)
@@ -156,6 +157,20 @@ def read_rate(named: Named, conventions: Conventions) -> Series:
     if not is_zero_yield(column):
         rates = bill_zero(rates, min(years, 0.5), is_discount_rate(column))
     return replace(quoted, values=rates)
+
+
+def read_spread(named: Named, conventions: Conventions, highest: float) -> Series:
+    """A credit spread over the risk-free rate, as decimals."""
+    table = _open(named, _SPREAD)
+    column, key = _value_column(table, named, conventions, _SPREAD), conventions.key("rate_unit")
+    spreads = table.rates(column, unit=conventions.rate_unit, key=key, ceiling=highest, optional=True)
+    problem = f"is not a spread from 0 to {highest:.0%}. Give it in percent or as a decimal, and check {key}"
+    table.flag((spreads < 0) | (spreads > highest), column, problem)
+    series = _series(table, [column], spreads, conventions)
+    if 0 < series.values.max() < 0.0005:
+        warning = f"{series.label} is read as spreads that never pass {series.values.max():.4%}. Check {key}."
+        return replace(series, warnings=(warning,))
+    return series
 
 
 def read_curves(

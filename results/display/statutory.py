@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from results.display.money import Money
-from results.display.tables import Cell, Column, Measured, Table
+from results.display.tables import Cell, Column, Measured, Table, measured
 from results.storage.shapes import ByKey, Deferral, Reserve, StatutorySummary
 
 _DEFERRAL = {
@@ -59,6 +59,8 @@ def summary_tables(found: StatutorySummary | None, money: Money) -> list[Table |
     if found and "reserve" in found:
         reserve = found["reserve"]
         blocks.append(reserve["reason"] if "reason" in reserve else reserve_table(reserve, money))
+    if found and "reconciliation" in found:
+        blocks.append(reconciliation_table(found, money))
     if found and "deferral" in found:
         blocks.append(deferral_table(found["deferral"], money))
     return blocks
@@ -78,6 +80,40 @@ def reserve_table(reserve: Reserve, money: Money) -> Table:
     columns = {key: Column(heading, money.level) for key, heading in headings.items()}
     title = f"Opening reserve, above the cash surrender value of {money(reserve['cash_surrender_value'])}"
     return _by_strategy(title, reserve, columns, [])
+
+
+def reconciliation_table(found: StatutorySummary, money: Money) -> Table:
+    """From the schedule's opening reserve to each strategy's. The bold rows are shown in other tables."""
+    reserve, steps, opening = found["reserve"], found["reconciliation"], found["deferral"]["opening"]
+    assert "reason" not in reserve
+    rows: list[list[Cell]] = [
+        ["The schedule's quarter 0: no hedge, above the accounts", measured(opening, "reserve")],
+        ["+ Accounts less their cash surrender value", steps["surrender_charges"]],
+        ["+ The run's scenarios in place of the schedule's", measured(steps, "difference")],
+        ["CTE70 adjusted: no hedge", measured(next(iter(reserve["strategies"].values())), "cte70_adjusted")],
+    ]
+    strong = [0, len(rows) - 1]
+    for name, figures in reserve["strategies"].items():
+        labels = {
+            "hedge_effect": f"+ The hedge “{name}”, and its costs",
+            "cte70_best_efforts": f"CTE70 best efforts of “{name}”",
+            "credit_not_taken": f"+ Credit not taken, at E = {reserve['error_factor'] * 100:g}%",
+            "reserve": f"Reserve of “{name}”",
+        }
+        rows += [[label, measured(figures, key)] for key, label in labels.items()]
+        strong += [len(rows) - 3, len(rows) - 1]
+    verdict = {True: "is beyond", False: "is within", None: "has no"}[steps["significant"]]
+    note = (
+        "Each strategy's rows start from CTE70 adjusted. ± is one standard error. The difference between the "
+        f"two sets of scenarios {verdict} sampling error. "
+    )
+    if steps["causes"]:
+        note += f"Beside chance, {'; '.join(steps['causes'])}."
+    else:
+        note += "Both estimate one reserve: more simulation.paths and statutory.inner_paths close the gap."
+    return Table(
+        "The opening reserves, reconciled", ["Step", Column("Amount", money.level)], rows, note, strong=strong
+    )
 
 
 def deferral_table(deferral: Deferral, money: Money) -> Table:

@@ -8,6 +8,7 @@ from results.analysis.samples import chosen_strategy, monthly_paths
 from results.display.answer import answer, run_warnings
 from results.display.book import book_displays
 from results.display.effectiveness import run_quarter_table, run_tables
+from results.display.gaap import gaap_tables, quarterly_earnings, quarterly_roll_forward, volatility_table
 from results.display.money import Money
 from results.display.statutory import schedule_table, statutory_warnings, summary_tables
 from results.display.summary import (
@@ -20,6 +21,7 @@ from results.display.summary import (
 from results.display.tables import Cell, Column, Table, error_note, measured
 from results.effectiveness.sample import run_rules
 from results.plots.distributions import FAN_PATHS
+from results.plots.gaap import results_to_date
 from results.report.page import (
     Beside,
     Block,
@@ -41,7 +43,7 @@ from results.report.stress import stress_sections
 from results.storage.folder import Location
 from results.storage.run import StoredRun, open_run
 from results.storage.shapes import ByKey
-from results.storage.store import REPORT, STATUTORY
+from results.storage.store import GAAP, REPORT, STATUTORY
 from results.wording import years
 
 GREEKS = {
@@ -90,6 +92,7 @@ def report_sections(run: StoredRun, stress: Location | None = None) -> list[Sect
         Section("The book of policies", book_displays(run.table)),
         effectiveness_section(run),
         *stress_sections(run, stress),
+        gaap_section(run),
         statutory_section(run),
         assumptions_section(run.manifest),
         provenance_section(run),
@@ -341,6 +344,26 @@ def effectiveness_section(run: StoredRun) -> Section:
     shown = hedges if found["paths"] == 1 and hedges else [chosen_strategy(run)]
     quarters = run_quarter_table(run, run_rules(run), 0, shown)
     return Section("Hedge effectiveness", [*blocks, *others, quarters, Points(found["notes"])])
+
+
+def gaap_section(run: StoredRun) -> Section:
+    """The market risk benefit and the earnings. Of many paths, the first is shown for one strategy."""
+    if (found := run.summary.get("gaap")) is None:
+        return Section("GAAP earnings", [])
+    money, first = Money.of(run.manifest), run.scan(GAAP).filter(path=0).collect()
+    names = run.strategies if run.manifest["paths"] == 1 else [chosen_strategy(run)]
+    shown = [first.filter(strategy=name) for name in names]
+    blocks: list[Block] = [
+        "The guarantee is carried at the value of its benefits less its attributed fees, discounted with the "
+        "insurer's own credit. That moves otherwise than the economic liability and the statutory reserve, "
+        "so a hedge of one leaves the others open.",
+        volatility_table(found, money),
+        *gaap_tables(found, money),
+        quarterly_roll_forward(shown[0], money),
+        *(Chart(results_to_date(run, rows)) for rows in shown),
+        *(quarterly_earnings(rows, money) for rows in shown),
+    ]
+    return Section("GAAP earnings", blocks)
 
 
 def statutory_section(run: StoredRun) -> Section:

@@ -1,15 +1,16 @@
 """A reserve at time 0 in the style of VM-21, and the simplifications that are stated beside it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from results.analysis.samples import independent_paths, total
-from results.analysis.statistics import MIN_PATHS, Estimate, Floats, cte, record
+from results.analysis.statistics import MIN_PATHS, Z95, Estimate, Floats, cte, record
 from results.storage.manifest import RunManifest
 from results.storage.run import StoredRun
-from results.storage.shapes import Reserve, ReserveFigures, Unavailable
+from results.storage.shapes import OpeningReserve, Reconciliation, Reserve, ReserveFigures, Unavailable
 from results.wording import years
 
 RESERVE_LEVEL, CAPITAL_LEVEL = 0.70, 0.98
@@ -69,6 +70,8 @@ def reserve_summary(run: StoredRun, settings: Mapping[str, Any]) -> Reserve | Un
             return {"reason": f"Too few scenarios for a reserve: {len(hedged)}. Run at least {MIN_PATHS}."}
         unhedged = total(run, name, "greatest_deficiency_unhedged")
         figures = reserve_figures(hedged, unhedged, opening["account"], surrender_value, error_factor)
+        figures["hedge_effect"] = figures["cte70_best_efforts"] - figures["cte70_adjusted"]
+        figures["credit_not_taken"] = figures["reserve"] - figures["cte70_best_efforts"]
         if "tax_rate" in settings:
             figures["capital"] = capital(figures, error_factor, settings["tax_rate"])
         strategies[name] = record(ReserveFigures, figures, independent_paths(run))
@@ -78,6 +81,46 @@ def reserve_summary(run: StoredRun, settings: Mapping[str, Any]) -> Reserve | Un
         "strategies": strategies,
         "notes": _reserve_notes(run.manifest),
     }
+
+
+def reconciliation(manifest: RunManifest, reserve: Reserve, schedule: OpeningReserve) -> Reconciliation:
+    """From the schedule's quarter 0 to CTE70 adjusted. Neither is hedged; their samples are independent."""
+    unhedged = next(iter(reserve["strategies"].values()))
+    charges = manifest["opening"]["account"] - reserve["cash_surrender_value"]
+    difference = unhedged["cte70_adjusted"] - schedule["reserve"] - charges
+    error = unhedged["cte70_adjusted_error"]
+    error = None if error is None else math.hypot(error, schedule["reserve_error"] or 0.0)
+    return {
+        "surrender_charges": charges,
+        "difference": difference,
+        "difference_error": error,
+        "significant": None if error is None else abs(difference) > Z95 * error,
+        "causes": list(_differences(manifest)),
+    }
+
+
+def _differences(manifest: RunManifest) -> Iterator[str]:
+    """What sets the run's scenarios apart from the schedule's, beside chance."""
+    study = manifest["study"]
+    experience, term = study["experience"], _remaining_term(study)
+    if study["statutory"]["reserve_file"]:
+        yield "the schedule's reserves are from your file"
+        return
+    if term is None or manifest["horizon"] < term - 1e-6:
+        yield (
+            f"the run stops after {years(manifest['horizon'])} and takes fair value for any later cash "
+            "flows, which the schedule projects to the end"
+        )
+    if manifest["source"]["kind"] != "simulated":
+        yield "the run's paths come from files, and the schedule's from [market]"
+    unforeseen = {
+        "[experience]": experience["mortality_multiplier"] != 1
+        or any(experience[key] for key in ("lapse", "lapse_change", "shock", "mass_lapse", "sampling")),
+        "unlocks": study["unlocks"],
+        "market.shocks": study["market"]["shocks"],
+    }
+    if given := [name for name, is_given in unforeseen.items() if is_given]:
+        yield f"the run has {' and '.join(given)}, which the schedule does not foresee"
 
 
 def _reserve_notes(manifest: RunManifest) -> list[str]:

@@ -153,6 +153,46 @@ LEDGER = {
 }
 """`ledger/`: a row per strategy, recorded path and date, with the results since the date before."""
 
+ROLL_FORWARD = {
+    "issuances": "In quarter 0, the value of new contracts: 0, unless their fees cannot cover the benefits.",
+    "interest": "On the balance, at the short rate plus the own credit of issue.",
+    "attributed_fees": "Attributed fees collected.",
+    "benefits_paid": "Guarantee payments made; never positive.",
+    "interest_rates": "The effect of changes in interest rates.",
+    "equity_markets": "The effect of changes in the indices and the funds.",
+    "equity_volatility": "The effect of changes in equity volatility.",
+    "actual_behaviour": "The effect of lapses and deaths unlike those assumed.",
+    "expected_behaviour": "The effect of booking a new lapse assumption.",
+    "other_assumptions": "0, as a run changes no other assumption.",
+    "own_credit": "The change in the value at today's own credit less that at the own credit of issue.",
+    "unexplained": "`closing` less `opening` and all other lines.",
+}
+"""The changes in a market risk benefit. A positive one raises the liability."""
+
+GAAP = {
+    **KEYS,
+    "quarter": "Quarters since the start; quarter 0 is the opening date.",
+    **{name: STATE[name] for name in ("time", "date")},
+    "money": "Money-market account; divide a result by it for its present value.",
+    "opening": "The market risk benefit at the quarter's start.",
+    **ROLL_FORWARD,
+    "closing": "The market risk benefit at the quarter's end, at that day's own credit.",
+    "net_amount_at_risk": "Benefit bases, or death bases where larger, above the accounts.",
+    "average_age": "Attained age, weighted by the benefit base; null without ages or policies.",
+    "attributed_fee": "The locked multiple of the rider fee; for a book, the mean by the fees' value.",
+    "own_credit_spread": "The spread at the quarter's end.",
+    "cash_flow": "Rider fees and surrender charges received, less benefits paid.",
+    "other_income": "Rider fees and surrender charges received, less `attributed_fees`.",
+    "investment_income": "The short rate on assets equal to the benefit, and on the quarter's cash flow.",
+    "hedge_result": "The hedge's gain, after costs.",
+    "net_income": "Cash flow, investment income and hedge result, less the benefit's rise before own credit.",
+    "other_comprehensive_income": "`own_credit`, with a gain positive.",
+    "accumulated_oci": "The value at the own credit of issue, less `closing`.",
+    "economic_result": "The quarter's `pnl`, in money of its end.",
+    "economic_liability": "The booked liability at the quarter's end.",
+}
+"""`gaap/`: a row per strategy, path with monthly results, and quarter. Amounts are undiscounted."""
+
 CHECK = {
     "what": "The liability, a cohort of a book, or a put.",
     "path": KEYS["path"],

@@ -204,6 +204,12 @@ class ReserveFigures(Estimates):
     capital: NotRequired[float | None]
     """In the style of C-3 Phase 2, on top of the reserve; only with `[statutory]`."""
     capital_error: NotRequired[float | None]
+    hedge_effect: NotRequired[float]
+    """CTE70 best efforts less CTE70 adjusted, on the same paths."""
+    hedge_effect_error: NotRequired[float | None]
+    credit_not_taken: NotRequired[float]
+    """The reserve less CTE70 best efforts."""
+    credit_not_taken_error: NotRequired[float | None]
 
 
 @final
@@ -255,13 +261,51 @@ class Deferral(TypedDict):
     notes: list[str]
 
 
+class Reconciliation(TypedDict):
+    """The schedule's opening reserve plus these two amounts is CTE70 adjusted."""
+
+    surrender_charges: float
+    difference: float
+    difference_error: float | None
+    significant: bool | None
+    causes: list[str]
+    """What the difference has in it beside sampling error."""
+
+
 class StatutorySummary(TypedDict, total=False):
     """The statutory view."""
 
     reserve: Reserve | Unavailable
     deferral: Deferral
+    reconciliation: Reconciliation
     separate_account: bool
     """Whether deficiencies count the accounts. Summaries without this key left them out, wrongly."""
+
+
+class Mean(Estimates):
+    """A figure's average over paths."""
+
+    mean: float | None
+    mean_error: float | None
+
+
+class GaapSummary(TypedDict):
+    """The GAAP view, on the paths with monthly results. Amounts are undiscounted."""
+
+    paths: int
+    attributed_fee: float
+    loss_at_issue: float
+    roll_forward: dict[str, Mean]
+    """Over the whole run, by the column's name; with the net amount at risk and average age at the close."""
+    unexplained_share: float
+    """Of the gross movement, over all quarters and paths. The next two judge each quarter by itself."""
+    worst_unexplained_share: float
+    quarters_over_limit: float
+    earnings: dict[str, dict[str, Mean]]
+    """By strategy, the sums of `hedge_result`, `net_income` and `other_comprehensive_income`."""
+    volatility_paths: int
+    volatility: dict[str, dict[str, Mean]]
+    """By strategy and basis, the standard deviation of a quarter's result. Empty for a single quarter."""
 
 
 class PnlRisk(Estimates):
@@ -392,3 +436,4 @@ class Summary(TypedDict):
     lead: Lead
     effectiveness: Effectiveness | Unavailable
     statutory: StatutorySummary | None
+    gaap: NotRequired[GaapSummary]

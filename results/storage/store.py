@@ -25,6 +25,8 @@ VALUATION_CHECK = "valuation_check"
 """The table that a run on observed term structures adds."""
 STATUTORY = "statutory"
 """The table that a study with `[statutory]` adds."""
+GAAP = "gaap"
+"""The table that a study with `[gaap]` adds."""
 CHUNKS = ".chunks"
 """The subfolder that holds finished chunks until a run or a stress test is complete."""
 

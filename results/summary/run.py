@@ -13,7 +13,8 @@ from results.analysis.attribution import Attribution
 from results.analysis.samples import independent_paths, path_ledger, total, totals
 from results.analysis.statistics import Estimate, Floats, record
 from results.effectiveness.runs import run_effectiveness
-from results.statutory.reserve import reserve_summary
+from results.gaap import gaap_summary
+from results.statutory.reserve import reconciliation, reserve_summary
 from results.statutory.schedule import deferral_summary
 from results.storage.columns import CARRY_PARTS, CROSS_PARTS, LAPSE_BASIS_LINES, LINES, index_part
 from results.storage.manifest import Reporting
@@ -65,6 +66,8 @@ def summarise(run: StoredRun) -> Summary:
         "effectiveness": run_effectiveness(run),
         "statutory": statutory_summary(run),
     }
+    if run.manifest["study"].get("gaap"):
+        summary["gaap"] = gaap_summary(run)
     if realism := run.manifest["source"].get("realism"):
         summary["realism"] = realism
     if (unlock := total(run, run.strategies[0], "unlock_at_horizon")).any():
@@ -217,4 +220,6 @@ def statutory_summary(run: StoredRun) -> StatutorySummary | None:
         )
     if schedule is not None:
         found["deferral"] = deferral_summary(run, schedule)
+        if "reason" not in (reserve := found["reserve"]):
+            found["reconciliation"] = reconciliation(run.manifest, reserve, found["deferral"]["opening"])
     return {**found, "separate_account": True} if found else None
