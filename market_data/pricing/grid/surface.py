@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -49,7 +50,19 @@ class Problem:
     long_gap: float = 0.1
 
     def table(self) -> SplineTable:
-        return tabulate(self.grid, self.claim, self.horizon, self.shortest, self.long_gap)
+        inputs = self.grid, self.claim, self.horizon, self.shortest, self.long_gap
+        return self.kept("table", partial(tabulate, *inputs))
+
+    def sensitivities(self, wanted: Wanted) -> Sensitivities:
+        inputs = self.grid, self.claim, self.horizon, self.shortest, wanted
+        return self.kept(wanted, partial(solve_sensitivities, *inputs))
+
+    def near_expiry(self) -> NearExpiry | None:
+        return self.kept("near expiry", partial(near_expiry, self.grid, self.claim, self.shortest))
+
+    def kept(self, what: object, solve: Callable[[], T]) -> T:
+        """Where a subclass can keep what is solved from one run to the next."""
+        return solve()
 
 
 class State(NamedTuple):
@@ -183,7 +196,7 @@ class Surface:
         out, off_grid = self._table(level).look_up(*state[:5], rows, state.slices)
         if not SAME_TIME < self.problem.claim.periods[-1][0] - state.time < LAST_YEARS + SAME_TIME:
             return out, off_grid
-        near = self._solved(self._near_expiry, level, lambda p: near_expiry(p.grid, p.claim, p.shortest))
+        near = self._solved(self._near_expiry, level, Problem.near_expiry)
         if near and (covered := near.covers(state.time, state.account / state.base, state.variance)).any():
             paths = np.flatnonzero(covered.any(axis=0))
             fine = near.table.look_up(*state.on(paths)[:5], rows)[0]
@@ -215,7 +228,7 @@ class Surface:
         return columns.of_scale(change.scales, change.model.variance, state.time, state.variance, large=True)
 
     def _table(self, level: int) -> SplineTable:
-        return self._solved(self.tables, level, lambda problem: problem.table())
+        return self._solved(self.tables, level, Problem.table)
 
     def _sensitivity(self, level: int, risks: Risks | None = None) -> Sensitivities:
         longest = max((self.risks.volatility_reach, *self._observed_volatilities))
@@ -225,11 +238,7 @@ class Surface:
         )
         if risks and risks.volatility_reach > longest:
             known, wanted = self._to_all_maturities, Wanted(False, math.inf, False)
-        return self._solved(
-            known,
-            level,
-            lambda p: solve_sensitivities(p.grid, p.claim, p.horizon, p.shortest, wanted),
-        )
+        return self._solved(known, level, lambda problem: problem.sensitivities(wanted))
 
     def _solved(self, known: Solved[T], level: int, solve: Callable[[Problem], T]) -> T:
         def at_level() -> T:

@@ -6,7 +6,7 @@ import pytest
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
 from backtest.liability.riders import GMAB
-from backtest.valuation import surfaces as cache
+from backtest.valuation import cache
 from market_data.pricing.grid import table as tabulation
 
 
