@@ -34,6 +34,8 @@ class Draft:
     """Of its in-force file."""
     totals: dict = field(default_factory=dict)
     """Of the policies' amounts, added up here."""
+    fund_prices: bool = False
+    """Whether funds of its book follow their own prices."""
     years: float = 0.0
     """To the last contract date of the shortest policy."""
     budget: int = 0
@@ -361,7 +363,9 @@ def book_of(folder, contracts, name="policies.csv"):
         for number, terms in enumerate(contracts)
     ]
     defaults = {"account_fee": 0, "rider_fee_on": "account", "beta": 1, "tracking_error": 0}
-    rows = [defaults | row for row in rows]
+    if any(weights := {key: 0 for row in rows for key in row if key.startswith("mix.")}):
+        del defaults["beta"]
+    rows = [defaults | weights | row for row in rows]
     riders = sorted({terms["type"] for terms in contracts if ":" in terms["type"]})
     return {"file": made_up.write_table(folder / name, rows)} | ({"riders": riders} if riders else {}), rows
 
@@ -429,12 +433,10 @@ BOOKS = {
 }
 
 
-def _mix(draft):
+def _indices(draft):
     shares = {"beta": draft.between(0.8, 1.3), "tracking_error": 0.1, "correlation": {"bonds": -0.2}}
     bonds = {"duration": draft.one_of(3.0, 14.0), "tracking_error": 0.02, **draft.sometimes(beta=0.1)}
-    mix = {"index": draft.between(0.1, 0.35), "small": 0.2, "bonds": draft.between(0.2, 0.45)}
     draft.set("market.indices", {"small": shares, "bonds": bonds})
-    draft.set("contract.fund", {"mix": mix, **draft.sometimes(tracking_error=0.02)})
     if files := draft.get("market.history") or draft.get("market.scenarios"):
         indices = draft.get("market.indices")
         # Scenarios that lack an index draw it. A replay would leave it without any return of its own.
@@ -442,7 +444,43 @@ def _mix(draft):
         files |= made_up.other_indices(draft.numpy(), files, named)
 
 
-INDICES = {"one": often(2, nothing), "a contract's mix": where(lambda draft: draft.get("contract"), _mix)}
+def some_fund(draft):
+    mix = {"index": draft.between(0.1, 0.35), "small": 0.2, "bonds": draft.between(0.2, 0.45)}
+    return {"mix": mix, **draft.sometimes(tracking_error=0.02)}
+
+
+def _book_mixes(draft):
+    """Two funds: in a map, or as each row's own weights. On history the first has prices."""
+    funds, book, history = (
+        [some_fund(draft), some_fund(draft)],
+        draft.get("book"),
+        draft.get("market.history"),
+    )
+    mapped = history or "fund_map" in book or draft.one_of(True, False)
+    for number, row in enumerate(draft.rows if "fund_map" not in book else ()):
+        del row["beta"], row["tracking_error"]
+        row |= (
+            {"fund": 1 + number % 2}
+            if mapped
+            else made_up.fund_cells({"tracking_error": 0, **funds[number % 2]})
+        )
+    made_up.write_table(book["file"], draft.rows)
+    if not mapped:
+        return
+    draft.fund_prices = bool(history)
+    if history:
+        # experience.fund, which stills the draws for some checks, is refused beside prices.
+        funds[1].pop("tracking_error", None)
+    book |= made_up.fund_map_of(draft.folder, funds, draft.fund_prices, numbered=draft.one_of(True, False))
+
+
+INDICES = {
+    "one": often(2, nothing),
+    "a contract's mix": where(
+        lambda draft: draft.get("contract"), both(_indices, setting("contract.fund", some_fund))
+    ),
+    "a book's mixes": often(2, where(lambda draft: draft.get("book"), both(_indices, _book_mixes))),
+}
 
 
 def _table(draft):
@@ -561,7 +599,7 @@ EXPERIENCES = {
         lambda draft: draft.get("mortality"), setting("experience.mortality_multiplier", 1.5)
     ),
     "another fund": where(
-        lambda draft: not draft.get("market.history.funds"),
+        lambda draft: not (draft.get("market.history.funds") or draft.fund_prices),
         setting("experience.fund", lambda draft: draft.one_of({"beta": 0.9}, {"tracking_error": 0.04})),
     ),
 }

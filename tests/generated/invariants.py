@@ -168,13 +168,13 @@ def options_keep_to_their_cap(trial):
 def a_fund_is_its_mix(trial):
     """Without managers it has no fund basis, and an instrument on each index leaves none of their lines."""
     draft, ledger = trial.draft, trial.ledger
-    if not draft.get("contract.fund.mix"):
+    if not draft.get("market.indices"):
         return
-    if not any(map(draft.get, ("contract.fund.tracking_error", "experience.fund", "market.history.funds"))):
+    managed = any(cohort.fund.tracking_error for cohort in cohorts_of(trial.study)) or draft.fund_prices
+    if not (managed or draft.get("experience.fund") or draft.get("market.history.funds")):
         trial.same("fund basis", ledger["fund_basis"], 0 * ledger["fund_basis"])
-    futures = {
-        f"on_{name}": {"type": "future", "underlying": name} for name in draft.get("contract.fund.mix")
-    }
+    names = ("index", *draft.get("market.indices"))
+    futures = {f"on_{name}": {"type": "future", "underlying": name} for name in names}
     hedge = {"name": "each", "type": "match", "params": {"delta": list(futures)}, "rebalances_per_year": 365}
     hedged = trial.run_with({"instruments": futures, "strategies": [hedge], "statutory": None}).ledger()
     for line in ("delta", "delta_small", "delta_bonds"):
@@ -190,6 +190,7 @@ def a_conflict_is_refused(trial):
         (not draft.simulated, {"market.real_world.variance.theta": 0.02}, "real_world"),
         (draft.get("market.scenarios"), {"market.volatility": {"tenors": [1], "vols": [0.2]}}, "volatility"),
         (draft.get("market.history.funds"), {"experience.fund": {"beta": 0.5}}, "experience.fund"),
+        (draft.fund_prices, {"experience.fund": {"beta": 0.5}}, "experience.fund"),
         (draft.get("market.history.surface"), {"market.history.mode": "bootstrap"}, "surface"),
         (draft.get("contract.death_base"), {"mortality": None}, "mortality"),
         (draft.get("book"), {"contract": choices.policy(copy.deepcopy(draft), "gmab")}, "book"),
@@ -211,7 +212,10 @@ def a_book_is_the_sum_of_its_policies(trial):
     shared = UNHEDGED | {"experience.sampling": False, "experience.shock": None}
     if draft.get("experience.mass_lapse.rate"):
         shared["experience.mass_lapse"] = {"share": 0.1, "at": 0.0}
+    # Different funds have different draws, and a fund that is alone has the first.
+    no_draws = {} if draft.fund_prices else {"experience.fund.tracking_error": 0.0}
     if draft.rows:
+        shared |= no_draws
         parts = [
             {"book.file": made_up.write_table(trial.folder / f"part{number}.csv", [row])}
             for number, row in enumerate(draft.rows)
@@ -224,6 +228,11 @@ def a_book_is_the_sum_of_its_policies(trial):
         second |= {key: first[key] for key in ("surrender_charges",) if key in first}
         if not draft.get("mortality"):
             second = {key: entry for key, entry in second.items() if not key.startswith("death")}
+        if trial.rng.random() < 0.5:
+            second["fund"] = first.get("fund", {})
+        else:
+            shared |= no_draws
+            second |= {"fund": choices.some_fund(copy.deepcopy(draft))} if draft.get("market.indices") else {}
         parts = [{"contract": terms} for terms in (first, second)]
         whole = {"contract": None, "book": choices.book_of(trial.folder, [first, second], "both.csv")[0]}
         shared["simulation.horizon"] = min(draft.horizon, second["term"] - second["years_in_force"])

@@ -165,6 +165,23 @@ def fund_map(folder):
     return write_table(folder / "funds.csv", funds)
 
 
+def fund_map_of(folder, funds, with_prices, numbered):
+    """Funds 1 and 2 on named indices. The first may follow the prices that `history` wrote."""
+    names, rows = ["bonds", "index", "small", "cash"], []
+    for number, fund in enumerate(funds, 1):
+        mix = fund["mix"] | {"cash": round(1 - sum(fund["mix"].values()), 6)}
+        weights = {place if numbered else name: mix[name] for place, name in enumerate(names, 1)}
+        rows.append({"fund": number, **weights, "tracking_error": fund.get("tracking_error", 0)})
+    rows[0] |= {"file": "fund.csv"} if with_prices else {}
+    return {"fund_map": write_table(folder / "funds.csv", rows)} | ({"indices": names} if numbered else {})
+
+
+def fund_cells(fund):
+    """The keys of a `contract.fund` as cells of an in-force file."""
+    weights = {f"mix.{name}": weight for name, weight in fund.get("mix", {}).items()}
+    return {key: entry for key, entry in fund.items() if key != "mix"} | weights
+
+
 def in_force_row(contract):
     """The keys of a `[contract]` as a row of an in-force file."""
 
@@ -173,5 +190,7 @@ def in_force_row(contract):
             return ":".join(map(str, entry.values()))
         return " ".join(map(cell, entry)) if isinstance(entry, list) else str(entry)
 
-    keys = {key: entry for key, entry in contract.items() if key != "fund"} | contract.get("fund", {})
+    keys = {key: entry for key, entry in contract.items() if key != "fund"} | fund_cells(
+        contract.get("fund", {})
+    )
     return {key: cell(entry) for key, entry in keys.items()} | {"type": contract["type"].rpartition(":")[2]}
