@@ -21,6 +21,8 @@ def pytest_collection_modifyitems(items):
 def _own_surface_cache():
     with tempfile.TemporaryDirectory() as folder:
         os.environ["GIMMEL_CACHE"] = folder
+        # Otherwise what a command prints would depend on how busy the machine is.
+        os.environ["GIMMEL_PROGRESS"] = "off"
         yield
 
 

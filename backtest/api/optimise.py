@@ -6,6 +6,7 @@ from typing import Any
 
 import tomli_w
 
+from backtest.base.progress import showing
 from backtest.base.workers import check_count
 from backtest.engine.plan import prepare
 from backtest.optimisation.fitting import NAME, Fit, OptimisationResult
@@ -76,7 +77,7 @@ def optimise(
         report: Also write report.html.
         overwrite: Replace earlier results in `out`.
         resume: Finish the interrupted fit in `out`.
-        progress: Show a progress bar.
+        progress: Show progress and the time left on standard error.
 
     Returns:
         The results on training and on fresh paths, as present values, and the study with the fitted strategy.
@@ -104,11 +105,10 @@ def optimise(
     }
     manifest = {"format_version": OPTIMISATION.version, **origin}
     output = Output(out, (OPTIMISATION.file, STUDY, REPORT, PARTS), overwrite=overwrite, resume=resume)
-    with Batch(output, workers, scheduler, None, progress) as batch:
+    with showing(progress), Batch(output, workers, scheduler, None) as batch:
         if resume:
             batch.earlier(origin, OPTIMISATION)
         batch.start(OPTIMISATION.file, manifest)
-        batch.show("Valuing")
         entry, found = Fit(prepare([chosen], batch.workers.map), batch, goal, keys, paths).run()
         fitted = loaded.model_copy(update={"strategies": (*loaded.strategies, entry)})
         written = fitted.model_dump(mode="json", exclude_unset=True, exclude_none=True)

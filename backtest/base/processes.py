@@ -20,6 +20,7 @@ from typing import Any, BinaryIO
 
 import cloudpickle
 
+from backtest.base.progress import solve_listeners
 from market_data.base.sharing import Solved, load, save
 
 PACKAGES = ("backtest", "market_data", "results", "strategies")
@@ -82,6 +83,8 @@ class Processes:
         self._scratch = tempfile.TemporaryDirectory(prefix="gimmel-", ignore_cleanup_errors=True)
         self._root = self._folder = Path(self._scratch.name)
         self._shared: object = self
+        self._solves = 0
+        (self._root / "solves").touch()
         environment = dict.fromkeys(_ONE_THREAD, "1") | {
             "TMPDIR": str(self._root),
             # loky would take the mapped surfaces for a leak, and restart the worker.
@@ -108,6 +111,11 @@ class Processes:
     def progress(self) -> list[int]:
         """How much of each task is done."""
         return memoryview((self._folder / "progress").read_bytes()).cast("q").tolist()
+
+    def new_solves(self) -> int:
+        """The grids that the workers have solved since this was last asked."""
+        before, self._solves = self._solves, (self._root / "solves").stat().st_size
+        return self._solves - before
 
     def result(self, number: int) -> Any:
         result = load(file := self._folder / f"result-{number}")
@@ -136,6 +144,7 @@ def _start_worker(parent: int, scratch: Path) -> None:
     # Ctrl-C reaches the parent too, which ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(parent, scratch), daemon=True).start()
+    solve_listeners.append(partial(_add_byte, scratch / "solves"))
     tune_process()
     if sys.platform != "win32":
         import resource
@@ -143,6 +152,11 @@ def _start_worker(parent: int, scratch: Path) -> None:
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(_OPEN_FILES, hard)), hard))
+
+
+def _add_byte(file: Path) -> None:
+    with suppress(OSError), file.open("ab") as counts:
+        counts.write(b".")
 
 
 def _end_with(parent: int, scratch: Path) -> None:

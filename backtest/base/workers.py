@@ -13,6 +13,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
 from backtest.base.processes import Processes
+from backtest.base.progress import count_solve, counting
 from market_data.base.errors import InputError
 from market_data.base.threads import cores, single_threaded_blas
 
@@ -55,7 +56,7 @@ class Workers:
 
     Threads wait for each other's Python, so processes take over once the estimates of the work add up to
     `LONG_SECONDS`. If the processes fail for any reason, threads do the rest. An error in the work itself
-    is thus raised here, with its own message and traceback.
+    is thus raised here, with its own message and traceback. The progress bar counts all that they do.
     """
 
     def __init__(self, count: int | None = None) -> None:
@@ -80,8 +81,10 @@ class Workers:
     def map(self, function: Callable[[T], R], items: Sequence[T], seconds: float = SOLVE_SECONDS) -> list[R]:
         """function(item) for each item, in order. `seconds` is an estimate for one item."""
         left = dict(enumerate(items))
-        found = dict(self._send(_call, function, left, lambda done: None, seconds * len(left)))
-        found.update(zip(left, self._threads.map(function, left.values()), strict=True))
+        with counting(len(left), "solving", seconds * len(left), self.count) as advance:
+            found = dict(self._send(_call, function, left, advance, seconds * len(left)))
+            on_threads = self._threads.map(lambda item: _call(function, item, advance), left.values())
+            found.update(zip(left, on_threads, strict=True))
         return [found[number] for number in range(len(found))]
 
     def stream(
@@ -118,6 +121,8 @@ class Workers:
         def report() -> None:
             before, reported[:] = sum(reported), pool.progress()
             progress(sum(reported) - before)
+            for _ in range(pool.new_solves()):
+                count_solve()
 
         try:
             if not self._processes or self._processes.count < count:
@@ -177,7 +182,9 @@ def check_count(name: str, count: object, most: int) -> int | None:
 
 
 def _call(function: Callable[[T], R], item: T, progress: Progress) -> R:
-    return function(item)
+    result = function(item)
+    progress(1)
+    return result
 
 
 def _threads_take_over(error: Exception) -> str:

@@ -10,15 +10,19 @@ from typing import Annotated
 import typer
 
 from backtest.base.processes import tune_process
+from backtest.base.progress import showing
 from backtest.cli.common import say
 from backtest.cli.encoding import spell_out_missing_signs
 from market_data.base.errors import InputError
 from results.errors import ResultsError
 
-COMMANDS = (
-    "demo", "init", "value", "run", "stress", "optimise", "effectiveness", "validate", "calibrate", "report",
-    "compare", "export", "replay",
-)  # fmt: skip
+COMMANDS = {
+    "demo": "Running", "init": "Writing", "value": "Valuing", "run": "Running", "stress": "Stress testing",
+    "optimise": "Fitting", "effectiveness": "Testing effectiveness", "validate": "Validating",
+    "calibrate": "Calibrating", "report": "Writing the report", "compare": "Comparing", "export": "Exporting",
+    "replay": "Replaying",
+}  # fmt: skip
+"""Each with what the progress bar calls those of its stages that have no name."""
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -33,11 +37,13 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """Backtest hedges of variable-annuity guarantees with dynamic lapse. Start with `gimmel demo`."""
+    context.with_resource(showing(doing=COMMANDS[str(context.invoked_subcommand)]))
 
 
 @contextmanager

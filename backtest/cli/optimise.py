@@ -58,7 +58,7 @@ def command(
     found = optimise(
         study, out, overrides or (), strategy=strategy, objective=objective, parameters=parameters or (),
         training_paths=training_paths, workers=workers, scheduler=scheduler, report=not no_report,
-        overwrite=overwrite, resume=resume, progress=True,
+        overwrite=overwrite, resume=resume,
     )  # fmt: skip
     show(*tables(found), answer(found))
     warn(found.warnings)

@@ -49,7 +49,6 @@ def command(
         report=not no_report,
         overwrite=overwrite,
         resume=resume,
-        progress=True,
     )
     if as_json:
         print_json(stored.summary)

@@ -82,7 +82,6 @@ def command(
         report=not no_report,
         overwrite=overwrite,
         resume=resume,
-        progress=True,
     )
     if as_json:
         manifest = stored.manifest

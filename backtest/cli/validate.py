@@ -38,8 +38,6 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Check figures against published cases, Monte Carlo or your own. Exits with 1 if any check fails."""
-    from rich.console import Console
-
     from backtest.api.validate import validate
     from backtest.presentation.validation import failures_table, group_table
     from results.storage.folder import save
@@ -49,10 +47,9 @@ def command(
         # Said now, and not only by `save` after all the work.
         if not overwrite and Path(file).exists():
             raise InputError(f"{file} exists already. Choose another name, or add --overwrite.")
-    with Console(stderr=True).status("Validating"):
-        found = validate(
-            study, overrides or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
-        )
+    found = validate(
+        study, overrides or (), against=against, tolerance=tolerance, paths=paths, dav_table=dav_table
+    )
     if as_json:
         print_json(found.to_dict())
     else:

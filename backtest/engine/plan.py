@@ -1,9 +1,10 @@
 """Everything that the chunks of a run share, worked out once."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+from backtest.base.progress import stage
 from backtest.base.workers import Mapper, in_parallel
 from backtest.engine import checks, instrument_checks
 from backtest.engine.benefit import BenefitSurfaces, BenefitTerms
@@ -130,7 +131,13 @@ def shared_key(study: Study) -> str:
     return json.dumps([keys, repr(others)], sort_keys=True)
 
 
-def prepare(studies: Sequence[Study], mapper: Mapper | None = None, *, roll_forward: bool = False) -> Plan:
+def prepare(
+    studies: Sequence[Study],
+    mapper: Mapper | None = None,
+    *,
+    roll_forward: bool = False,
+    before_solving: Callable[[Plan], None] = lambda plan: None,
+) -> Plan:
     """Checks the studies against the limits, then solves each surface that any of them needs, once.
 
     With `roll_forward`, a study with `[gaap]` gets one on the paths that have monthly results.
@@ -164,7 +171,10 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None, *, roll_forw
         for study, names in zip(studies, holds, strict=True)
     )
     marks, booking = solver.marks(first.market.pricing), cases[0].booked.pricer
-    solver.solve(mapper or in_parallel)
+    plan = Plan(source, facts, paths, timeline, cohorts, instruments, marks, booking, cases, (), gaap)
+    before_solving(plan)
+    with stage("Solving the grids"):
+        solver.solve(mapper or in_parallel)
     number = largest_cohort(cohorts)
     control = control_of(cohorts[number], 0.0, *facts.start)
     warnings += grid_warnings(first, control, cases[0].booked.on(facts.schedule[0][1])[number].grid)
@@ -174,19 +184,7 @@ def prepare(studies: Sequence[Study], mapper: Mapper | None = None, *, roll_forw
         for entry in study.strategies:
             warnings += instrument_checks.ageing_warnings(entry, study, booking.risks, timeline)
             warnings += instrument_checks.sharing_warnings(entry, study)
-    return Plan(
-        source,
-        facts,
-        paths,
-        timeline,
-        cohorts,
-        instruments,
-        marks,
-        booking,
-        cases,
-        tuple(dict.fromkeys(warnings)),
-        gaap,
-    )
+    return replace(plan, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _unlocking(

@@ -2,7 +2,6 @@
 
 import io
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from backtest.base import progress
 from backtest.base.workers import MAX_WORKERS, Progress, Workers, check_count
 from backtest.engine.opening import opening
 from backtest.engine.plan import Plan
@@ -37,34 +37,23 @@ TaskWork = Callable[[Plan, Task, Progress], list[Piece]]
 
 
 class Batch:
-    """A command's output folder, workers and progress bar, for the length of a `with` block.
+    """A command's output folder and workers, for the length of a `with` block.
 
     Ask for the `earlier` manifest, `start`, `run` each stage, write the results, and `finish`. A task counts
     as finished once it has a receipt, which is written after its files.
     """
 
-    def __init__(
-        self, output: Output, workers: int | None, scheduler: Any, chunk_size: int | None, progress: bool
-    ) -> None:
+    def __init__(self, output: Output, workers: int | None, scheduler: Any, chunk_size: int | None) -> None:
         self.output, self.chunk_size = output, check_count("chunk_size", chunk_size, MAX_CHUNK)
         self._count, self._scheduler = check_count("workers", workers, MAX_WORKERS), scheduler
-        self._shows_progress = progress and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._receipts: dict[str, dict[str, Any]] = {}
         self._resuming = self._begun = self._rechecked = False
-        self._bar: Any = None
         self._working = ExitStack()
 
     def __enter__(self) -> Self:
         with ExitStack() as held:
             held.enter_context(_stopping_on_sigterm())
             held.enter_context(self.output)
-            if self._shows_progress:
-                from rich import console, progress
-
-                bar = progress.Progress(
-                    console=console.Console(stderr=True), transient=True, refresh_per_second=5
-                )
-                self._bar = held.enter_context(bar)
             held.enter_context(self._working)
             self._held = held.pop_all()
         return self
@@ -88,13 +77,6 @@ class Batch:
     def workers(self) -> Workers:
         """Opened on first use, so that work that is complete needs no cluster."""
         return self._working.enter_context(open_workers(self._count, self._scheduler))
-
-    def show(self, doing: str, total: int | None = None) -> None:
-        """Starts the bar afresh. Without a total, it only shows that the work is alive."""
-        if self._bar is not None:
-            for line in self._bar.task_ids:
-                self._bar.remove_task(line)
-            self._bar.add_task(doing, total=total)
 
     def earlier(self, origin: Provenance, *forms: Format[Shape]) -> Shape | None:
         """The first of these manifests that the folder holds, which must have the same provenance.
@@ -168,21 +150,21 @@ class Batch:
         for task in kept:
             yield from self._read(stage, task)
         if left := list(unfinished(tasks, kept)):
-            self.show(doing, plan.timeline.last * sum(task.size for task in left))
+            steps, workers = plan.timeline.last * sum(task.size for task in left), self.workers
             seconds = estimated_seconds(plan, left, one_study)
-            for task, pieces in self.workers.stream(work, plan, left, self._advance, seconds):
-                self._keep(stage, task, pieces)
-                yield from pieces
+            with (
+                progress.stage(doing),
+                progress.counting(steps, "simulating", seconds, min(workers.count, len(left))) as advance,
+            ):
+                for task, pieces in workers.stream(work, plan, left, advance, seconds):
+                    self._keep(stage, task, pieces)
+                    yield from pieces
 
     def finish(self) -> None:
         """Ends the workers, and deletes what was kept only for resuming."""
         self._working.close()
         keep_kernels()
         self.output.delete([f"{PARTS}.json", PARTS, UNFINISHED])
-
-    def _advance(self, done: int) -> None:
-        if self._bar is not None:
-            self._bar.advance(self._bar.task_ids[0], done)
 
     def _begin(self) -> None:
         """The first change to the folder. It deletes what tasks wrote without finishing."""
@@ -218,6 +200,7 @@ class Batch:
                 keys = (key for key in stored.files if key.startswith(f"{case} "))
                 yield Piece(case, task.paths, {key.partition(" ")[2]: stored[key] for key in keys}, facts)
 
+    @progress.stage("Checking the finished paths")
     def _recheck(self, stage: str, work: TaskWork, plan: Plan, task: Task) -> None:
         """Refuses to go on unless the workers give the kept figures again for some of the task's paths."""
         sample, amounts = Task(task.cases, task.paths[:PATHS_RECHECKED]), opening(plan)

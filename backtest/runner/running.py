@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from backtest.base.progress import showing, stage
 from backtest.engine.diagnostics import diagnostic_warnings
 from backtest.engine.opening import gimmel_map, opening, parallel_vega
 from backtest.engine.plan import Plan, prepare
@@ -17,7 +18,7 @@ from backtest.runner.chunks import full_ledger, part_name, run_chunk
 from backtest.runner.provenance import provenance
 from backtest.runner.sizes import Sizes, check_size, choose_recording
 from backtest.runner.studies import Strategies, read_study, with_strategies
-from backtest.runner.tasks import split, within_memory
+from backtest.runner.tasks import expect_run, split, within_memory
 from backtest.statutory.tables import check_statutory, statutory_tables
 from backtest.study.loading import StudySource
 from backtest.study.overrides import Overrides
@@ -77,7 +78,7 @@ def run(
         report: Also write report.html.
         overwrite: Replace earlier results in `out`.
         resume: Finish the interrupted run in `out`.
-        progress: Show a progress bar.
+        progress: Show progress and the time left on standard error.
 
     Returns:
         The stored run. Its P&L is a present value, for all policies together, with gains positive.
@@ -92,20 +93,21 @@ def run(
     check_size(study)
     origin = provenance(study)
     output = Output(out, FILES, overwrite=overwrite, resume=resume)
-    with Batch(output, workers, scheduler, chunk_size, progress) as batch:
+    with showing(progress), Batch(output, workers, scheduler, chunk_size) as batch:
         earlier = batch.earlier(origin, RUN) if resume else None
         if earlier and earlier["status"] == "complete":
             stored = load(output.folder.location)
         else:
-            batch.show("Valuing")
-            job = _Job(prepare([study], batch.workers.map, roll_forward=True), origin, batch)
+            announce = partial(expect_run, workers=batch.workers.count)
+            plan = prepare([study], batch.workers.map, roll_forward=True, before_solving=announce)
+            job = _Job(plan, origin, batch)
             stored = job.finish(*job.simulate())
         batch.finish()
         if report:
-            batch.show("Reporting")
-            from results.report.sections import write_report  # Matplotlib is slow to import
+            with stage("Writing the report"):
+                from results.report.sections import write_report  # Matplotlib is slow to import
 
-            write_report(stored)
+                write_report(stored)
     return stored
 
 
@@ -160,10 +162,10 @@ class _Job:
         worst = [min(chunks)[1] for chunks in zip(*lowest, strict=True)]
         return Counter(dict(sorted(counts.items()))), dict(zip(self._names, worst, strict=True))
 
+    @stage("Summarising")
     def finish(self, counts: Counter[str], worst: dict[str, int]) -> Run:
         """Adds the other tables and the summary, and only then marks the run complete."""
         plan, workers = self._plan, self._batch.workers
-        self._batch.show("Summarising")
         if moves := realism(plan):
             self._started["source"]["realism"] = moves
         manifest: RunManifest = {
@@ -175,16 +177,20 @@ class _Job:
         stored = Run(self._output.folder, manifest)
         self._join_totals()
         self._save(manifest, {"gimmel_map": gimmel_map(plan), **self._worst_ledger(worst)})
-        if check := valuation_check(plan, workers.map):
+        with stage("Checking the valuation"):
+            check = valuation_check(plan, workers.map)
+        if check:
             self._save(manifest, {store.VALUATION_CHECK: check})
             notes, warnings = check_findings(check)
             manifest["source"]["notes"] += notes
             manifest["warnings"] += warnings
         if self._study.book:
-            self._save(manifest, book := book_tables(self._study, workers.map))
+            with stage("Checking the grouping"):
+                self._save(manifest, book := book_tables(self._study, workers.map))
             manifest["warnings"] += grouping_warnings(book)
         if self._study.statutory:
-            self._save(manifest, statutory_tables(plan, stored, workers.map))
+            with stage("Projecting reserves"):
+                self._save(manifest, statutory_tables(plan, stored, workers.map))
         summary = summarise(stored)
         if gaap := summary.get("gaap"):
             manifest["warnings"] += [*issue_warnings(gaap["loss_at_issue"]), *unexplained_warnings(gaap)]

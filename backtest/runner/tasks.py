@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from backtest.base.progress import WORKER_BYTES, expect
+from backtest.base.workers import SOLVE_SECONDS
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording
 from backtest.runner.sizes import MB, Sizes
@@ -28,6 +30,8 @@ _PYTHON_PATHS = 1000
 """Python's cost for a step of a task is about that of this many paths."""
 _ON_TERM_STRUCTURES = 4
 """About how many times as long a step takes where it reads sensitivities to curves."""
+_POINT_BYTES = 500
+"""Roughly what a chunk holds for each model point on each path."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,20 @@ def estimated_seconds(plan: Plan, tasks: Iterable[Task], one_study: bool = False
         seconds += _STRATEGY_SECONDS * strategies * (paths + _PYTHON_PATHS)
     slow = study.hedge.key_rates or study.market.history or study.market.scenarios
     return seconds * plan.timeline.last * (_ON_TERM_STRUCTURES if slow else 1)
+
+
+def expect_run(plan: Plan, workers: int, cases: int = 1, valuations: int = 1) -> None:
+    """Tells the progress bar that so many cases like the plan's will run, on so many sets of surfaces."""
+    tasks = split(range(cases), range(plan.paths), workers, MOST_STRATEGIES, plan.chunk_paths)
+    first = plan.cases[0]
+    surfaces = {first.booked, first.static}
+    chunk = _POINT_BYTES * plan.points * max(task.size for task in tasks)
+    expect(
+        # The checks that follow a run solve each cohort once more.
+        solving=SOLVE_SECONDS * len(plan.cohorts) * (1 + len(surfaces) * valuations),
+        simulating=estimated_seconds(plan, tasks),
+        memory=sum(each.size for each in surfaces) + min(workers, len(tasks)) * (WORKER_BYTES + chunk),
+    )
 
 
 def _gaps(paths: range, finished: Sequence[range]) -> Iterator[range]:

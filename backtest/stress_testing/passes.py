@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from backtest.base.digest import digest
+from backtest.base.progress import stage
 from backtest.engine.checks import MAX_WORK
 from backtest.engine.plan import Plan, prepare, shared_key
 from backtest.liability.lapse import Lapse
@@ -73,7 +74,9 @@ class Passes:
         outcomes: dict[Cell, Outcome] = {}
         for jobs in _sharing_a_market([*totals, *quarters]):
             for together in self._passes(jobs):
-                outcomes |= self._pass(together, set(totals), set(quarters))
+                self.count += 1
+                with stage(f"Pass {self.count}"):
+                    outcomes |= self._pass(together, set(totals), set(quarters))
         return outcomes
 
     def _passes(self, jobs: list[_Job]) -> Iterator[list[_Job]]:
@@ -92,9 +95,7 @@ class Passes:
             jobs = later
 
     def _pass(self, jobs: list[_Job], totals: set[Cell], quarters: set[Cell]) -> dict[Cell, Outcome]:
-        self.count += 1
         batch = self._batch
-        batch.show(f"Pass {self.count}: valuing")
 
         def cases(wanted: set[Cell]) -> list[int]:
             return [case for case, job in enumerate(jobs) if wanted.intersection(job.cells)]
@@ -112,18 +113,18 @@ class Passes:
         stages = [
             (
                 name,
-                f"simulating {len(jobs)} of the cells",
+                f"Simulating {len(jobs)} of the cells",
                 run_totals,
                 total_tasks(plan, cases(totals), batch),
             ),
-            (f"{name}q", "testing quarters", run_quarters, quarter_tasks(plan, cases(quarters), tested)),
+            (f"{name}q", "Testing quarters", run_quarters, quarter_tasks(plan, cases(quarters), tested)),
         ]
-        if begun and not all(batch.only_reads(stage, tasks) for stage, *_, tasks in stages):
+        if begun and not all(batch.only_reads(key, tasks) for key, *_, tasks in stages):
             plan = prepare(studies, batch.workers.map)
 
         outcomes = [Outcome(Path(tempfile.mkdtemp(dir=self._scratch)), job.study, plan) for job in jobs]
-        for stage, doing, work, tasks in stages:
-            for piece in batch.run(stage, f"Pass {self.count}: {doing}", work, plan, tasks):
+        for key, doing, work, tasks in stages:
+            for piece in batch.run(key, doing, work, plan, tasks):
                 outcomes[piece.case].add(piece)
                 self._room = int(SURFACE_BYTES // piece.facts["surface_bytes"])
         return {cell: outcome for job, outcome in zip(jobs, outcomes, strict=True) for cell in job.cells}

@@ -5,12 +5,14 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from backtest.base.progress import showing, stage
 from backtest.base.workers import Workers
 from backtest.engine.plan import Plan
 from backtest.engine.valuation_check import check_findings, valuation_check
 from backtest.runner.batch import PARTS, Batch
 from backtest.runner.provenance import input_hashes, provenance
 from backtest.runner.studies import Strategies, read_study, with_strategies
+from backtest.runner.tasks import expect_run
 from backtest.stress_testing import sweeps, warnings
 from backtest.stress_testing.cells import Cell
 from backtest.stress_testing.measures import tidy_table
@@ -61,7 +63,7 @@ def stress(
         report: Also write report.html.
         overwrite: Replace earlier results in `out`.
         resume: Finish the interrupted stress test in `out`.
-        progress: Show a progress bar.
+        progress: Show progress and the time left on standard error.
 
     Returns:
         The stored stress test. Its amounts are present values, for all policies together.
@@ -75,7 +77,7 @@ def stress(
     """
     study = _with_keys_for(read_study(study, overrides), strategies)
     settings, unstressed = study.stress or Stress(), Cell(UNSTRESSED, UNSTRESSED, study)
-    with Workers(workers):  # for grouping a book
+    with showing(progress), Workers(workers):  # for grouping a book
         plan = outline(unstressed)
     cells, notes = _cells(unstressed, settings, plan)
     rungs = [cell for cell in cells if cell.part == "reverse"]
@@ -83,7 +85,8 @@ def stress(
     manifest = _manifest(cells, plan)
     output = Output(out, (MANIFEST, TABLE, REPORT, PARTS, UNFINISHED), overwrite=overwrite, resume=resume)
     with (
-        Batch(output, workers, scheduler, chunk_size, progress) as batch,
+        showing(progress),
+        Batch(output, workers, scheduler, chunk_size) as batch,
         tempfile.TemporaryDirectory(prefix="gimmel-") as scratch,
     ):
         earlier = batch.earlier(manifest, STRESS, replace(STRESS, file=UNFINISHED)) if resume else None
@@ -91,15 +94,18 @@ def stress(
             stored = load_stress(output.folder.location)
         else:
             batch.start(UNFINISHED, manifest)
+            valuations = {(cell.study.lapse, repr(cell.study.market)) for cell in cells}
+            expect_run(plan, batch.workers.count, len(cells), len(valuations))
             passes = Passes(batch, scratch, tested_paths(plan) if tested else 0)
             outcomes = passes.run(cells, tested)
-            of_valuation, inexact = check_findings(valuation_check(plan, batch.workers.map))
+            with stage("Checking the valuation"):
+                of_valuation, inexact = check_findings(valuation_check(plan, batch.workers.map))
             if "solvency" in settings.parts:
-                manifest["solvency"] = lapse_risk(study, batch.workers.map)
+                with stage("Valuing lapse risk"):
+                    manifest["solvency"] = lapse_risk(study, batch.workers.map)
             if settings.reverse and rungs:
                 climbed = {cell: outcomes[cell] for cell in rungs}
                 manifest["breaches"] = breaches(study, settings.reverse, climbed, passes)
-            batch.show("Summarising")
             manifest["notes"] = list(
                 dict.fromkeys([*notes, *of_valuation, *warnings.notes(cells, outcomes, plan)])
             )
@@ -113,8 +119,8 @@ def stress(
         if report:
             from results.report.stress import stress_page  # Matplotlib is slow to import
 
-            batch.show("Reporting")
-            output.write(REPORT, stress_page(stored))
+            with stage("Writing the report"):
+                output.write(REPORT, stress_page(stored))
     return stored
 
 

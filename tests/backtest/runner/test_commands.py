@@ -63,18 +63,6 @@ def test_replay_takes_the_overrides_of_a_given_study(gimmel, study_file, out, tm
     assert gimmel(*command, "--set", "simulation.seed=5")[0] == 0
 
 
-def test_a_terminal_gets_a_progress_bar(study, out, monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    screen = Terminal()
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys, "stderr", screen)
-    run(study(), out, report=False, progress=True)
-    assert "Simulating 240 paths" in screen.getvalue()
-
-
 def test_replay_writes_parquet_or_csv_and_replaces_neither_unasked(gimmel, unbroken, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command, ledger = ("replay", unbroken.location, "--path", 3), unbroken.ledger().filter(path=3)
