@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -121,4 +122,8 @@ def _held_with_files(book: Book, versions: Any) -> dict[str, str]:
 def _key(fund: str) -> str:
     """Spreadsheets and frames write fund 1 as 1.0."""
     whole, _, decimals = fund.replace(",", ".").partition(".")
-    return str(int(whole)) if whole.isdecimal() and not decimals.strip("0") else fund.casefold()
+    return (
+        str(int(whole))
+        if whole.isdecimal() and not decimals.strip("0")
+        else normalize("NFC", fund).casefold()
+    )

@@ -1,6 +1,7 @@
 """What a book's funds hold, and so each policy's mix of indices and each cohort's holdings."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -39,6 +40,7 @@ Source = tuple[int, int]
 _INDEX, _FUND, _EXACT_FUND, _COHORT = range(4)
 
 _FROM_A_FIT = ("r_squared", "estimated_to")
+_BESIDE_WEIGHTS = ("tracking_error", "file", *_FROM_A_FIT)
 _ROUNDING = 0.011
 """Weights that were rounded to whole percents may miss 1 by so much."""
 
@@ -177,6 +179,7 @@ class FundMap:
     notes: list[str]
     unknown: Mask
     """The funds that have prices and no weights, and were not estimated."""
+    has_estimates: bool
     estimated_to: Days
     """The last day of the data behind each fund's weights; NaT if the map does not say."""
 
@@ -200,12 +203,15 @@ class FundMap:
 
 def read_fund_map(book: Book, indices: Indices, estimate: Estimator) -> FundMap:
     listed = FundList.of(book)
-    table, unknown = listed.table, np.zeros(len(listed.names), bool)
-    known = {listed.column, "", *map(table.find, ("tracking_error", "file", *_FROM_A_FIT))}
+    table, unknown, estimated = listed.table, np.zeros(len(listed.names), bool), False
+    known = {listed.column, "", *map(table.find, _BESIDE_WEIGHTS)}
     columns = [column for column in table.columns if column not in known]
     names = None if table.find("beta") else _index_names(table, columns, book, indices)
     if names is not None:
-        funds, notes, unknown = _on_named_indices(listed, names, indices, estimate)
+        blank = _without_weights(listed, names)
+        estimates = estimate([listed.names[row] for row in np.flatnonzero(blank)])
+        funds, notes = _on_named_indices(listed, names, indices, blank, estimates)
+        unknown, estimated = blank & ~np.isin(listed.names, list(estimates)), bool(estimates)
     elif table.find("beta"):
         funds, notes = _with_betas(table, indices)
     else:
@@ -215,7 +221,7 @@ def read_fund_map(book: Book, indices: Indices, estimate: Estimator) -> FundMap:
         last_days = table.dates("estimated_to", optional=True)
     table.check()
     with_prices = {row: listed.names[row] for row, file in enumerate(listed.files) if file}
-    return FundMap(listed, replace(funds, with_prices=with_prices), notes, unknown, last_days)
+    return FundMap(listed, replace(funds, with_prices=with_prices), notes, unknown, estimated, last_days)
 
 
 def _with_betas(table: InputTable, indices: Indices) -> tuple[Funds, list[str]]:
@@ -233,18 +239,17 @@ def _index_names(
     table: InputTable, columns: list[str], book: Book, indices: Indices
 ) -> dict[str, str] | None:
     """The index that each column of weights stands for; None if `book.indices` assumes them instead."""
-    by_key = {name_keys(name)[0]: name for name in (MAIN, *indices.names, CASH)}
-    found = {column: by_key.get(name_keys(column)[0], by_key.get(name_keys(column)[1])) for column in columns}
+    known = (MAIN, *indices.names, CASH)
+    by_key = {name_keys(name)[0]: name for name in known} | {name: name for name in known}
+    spellings = ((column, key) for column in columns for key in (*name_keys(column)[::-1], column))
+    found = {column: by_key[key] for column, key in spellings if key in by_key}
     fitted, usual = any(map(table.find, _FROM_A_FIT)), book.indices == Book.model_fields["indices"].default
-    if usual and (indices or fitted or all(found.values())):
-        advice = "Add it to [market.indices], or name the columns' indices, in their order, in book.indices"
-        return _each_once(
-            table,
-            {
-                column: name or _refuse(table, column, by_key.values(), advice)
-                for column, name in found.items()
-            },
-        )
+    if usual and (indices or fitted or len(found) == len(columns)):
+        advice = "Add it to [market.indices], remove it, or list each column's index in book.indices"
+        _refuse_others(table, [c for c in columns if c not in found], (*known, *_BESIDE_WEIGHTS), advice)
+        if repeated := [name for name, uses in Counter(found.values()).items() if uses > 1]:
+            raise InputError(f'{table.name}: two columns give the weight in "{repeated[0]}". Merge them')
+        return found
     if len(columns) != len(book.indices):
         raise InputError(
             f"{table.name}: there are {len(columns)} columns of weights, and book.indices lists "
@@ -252,43 +257,46 @@ def _index_names(
             "in [market.indices]"
         )
     names = [name for name in book.indices if isinstance(name, str)]
-    for name in set(names) - set(by_key.values()):
+    if unknown := [name for name in names if name not in known]:
         raise InputError(
-            f'book.indices: there is no index "{name}". Choose from {_listed(by_key.values())}, or add it '
-            "to [market.indices]"
+            f'book.indices: there is no index "{unknown[0]}". Choose from {_listed(known)}, or add it to '
+            "[market.indices]"
         )
     return dict(zip(columns, names, strict=True)) if names else None
 
 
-def _refuse(table: InputTable, column: str, names: Iterable[str], advice: str) -> str:
-    close = get_close_matches(column.casefold(), names, n=1, cutoff=0.7)
-    hint = f'Did you mean "{close[0]}"?' if close else advice
-    raise InputError(f'{table.name}: the column "{column}" is none of {_listed(names)}. {hint}')
-
-
-def _each_once(table: InputTable, names: dict[str, str]) -> dict[str, str]:
-    for name in names.values():
-        if list(names.values()).count(name) > 1:
-            raise InputError(f'{table.name}: two columns give the weight in "{name}". Merge them')
-    return names
+def _refuse_others(table: InputTable, others: list[str], known: Sequence[str], advice: str) -> None:
+    if others:
+        close = get_close_matches(others[0].casefold(), known, n=1, cutoff=0.7)
+        hint = f'Did you mean "{close[0]}"?' if close else advice
+        raise InputError(f'{table.name}: the column "{others[0]}" is none of {_listed(known)}. {hint}')
 
 
 def _listed(names: Iterable[str]) -> str:
     return ", ".join(f'"{name}"' for name in names)
 
 
-def _on_named_indices(
-    listed: FundList, names: dict[str, str], indices: Indices, estimate: Estimator
-) -> tuple[Funds, list[str], Mask]:
+def _without_weights(listed: FundList, columns: Iterable[str]) -> Mask:
     table = listed.table
-    blank = np.array([np.isnan(table.numbers(column, optional=True)) for column in names], bool)
-    unknown = np.asarray(blank.reshape(-1, len(table)).all(axis=0))
-    table.flag(unknown & (np.array(listed.files) == ""), None, "has neither weights nor a price file")
-    mix, errors = _read_mix(table, names, indices, unknown), _managers_errors(table, unknown)
-    table.check()
+    blank = np.ones(len(table), bool)
+    for column in columns:
+        blank &= np.isnan(table.numbers(column, optional=True))
+    table.flag(blank & (np.array(listed.files) == ""), None, "has neither weights nor a price file")
+    return blank
+
+
+def _on_named_indices(
+    listed: FundList,
+    names: dict[str, str],
+    indices: Indices,
+    blank: Mask,
+    estimates: Mapping[str, FundEstimate],
+) -> tuple[Funds, list[str]]:
+    table = listed.table
+    mix, errors = _read_mix(table, names, indices, blank), _managers_errors(table, blank)
     notes = ["Each fund keeps the fund map's weights. The managers' tracking errors are independent."]
     notes += _without_columns("The fund map", names, indices) if names else []
-    for name, found in estimate([listed.names[row] for row in np.flatnonzero(unknown)]).items():
+    for name, found in estimates.items():
         row = listed.names.index(name)
         for index, weight in found.mix.items():
             mix[index][row] = weight
@@ -299,17 +307,15 @@ def _on_named_indices(
             notes.append(
                 f'The fund "{name}" is booked with the map\'s tracking error, and not that estimate.'
             )
-        unknown[row] = False
-    return Funds(_exposures(mix, indices), np.nan_to_num(errors), np.zeros((len(table), 0))), notes, unknown
+    return Funds(_exposures(mix, indices), np.nan_to_num(errors), np.zeros((len(table), 0))), notes
 
 
 def own_mixes(table: InputTable, indices: Indices) -> tuple[dict[str, Floats], list[str]]:
     """The exposures of an in-force file's rows that give their weights, as mix.index, mix.cash and so on."""
     known = [MIX + name for name in (MAIN, *indices.names, CASH)]
     names = {column: name.removeprefix(MIX) for name in known if (column := table.find(name))}
-    for column in mix_headers(table):
-        if column not in names:
-            _refuse(table, column, known, "Add its index to [market.indices]")
+    others = [column for column in mix_headers(table) if column not in names]
+    _refuse_others(table, others, known, "Add its index to [market.indices]")
     mix = _read_mix(table, names, indices, np.zeros(len(table), bool))
     return _exposures(mix, indices), _without_columns("The in-force file", names, indices)
 

@@ -99,11 +99,13 @@ def _read(
     else:
         found = own_layout.read_own_layout(table, book, fund_map, indices)
     found.notes.extend(table.notes)
-    found.warnings.extend(_idle_keys(book, found, fund_map, is_gan_valdez(table)))
+    found.warnings.extend(_idle_keys(book, found, fund_map, prices, is_gan_valdez(table)))
     return found, fund_map
 
 
-def _idle_keys(book: Book, found: InForce, fund_map: FundMap | None, published: bool) -> Iterator[str]:
+def _idle_keys(
+    book: Book, found: InForce, fund_map: FundMap | None, prices: _Prices, published: bool
+) -> Iterator[str]:
     """Those that only the files can show to have no effect."""
     usual = Book.model_construct(file=book.file)
     has_income = found.policies["type"].is_in(kinds_of(GMIB)).any()
@@ -111,6 +113,10 @@ def _idle_keys(book: Book, found: InForce, fund_map: FundMap | None, published: 
         yield "book.annuity_interest has no effect, as the in-force file gives each income_rate."
     if book.indices != usual.indices and (fund_map is None or fund_map.listed.table.find("beta")):
         yield "book.indices has no effect, as there is no fund map with columns of weights."
+    history, key = prices.history, "fund_estimation_years"
+    given = history and history.fund_estimation_years != History.model_fields[key].default
+    if given and fund_map and not fund_map.has_estimates:
+        yield f"market.history.{key} has no effect, as the fund map gives the weights of all funds held."
 
 
 @lru_cache(maxsize=2)
@@ -155,7 +161,7 @@ def _hindsight(study: Study, book: GroupedBook) -> str | None:
     return (
         f'This replay starts on {days[0]}, and the weights of the fund "{fund}" were estimated from data up '
         f"to {last}. The hedge thus uses later data, and may look better than it could have been. Estimate "
-        "the fund map up to the start, or leave blank the weights of funds that have a price file."
+        "the fund map up to the start, or give only the name and the file of each fund."
     )
 
 

@@ -1,5 +1,7 @@
 """Books whose funds hold several indices, or follow their own prices."""
 
+from collections import Counter
+
 import numpy as np
 import polars as pl
 import pytest
@@ -147,6 +149,31 @@ def test_a_fund_is_one_draw_and_different_funds_are_independent(holding, book_st
 def test_funds_on_assumed_indices_share_those_indices_errors(holding):
     a, b = cohorts_of(holding("fund,a,b,c,d,e\nA,0.5,0.5,0,0,0\nB,0,0.3,0.4,0,0.3", "AB", {}))
     assert correlation(a, b) == approx(0.6)
+
+
+@pytest.mark.parametrize("funds", [3, 20, 300])
+def test_grouping_never_hides_the_managers_risk(book_study, funds):
+    rng, rows = np.random.default_rng(funds), 400
+    errors, held = rng.uniform(0.01, 0.05, funds), rng.integers(funds, size=rows)
+    accounts = rng.uniform(60, 120, rows)
+    policies = {"type": "gmab", "account": accounts, "benefit_base": 100, "term": 1, "fund": held}
+    listed = pl.DataFrame({"fund": range(funds), "beta": 1.0, "tracking_error": errors})
+    book = grouped(
+        book_study(
+            pl.DataFrame(policies), {"mortality": None}, fund_map=listed, max_cohorts=48, model_points=1
+        )
+    )
+    by_draw = Counter()
+    for cohort in book.cohorts:
+        assert sum(draw.weight**2 for draw in cohort.draws) == approx(1)
+        for draw in cohort.draws:
+            by_draw[draw.number] += (
+                cohort.policies @ cohort.account * cohort.fund.tracking_error * draw.weight
+            )
+    drawn, true = np.linalg.norm(list(by_draw.values())), np.linalg.norm(np.bincount(held, accounts) * errors)
+    # At most, each cohort adds an independent draw of its whole tracking error.
+    alone = [cohort.policies @ cohort.account * cohort.fund.tracking_error for cohort in book.cohorts]
+    assert 0.97 * true < drawn < np.hypot(true, np.linalg.norm(alone))
 
 
 def test_the_books_tables_have_the_dollar_delta_in_each_index(holding):

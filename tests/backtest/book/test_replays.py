@@ -145,6 +145,8 @@ def test_a_fund_without_weights_is_estimated_before_the_start(replay):
     book = grouped(replay(["Unmapped"]))
     assert book.cohorts[0].fund.weights["index"] > 0.98
     assert any("2020-02-28" in note and '"Unmapped"' in note for note in book.notes)
+    assert not book.warnings
+    assert "fund_estimation_years has no effect" in grouped(replay(["Small"])).warnings[0]
     with pytest.raises(InputError, match=r"Set market\.history\.start"):
         grouped(replay(["Unmapped"], overrides={"market.history.start": None}))
 
