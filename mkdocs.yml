@@ -23,6 +23,7 @@ nav:
       - reference/stress.md
       - reference/effectiveness.md
       - reference/statutory.md
+      - reference/gaap.md
   - Inputs:
       - reference/contracts.md
       - reference/books.md

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from backtest.base.progress import counting
 from backtest.base.workers import Progress
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
@@ -28,8 +27,7 @@ def run_chunk(recording: Recording, plan: Plan, task: Task, progress: Progress) 
 
 def full_ledger(plan: Plan, paths: Sequence[int]) -> pl.DataFrame:
     """The ledger of any paths, whether or not the run recorded them."""
-    with counting(len(paths) * plan.timeline.last, "simulating") as advance:
-        (result,) = simulate(plan, np.array(paths, dtype=np.int64), Recording(ledger=plan.paths), advance)
+    (result,) = simulate(plan, np.array(paths, dtype=np.int64), Recording(ledger=plan.paths))
     return _as_frame(plan, result.ledger)
 
 

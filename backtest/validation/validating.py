@@ -1,12 +1,10 @@
 """Which checks a validation runs."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from backtest.base.progress import stage
 from backtest.inputs.policies import cohorts_of, study_warnings
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides, parse
@@ -105,33 +103,26 @@ def _of_study(subject: str, study: Study, asked: int | None) -> ValidationResult
     chosen = sample_policies(study, cohorts)
     paths = asked or _default_paths(study, chosen)
 
-    def checked(name: str, method: str, *checks: Iterable[Check]) -> Group:
-        with stage(name):
-            return Group(name, method, list(chain(*checks)))
+    def each(check: Callable[..., Iterable[Check]], *arguments: int) -> list[Check]:
+        return [found for sample in chosen for found in check(sample, *arguments)]
 
-    def each(check: Callable[..., Iterable[Check]], *arguments: int) -> Iterator[Check]:
-        return (found for sample in chosen for found in check(sample, *arguments))
-
+    means = [
+        *martingales.market_martingales(chosen[0], paths),
+        *each(martingales.engine_martingales, max(paths // 10, 1000)),
+    ]
     groups = [
-        checked(
+        Group(
             "Grid against Monte Carlo",
             grid_checks.MONTE_CARLO.format(paths=paths),
             each(grid_checks.against_monte_carlo, paths),
         ),
-        checked("Grid refinement", grid_checks.REFINEMENT, each(grid_checks.against_finer_grid)),
-        checked("The engine's tables", grid_checks.TABLES, each(grid_checks.tables_against_series)),
-        checked(
-            "Martingale tests",
-            martingales.METHOD,
-            martingales.market_martingales(chosen[0], paths),
-            each(martingales.engine_martingales, max(paths // 10, 1000)),
-        ),
+        Group("Grid refinement", grid_checks.REFINEMENT, each(grid_checks.against_finer_grid)),
+        Group("The engine's tables", grid_checks.TABLES, each(grid_checks.tables_against_series)),
+        Group("Martingale tests", martingales.METHOD, means),
     ]
     if chosen[0].is_dynamic:
         groups.append(
-            checked(
-                "The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2)
-            )
+            Group("The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2))
         )
     notes = [*_scope(study, chosen, len(cohorts)), *study_warnings(study, cohorts)]
     if not all(check.passed for group in groups for check in group.checks):

@@ -1,9 +1,12 @@
 """The GAAP view as tables, for the terminal and the report alike."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import polars as pl
 
 from results.display.money import Money
-from results.display.tables import Cell, Column, Table, error_note, measured
+from results.display.tables import Cell, Column, Table, error_note, measured, number
 from results.storage.shapes import GaapSummary
 
 LINES = {
@@ -27,6 +30,11 @@ _EARNINGS = {
     "net_income": "Net income",
     "other_comprehensive_income": "Other comprehensive income",
 }
+_BY_STRATEGY = {
+    "hedge_result": "Hedge result",
+    "net_income": "Net income",
+    "economic_result": "Economic result",
+}
 _BASES = {
     "economic": "Economic",
     "net_income": "GAAP net income",
@@ -34,6 +42,8 @@ _BASES = {
     "statutory": "Statutory",
     "statutory_without_deferral": "Statutory, no deferral",
 }
+_RESULTS = {"economic": "economic result", "net_income": "net income", "statutory": "statutory income"}
+_QUARTERS = 8
 _SIGNS = "A positive balance is a liability, and a positive line raises it."
 
 
@@ -85,11 +95,11 @@ def volatility_table(found: GaapSummary, money: Money) -> Table | str:
         return "The volatility of earnings needs two quarters or more. Lengthen simulation.horizon."
     entries = list(strategies.values())
     bases = [key for key in _BASES if key in entries[0]]
-    steadiest = [min(strategies, key=lambda name: strategies[name][key]["mean"] or 0.0) for key in bases]
     note = "The standard deviation of a quarter's result along a path, undiscounted. "
-    if len(strategies) > 1:
-        named = (f"{_BASES[key]}: “{name}”" for key, name in zip(bases, steadiest, strict=True))
-        note += f"The lowest on each basis are {'; '.join(named)}. "
+    for key, result in _RESULTS.items():
+        if key in bases and len(strategies) > 1:
+            _, steadiest = min((figures[key]["mean"], name) for name, figures in strategies.items())
+            note += f"“{steadiest}” has the steadiest {result}. "
     note += (
         "All columns are on the paths that have a statutory schedule. "
         if "statutory" in bases
@@ -99,37 +109,44 @@ def volatility_table(found: GaapSummary, money: Money) -> Table | str:
         f"Volatility of quarterly results: {_paths(found['volatility_paths'])}",
         ["Strategy", *(Column(_BASES[key], money.level) for key in bases)],
         [[name, *(measured(figures[key], "mean") for key in bases)] for name, figures in strategies.items()],
-        note + error_note([*entries[0].values()], ["mean"]),
+        note + error_note([*entries[0].values()], ["mean"]) * (found["volatility_paths"] > 1),
     )
 
 
-def quarterly_roll_forward(rows: pl.DataFrame, money: Money) -> Table:
-    """`rows` are one strategy's on one path, as for the next."""
+def quarterly_tables(by_strategy: Sequence[pl.DataFrame], money: Money) -> list[Table]:
+    """The roll-forward of one path, two years to a table, above these strategies' earnings on it."""
+    first = by_strategy[0]
+    of_all = {"other_income": "Other income", "investment_income": "Investment income"}
+    rows: dict[str, list[Cell]] = {label: first[key].to_list() for key, label in LINES.items()}
+    rows["Net amount at risk"] = first["net_amount_at_risk"].to_list()
+    rows["Average age"] = [number(age, ".1f") for age in first["average_age"]]
+    rows["Own credit spread"] = [number(spread, ".2%") for spread in first["own_credit_spread"]]
+    rows |= {label: first[key].to_list() for key, label in of_all.items()}
+    rows["Other comprehensive income"] = first["other_comprehensive_income"].to_list()
+    for each in by_strategy:
+        rows |= {
+            f"{label}: {each['strategy'][0]}": each[key].to_list() for key, label in _BY_STRATEGY.items()
+        }
+    strong = [
+        0,
+        len(LINES) - 1,
+        *(place for place, label in enumerate(rows) if label.startswith("Net income")),
+    ]
+    headings = [str(day) for day in first["date"]] if "date" in first else [f"Q{n}" for n in first["quarter"]]
     note = (
-        f"{_SIGNS} Quarter 0 is the opening date, on which new contracts are issued. Actual behaviour is "
-        "lapses and deaths unlike those assumed, and expected behaviour is an unlock of the lapse assumption."
+        f"{_SIGNS} The first column is the opening date, on which new contracts are issued. In the "
+        "earnings a gain is positive. Other income is the rider fees and surrender charges less the "
+        "attributed fees. Net income is that, investment income and the hedge's result, less all lines of "
+        "the roll-forward but the fees, the benefits and own credit."
     )
-    columns = {key: Column(label, money.level) for key, label in LINES.items()}
-    return _by_quarter(f"Roll-forward by quarter, path {rows['path'][0]}", rows, columns, note)
-
-
-def quarterly_earnings(rows: pl.DataFrame, money: Money) -> Table:
-    labels = {"benefit": "Benefit's change", "other_income": "Other income"}
-    labels |= {"investment_income": "Investment income", **_EARNINGS, "economic_result": "Economic result"}
-    labels |= {"net_amount_at_risk": "Net amount at risk"}
-    columns = {key: Column(label, money.level) for key, label in labels.items()}
-    columns |= {"average_age": Column("Average age", ".1f"), "own_credit_spread": Column("Own credit", ".2%")}
-    note = (
-        "Gains are positive, and the first four amounts add up to net income. The benefit's change omits "
-        "own credit, and the fees and benefits that were paid in cash. Other income is the rider fees and "
-        "surrender charges less the attributed fees. It is negative where account fees are attributed too."
-    )
-    others = pl.sum_horizontal("other_income", "investment_income", "hedge_result")
-    title = f"Earnings of “{rows['strategy'][0]}” by quarter, path {rows['path'][0]}"
-    return _by_quarter(title, rows.with_columns(benefit=pl.col("net_income") - others), columns, note)
-
-
-def _by_quarter(title: str, rows: pl.DataFrame, columns: dict[str, Column], note: str) -> Table:
-    first = pl.col("date").cast(pl.String) if "date" in rows else pl.col("quarter")
-    heading = "Quarter to" if "date" in rows else "Quarter"
-    return Table(title, [heading, *columns.values()], rows.select(first, *columns).rows(), note)
+    edges = [0, *range(1 + _QUARTERS, len(first), _QUARTERS), len(first)]
+    return [
+        Table(
+            f"Roll-forward to quarter {stop - 1}, path {first['path'][0]}",
+            ["Line", *(Column(heading, money.level) for heading in headings[start:stop])],
+            [[label, *cells[start:stop]] for label, cells in rows.items()],
+            "" if start else note,
+            strong=strong,
+        )
+        for start, stop in pairwise(edges)
+    ]

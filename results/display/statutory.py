@@ -100,15 +100,16 @@ def reconciliation_table(found: StatutorySummary, money: Money) -> Table:
             "credit_not_taken": f"+ Credit not taken, at E = {reserve['error_factor'] * 100:g}%",
             "reserve": f"Reserve of “{name}”",
         }
-        rows += [[label, measured(figures, key)] for key, label in labels.items()]
-        strong += [len(rows) - 3, len(rows) - 1]
+        if figures["hedge_effect"]:
+            rows += [[label, measured(figures, key)] for key, label in labels.items()]
+            strong += [len(rows) - 3, len(rows) - 1]
     verdict = {True: "is beyond", False: "is within", None: "has no"}[steps["significant"]]
     note = (
-        "Each strategy's rows start from CTE70 adjusted. ± is one standard error. The difference between the "
+        "Each hedge's rows start from CTE70 adjusted. ± is one standard error. The difference between the "
         f"two sets of scenarios {verdict} sampling error. "
     )
     if steps["causes"]:
-        note += f"Beside chance, {'; '.join(steps['causes'])}."
+        note += f"They also differ in that {'; '.join(steps['causes'])}."
     else:
         note += "Both estimate one reserve: more simulation.paths and statutory.inner_paths close the gap."
     return Table(

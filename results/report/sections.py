@@ -8,7 +8,7 @@ from results.analysis.samples import chosen_strategy, monthly_paths
 from results.display.answer import answer, run_warnings
 from results.display.book import book_displays
 from results.display.effectiveness import run_quarter_table, run_tables
-from results.display.gaap import gaap_tables, quarterly_earnings, quarterly_roll_forward, volatility_table
+from results.display.gaap import gaap_tables, quarterly_tables, volatility_table
 from results.display.money import Money
 from results.display.statutory import schedule_table, statutory_warnings, summary_tables
 from results.display.summary import (
@@ -359,9 +359,8 @@ def gaap_section(run: StoredRun) -> Section:
         "so a hedge of one leaves the others open.",
         volatility_table(found, money),
         *gaap_tables(found, money),
-        quarterly_roll_forward(shown[0], money),
         *(Chart(results_to_date(run, rows)) for rows in shown),
-        *(quarterly_earnings(rows, money) for rows in shown),
+        *quarterly_tables(shown, money),
     ]
     return Section("GAAP earnings", blocks)
 

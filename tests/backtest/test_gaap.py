@@ -19,6 +19,7 @@ from backtest.valuation.gaap import market_risk_benefit
 from backtest.valuation.monte_carlo import FundPaths
 from backtest.valuation.surfaces import decision_rule
 from market_data import InputError
+from results.display.gaap import LINES
 from results.storage.columns import GAAP, ROLL_FORWARD
 
 COARSE = {"moneyness_step": 0.04, "variance_nodes": 8, "rate_nodes": 5}
@@ -200,9 +201,18 @@ def test_the_workbook_has_the_roll_forward(run, tmp_path):
         "The opening reserves, reconciled",
         "Volatility of quarterly results: mean of 4 paths",
     } < set(sheets)
-    rows = np.array(list(sheets["Roll-forward by quarter, path 0"].values)[1:])
-    assert rows[:, 1:-1].sum(axis=1) == approx(rows[:, -1])
-    assert rows[:, -1] == approx(run.table("gaap").filter(path=0, strategy="none")["closing"].to_numpy())
+    rows = {label: cells for label, *cells in sheets["Roll-forward to quarter 8, path 0"].values}
+    opening, *lines, closing = (np.array(rows[label]) for label in LINES.values())
+    assert opening + sum(lines) == approx(closing)
+    strategy = run.summary["lead"]["strategy"]
+    gains = sum(
+        np.array(rows[label]) for label in ("Other income", "Investment income", f"Hedge result: {strategy}")
+    )
+    not_in_income = sum(
+        np.array(rows[LINES[line]]) for line in ("attributed_fees", "benefits_paid", "own_credit")
+    )
+    assert gains - sum(lines) + not_in_income == approx(rows[f"Net income: {strategy}"])
+    assert closing == approx(run.table("gaap").filter(path=0, strategy="none")["closing"].to_numpy())
 
 
 def test_other_commands_hedge_it_or_refuse(study, run):

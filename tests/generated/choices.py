@@ -796,6 +796,25 @@ REPORTS = {
     "statutory, all risks": _statutory(hedged_risk="all", error_factor=0.3, amortisation="pooled"),
 }
 
+
+def _gaap(draft):
+    """A contract that is issued today has its fee solved."""
+    terms = [draft.get("contract")] if draft.get("contract") else draft.rows
+    in_force = any(each.get("years_in_force", True) for each in terms)
+    keys = {"own_credit": draft.between(0, 0.04), **draft.sometimes(own_credit_at_issue=0.01)}
+    draft.set("gaap", keys | ({"attributed_fee": draft.between(0.5, 1.1)} if in_force else {}))
+
+
+ACCOUNTS = {
+    "economic": often(5, nothing),
+    "gaap": dear(_gaap),
+    "gaap, hedged": dear(both(_gaap, _rule(liability="gaap"))),
+    "gaap, spreads by date": where(
+        lambda draft: draft.get("market.history.mode") in ("single", "rolling"),
+        dear(both(_gaap, setting("gaap.own_credit", lambda d: made_up.credit_spreads(d.numpy(), d.folder)))),
+    ),
+}
+
 TABLES = {
     "source": SOURCES,
     "processes": PROCESSES,
@@ -822,6 +841,7 @@ TABLES = {
     "option limit": CAPS,
     "funding": FUNDING,
     "report": REPORTS,
+    "accounts": ACCOUNTS,
 }
 
 

@@ -375,6 +375,38 @@ def value_follows_the_ledger(trial):
     trial.same(f"the value at {row['time']:.3g}", found.dynamic["value"], row["liability"], GRID)
 
 
+def gaap_earnings_are_the_ledgers_cash(trial):
+    """Apart from the balances at both ends. The opening is that of `value`."""
+    if "gaap" not in trial.keys:
+        return
+    rows, keys, opening = trial.run.table("gaap"), ("strategy", "path"), trial.valuation.gaap
+    balance = (pl.col("closing") + pl.col("accumulated_oci")) / pl.col("money")
+    released = balance.first() - pl.col("issuances").sum() - balance.last()
+    earned = rows.group_by(keys).agg(cash=(pl.col("net_income") / pl.col("money")).sum() - released)
+    cash = pl.col("income") - pl.col("benefits") + pl.col("hedge_pnl") + pl.col("costs")
+    paid = trial.run.monthly().group_by(keys).agg(cash=cash.sum())
+    trial.same("the cash in net income", earned.sort(keys)["cash"], paid.sort(keys)["cash"])
+    trial.same("the opening benefit", rows["closing"][0], opening.value, GRID)
+    trial.notes["benefits with a solved fee"] += "attributed_fee" not in trial.keys["gaap"]
+
+
+def little_of_the_roll_forward_is_unexplained(trial):
+    """In any quarter. The study's own few nodes in variance and the rate cannot give their convexities."""
+    if "gaap" in trial.keys:
+        keys = UNHEDGED | {"gaap": trial.keys["gaap"], "valuation": {"moneyness_step": 0.025}}
+        trial.at_most("its share", trial.run_with(keys).summary["gaap"]["worst_unexplained_share"], 0.02)
+
+
+def the_benefit_can_be_the_liability(trial):
+    """With the whole rider fee attributed, and neither own credit nor surrender charges."""
+    if not trial.draft.get("contract") or trial.draft.get("lapse.shock_lapse"):
+        return
+    keys = {f"contract.{key}": [] for key in ("surrender_charges", "surrender_by_moneyness")}
+    rows = trial.run_with(UNHEDGED | keys | {"gaap": {"attributed_fee": 1.0}}).table("gaap")
+    trial.same("the benefit", rows["closing"], rows["economic_liability"], GRID)
+    trial.same("net income", rows["net_income"], rows["economic_result"], 2 * GRID)
+
+
 ON_EVERY_STUDY = (
     the_books_balance,
     the_opening_has_the_policies_totals,
@@ -382,6 +414,7 @@ ON_EVERY_STUDY = (
     little_is_unexplained,
     options_keep_to_their_cap,
     a_conflict_is_refused,
+    gaap_earnings_are_the_ledgers_cash,
 )
 IN_TURN = (
     little_is_unexplained_when_events_meet,
@@ -392,5 +425,7 @@ IN_TURN = (
     a_replay_does_not_depend_on_the_seed,
     value_follows_the_ledger,
     a_fund_is_its_mix,
+    the_benefit_can_be_the_liability,
+    little_of_the_roll_forward_is_unexplained,
 )
 """These need runs of their own, so a study takes only some of those that apply to it."""

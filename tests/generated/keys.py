@@ -31,7 +31,7 @@ EXEMPT = {
 """Patterns of keys that may change nothing in silence, with the reason."""
 
 
-HEDGING = ("hedge", "instruments", "strategies")
+HEDGING = ("hedge", "instruments", "strategies", "gaap")
 STATUTORY = {
     "paths": 12,
     "inner_paths": 100,

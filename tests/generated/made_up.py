@@ -75,6 +75,11 @@ def _surface(folder, days, volatility):
     return str(folder / "surface.csv")
 
 
+def credit_spreads(rng, folder):
+    days = np.arange(FIRST_DAY, LAST_DAY, dtype="datetime64[D]")[::7]
+    return _write_columns(folder / "baa.csv", DATE=days, BAA10Y=_reverting(rng, len(days), 2.5, 0.5, 1 / 52))
+
+
 def curve_file(folder):
     rows = [{"tenor": tenor, "yield": 2 + 1.5 * (1 - np.exp(-tenor / 4))} for tenor in (1, 2, 5, 10)]
     return {"file": write_table(folder / "curve.csv", rows), "rate_unit": "percent"}

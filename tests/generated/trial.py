@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 GRID = 5e-4
 """Of the bases, between two readings of one grid. The default grid promises 1 bp, at a sixth of the step."""
 
-UNHEDGED = {"strategies": [{"name": "none", "type": "unhedged"}], "statutory": None}
+UNHEDGED = {"strategies": [{"name": "none", "type": "unhedged"}], "statutory": None, "gaap": None}
 """Overrides that spare the work of hedging, where only the liability matters."""
 
 
