@@ -153,7 +153,7 @@ class Status:
     @property
     def details(self) -> list[str]:
         return [
-            *([f"about {duration(self.left)} left"] if self.left is not None else []),
+            *([f"about {duration(self.left)} left"] if self.left else []),
             *([f"{self.solved:,} grid{'s' * (self.solved > 1)} solved"] if self.solved else []),
         ]
 

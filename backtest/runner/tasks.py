@@ -131,11 +131,13 @@ def expect_run(plan: Plan, workers: int, cases: int = 1, valuations: int = 1) ->
     first = plan.cases[0]
     surfaces = {first.booked, first.static}
     chunk = _POINT_BYTES * plan.points * max(task.size for task in tasks)
+    # Worker processes map a second copy.
+    stored = 2 * sum(each.size for each in surfaces)
     expect(
         # The checks that follow a run solve each cohort once more.
         solving=SOLVE_SECONDS * len(plan.cohorts) * (1 + len(surfaces) * valuations),
         simulating=estimated_seconds(plan, tasks),
-        memory=sum(each.size for each in surfaces) + min(workers, len(tasks)) * (WORKER_BYTES + chunk),
+        memory=stored + workers * WORKER_BYTES + min(workers, len(tasks)) * chunk,
     )
 
 
