@@ -43,7 +43,6 @@ _BASES = {
     "statutory_without_deferral": "Statutory, no deferral",
 }
 _RESULTS = {"economic": "economic result", "net_income": "net income", "statutory": "statutory income"}
-_QUARTERS = 8
 _SIGNS = "A positive balance is a liability, and a positive line raises it."
 
 
@@ -114,7 +113,7 @@ def volatility_table(found: GaapSummary, money: Money) -> Table | str:
 
 
 def quarterly_tables(by_strategy: Sequence[pl.DataFrame], money: Money) -> list[Table]:
-    """The roll-forward of one path, two years to a table, above these strategies' earnings on it."""
+    """The roll-forward of one path, a year to a table, above these strategies' earnings on it."""
     first = by_strategy[0]
     of_all = {"other_income": "Other income", "investment_income": "Investment income"}
     rows: dict[str, list[Cell]] = {label: first[key].to_list() for key, label in LINES.items()}
@@ -139,10 +138,10 @@ def quarterly_tables(by_strategy: Sequence[pl.DataFrame], money: Money) -> list[
         "attributed fees. Net income is that, investment income and the hedge's result, less all lines of "
         "the roll-forward but the fees, the benefits and own credit."
     )
-    edges = [0, *range(1 + _QUARTERS, len(first), _QUARTERS), len(first)]
+    edges = [0, *range(5, len(first), 4), len(first)]
     return [
         Table(
-            f"Roll-forward to quarter {stop - 1}, path {first['path'][0]}",
+            f"Roll-forward in year {start // 4 + 1}, path {first['path'][0]}",
             ["Line", *(Column(heading, money.level) for heading in headings[start:stop])],
             [[label, *cells[start:stop]] for label, cells in rows.items()],
             "" if start else note,

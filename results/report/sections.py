@@ -55,6 +55,8 @@ GREEKS = {
 }
 
 MOST_SCATTERS = 6
+SAMPLE_YEARS = 2
+"""Of a roll-forward that is only one of many."""
 
 
 def write_report(run: StoredRun | Location, *, stress: Location | None = None) -> None:
@@ -353,6 +355,7 @@ def gaap_section(run: StoredRun) -> Section:
     money, first = Money.of(run.manifest), run.scan(GAAP).filter(path=0).collect()
     names = run.strategies if run.manifest["paths"] == 1 else [chosen_strategy(run)]
     shown = [first.filter(strategy=name) for name in names]
+    by_year = quarterly_tables(shown, money)
     blocks: list[Block] = [
         "The guarantee is carried at the value of its benefits less its attributed fees, discounted with the "
         "insurer's own credit. That moves otherwise than the economic liability and the statutory reserve, "
@@ -360,7 +363,8 @@ def gaap_section(run: StoredRun) -> Section:
         volatility_table(found, money),
         *gaap_tables(found, money),
         *(Chart(results_to_date(run, rows)) for rows in shown),
-        *quarterly_tables(shown, money),
+        *(by_year if run.manifest["paths"] == 1 else by_year[:SAMPLE_YEARS]),
+        "`gimmel export` gives every quarter of this path, for every strategy.",
     ]
     return Section("GAAP earnings", blocks)
 

@@ -15,9 +15,11 @@ from results.errors import ResultsError
 from results.report.page import Beside
 from results.storage.folder import Location, save
 from results.storage.run import StoredRun, open_run
+from results.storage.store import GAAP
 
 EXCEL_ROWS = 1_048_575
 """What a sheet holds under its headings."""
+_AS_STORED = "As stored in the run."
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,9 @@ def export(
             f"{out} cannot hold the tables. Give a file ending in .xlsx, or a folder for CSV files."
         )
     stored = [_stored(run, name, excel) for name in dict.fromkeys(data)]
+    if "gaap" in run.summary:
+        first = run.scan(GAAP).filter(path=0).collect()
+        stored.insert(0, _Sheet("GAAP by quarter, path 0", _AS_STORED, first.columns, first.iter_rows()))
     blocks = [block for section in report_sections(run, stress) for block in section.blocks]
     tables = [block.table if isinstance(block, Beside) else block for block in blocks]
     sheets = _named([_shown(table) for table in tables if isinstance(table, Table)] + stored)
@@ -94,7 +99,7 @@ def _stored(run: StoredRun, name: str, excel: bool) -> _Sheet:
             "Export to a folder of CSV files."
         )
     frame = table.collect()
-    return _Sheet(name, "As stored in the run.", frame.columns, frame.iter_rows())
+    return _Sheet(name, _AS_STORED, frame.columns, frame.iter_rows())
 
 
 def _named(sheets: list[_Sheet]) -> dict[str, _Sheet]:

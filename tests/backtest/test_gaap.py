@@ -201,7 +201,7 @@ def test_the_workbook_has_the_roll_forward(run, tmp_path):
         "The opening reserves, reconciled",
         "Volatility of quarterly results: mean of 4 paths",
     } < set(sheets)
-    rows = {label: cells for label, *cells in sheets["Roll-forward to quarter 8, path 0"].values}
+    rows = {label: cells for label, *cells in sheets["Roll-forward in year 2, path 0"].values}
     opening, *lines, closing = (np.array(rows[label]) for label in LINES.values())
     assert opening + sum(lines) == approx(closing)
     strategy = run.summary["lead"]["strategy"]
@@ -212,7 +212,10 @@ def test_the_workbook_has_the_roll_forward(run, tmp_path):
         np.array(rows[LINES[line]]) for line in ("attributed_fees", "benefits_paid", "own_credit")
     )
     assert gains - sum(lines) + not_in_income == approx(rows[f"Net income: {strategy}"])
-    assert closing == approx(run.table("gaap").filter(path=0, strategy="none")["closing"].to_numpy())
+    first = run.table("gaap").filter(path=0)
+    assert closing == approx(first["closing"][5:9].to_numpy())
+    headings, *quarters = sheets["GAAP by quarter, path 0"].values
+    assert [row[headings.index("net_income")] for row in quarters] == approx(first["net_income"].to_list())
 
 
 def test_other_commands_hedge_it_or_refuse(study, run):

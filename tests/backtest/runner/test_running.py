@@ -54,7 +54,11 @@ def test_tables_have_the_documented_columns(unbroken):
 
 
 def test_the_manual_describes_every_column_and_manifest_key(unbroken):
-    rows = dict(re.findall(r"^\| `([^`]+)` \| (.+) \|$", OUTPUTS.read_text(encoding="utf-8"), re.MULTILINE))
+    parts = OUTPUTS.read_text(encoding="utf-8").split("### In `gaap/`")
+    rows, of_gaap = (dict(re.findall(r"^\| `([^`]+)` \| (.+) \|$", part, re.MULTILINE)) for part in parts)
+    assert all(
+        of_gaap.get(name) == text for name, text in columns.GAAP.items() if name not in columns.MONTHLY
+    )
     wanted = columns.PATHS | columns.MONTHLY | columns.LEDGER
     wanted |= {f"<instrument>_{part}": text for part, text in columns.INSTRUMENT.items()}
     assert {name: rows.get(name) for name in wanted} == wanted
