@@ -15,6 +15,8 @@ COARSE = {"moneyness_step": 0.15, "variance_nodes": 5, "rate_nodes": 4}
 
 def test_the_block_in_2022_is_the_sum_of_its_rows_on_any_seed(shared, simulated):
     keys = {"valuation": COARSE, "market.history.end": "2022-01-04", "hedge.key_rates": None}
+    # A whole curve has many more surfaces to solve, so the bill yield stands in for it.
+    keys |= {"market.history.curve": None, "market.history.rate": shared("data/DGS3MO.csv")}
     hedge = {"delta": ["futures", "small_futures", "foreign_futures"]}
     keys["strategies"] = [{"name": "three", "type": "match", "params": hedge}]
     block = load_study(shared("studies/block_2022.toml"), keys)
