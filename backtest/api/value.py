@@ -8,6 +8,7 @@ from backtest.inputs.policies import cohorts_of
 from backtest.presentation.valuation import tables
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides
+from backtest.study.schema import Study
 from backtest.valuation.result import ValuationResult
 from backtest.valuation.value import value_study
 from market_data.base.arrays import plain
@@ -78,12 +79,16 @@ def value(
         >>> valuation.dynamic["value"] > valuation.static["value"]
         True
     """
-    loaded = load_study(study, overrides)
+    state = map(plain, (time, index, variance, rate))
+    return valuation_of(
+        load_study(study, overrides), *state, with_chain_rule=chain_rule, paths=plain(paths),
+        fair_fee=fair_fee, fair_withdrawal_rate=fair_withdrawal_rate,
+    )  # fmt: skip
+
+
+def valuation_of(loaded: Study, *state: Any, **wanted: Any) -> Valuation:
+    """With the arguments of `value_study`."""
     with Workers():
-        found = value_study(
-            loaded, *map(plain, (time, index, variance, rate)),
-            with_chain_rule=chain_rule, paths=plain(paths), fair_fee=fair_fee,
-            fair_withdrawal_rate=fair_withdrawal_rate,
-        )  # fmt: skip
+        found = value_study(loaded, *state, **wanted)
     account = sum(float(cohort.policies @ cohort.account) for cohort in cohorts_of(loaded))
     return Valuation(**vars(replace(found, reporting=Reporting(**dict(loaded.report), account=account))))

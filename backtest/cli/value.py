@@ -43,22 +43,15 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Value the guarantee, with its Greeks and Gimmel, without lapses and under static and dynamic lapse."""
-    from backtest.api.value import value
+    from backtest.api.value import valuation_of
     from backtest.study.loading import load_study
 
     check_page(out)
     loaded = load_study(study, overrides or ())
-    valuation = value(
-        loaded,
-        time=time,
-        index=index,
-        variance=variance,
-        rate=rate,
-        chain_rule=chain_rule,
-        paths=paths,
-        fair_fee=fair_fee,
-        fair_withdrawal_rate=fair_withdrawal_rate,
-    )
+    valuation = valuation_of(
+        loaded, time, index, variance, rate, with_chain_rule=chain_rule, paths=paths, fair_fee=fair_fee,
+        fair_withdrawal_rate=fair_withdrawal_rate, in_full=bool(all_greeks or out or as_json),
+    )  # fmt: skip
     if out:
         from backtest.presentation.valuation import valuation_page
         from results.storage.folder import save

@@ -39,6 +39,7 @@ def add_points(total: Floats, per_policy: Floats, in_force: Floats, account: Flo
 @lru_cache(maxsize=1024)
 def chain_rule(fund: FundMix, pricer: Pricer, rows: int) -> Floats:
     """The matrix from those sums to the Greeks. A full set gains the dollar delta in each other index."""
+    assert fund.indices == pricer.indices, "the kernel would read past the matrix"
     durations = [(pricer.duration(years), weight) for years, weight in fund.bonds]
     beta, loading = fund.beta, sum(duration * weight for duration, weight in durations)
     matrix = np.eye(ROWS + len(fund.other_weights), ROWS)

@@ -1,5 +1,6 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
+from dataclasses import replace
 from operator import itemgetter
 from typing import cast
 
@@ -8,8 +9,9 @@ import numpy as np
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import opening_portfolios
-from backtest.valuation.cohorts import cohort_valuations, term_greeks
+from backtest.valuation.cohorts import LONGEST_STEP, cohort_valuations
 from backtest.valuation.surfaces import slices_of
+from backtest.valuation.term_greeks import term_greeks
 from market_data.instruments.terms import DerivativeTerms
 from market_data.pricing.exposure import GAMMA, Risks
 from market_data.pricing.grid.surface import State
@@ -58,7 +60,8 @@ def opening(plan: Plan, case: int = 0) -> Opening:
 def parallel_vega(plan: Plan) -> ParallelVega:
     """The liability's is from solving again, which for one date is much less work than a run's tables."""
     chosen, risks = plan.cases[0], plan.booking.risks.including("parallel_vega")
-    (owed,) = term_greeks(cohort_valuations(chosen.study), [chosen.assumed_lapse], risks)
+    cohorts = [replace(valuation, later_step=LONGEST_STEP) for valuation in cohort_valuations(chosen.study)]
+    (owed,) = term_greeks(cohorts, [chosen.assumed_lapse], risks)
     hedges: dict[str, float | None] = {}
     for strategy, portfolio in zip(chosen.strategies, opening_portfolios(plan), strict=True):
         held = [(lot, units) for _, lot, units in portfolio.positions() if units.any()]

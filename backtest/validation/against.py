@@ -13,9 +13,10 @@ from backtest.liability.contracts import MOST_STATE_RATIO
 from backtest.liability.lapse import BASES, Basis
 from backtest.study.schema import Study
 from backtest.validation.checks import ACCURACY, SHARES, Check, Group, accuracy
-from backtest.valuation.cohorts import CohortValuation, after_jump, cohort_valuations, term_greeks
+from backtest.valuation.cohorts import CohortValuation, after_jump, cohort_valuations
 from backtest.valuation.greeks import Greeks, Position, greeks_at
 from backtest.valuation.hedge_ratios import hedge_ratios
+from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
 from market_data.files import read_table

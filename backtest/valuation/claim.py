@@ -16,7 +16,7 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import Settlement, slice_matrix
 from market_data.pricing.grid.grid import Grid, Range, coarse
 from market_data.pricing.grid.resolution import Resolution
-from market_data.pricing.grid.sampling import Sampler
+from market_data.pricing.grid.sampling import Sampler, sampler_on
 
 Part = Literal["benefits", "fees", "surrender_charges", "account_fees"]
 """The first three add up to the liability. The last is no income of the guarantee."""
@@ -75,7 +75,7 @@ class DateOnGrid:
         amounts = (getattr(outcome, name) for outcome in (nodes, empty) for name in _RULED)
         key = b"".join(np.asarray(amount).tobytes() for amount in amounts if amount is not None)
         self._on = sampler.remembered(
-            (part, key),
+            (part, slices, key),
             lambda: _OnNodes(sampler, slices, part, self._outcome(sampler.moneyness), nodes, empty),
         )
         self._shares: dict[float, Floats] = {}
@@ -114,7 +114,7 @@ class DateOnGrid:
     def before(
         self, staying: Floats, staying_empty: Floats, worth: Floats, fitted: FittedModel
     ) -> tuple[Floats, Floats]:
-        dying, share = self._dying, self._share(worth, float(seen_shift(fitted, self._date)))
+        dying, share = self._dying, self._share(worth, fitted)
         payments, payments_empty = self._payments
         values = payments.liability(dying, share, staying)
         if self._on.emptied is not None:
@@ -122,7 +122,11 @@ class DateOnGrid:
             values += (1 - dying) * share * self._on.emptied * staying_empty[:, None]
         return values, payments_empty.liability(dying, np.zeros(1), staying_empty)
 
-    def _share(self, worth: Floats, shift: float) -> Floats:
+    def _share(self, worth: Floats, fitted: FittedModel) -> Floats:
+        known = next(iter(self._shares.values()), None)
+        if known is not None and known.shape[-1:] in ((), (1,)) and not self._lapse.decides_on():
+            return known  # It has no axis for the rate.
+        shift = float(seen_shift(fitted, self._date))
         if shift not in self._shares or self._lapse.decides_on():
             grid, nodes = self._grid, self._nodes
             moneyness = nodes.positive_moneyness[:, None, None]
@@ -139,7 +143,7 @@ class DateOnGrid:
                 np.asarray(nodes.state_ratio)[..., None, None],
                 self._cohort,
             )
-            self._shares[shift] = self._lapse.share(state)
+            self._shares[shift] = np.asarray(self._lapse.share(state))
         return self._shares[shift]
 
 
@@ -165,7 +169,9 @@ def liability_grid(
     rates: Range | None = None,
 ) -> Grid:
     """A grid that reaches below the smallest fixed amount taken from the account, where it runs empty."""
-    low = max(min(-4.5, math.floor(2 * math.log(cohort.contract.least_deduction)) / 2 - 1), -10.0)
+    # In whole numbers, so that cohorts share their grids.
+    needed = math.floor(2 * math.log(cohort.contract.least_deduction)) / 2 - 1
+    low = -4.5 if needed >= -4.5 else max(float(math.floor(needed)), -10.0)
     fund, years = cohort.fund.for_valuation(fitted.model.rate), cohort.contract.remaining_term
     return Grid.covering(fitted, resolution, years, (low, 3.5), variances, rates, fund)
 
@@ -220,9 +226,11 @@ class LiabilityClaim:
             return [itself]
         return [itself, (guide, None, 0.0)]
 
-    def settlements(self, grid: Grid) -> Iterator[Settlement]:
-        sampler, cohort = Sampler(grid.moneyness), self.cohort
-        for date, dying in zip(cohort.contract.dates()[::-1], cohort.death_shares()[::-1], strict=True):
+    def settlements(self, grid: Grid, dates: int | None = None) -> Iterator[Settlement]:
+        sampler, cohort = sampler_on(grid.moneyness), self.cohort
+        for date, dying in list(zip(cohort.contract.dates(), cohort.death_shares(), strict=True))[:dates][
+            ::-1
+        ]:
             layers = [
                 DateOnGrid(
                     grid,

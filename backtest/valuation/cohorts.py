@@ -1,17 +1,12 @@
-"""Each cohort on the valuation date, and the figures found by solving it again on other terms.
-
-Those are the sensitivities to the term structures, the fair fee and the fair withdrawal rate.
-"""
+"""Each cohort on the valuation date, and the fair fee and withdrawal rate, which solve it on other terms."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Literal
 
-import numpy as np
-
-from backtest.base.workers import SOLVE_SECONDS, in_parallel
+from backtest.base.workers import in_parallel
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
@@ -19,16 +14,18 @@ from backtest.liability.contracts import Amounts
 from backtest.liability.lapse import BASES, Basis, Lapse
 from backtest.study.schema import Study
 from backtest.valuation.claim import LiabilityClaim, Part, liability_grid
-from backtest.valuation.greeks import Position, Series, greeks_grid, in_account, read, series_at
+from backtest.valuation.greeks import Position, Series, greeks_grid, read, series_at
 from backtest.valuation.resolution import resolution_of
-from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME
 from market_data.base.errors import InputError
-from market_data.pricing.exposure import BUMP, Move, Risks
-from market_data.pricing.fitted import FittedModel, Span
-from market_data.pricing.grid.grid import Grid, Range, coarse
+from market_data.pricing.fitted import FittedModel
+from market_data.pricing.grid.claims import Later, solve_later
+from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.models import HestonCIR
 
+LONGEST_STEP = 0.05
+"""In log moneyness, for the later dates of a figure whose error is not measured."""
 _ROUNDING = 1e-6
 """A short rate that is copied from a ledger may be this far below the lowest."""
 
@@ -44,6 +41,8 @@ class CohortValuation:
     resolution: Resolution
     ranges: tuple[Range, ...]
     """The variances and rates of observed paths, which the grids cover too."""
+    later_step: float | None = None
+    """A moneyness step that is known to do for the later dates."""
 
     @property
     def model(self) -> HestonCIR:
@@ -67,6 +66,11 @@ class CohortValuation:
         """The liability, or one part of it, at the position's time."""
         time = self.position.time
         return series_at(grid, LiabilityClaim(self.cohort, lapse, part, spread=spread), [time])[time]
+
+    def later(self, claim: LiabilityClaim, step: float) -> Later:
+        """The later dates, on a run's grid with this step."""
+        grid = liability_grid(self.cohort, self.fitted, self.resolution, *self.ranges).with_step(step)
+        return solve_later([(grid, 0.0)], claim, self.position.time)[0]
 
     def value(self, lapse: Lapse, part: Part | None = None) -> float:
         return read(self.series(self.plain_grid, lapse, part), self.position)
@@ -138,47 +142,6 @@ def _within(name: str, level: float, high: float, example: str) -> float:
     if not 0 <= level <= high:
         raise InputError(f"{name} {level:g} is not between 0 and {high:g}. Give a decimal: {example}.")
     return float(level)
-
-
-def term_greeks(
-    cohorts: Sequence[CohortValuation], lapses: Sequence[Lapse], risks: Risks
-) -> list[dict[str, Floats]]:
-    """For each lapse model, the sensitivities of all policies together, by measure."""
-    models = list(dict.fromkeys(lapses))
-    found = in_parallel(lambda task: _bumped(*task, risks), list(product(cohorts, models)), SOLVE_SECONDS)
-    totals = np.reshape(found, (len(cohorts), len(models), -1)).sum(axis=0)
-    return [risks.by_measure(totals[models.index(lapse)]) for lapse in lapses]
-
-
-def _bumped(valuation: CohortValuation, lapse: Lapse, risks: Risks) -> Floats:
-    fitted, at, grid = valuation.fitted, valuation.position, coarse(valuation.plain_grid)
-    unmoved = valuation.series(replace(grid, fit=fitted), lapse)
-
-    def slope(move: Move) -> float:
-        if move.curve:
-            moved = replace(grid, fit=fitted.shifted(at.time, move.curve.times(BUMP)))
-        elif move.scale[0].start < valuation.cohort.contract.remaining_term:
-            moved = replace(grid, fit=fitted, nudge=_by_period(valuation, move.scale))
-        else:
-            return 0.0
-        return (read(valuation.series(moved, lapse), at) - read(unmoved, at)) / BUMP
-
-    greeks = np.array([slope(move) for move in risks.moves(fitted, at.time, at.variance)])
-    greeks -= valuation.cohort.fund.losses(risks) * in_account(unmoved, at)
-    return np.where(np.abs(greeks) < BUMP * np.abs(greeks).max(), 0.0, greeks)
-
-
-def _by_period(valuation: CohortValuation, change: Sequence[Span]) -> list[Span]:
-    """`BUMP` of a change in the scale, made level over each of the solver's steps with the same variance."""
-    fitted, at = valuation.fitted, valuation.position
-    ends = [date.time for date in valuation.cohort.contract.dates() if date.time > at.time + SAME_TIME]
-    steps = [span for start, end in pairwise([at.time, *ends]) for span in fitted.scale_spans(start, end)]
-    added = np.diff([0.0, *(fitted.variance_in(change, at.time, step.end, at.variance) for step in steps)])
-    mean = fitted.model.variance.integral
-    return [
-        Span(start, end, BUMP * more / mean(at.variance, start - at.time, end - at.time))
-        for (start, end, _), more in zip(steps, added.tolist(), strict=True)
-    ]
 
 
 Term = Literal["rider_fee", "withdrawal_rate"]

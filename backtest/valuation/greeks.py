@@ -16,7 +16,7 @@ from market_data.base.arrays import SAME_TIME, Complexes, Floats
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.axes import FactorAxis
-from market_data.pricing.grid.claims import Claim, slice_matrix, solve_backwards
+from market_data.pricing.grid.claims import Claim, Later, slice_matrix, solve_backwards
 from market_data.pricing.grid.grid import Grid, Range
 from market_data.pricing.grid.resolution import Resolution
 
@@ -57,14 +57,22 @@ class Series:
 
 
 def series_at(
-    grid: Grid, claim: LiabilityClaim, times: Iterable[float], known: SolvedPieces | None = None
+    grid: Grid,
+    claim: LiabilityClaim,
+    times: Iterable[float],
+    known: SolvedPieces | None = None,
+    later: Later | None = None,
 ) -> dict[float, Series]:
     """The liability at each time. It is zero from the last contract date on.
 
-    `known` keeps the pieces of one claim, at these times, for when it is solved on another grid.
+    `known` keeps what a rider state adds to one claim, for when it is solved on another grid. `later` has
+    the later dates of its first piece.
     """
     wanted, known, solved = sorted(set(times)), {} if known is None else known, []
     for its_grid, piece in claim.pieces(grid):
+        if not piece.slices:
+            solved.append((its_grid, dict(_spectra(its_grid, piece, wanted, later)), piece.slices))
+            continue
         if (its_grid, piece.slices) not in known:
             known[its_grid, piece.slices] = dict(_spectra(its_grid, piece, wanted))
         solved.append((its_grid, known[its_grid, piece.slices], piece.slices))
@@ -78,9 +86,11 @@ def series_at(
     }
 
 
-def _spectra(grid: Grid, claim: Claim, times: list[float]) -> Iterator[tuple[float, Complexes]]:
+def _spectra(
+    grid: Grid, claim: Claim, times: list[float], later: Later | None = None
+) -> Iterator[tuple[float, Complexes]]:
     waiting = list(times)
-    for period in solve_backwards(grid, claim):
+    for period in solve_backwards(grid, claim, later):
         while waiting and waiting[-1] > period.end - period.length - SAME_TIME:
             time = waiting.pop()
             years = period.end - time

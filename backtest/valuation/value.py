@@ -1,26 +1,28 @@
 """A study's value and Greeks on the three lapse bases, with the notes and warnings on them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from operator import or_
 from typing import TYPE_CHECKING
 
+from backtest.base.progress import expect, stage
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.inputs.gaap import attributed_fees, gaap_warnings
 from backtest.inputs.paths import opening_market
 from backtest.inputs.policies import cohorts_of, opening_period_notes, study_warnings, withdrawal_scales
 from backtest.inputs.term_structures import schedule_of, term_structure_notes
+from backtest.liability.contracts import Contract
 from backtest.liability.lapse import BASES, NO_LAPSE, Basis, Lapse, LapseState
 from backtest.liability.riders import RIDERS
 from backtest.study.schema import Study
-from backtest.valuation.claim import Part
-from backtest.valuation.cohorts import CohortValuation, cohort_valuations, fair_terms, term_greeks, total_base
+from backtest.valuation.claim import LiabilityClaim, Part
+from backtest.valuation.cohorts import CohortValuation, cohort_valuations, fair_terms, total_base
 from backtest.valuation.convergence import GIMMEL, HIGHER_LIMIT, MAIN_LIMIT, Converged, converge, is_main
 from backtest.valuation.gaap import issue_warnings, market_risk_benefit
-from backtest.valuation.greeks import Series, in_account, read
+from backtest.valuation.greeks import Series, in_account, read, series_at
 from backtest.valuation.hedge_ratios import HELD, hedge_ratios
 from backtest.valuation.resolution import (
     book_resolution,
@@ -30,8 +32,10 @@ from backtest.valuation.resolution import (
     resolution_of,
 )
 from backtest.valuation.result import Figures, ValuationResult
+from backtest.valuation.term_greeks import term_greeks
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.errors import InputError
+from market_data.pricing.grid.claims import Later, near_dates
 from market_data.pricing.market import MAIN
 
 if TYPE_CHECKING:
@@ -40,6 +44,8 @@ if TYPE_CHECKING:
 _INCOME: tuple[Part, ...] = ("fees", "surrender_charges")
 _Income = dict[tuple[Lapse, Part], dict[int, Series]]
 """Each kind of income as a negative liability, by the number of each cohort that earns it."""
+_SOLVES = 11
+"""About how many grids a cohort takes."""
 _SLIGHT = 1e-5
 """A share of dynamic lapse small enough for gamma to be linear in it."""
 
@@ -55,8 +61,12 @@ def value_study(
     paths: int | None,
     fair_fee: bool,
     fair_withdrawal_rate: bool,
+    in_full: bool = True,
 ) -> ValuationResult:
-    """The figures of `backtest.value`, whose arguments these are."""
+    """The figures of `backtest.value`, whose arguments these are.
+
+    Unless they are wanted `in_full`, the higher Greeks are not refined, and `gimmel_slope` is not worked out.
+    """
     cohorts = cohort_valuations(study, time, index, variance, rate)
     if paths is not None and not with_chain_rule:
         raise InputError("A number of paths is for the chain rule alone. Ask for that too, or leave it out.")
@@ -67,20 +77,24 @@ def value_study(
         from backtest.valuation.chain_rule import chain_rule  # Numba is slow to import
 
         chain = chain_rule(cohorts, study.lapse.on("dynamic"), paths, study.simulation.seed)
-    converged, at = converge(cohorts, study.lapse), cohorts[0].position
-    # A higher Greek may have needed a finer step than the study's. Values do not.
+    expect(solving=SOLVE_SECONDS * _SOLVES * len(cohorts))
+    with stage("Valuing"):
+        converged, at = converge(cohorts, study.lapse, in_full), cohorts[0].position
+    # A Greek may have needed a finer step than the study's. Values do not.
     step = max(converged.cohorts[0].resolution.moneyness_step, resolution_of(study).moneyness_step)
-    plain = [valuation.with_step(step) for valuation in cohorts]
+    plain = [valuation.with_step(step) for valuation in converged.cohorts]
     fair_rate = None
     if fair_withdrawal_rate:
         fair_rate = fair_terms(plain, study.lapse, "withdrawal_rate", withdrawal_scales(study))
     fee = fair_terms(plain, study.lapse, "rider_fee") if fair_fee else None
-    income = _income(plain, study.lapse)
+    with stage("Valuing fees and charges"):
+        income = _income(plain, study.lapse)
     term = max(valuation.cohort.contract.remaining_term for valuation in cohorts)
     opening = opening_market(study, term)
     risks = opening.pricer.risks
     lapses, by_maturity = [study.lapse.on(basis) for basis in BASES], risks.including("vega_by_maturity")
-    in_terms = map(or_, term_greeks(plain, lapses, risks), term_greeks(plain, lapses, by_maturity))
+    with stage("Working out key rates and vegas"):
+        in_terms = term_greeks(plain, lapses, risks, by_maturity)
     figures = {
         basis: _figures(converged, basis, _present_values(income, plain, study.lapse.on(basis)))
         for basis in BASES
@@ -99,7 +113,7 @@ def value_study(
         figures["static"],
         figures["dynamic"],
         gimmel=converged.figures[GIMMEL],
-        gimmel_slope=_gimmel_slope(converged, study.lapse),
+        gimmel_slope=_gimmel_slope(converged, study.lapse) if in_full else math.nan,
         hedge_ratios=ratios,
         chain_rule=chain,
         fair_fee=fee,
@@ -156,13 +170,29 @@ def _income(cohorts: Sequence[CohortValuation], lapse: Lapse) -> _Income:
     tasks = [
         (n, key) for n in range(len(cohorts)) for key in product(models, _INCOME) if _earns(cohorts[n], *key)
     ]
-    solved = in_parallel(
-        lambda task: cohorts[task[0]].series(cohorts[task[0]].plain_grid, *task[1]), tasks, SOLVE_SECONDS
-    )
+    solved = in_parallel(lambda task: _earned(cohorts[task[0]], *task[1]), tasks, SOLVE_SECONDS / 4)
     found: _Income = {key: {} for key in product(models, _INCOME)}
     for (number, key), series in zip(tasks, solved, strict=True):
         found[key][number] = series
     return found
+
+
+def _earned(valuation: CohortValuation, lapse: Lapse, part: Part) -> Series:
+    contract, time, grid = valuation.cohort.contract, valuation.position.time, valuation.plain_grid
+    claim, step = (
+        LiabilityClaim(valuation.cohort, lapse, part),
+        max(valuation.later_step or 0.0, grid.moneyness.step),
+    )
+    if part == "surrender_charges" and _charges_end(contract) and claim.layers == 1:
+        charged = sum(date.policy_year < contract.charge_years for date in contract.dates())
+        later = Later.nothing(grid, claim, max(charged, near_dates(claim, time)))
+    else:
+        later = valuation.later(claim, step)
+    return series_at(grid, claim, [time], later=later)[time]
+
+
+def _charges_end(contract: Contract) -> bool:
+    return type(contract) in RIDERS.values() and not contract.surrender_by_moneyness
 
 
 def _present_values(income: _Income, cohorts: Sequence[CohortValuation], lapse: Lapse) -> dict[Part, float]:
@@ -202,10 +232,17 @@ def _gimmel_slope(converged: Converged, lapse: Lapse) -> float:
     if lapse.on("dynamic") == lapse.on("static"):
         return 0.0
     slight = _SlightlyDynamic(base=lapse.base, dynamic=lapse)
+
+    def gamma(task: tuple[CohortValuation, Lapse]) -> float:
+        valuation, model = task
+        claim, at, grid = LiabilityClaim(valuation.cohort, model), valuation.position, valuation.plain_grid
+        later = valuation.later(claim, valuation.later_step or grid.moneyness.step)
+        return read(series_at(grid, claim, [at.time], later=later)[at.time], at, 2)
+
     gammas = in_parallel(
-        lambda c: read(c.series(c.grid, slight), c.position, 2), converged.cohorts, SOLVE_SECONDS
+        gamma, list(product(converged.cohorts, (slight, lapse.on("static")))), SOLVE_SECONDS / 4
     )
-    return (sum(gammas) - converged.figures["static", "gamma"]) / _SLIGHT
+    return (sum(gammas[::2]) - sum(gammas[1::2])) / _SLIGHT
 
 
 def _book(study: Study, converged: Converged, income: _Income) -> "dict[str, pl.DataFrame]":
@@ -305,7 +342,10 @@ def on_the_grid(study: Study, cohorts: Sequence[CohortValuation]) -> Iterator[st
     valuation = cohorts[largest_cohort([each.cohort for each in cohorts])]
     cohort, at = valuation.cohort, valuation.position
     moves = float(at.amounts.account.sum() / cohort.account.sum()) if cohort.account.any() else 1.0
-    return grid_warnings(study, control_of(cohort, at.time, at.variance, at.rate, moves), valuation.grid)
+    step = max(valuation.resolution.moneyness_step, resolution_of(study).moneyness_step)
+    return grid_warnings(
+        study, control_of(cohort, at.time, at.variance, at.rate, moves), valuation.with_step(step).plain_grid
+    )
 
 
 def _unsettled(converged: Converged, main: bool) -> str:
@@ -324,7 +364,7 @@ def _advice(study: Study, converged: Converged) -> str:
         return "A large book has a coarse grid; set book.coarse_grid = false."
     valuation = converged.cohorts[0]
     return (
-        f"Try valuation.moneyness_step below {valuation.resolution.moneyness_step:g}, "
+        f"Try valuation.moneyness_step below {converged.finest_step:g}, "
         f"valuation.variance_nodes above {valuation.grid.variance.size} "
         f"or valuation.rate_nodes above {valuation.grid.rate.size}."
     )

@@ -102,7 +102,10 @@ def headline(run: StoredRun, name: str, levels: Reporting) -> dict[str, Estimate
 def _strategy(run: StoredRun, name: str) -> StrategySummary:
     with_errors, levels = independent_paths(run), Reporting.of(run.manifest)
     figures = record(Headline, headline(run, name, levels), with_errors)
-    stored, indices = run.scan("paths").collect_schema(), run.manifest["study"]["market"].get("indices", ())
+    stored, indices = (
+        run.scan("paths").collect_schema(),
+        run.manifest["opening"].get("dollar_delta_by_index", ()),
+    )
     split = [*CROSS_PARTS, *CARRY_PARTS, *map(index_part, indices)]
     columns = totals(run, name, ["pnl", *(column for column in (*LINES, *split) if column in stored)])
     pnl = next(columns)[1]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class MoneynessAxis:
         return np.array([math.erfc((0.32 - distance) / 0.1) / 2 for distance in from_end])
 
 
+@lru_cache(maxsize=256)
 def _fast_length(least: int) -> int:
     """The shortest even length from `least` that has only small prime factors."""
     lengths = (2**a * 3**b * 5**c for a in range(1, 17) for b in range(4) for c in range(3))
@@ -85,8 +86,8 @@ class FactorAxis:
         first, last = self._ends
         shifted, p = (levels + self.offset)[:, None], self.power
         where = 2 * (shifted[:, 0] ** p - first) / (last - first) - 1
-        to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(self.size), self.size - 1))
-        f = [chebyshev.chebval(where, chebyshev.chebder(to_series, k)).T for k in range(order + 1)]
+        terms = chebyshev.chebvander(where, self.size - 1)
+        f = [terms @ _to_series(self.size, k) for k in range(order + 1)]
         d1 = 2 * p * shifted ** (p - 1) / (last - first)
         d2 = d1 * (p - 1) / shifted
         d3 = d2 * (p - 2) / shifted
@@ -100,8 +101,7 @@ class FactorAxis:
         neighbours' curvature, which is two digits better than none. That is stable only under a strong
         pull from the top; with a weak one the top node keeps its drift alone.
         """
-        slope, curvature = self.weights(self.nodes, 1), self.weights(self.nodes, 2)
-        curvature[[0, -1]] = curvature[[1, -2]]
+        slope, curvature = _differences(self)
         levels = self.nodes.copy()
         pull = (process.kappa - max(tilt, 0.0)) * (self.high - process.theta)
         if pull < 5.5 * process.sigma**2:
@@ -109,3 +109,17 @@ class FactorAxis:
         drift = process.kappa * (process.theta - self.nodes)
         diffusion = process.sigma**2 / 2 * levels
         return drift[:, None] * slope + diffusion[:, None] * curvature, tilt * levels[:, None] * slope
+
+
+@lru_cache(maxsize=256)
+def _to_series(size: int, order: int) -> Floats:
+    """From values at the Chebyshev points to the series of their derivative of this order."""
+    series = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(size), size - 1)), order)
+    return np.pad(series, ((0, size - len(series)), (0, 0)))
+
+
+@lru_cache(maxsize=64)
+def _differences(axis: FactorAxis) -> tuple[Floats, Floats]:
+    slope, curvature = axis.weights(axis.nodes, 1), axis.weights(axis.nodes, 2)
+    curvature[[0, -1]] = curvature[[1, -2]]
+    return slope, curvature

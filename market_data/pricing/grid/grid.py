@@ -10,24 +10,23 @@ power by a number.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from threading import Lock
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import expm
 
 from market_data.base.arrays import Complexes, Floats
 from market_data.base.errors import InputError
 from market_data.pricing.fitted import FittedModel, Span
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
+from market_data.pricing.grid.propagators import exponentials
 from market_data.pricing.grid.resolution import Refined, Resolution
 from market_data.pricing.models import HestonCIR
-from market_data.pricing.options import FundRisks
+from market_data.pricing.options import FundRisks, riccati
 
 Range = tuple[float, float]
-Operators = tuple[Complexes, Complexes]
 
 _NUDGE = 1e-6
+_DIED_OUT = math.log(1e-11)
 EMPTY, CONSTANT, LINEAR, WAVES = range(4)
 """Rows of a spectrum: the empty account, the terms in 1 and in m, and from there on the Fourier series."""
 
@@ -83,6 +82,9 @@ class Grid:
     def fitted(self) -> FittedModel:
         return self.fit or FittedModel(self.model)
 
+    def with_step(self, step: float) -> "Grid":
+        return replace(self, moneyness=replace(self.moneyness, step=step))
+
     @property
     def typical_variance(self) -> float:
         """Of the fund, in the long run."""
@@ -114,31 +116,59 @@ class Grid:
 
     def values(self, spectrum: Complexes, nodes: slice | np.ndarray) -> Floats:
         """Values for an empty account (row 0) and at these moneyness nodes of the core."""
-        m = np.exp(self.moneyness.nodes[nodes])
-        out = np.empty((*spectrum.shape[:-3], 1 + len(m), *spectrum.shape[-2:]))
-        out[..., 0, :, :], filled = spectrum[..., EMPTY, :, :].real, out[..., 1:, :, :]
         waves = np.fft.irfft(spectrum[..., WAVES:, :, :], axis=-3)[..., nodes, :, :]
-        np.multiply(waves, np.sqrt(m)[:, None, None], out=filled)
-        filled += _line(m, spectrum[..., CONSTANT:WAVES, :, :].real)
-        return out
+        return _filled(spectrum, waves, np.exp(self.moneyness.nodes[nodes]))
+
+    def values_on(self, other: "Grid", spectrum: Complexes) -> Floats:
+        """As `values` on the core of another grid over the same ranges, whose step divides this one's."""
+        if other == self:
+            return self.values(spectrum, self.moneyness.core)
+        axis, finer = self.moneyness, round(self.moneyness.step / other.moneyness.step)
+        spectrum = (
+            self.variance.weights(other.variance.nodes) @ spectrum @ self.rate.weights(other.rate.nodes).T
+        )
+        x = other.moneyness.nodes[other.moneyness.core]
+        waves = np.fft.irfft(spectrum[..., WAVES:, :, :], finer * len(axis.nodes), axis=-3)
+        first = round((x[0] - axis.nodes[0]) / other.moneyness.step)
+        return _filled(spectrum, finer * waves[..., first : first + len(x), :, :], np.exp(x))
 
     def earlier(self, spectrum: Complexes, years: float, end: float) -> Complexes:
         """The claim that is `spectrum` at time `end`, `years` before, with no contract date in between."""
         fitted = self.fitted
         spans = fitted.scale_spans(end - years, end)
+        moved = spectrum
         for start, stop, scale in reversed(spans):
-            with _lock_of(self):
-                length = years if len(spans) == 1 else round(stop - start, 12)
-                in_variance, in_rate = _propagators(self, length, float(scale))
-            moved = in_variance @ spectrum
-            if size := self._mean_nudge(start, stop):
-                with _lock_of(self):
-                    higher = _propagators(self, length, float(scale) + _NUDGE)[0]
-                moved += size / _NUDGE * (higher @ spectrum - moved)
-            spectrum = moved @ in_rate
+            length = years if len(spans) == 1 else round(stop - start, 12)
+            in_variance = self._in_variance(length, float(scale))
+            count = min(len(in_variance), moved.shape[-3])
+            before = moved[..., :count, :, :]
+            moved = in_variance[:count] @ before
+            if size := self.nudge and self._mean_nudge(start, stop):
+                higher = self._in_variance(length, float(scale), _NUDGE)
+                moved += size / _NUDGE * (higher[:count] @ before - moved)
+        # The operators in variance and in the rate commute.
+        in_rate = exponentials(self._names[1], years, lambda: _in_rate(self))
+        out = np.empty_like(spectrum)
+        out[..., count:, :, :], surviving = 0.0, out[..., :count, :, :]
+        np.matmul(moved, in_rate[:count], out=surviving)
         if fitted.curves:
-            spectrum = spectrum * np.exp(self.per_shift * fitted.shift(end - years, end))
-        return spectrum
+            surviving *= np.exp(self.per_shift[:count] * fitted.shift(end - years, end))
+        return out
+
+    def _in_variance(self, years: float, scale: float, nudge: float = 0.0) -> Complexes:
+        name = (self._names[0], scale, nudge)
+        return exponentials(
+            name, years, lambda: _in_variance(self, scale + nudge, _surviving(self, years, scale))
+        )
+
+    @cached_property
+    def _names(self) -> tuple[str, str]:
+        """All that the operator in variance depends on, and that in the rate. Text is quick to look up."""
+        model, axis = self.model, (len(self.moneyness.nodes), self.moneyness.step)
+        heston, cir = (process.model_dump(exclude={"initial"}) for process in (model.variance, model.rate))
+        return repr((heston, model.jumps, axis, self.variance, self.fund[:2])), repr(
+            (cir, axis, self.rate, self.fund[2])
+        )
 
     def _mean_nudge(self, start: float, end: float) -> float:
         parts = [(max(a, start), min(b, end), size) for a, b, size in self.nudge if a < end and b > start]
@@ -152,7 +182,7 @@ class Grid:
     def time_slope(self, spectrum: Complexes, time: float) -> Complexes:
         """The claim's derivative in calendar time just after `time`, from the pricing equation."""
         fitted = self.fitted
-        in_variance, in_rate = _generators(self, float(fitted.mean_scale(time, time + 1e-6)))
+        in_variance, in_rate = _in_variance(self, float(fitted.mean_scale(time, time + 1e-6))), _in_rate(self)
         return -(
             in_variance @ spectrum + spectrum @ in_rate + self.per_shift * fitted.shift_at(time) * spectrum
         )
@@ -202,8 +232,7 @@ def coarse(grid: Grid, step: float = 0.025, fewest: tuple[int, int] = (8, 5)) ->
         replace(axis, size=min(axis.size, max(least, round(0.6 * axis.size))))
         for axis, least in zip((grid.variance, grid.rate), fewest, strict=True)
     )
-    moneyness = replace(grid.moneyness, step=max(grid.moneyness.step, step))
-    return replace(grid, moneyness=moneyness, variance=variance, rate=rate)
+    return replace(grid.with_step(max(grid.moneyness.step, step)), variance=variance, rate=rate)
 
 
 def _span(reach: Range, extra: Range | None, least: float) -> Range:
@@ -230,44 +259,47 @@ def _sharpness(model: HestonCIR, fund: FundRisks) -> float:
     )
 
 
+def _filled(spectrum: Complexes, waves: Floats, m: Floats) -> Floats:
+    out = np.empty((*spectrum.shape[:-3], 1 + len(m), *spectrum.shape[-2:]))
+    out[..., 0, :, :], filled = spectrum[..., EMPTY, :, :].real, out[..., 1:, :, :]
+    np.multiply(waves, np.sqrt(m)[:, None, None], out=filled)
+    filled += _line(m, spectrum[..., CONSTANT:WAVES, :, :].real)
+    return out
+
+
 def _line(m: Floats, line: Floats) -> Floats:
     flat = np.stack([np.ones_like(m), m], axis=1) @ np.ascontiguousarray(line).reshape(*line.shape[:-2], -1)
     return np.asarray(flat.reshape(*flat.shape[:-1], *line.shape[-2:]))
 
 
-def _generators(grid: Grid, scale: float) -> Operators:
-    """Per power of m: the operator in variance (acts from the left) and in the rate (from the right)."""
-    heston, cir, z = grid.model.variance, grid.model.rate, grid.powers[:, None, None]
-    beta, volatility, loading = grid.fund
+def _in_variance(grid: Grid, scale: float, count: int | None = None) -> Complexes:
+    """For the first `count` powers of m, the operator in variance. It acts from the left."""
+    heston, z, (beta, volatility, _) = grid.model.variance, grid.powers[:count, None, None], grid.fund
     motion, covariance = grid.variance.generator(heston, beta * heston.rho * heston.sigma * scale**0.5)
-    fund_variance = np.diag(beta**2 * scale * grid.variance.nodes + volatility**2)
-    in_variance = motion + z * covariance + (z * z - z) / 2 * fund_variance
+    operator = motion + z * covariance
+    growth = (z * z - z) / 2 * (beta**2 * scale * grid.variance.nodes + volatility**2)
     if jumps := grid.model.jumps:
-        in_variance += jumps.growth_rate(z, beta) * np.eye(grid.variance.size)
+        growth = growth + jumps.growth_rate(z, beta)
+    diagonal = np.arange(grid.variance.size)
+    operator[:, diagonal, diagonal] += growth[:, 0]
+    return operator
+
+
+def _in_rate(grid: Grid) -> Complexes:
+    """For each power of m, the operator in the rate. It acts from the right."""
+    cir, z, loading = grid.model.rate, grid.powers[:, None, None], grid.fund[2]
     motion, covariance = grid.rate.generator(cir, -loading * cir.sigma**2)
     growth = z - 1 + (z * z - z) / 2 * (loading * cir.sigma) ** 2
-    in_rate = motion.T + z * covariance.T + growth * np.diag(grid.rate.nodes)
-    return in_variance, in_rate
+    return np.asarray(motion.T + z * covariance.T + growth * np.diag(grid.rate.nodes))
 
 
-@lru_cache(maxsize=40)
-def _lock_of(grid: Grid) -> Lock:
-    """Without it, threads that start on one grid together would each work out the same propagators."""
-    return Lock()
+def _surviving(grid: Grid, years: float, scale: float) -> int:
+    """How many rows of a spectrum outlast these years, even from the lowest variance.
 
-
-@lru_cache(maxsize=64)
-def _propagators(grid: Grid, years: float, scale: float) -> Operators:
-    # Halving down to a fixed size and squaring back gives the tables' shorter steps for nothing.
-    if years > 1 / 400:
-        in_variance, in_rate = _propagators(grid, years / 2, scale)
-        return _squared(in_variance), _squared(in_rate)
-    in_variance, in_rate = _generators(grid, scale)
-    return expm(years * in_variance), expm(years * in_rate)
-
-
-def _squared(matrices: Complexes) -> Complexes:
-    square = matrices @ matrices
-    # Waves that have died out would go on as subnormal numbers, which are very slow.
-    square[np.abs(square.view(np.float64)).max(axis=(1, 2)) < 1e-40] = 0.0
-    return square
+    Whatever path the variance takes, the part of the fund's noise that is independent of it damps a wave.
+    """
+    heston, (beta, volatility, _), squares = grid.model.variance, grid.fund, grid.powers.imag**2
+    load = -squares * (1 - heston.rho**2) * beta**2 * max(scale, 0.0) / 2
+    level, slope = riccati(heston, np.asarray(load, np.complex128), 0.0, years)
+    damping = (level + slope * grid.variance.low).real - squares * volatility**2 * years / 2
+    return int(np.count_nonzero(damping > _DIED_OUT))

@@ -1,6 +1,7 @@
 """Carrying a claim across a contract date, where account and base jump and payoffs have kinks."""
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -32,12 +33,12 @@ class Sampler:
         self._known: dict[Hashable, Any] = {}
 
     def remembered(self, key: Hashable, work_out: Callable[[], T]) -> T:
-        """For what many dates of a claim have in common."""
-        if key not in self._known:
-            if len(self._known) > 32:
+        """For what many dates have in common, in one claim or in those that are solved after it."""
+        if (found := self._known.get(key)) is None:
+            if len(self._known) > 64:
                 self._known.clear()
-            self._known[key] = work_out()
-        return cast(T, self._known[key])
+            found = self._known[key] = work_out()
+        return cast(T, found)
 
     def average(self, amounts: Floats) -> Floats:
         """Amounts at `moneyness`, perhaps for each rate, as values on the nodes."""
@@ -60,6 +61,11 @@ class Sampler:
             return np.reshape(found[0] if len(found) == 1 else found, (len(layers), -1, *layers.shape[2:]))
 
         return carried
+
+
+@lru_cache(maxsize=3)
+def sampler_on(axis: MoneynessAxis) -> Sampler:
+    return Sampler(axis)
 
 
 def reading(

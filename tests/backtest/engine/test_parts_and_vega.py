@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 import backtest
-from backtest.valuation.cohorts import cohort_valuations, term_greeks
+from backtest.valuation.cohorts import cohort_valuations
+from backtest.valuation.term_greeks import term_greeks
 from market_data.pricing.exposure import Risks
 from results.display.summary import attribution_table, strategy_table
 from results.storage.columns import CROSS_PARTS

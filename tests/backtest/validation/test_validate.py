@@ -20,7 +20,7 @@ from backtest.valuation.monte_carlo import SampleMean
 from market_data.base.errors import InputError
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.exposure import GAMMA
-from market_data.pricing.grid import grid
+from market_data.pricing.grid import grid, propagators
 from market_data.pricing.grid.table import SplineTable
 
 GMAB, SHORT = bundled_study("gmab"), ["contract.term=2", "contract.events_per_year=1"]
@@ -49,10 +49,10 @@ def short_study(*arguments):
 def planted(monkeypatch):
     """Changes the product without leaving wrong surfaces in any cache."""
     monkeypatch.setenv("GIMMEL_CACHE", "off")
-    grid._propagators.cache_clear()
+    propagators.forget()
     with single_threaded_blas():
         yield monkeypatch.setattr
-    grid._propagators.cache_clear()
+    propagators.forget()
 
 
 def test_the_published_cases_pass_and_say_what_was_not_run():

@@ -8,9 +8,10 @@ import backtest
 from backtest.inputs.term_structures import fits, risks_of
 from backtest.study.bundled import bundled_study
 from backtest.validation.checks import MAIN, Check, accuracy
-from backtest.valuation.cohorts import cohort_valuations, term_greeks
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.greeks import greeks_at, in_account, read, read_greeks
 from backtest.valuation.monte_carlo import monte_carlo
+from backtest.valuation.term_greeks import term_greeks
 from market_data import InputError
 from market_data.pricing.exposure import Risks
 

@@ -9,8 +9,9 @@ from backtest import load_study, validate, value
 from backtest.engine.plan import prepare
 from backtest.inputs.term_structures import fits
 from backtest.study.bundled import bundled_study
-from backtest.valuation.cohorts import cohort_valuations, term_greeks
+from backtest.valuation.cohorts import cohort_valuations
 from backtest.valuation.convergence import GIMMEL, converge
+from backtest.valuation.term_greeks import term_greeks
 from market_data import InputError
 from market_data.pricing.exposure import Risks
 from market_data.pricing.grid.surface import State
