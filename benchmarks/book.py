@@ -47,7 +47,7 @@ def prepared(in_force: Path, without: list[str], rows: int | None, out: Path) ->
 def measure(gimmel: Path, action: list[str], changes: list[str]) -> None:
     command = [str(gimmel), *action, str(bundled_study("book")), *(f"--set={change}" for change in changes)]
     before = os.times()
-    seconds, megabytes = process(command, GIMMEL_CACHE="off")
+    seconds, megabytes, _ = process(command, GIMMEL_CACHE="off")
     processor = sum(os.times()[2:4]) - sum(before[2:4])
     print(
         f"{action[0]}: {seconds:.0f} s, {processor:.0f} s of processor time, {megabytes:,.0f} MB", flush=True

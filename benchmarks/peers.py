@@ -1,6 +1,6 @@
 """The peers' side of `speed.py`. It runs in their own environment, as pfhedge needs an older NumPy.
 
-`peers.py WORK REPEATS` prints the seconds that each repeat took, as JSON.
+`peers.py PEER PATHS REPEATS` prints the seconds that each repeat took, as JSON.
 """
 
 import json
@@ -8,11 +8,12 @@ import sys
 import time
 from collections.abc import Callable
 
-PATHS, STEPS, YEARS = 10_000, 520, 10.0
+STEPS, YEARS = 520, 10.0
 KAPPA, THETA, SIGMA, RHO = 1.5, 0.04, 0.4, -0.7
 
 
-def pfhedge(hedge: bool) -> Callable[[], None]:
+def pfhedge(paths: int) -> Callable[[], None]:
+    """Heston paths and one Black-Scholes delta hedge of a put."""
     import torch
     from pfhedge.instruments import EuropeanOption, HestonStock
     from pfhedge.nn import BlackScholes, Hedger
@@ -25,14 +26,14 @@ def pfhedge(hedge: bool) -> Callable[[], None]:
 
     def work() -> None:
         with torch.no_grad():
-            put.simulate(n_paths=PATHS)
-            if hedge:
-                hedger.compute_pl(put)
+            put.simulate(n_paths=paths)
+            hedger.compute_pl(put)
 
     return work
 
 
-def quantlib() -> Callable[[], None]:
+def quantlib(paths: int) -> Callable[[], None]:
+    """Heston paths alone."""
     import QuantLib as ql
 
     rate, dividends = (
@@ -46,15 +47,15 @@ def quantlib() -> Callable[[], None]:
     generator = ql.GaussianMultiPathGenerator(process, list(ql.TimeGrid(YEARS, STEPS)), normals, False)
 
     def work() -> None:
-        for _ in range(PATHS):
+        for _ in range(paths):
             generator.next()
 
     return work
 
 
 if __name__ == "__main__":
-    name, repeats = sys.argv[1], int(sys.argv[2])
-    work = quantlib() if name == "quantlib-paths" else pfhedge(hedge=name == "pfhedge-hedge")
+    name, paths, repeats = sys.argv[1], *map(int, sys.argv[2:])
+    work = {"pfhedge": pfhedge, "quantlib": quantlib}[name](paths)
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()

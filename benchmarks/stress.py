@@ -19,7 +19,7 @@ from results import load_stress
 def timed(*arguments: str, cache: Path) -> tuple[float, float, float]:
     """Seconds, CPU seconds and peak MB."""
     before = os.times()
-    seconds, memory = process([GIMMEL, *arguments, "--no-report", "--overwrite"], GIMMEL_CACHE=str(cache))
+    seconds, memory, _ = process([GIMMEL, *arguments, "--no-report", "--overwrite"], GIMMEL_CACHE=str(cache))
     after = os.times()
     return seconds, sum(after[2:4]) - sum(before[2:4]), memory
 

@@ -354,11 +354,11 @@ class Display:
         self._solved += 1
 
 
-def memory_in_use() -> float:
-    """The bytes of this process and its workers. On Linux, pages that they share count once."""
+def memory_in_use(pid: int | None = None) -> float:
+    """The bytes of this or another process, with its workers. On Linux, pages that they share count once."""
     import psutil
 
-    parent, total = psutil.Process(), 0
+    parent, total = psutil.Process(pid), 0
     for process in (parent, *parent.children(recursive=True)):
         with suppress(psutil.Error):
             memory = process.memory_full_info() if sys.platform == "linux" else process.memory_info()
