@@ -14,9 +14,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import Any, Literal, TextIO
-
-from market_data.base.threads import cores
+from typing import Any, Literal, NamedTuple, TextIO
 
 Kind = Literal["solving", "simulating"]
 """Rough times of one kind are wrong by about the same factor, so the speed seen in some corrects the rest."""
@@ -33,6 +31,8 @@ WORKER_BYTES = 250e6
 _TICK, _BAR = 0.2, 20
 _PATIENCE = 4.0
 """Seconds for which an estimate waits for the speed to show."""
+_MOST_ROUNDS = 5
+"""A wait for the first item may be for workers to start, so it is taken for no more items than this."""
 _WRONG = 1.5
 """An estimate that is out by this factor is given again."""
 
@@ -133,7 +133,10 @@ class Count:
             last, done = self._seen[-1]
             earlier = bisect_right(self._seen, ((self.start + last) / 2, math.inf))
             since, before = self._seen[earlier - 1] if earlier else (self.start, 0)
-        if done <= before:
+            first = next(each for each in self._seen if each[1] >= min(self.workers, self.total))
+            if before < first[1] <= done - 2 * self.workers:
+                since, before = first
+        if done <= before or last <= since:
             return None
         each = (last - since) / (done - before)
         # It counts down while the items in hand are worked on, and up again once they are overdue.
@@ -260,6 +263,12 @@ class _Beside:
         return getattr(self._stream, name)
 
 
+class _Estimate(NamedTuple):
+    at: float
+    left: float
+    memory: float
+
+
 class Display:
     """Follows the work inside a `with` block. Each `tick` tells the outlet how it stands."""
 
@@ -269,12 +278,10 @@ class Display:
         self.count: Count | None = None
         self._start, self._solved = clock(), 0
         self._ahead: dict[Kind, float] = {}
-        self._pace: dict[Kind, tuple[float, float]] = {}
-        """The seconds that counted work took, and its rough seconds."""
-        self._workers, self._memory = cores(), 0.0
-        self._told: tuple[float, float, float] | None = None
-        """When the last estimate was given, and its end and memory."""
-        self._weighed = -math.inf
+        self._pace: dict[Kind, float] = {}
+        """The seconds that pass for each rough second of work."""
+        self._told: _Estimate | None = None
+        self._memory, self._weighed = 0.0, -math.inf
 
     def __enter__(self) -> "Display":
         self._held = held = ExitStack()
@@ -290,19 +297,19 @@ class Display:
     def expect(self, work: dict[Kind, float], memory: float) -> None:
         self._ahead = {kind: self._ahead.get(kind, 0.0) + seconds for kind, seconds in work.items()}
         self._memory = max(self._memory, memory_in_use() + memory)
+        self._told = None
 
     def begin(self, total: int, kind: Kind, seconds: float, workers: int) -> Count:
         if kind in self._ahead:
             self._ahead[kind] = max(self._ahead[kind] - seconds, 0.0)
         self.count = count = Count(total, kind, seconds, workers, self.clock())
-        self._solved, self._workers = 0, workers
+        self._solved = 0
         return count
 
     def end(self, count: Count) -> None:
         self.count, self._solved = None, 0
-        if count.seconds:
-            taken, rough = self._pace.get(count.kind, (0.0, 0.0))
-            self._pace[count.kind] = taken + self.clock() - count.start, rough + count.seconds
+        if count.seconds and (taken := self.clock() - count.start) >= _TICK:
+            self._pace[count.kind] = taken / count.seconds
 
     def tick(self) -> None:
         now, count = self.clock(), self.count
@@ -314,9 +321,6 @@ class Display:
             self._outlet.show(Status(doing, now - self._start, solved=self._solved))
             return
         left = count.left(now)
-        if left is None and (known := self._pace.get(count.kind)):
-            left = count.seconds * known[0] / known[1] - (now - count.start)
-            left = left if left > 0 else None
         if now - count.start >= (_PATIENCE if left is None else QUIET_SECONDS / 2):
             self._estimate(count, left, now)
         solved = self._solved if count.kind == "simulating" else 0
@@ -324,31 +328,32 @@ class Display:
 
     def _estimate(self, count: Count, left: float | None, now: float) -> None:
         """Says what the work will take, and says it again if that proves wrong."""
-        spent, guessed = now - count.start, left is None
-        if left is None:
-            # Nothing is finished, so each item takes at least as long as this.
-            rounds = math.ceil(count.total / count.workers) if count.kind == "solving" else 2
-            left = max(count.seconds / count.workers, spent * rounds) - spent
-        for kind, seconds in self._ahead.items():
-            taken, rough = self._pace.get(kind, (0.0, 0.0))
-            if kind == count.kind and count.seconds:
-                taken, rough = taken + spent + (left if not rough else 0.0), rough + count.seconds
-            left += seconds * (taken / rough if rough else 1 / self._workers)
+        if self._told and (left is None or now - self._told.at < max(LOG_SECONDS, (now - self._start) / 4)):
+            return
+        left = self._all_left(count, left, now - count.start)
         if left < LONG_WORK or now - self._weighed < QUIET_SECONDS:
             return
-        if self._told and (guessed or now - self._told[0] < max(LOG_SECONDS, (now - self._start) / 4)):
-            return
         self._weighed, self._memory = now, max(self._memory, memory_in_use())
-        if self._told:
-            told, memory = self._told[1] - now, self._told[2]
-            in_time = told / _WRONG <= left <= told * _WRONG or abs(told - left) < LONG_WORK
-            if in_time and self._memory <= _WRONG * memory:
+        if (told := self._told) and self._memory <= _WRONG * told.memory:
+            # A stage's own line keeps its time up to date, so only a longer one is news.
+            thought = told.at + told.left - now if self._ahead else told.left
+            sooner = bool(self._ahead) and left < min(thought / _WRONG, thought - LONG_WORK)
+            if not (sooner or left > max(thought * _WRONG, thought + LONG_WORK)):
                 return
-        self._told = now, now + left, self._memory
+        self._told = _Estimate(now, left, self._memory)
         self._outlet.say(
             f"{'The work' if self._ahead else 'This stage'} will take about {duration(left)} more, "
             f"and about {size(self._memory)} of memory."
         )
+
+    def _all_left(self, count: Count, left: float | None, spent: float) -> float:
+        """The seconds for this count and for the work ahead, each kind at its latest speed."""
+        if left is None:
+            # Nothing is finished, so each item takes at least as long as this.
+            rounds = math.ceil(count.total / count.workers) if count.kind == "solving" else 2
+            left = max(count.seconds / count.workers, spent * min(rounds, _MOST_ROUNDS)) - spent
+        pace = self._pace | ({count.kind: (spent + left) / count.seconds} if count.seconds else {})
+        return left + sum(rough * pace.get(kind, 1 / count.workers) for kind, rough in self._ahead.items())
 
     def _count_solve(self) -> None:
         self._solved += 1

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from backtest.base.progress import stage
 from backtest.inputs.idle_keys import idle_in_valuation
 from backtest.inputs.paths import opening_market, path_source
 from backtest.inputs.term_structures import term_structure_warnings
@@ -67,6 +68,7 @@ def withdrawal_scales(study: Study) -> dict[Cohort, float]:
     return scales
 
 
+@stage("Grouping the book")
 def _book(study: Study) -> "GroupedBook":
     # It needs Polars, which a single contract is valued without.
     from backtest.inputs.book.loading import grouped

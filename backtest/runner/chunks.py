@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from backtest.base.progress import counting
 from backtest.base.workers import Progress
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import Recording, simulate
@@ -27,7 +28,8 @@ def run_chunk(recording: Recording, plan: Plan, task: Task, progress: Progress) 
 
 def full_ledger(plan: Plan, paths: Sequence[int]) -> pl.DataFrame:
     """The ledger of any paths, whether or not the run recorded them."""
-    (result,) = simulate(plan, np.array(paths, dtype=np.int64), Recording(ledger=plan.paths))
+    with counting(len(paths) * plan.timeline.last, "simulating") as advance:
+        (result,) = simulate(plan, np.array(paths, dtype=np.int64), Recording(ledger=plan.paths), advance)
     return _as_frame(plan, result.ledger)
 
 

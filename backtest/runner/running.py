@@ -114,6 +114,7 @@ def run(
 class _Job:
     """`simulate`, then `finish`. Making one refuses what cannot be finished, and writes nothing."""
 
+    @stage("Valuing at the start")
     def __init__(self, plan: Plan, origin: Provenance, batch: Batch) -> None:
         self._plan, self._output, self._batch = plan, batch.output, batch
         self._study = study = plan.cases[0].study
@@ -213,6 +214,7 @@ class _Job:
                 # This is how Polars reports a full disk.
                 raise OSError(str(error)) from error
 
+    @stage("Recording the worst paths")
     def _worst_ledger(self, worst: dict[str, int]) -> dict[str, pl.DataFrame]:
         paths = sorted({path for path in worst.values() if path >= self._recording.ledger})
         if not paths:

@@ -6,6 +6,7 @@ from decimal import Decimal
 from os import PathLike
 from typing import Any
 
+from backtest.base.progress import stage
 from backtest.base.workers import in_parallel
 from backtest.liability.lapse import BASES
 from backtest.study.bundled import bundled_study
@@ -71,6 +72,7 @@ _LINES = {"vega": "2.55", "gamma": "0.455", "gimmel": "0.217"}
 _BACKTEST_PATHS = 16_000
 
 
+@stage("Checking option prices")
 def heston_prices() -> Group:
     checks = []
     for source, variance, years, rate, dividends, kind, prices in _HESTON:
@@ -98,6 +100,7 @@ def heston_prices() -> Group:
     )
 
 
+@stage("Checking liability values")
 def liability_values(grid: Keys) -> Group:
     checks = []
     for name, (*by_basis, gimmel) in _LIABILITIES.items():
@@ -112,6 +115,7 @@ def liability_values(grid: Keys) -> Group:
     return Group("Liability values", f"{method} {ACCURACY}", checks)
 
 
+@stage("Checking the two-year example")
 def two_year_example(grid: Keys) -> Group:
     found = {
         (low, high): _figures(
@@ -128,6 +132,7 @@ def two_year_example(grid: Keys) -> Group:
     return Group("The two-year Gimmel example", method, checks)
 
 
+@stage("Checking fair fees")
 def fair_fees(grid: Keys, dav_table: str | PathLike[str] | None) -> Group:
     def fee(case: tuple[str, float, Study]) -> Check:
         name, expected, study = case
@@ -143,6 +148,7 @@ def fair_fees(grid: Keys, dav_table: str | PathLike[str] | None) -> Group:
     return Group("Fair fees", method, in_parallel(fee, cases))
 
 
+@stage("Checking a backtest")
 def backtest(grid: Keys, paths: int) -> Group:
     # The reference run held its puts without any guard.
     keys = {**grid, "hedge.put.restrike_below": 0.0, "hedge.option_limit": 1e6, "simulation.paths": paths}

@@ -1,10 +1,12 @@
 """Which checks a validation runs."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from backtest.base.progress import stage
 from backtest.inputs.policies import cohorts_of, study_warnings
 from backtest.study.loading import StudySource, load_study
 from backtest.study.overrides import Overrides, parse
@@ -103,26 +105,33 @@ def _of_study(subject: str, study: Study, asked: int | None) -> ValidationResult
     chosen = sample_policies(study, cohorts)
     paths = asked or _default_paths(study, chosen)
 
-    def each(check: Callable[..., Iterable[Check]], *arguments: int) -> list[Check]:
-        return [found for sample in chosen for found in check(sample, *arguments)]
+    def checked(name: str, method: str, *checks: Iterable[Check]) -> Group:
+        with stage(name):
+            return Group(name, method, list(chain(*checks)))
 
-    means = [
-        *martingales.market_martingales(chosen[0], paths),
-        *each(martingales.engine_martingales, max(paths // 10, 1000)),
-    ]
+    def each(check: Callable[..., Iterable[Check]], *arguments: int) -> Iterator[Check]:
+        return (found for sample in chosen for found in check(sample, *arguments))
+
     groups = [
-        Group(
+        checked(
             "Grid against Monte Carlo",
             grid_checks.MONTE_CARLO.format(paths=paths),
             each(grid_checks.against_monte_carlo, paths),
         ),
-        Group("Grid refinement", grid_checks.REFINEMENT, each(grid_checks.against_finer_grid)),
-        Group("The engine's tables", grid_checks.TABLES, each(grid_checks.tables_against_series)),
-        Group("Martingale tests", martingales.METHOD, means),
+        checked("Grid refinement", grid_checks.REFINEMENT, each(grid_checks.against_finer_grid)),
+        checked("The engine's tables", grid_checks.TABLES, each(grid_checks.tables_against_series)),
+        checked(
+            "Martingale tests",
+            martingales.METHOD,
+            martingales.market_martingales(chosen[0], paths),
+            each(martingales.engine_martingales, max(paths // 10, 1000)),
+        ),
     ]
     if chosen[0].is_dynamic:
         groups.append(
-            Group("The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2))
+            checked(
+                "The chain rule", grid_checks.CHAIN_RULE, each(grid_checks.against_chain_rule, paths // 2)
+            )
         )
     notes = [*_scope(study, chosen, len(cohorts)), *study_warnings(study, cohorts)]
     if not all(check.passed for group in groups for check in group.checks):
