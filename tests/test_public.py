@@ -32,7 +32,7 @@ HANDED_OUT = (Calibration, Check, Exposure, HedgeRatios, Market, Valuation, Vali
 NOT_PROMISED = {
     "Calibration": ["funds", "panels", "replaced", "sections", "sources", "title"],
     "Check": ["sampled"],
-    "Exposure": ["names", "of", "overwrite", "rows", "total", "with_risks"],
+    "Exposure": ["names", "of", "overwrite", "rows", "total", "valued_at", "with_risks"],
     "Run": ["write"],
     "StressTest": ["cells", "figures"],
     "Validation": ["groups", "subject", "verdict"],

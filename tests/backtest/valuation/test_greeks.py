@@ -68,8 +68,12 @@ def test_every_greek_is_black_scholes_own(time, index, volatility, rate):
         "parallel_rho": exact["rho"],
         "dv01": -exact["rho"] / 1e4,
         "dollar_delta": index * exact["delta"],
+        "parallel_vega": 100 * exact["vega_per_point"],
+        "parallel_vega_per_point": exact["vega_per_point"],
     }
     by_tenor = {"key_rate_rho", "key_rate_dv01", "partial_vega", "partial_vega_per_point"}
+    by_tenor |= {"vega_by_maturity", "vega_by_maturity_per_point"}
+    assert found.pop("dollar_delta_by_index") == approx({"index": exact["dollar_delta"]}, rel=1e-3)
     assert set(found) - set(exact) - by_tenor == {"benefits", "fees", "surrender_charges"}
     assert {name: found[name] for name in exact} == approx(exact, rel=1e-3)
 
