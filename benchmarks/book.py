@@ -6,9 +6,11 @@ To measure another version, give `--without AB IB --gimmel ITS_COMMAND`.
 """
 
 import argparse
+import json
 import os
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +27,14 @@ from results.display.book import book_displays
 
 def settings(in_force: Path, fund_map: Path) -> list[str]:
     return [f"book = {{ file = '{in_force}', fund_map = '{fund_map.resolve()}' }}", "simulation.horizon = 5"]
+
+
+def several_indices() -> list[str]:
+    """Puts the fund map's five columns on the indices of a bundled study."""
+    indices = tomllib.loads(bundled_study("glwb_funds").read_text())["market"]["indices"]
+    keys = {"market.indices": indices, "book.indices": ["index", "small", "foreign", "bonds", "cash"]}
+    # But for its colons, the JSON of numbers and names is TOML.
+    return [f"{key} = {json.dumps(value).replace(':', ' =')}" for key, value in keys.items()]
 
 
 def prepared(in_force: Path, without: list[str], rows: int | None, out: Path) -> Path:
@@ -55,7 +65,7 @@ def measure(gimmel: Path, action: list[str], changes: list[str]) -> None:
 
 
 def grouping_error(changes: list[str]) -> None:
-    study = load_study(bundled_study("book"), [*changes, "book.check_policies = all"])
+    study = load_study(bundled_study("book"), [changes[0], "book.check_policies = all", *changes[1:]])
     if grouped(study).exact:
         sys.exit("So few policies are not grouped. Lower book.max_cohorts with --set.")
     show(*book_displays({"book_grouping": book_tables(study)["book_grouping"]}.get))
@@ -66,6 +76,7 @@ def main() -> None:
     parser.add_argument("in_force", type=Path)
     parser.add_argument("fund_map", type=Path)
     parser.add_argument("--error", action="store_true")
+    parser.add_argument("--several-indices", action="store_true")
     parser.add_argument("--without", nargs="+", default=[], metavar="BENEFIT", help="Such as AB and IB.")
     parser.add_argument("--rows", type=int, help="Repeat the policies up to this many.")
     parser.add_argument("--only", choices=["run", "value"])
@@ -74,7 +85,11 @@ def main() -> None:
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         in_force = prepared(given.in_force, given.without, given.rows, Path(folder, "policies.csv"))
-        changes = [*settings(in_force, given.fund_map), *given.set]
+        changes = [
+            *settings(in_force, given.fund_map),
+            *several_indices() * given.several_indices,
+            *given.set,
+        ]
         if given.error:
             grouping_error(changes)
             return

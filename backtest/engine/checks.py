@@ -9,7 +9,7 @@ from backtest.engine.timeline import Timeline
 from backtest.inputs.fund_map import fund_files
 from backtest.inputs.idle_keys import idle_in_run
 from backtest.inputs.paths import is_replay, random_experience, without_prices
-from backtest.inputs.policies import study_warnings
+from backtest.inputs.policies import fund_basis_warnings, study_warnings
 from backtest.liability.cohort import Cohort
 from backtest.study.schema import Study
 from market_data.base.arrays import SAME_TIME
@@ -64,6 +64,8 @@ def review(
     yield from _experience(study, cohorts)
     if is_replay(study.market):
         yield from _draws_in_replay(study, cohorts)
+    elif without_prices(study, cohorts):
+        yield from fund_basis_warnings(study)
 
 
 def gaap_quarters(study: Study, timeline: Timeline) -> list[int]:

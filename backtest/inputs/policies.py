@@ -55,6 +55,16 @@ def book_warnings(study: Study) -> tuple[str, ...]:
     return _book(study).warnings if study.book else ()
 
 
+def fund_basis_warnings(study: Study) -> Iterator[str]:
+    """For paths that draw the funds' tracking errors."""
+    if study.book and (factor := _book(study).overstatement) > 1.25:
+        yield (
+            "The policies of a cohort move as one account, so their funds' tracking errors diversify too "
+            f"little. What is drawn of fund_basis varies about {factor:.1f} times as much as it should. "
+            "Raise book.cohorts, and book.max_cohorts to allow it."
+        )
+
+
 def withdrawal_scales(study: Study) -> dict[Cohort, float]:
     """A grouped cohort's withdrawal rate over its policies' mean, which makes up for its rounded term."""
     if study.book is None or (book := _book(study)).exact:

@@ -1,7 +1,7 @@
 """What a book's funds hold, and so each policy's mix of indices and each cohort's holdings."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -105,6 +105,18 @@ class Funds:
             )
             for cohort, each, found in zip(cohorts, accounts, weights, strict=True)
         ]
+
+    def overstatement(self, cohorts: Sequence[Cohort], policies: pl.DataFrame) -> float:
+        """The tracking error of all the cohorts' accounts together, as a multiple of their policies'."""
+        drawn: defaultdict[int, float] = defaultdict(float)
+        for cohort in cohorts:
+            amount = float(cohort.policies @ cohort.account) * cohort.fund.tracking_error
+            for draw in cohort.draws:
+                drawn[draw.number] += amount * draw.weight
+        held, total = _Accounts.of(policies), (policies["policies"] * policies["account"]).sum()
+        parts = np.append(held.shares @ self.shared[held.funds], held.shares * self.errors[held.funds])
+        true = float(total) * float(np.linalg.norm(parts))
+        return math.hypot(*drawn.values()) / true if true else 1.0
 
     def _holdings(self, accounts: "_Accounts") -> tuple[Holding, ...]:
         return tuple(

@@ -52,6 +52,8 @@ class GroupedBook:
     warnings: tuple[str, ...]
     estimated_to: tuple[np.datetime64, str] | None
     """The last day of the data behind the weights of any fund that is held, and that fund."""
+    overstatement: float
+    """The tracking error of all accounts together, as a multiple of what it would be without grouping."""
     match: Match | None = None
 
 
@@ -148,7 +150,17 @@ def _grouped(
     notes = (*found.notes, *_notes(policies, cohorts, exact), *_price_notes(cohorts, prices))
     warnings = (*found.warnings, *_warnings(policies, left_out, len(cohorts), book))
     last_data = fund_map.last_data(slots_of(policies)) if fund_map else None
-    return GroupedBook(policies, tuple(cohorts), tuple(members), exact, left_out, notes, warnings, last_data)
+    return GroupedBook(
+        policies,
+        tuple(cohorts),
+        tuple(members),
+        exact,
+        left_out,
+        notes,
+        warnings,
+        last_data,
+        funds.overstatement(cohorts, policies),
+    )
 
 
 def _hindsight(study: Study, book: GroupedBook) -> str | None:
@@ -249,11 +261,6 @@ def _notes(policies: pl.DataFrame, cohorts: list[Cohort], exact: bool) -> Iterat
             "mean terms and survival, weighted by amount, and its contract dates on whole months. The model "
             "points' amounts are scaled to match the policies' value and Greeks, with each product's "
             "totals kept."
-        )
-    if not exact and any(len(cohort.draws) > 1 and cohort.fund.tracking_error for cohort in cohorts):
-        yield (
-            "On a path a cohort's policies move as one account, so their funds' tracking errors diversify "
-            "only between cohorts. This overstates fund_basis where cohorts are few and funds many."
         )
 
 

@@ -10,7 +10,7 @@ from pytest import approx
 from backtest.api.value import value
 from backtest.inputs.book.loading import grouped
 from backtest.inputs.fund_map import fund_files
-from backtest.inputs.policies import cohorts_of
+from backtest.inputs.policies import cohorts_of, fund_basis_warnings
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Fund
 from backtest.liability.funds import ONE_DRAW
@@ -158,11 +158,8 @@ def test_grouping_never_hides_the_managers_risk(book_study, funds):
     accounts = rng.uniform(60, 120, rows)
     policies = {"type": "gmab", "account": accounts, "benefit_base": 100, "term": 1, "fund": held}
     listed = pl.DataFrame({"fund": range(funds), "beta": 1.0, "tracking_error": errors})
-    book = grouped(
-        book_study(
-            pl.DataFrame(policies), {"mortality": None}, fund_map=listed, max_cohorts=48, model_points=1
-        )
-    )
+    keys = {"fund_map": listed, "max_cohorts": 48, "model_points": 1}
+    book = grouped(study := book_study(pl.DataFrame(policies), {"mortality": None}, **keys))
     by_draw = Counter()
     for cohort in book.cohorts:
         assert sum(draw.weight**2 for draw in cohort.draws) == approx(1)
@@ -174,6 +171,8 @@ def test_grouping_never_hides_the_managers_risk(book_study, funds):
     # At most, each cohort adds an independent draw of its whole tracking error.
     alone = [cohort.policies @ cohort.account * cohort.fund.tracking_error for cohort in book.cohorts]
     assert 0.97 * true < drawn < np.hypot(true, np.linalg.norm(alone))
+    assert book.overstatement == approx(drawn / true, rel=0.02)
+    assert bool(list(fund_basis_warnings(study))) == (funds == 300)
 
 
 def test_the_books_tables_have_the_dollar_delta_in_each_index(holding):
