@@ -278,8 +278,8 @@ class Display:
         self.count: Count | None = None
         self._start, self._solved = clock(), 0
         self._ahead: dict[Kind, float] = {}
-        self._pace: dict[Kind, float] = {}
-        """The seconds that pass for each rough second of work."""
+        self._finished: list[tuple[Kind, float, float]] = []
+        """Each count since work was last expected: the seconds that it took, and its rough seconds."""
         self._told: _Estimate | None = None
         self._memory, self._weighed = 0.0, -math.inf
 
@@ -297,7 +297,7 @@ class Display:
     def expect(self, work: dict[Kind, float], memory: float) -> None:
         self._ahead = {kind: self._ahead.get(kind, 0.0) + seconds for kind, seconds in work.items()}
         self._memory = max(self._memory, memory_in_use() + memory)
-        self._told = None
+        self._told, self._finished = None, []
 
     def begin(self, total: int, kind: Kind, seconds: float, workers: int) -> Count:
         if kind in self._ahead:
@@ -308,8 +308,7 @@ class Display:
 
     def end(self, count: Count) -> None:
         self.count, self._solved = None, 0
-        if count.seconds and (taken := self.clock() - count.start) >= _TICK:
-            self._pace[count.kind] = taken / count.seconds
+        self._finished.append((count.kind, self.clock() - count.start, count.seconds))
 
     def tick(self) -> None:
         now, count = self.clock(), self.count
@@ -333,7 +332,9 @@ class Display:
         left = self._all_left(count, left, now - count.start)
         if left < LONG_WORK or now - self._weighed < QUIET_SECONDS:
             return
-        self._weighed, self._memory = now, max(self._memory, memory_in_use())
+        # Work as long as this goes to processes, which may not have started yet.
+        processes = 1 + count.workers * (count.workers > 1)
+        self._weighed, self._memory = now, max(self._memory, memory_in_use(), processes * WORKER_BYTES)
         if (told := self._told) and self._memory <= _WRONG * told.memory:
             # A stage's own line keeps its time up to date, so only a longer one is news.
             thought = told.at + told.left - now if self._ahead else told.left
@@ -347,13 +348,17 @@ class Display:
         )
 
     def _all_left(self, count: Count, left: float | None, spent: float) -> float:
-        """The seconds for this count and for the work ahead, each kind at its latest speed."""
+        """The seconds for this count and for the work ahead, each kind at its mean speed so far."""
         if left is None:
             # Nothing is finished, so each item takes at least as long as this.
             rounds = math.ceil(count.total / count.workers) if count.kind == "solving" else 2
             left = max(count.seconds / count.workers, spent * min(rounds, _MOST_ROUNDS)) - spent
-        pace = self._pace | ({count.kind: (spent + left) / count.seconds} if count.seconds else {})
-        return left + sum(rough * pace.get(kind, 1 / count.workers) for kind, rough in self._ahead.items())
+        seen = [*self._finished, (count.kind, spent + left, count.seconds)]
+        for kind, ahead in self._ahead.items():
+            alike = [(taken, rough) for its_kind, taken, rough in seen if its_kind == kind and rough]
+            taken, rough = map(sum, zip(*alike, strict=True)) if alike else (1.0, count.workers)
+            left += ahead * taken / rough
+        return left
 
     def _count_solve(self) -> None:
         self._solved += 1

@@ -113,11 +113,19 @@ def test_an_hour_takes_few_lines(log):
 
 
 def test_the_estimate_corrects_each_kind_of_work_by_its_own_speed(log):
+    expect(solving=10, simulating=102, memory=1.2e9)
     log.work(1, 1, "simulating", seconds=2)
-    expect(solving=10, simulating=100, memory=1.2e9)
     log.work(6, 2, seconds=3)
     # Solving takes four times its rough time and simulating half: 10 s of this count, 7 * 4 s and 100 / 2 s.
     assert log.lines("memory") == ["The work will take about 90 s more, and about 1.5 GB of memory."]
+
+
+def test_a_small_piece_that_is_slow_does_not_set_the_speed_of_all_the_rest(log):
+    expect(solving=60)
+    log.work(20, 1, seconds=20)
+    log.work(20, 1, seconds=0.2)
+    # 40 s are still expected, at a mean of two seconds for each, and not at that piece's hundred.
+    assert log.lines("memory") and not log.lines(" min ")
 
 
 def test_an_estimate_is_given_again_only_if_it_proves_wrong(log, monkeypatch):
