@@ -15,8 +15,9 @@ from backtest.liability.contracts import Amounts, Outcome
 from backtest.valuation.surfaces import LiabilitySurface, slices_of
 from market_data.base.arrays import Floats, Ints
 from market_data.pricing.exposure import VALUE
-from market_data.pricing.grid.surface import TO_GAMMA, State
+from market_data.pricing.grid.surface import TO_VALUE, State
 from market_data.pricing.market import MarketState
+from market_data.pricing.pricer import Pricer
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +54,8 @@ class Accounts:
         self.live = list(range(len(plan.cohorts)))
         """The cohorts that have not reached their last date."""
         self._looked_up: dict[tuple[Surfaces, int], tuple[Floats, int]] = {}
+        self._seen: dict[tuple[Pricer, int], tuple[MarketState, State]] = {}
+        """The date's markets, by their `id`, as each model sees them. All cohorts share that."""
 
     @property
     def account(self) -> list[Floats]:
@@ -71,17 +74,19 @@ class Accounts:
 
     def state(self, surfaces: Surfaces, cohort: int, market: MarketState) -> tuple[LiabilitySurface, State]:
         """A cohort's surface, and where its policies would stand on it in this market."""
-        pricer, amounts = surfaces.pricer, self._amounts_in(cohort, market)
+        amounts, seen = self._amounts_in(cohort, market), self._seen_by(surfaces.pricer, market)
         state = State(
-            market.time,
-            amounts.account,
-            amounts.benefit_base,
-            pricer.variance(market),
-            market.rate,
-            pricer.fitted(market),
-            self._slices[cohort],
+            market.time, amounts.account, amounts.benefit_base, *seen[3:6], self._slices[cohort], seen.shared
         )
         return surfaces.on(market.terms)[cohort], state
+
+    def _seen_by(self, pricer: Pricer, market: MarketState) -> State:
+        """A state without any policies."""
+        if (key := (pricer, id(market))) not in self._seen:
+            none, variance = np.empty((0, len(market.rate))), pricer.variance(market)
+            state = State(market.time, none, none, variance, market.rate, pricer.fitted(market), None, {})
+            self._seen[key] = market, state
+        return self._seen[key][1]
 
     def _amounts_in(self, cohort: int, market: MarketState) -> Amounts:
         """A market has another index if it jumped just now, and else another curve since the date before."""
@@ -101,15 +106,15 @@ class Accounts:
         if after:
             slices = slices_of(self.cohorts[cohort], after.amounts)
             state = state._replace(account=after.account, base=after.benefit_base, slices=slices)
-        return surface.look_up(state, TO_GAMMA)[0][:, VALUE]
+        return surface.look_up(state, TO_VALUE)[0][:, VALUE]
 
     def solve_for(self, surfaces: Surfaces, market: MarketState) -> None:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
         if market.terms.curve.observed and len(self.live) > 1:
-            states = (self.state(surfaces, number, market) for number in self.live)
-            unsolved = [(surface, state) for surface, state in states if surface.must_solve(state)]
+            cohorts, seen = surfaces.on(market.terms), self._seen_by(surfaces.pricer, market)
+            unsolved = [self.state(surfaces, n, market) for n in self.live if cohorts[n].must_solve(seen)]
             if len(unsolved) > 1:
-                in_parallel(lambda each: each[0].look_up(each[1]), unsolved)
+                in_parallel(lambda each: each[0].look_up(each[1], TO_VALUE), unsolved)
 
     def coming(self, step: int) -> AccountStep:
         """The next market, which has this number. It counts as come once it is given to `move`."""
@@ -133,6 +138,7 @@ class Accounts:
             self.amounts[number] = self.amounts[number].grown(growth)
         self._before, self.market = self.market, step.market
         self._looked_up.clear()
+        self._seen.clear()
 
     def outcome(self, event: ContractEvent, market: MarketState) -> Outcome:
         """What the contract's rules would give on this market's term structures."""

@@ -107,7 +107,7 @@ def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Itera
         name = cohorts[number].name if len(cohorts) > 1 else "liability"
         ratio, state = (
             accounts.amounts[number].state_ratio[:, place],
-            state._replace(fitted=state.fitted.on(0)),
+            state._replace(fitted=state.fitted.on(0), shared=None),
         )
         yield _Sampled(name, path, surface.grid, surface.claim, state, ratio, policies, booked)
 

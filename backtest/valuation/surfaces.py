@@ -17,7 +17,7 @@ from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import slice_weights
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.lookup import Slices
-from market_data.pricing.grid.surface import Problem, State, Surface
+from market_data.pricing.grid.surface import TO_VALUE, Problem, State, Surface
 from market_data.pricing.market import MarketState
 
 T = TypeVar("T")
@@ -98,4 +98,4 @@ def remaining_on(
     state = State(
         market.time, outcome.account, base, market.variance, market.rate, market.refitted(fitted), slices
     )
-    return surface.look_up(state)[0][:, VALUE]
+    return surface.look_up(state, TO_VALUE)[0][:, VALUE]

@@ -9,14 +9,14 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from market_data.base.arrays import SAME_TIME, Floats
+from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.curves import hats
-from market_data.pricing.fitted import Each, Span
+from market_data.pricing.fitted import Span
 from market_data.pricing.grid.lookup import Slices, look_up_sums, product
 from market_data.pricing.grid.splines import Spline
 from market_data.pricing.grid.table import time_weights
@@ -25,7 +25,8 @@ from market_data.pricing.models import SquareRootProcess
 ROOT_STEP = 0.5
 """The last two columns hold what first order misses when the scale's root is this much lower, and higher."""
 
-_GAUSS = tuple(zip(*(part.tolist() for part in np.polynomial.legendre.leggauss(4)), strict=True))
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_POWERS = np.arange(3)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +51,34 @@ class Columns:
     @cached_property
     def _fit(self) -> Floats:
         # Least squares errs only by the product of two small misfits: the change's and the sensitivity's.
-        return np.asarray(np.linalg.pinv(hats(self.knots, self.maturities)), np.float64)
+        return np.ascontiguousarray(np.linalg.pinv(hats(self.knots, self.maturities)), np.float64)
 
-    def of_curve(self, integrals: Floats) -> Floats:
-        """The loads (columns, paths) of a change in the curve with these integrals up to `maturities`."""
-        loads = np.zeros((self.count, integrals.shape[1]))
-        if self.knots:
-            loads[: len(self.knots)] = product(self._fit, np.ascontiguousarray(integrals))
-        return loads
+    @cached_property
+    def knot_times(self) -> Floats:
+        return np.array(self.knots)
+
+    @cached_property
+    def knot_places(self) -> Ints:
+        """Among `maturities`."""
+        return np.searchsorted(self.maturities, self.knots)
+
+    def of_curve(self, integrals: Floats, times: Floats | None = None) -> Floats:
+        """The loads (knots, paths) of a change in the curve with these integrals up to `maturities`.
+
+        With `times` (changes, maturities) there is a set of loads for each of those multiples of them.
+        """
+        if times is None:
+            return product(self._fit, integrals)
+        matrix = (self._fit * times[:, None]).reshape(-1, len(self.maturities))
+        return product(matrix, integrals).reshape(len(times), len(self.knots), -1)
 
     def of_scale(
         self, change: Sequence[Span], process: SquareRootProcess, time: float, variance: Floats, large: bool
     ) -> Floats:
-        """The loads of a change in the scale. If it is `large`, they go beyond first order in this period."""
-        loads = np.zeros((self.count, len(variance)))
+        """The loads, after the knots', of a change in the scale. If it is `large`, they go beyond first order
+        in this period.
+        """
+        loads = np.zeros((self.count - len(self.knots), len(variance)))
         for place, (start, end) in enumerate(self.buckets):
             start = max(start, time)
             parts = [(max(a, start), min(b, end), size) for a, b, size in change if a < end and b > start]
@@ -71,37 +86,38 @@ class Columns:
                 continue
             # Least squares, with each moment of time weighted by the variance expected then.
             whole, first, second = _moments(process, variance, start - time, end - time, end - time)
-            moments = [(_moments(process, variance, a - time, b - time, end - time), s) for a, b, s in parts]
-            level, tilt = (sum((size * moment[k] for moment, size in moments), 0.0) for k in (0, 1))
+            moments = sum(
+                s * _moments(process, variance, a - time, b - time, end - time) for a, b, s in parts
+            )
+            level, tilt, _ = np.asarray(moments)
             slope = (tilt - level * first / whole) / (second - first * first / whole)
-            column = len(self.knots) + 2 * place
-            loads[column], loads[column + 1] = (level - slope * first) / whole, slope
+            loads[2 * place], loads[2 * place + 1] = (level - slope * first) / whole, slope
             if place == 0 and large:
-                x = (
-                    np.clip(np.sqrt(np.maximum(1 + level / whole / self.scale, 0.0)) - 1, -1.0, 1.0)
-                    / ROOT_STEP
-                )
+                root = np.sqrt(np.maximum(1 + level / whole / self.scale, 0.0))
+                x = np.minimum(root - 1, 1.0) / ROOT_STEP
                 loads[-2], loads[-1] = x * x * (1 - x) / 2, x * x * (1 + x) / 2
         return loads
 
 
-def _moments(
-    process: SquareRootProcess, level: Floats, start: float, end: float, centre: float
-) -> list[Each]:
+def _moments(process: SquareRootProcess, level: Floats, start: float, end: float, centre: float) -> Floats:
     """Mean integrals, `start` to `end` years ahead, of the process times 1, u and u^2, u from `centre`."""
+    settled, fading = _moment_terms(process.kappa, process.theta, start, end, centre)
+    return np.asarray(settled + fading * level)
+
+
+@lru_cache(maxsize=256)
+def _moment_terms(
+    kappa: float, theta: float, start: float, end: float, centre: float
+) -> tuple[Floats, Floats]:
     half = (end - start) / 2
-    settled, fading = np.zeros(3), np.zeros(3)
-    for node, weight in _GAUSS:
-        years = start + half * (1 + node)
-        powers, kept = weight * half * (years - centre) ** np.arange(3), math.exp(-process.kappa * years)
-        settled += powers * (process.theta * (1 - kept) + 1e-12)
-        fading += powers * kept
-    return [settled[power] + fading[power] * level for power in range(3)]
+    years = start + half * (1 + _NODES)
+    powers, kept = _WEIGHTS * half * (years - centre) ** _POWERS, np.exp(-kappa * years)[:, None]
+    return powers @ (theta * (1 - kept) + 1e-12), powers @ kept
 
 
 @dataclass(frozen=True, eq=False)
 class StoredStretch:
-    """As in a `SplineTable`, with all the frames of one column before those of the next."""
+    """As in a `SplineTable`, with frames in the shape that `look_up_sums` reads."""
 
     end: float
     roots: tuple[float, ...]
@@ -129,14 +145,18 @@ class Sensitivities:
         loads: Floats,
         rows: int,
         slices: Slices | None = None,
+        in_rate: bool = True,
     ) -> Floats:
-        """For each set of `loads` (sets, columns, paths), the change in what `SplineTable.look_up` gives."""
+        """For each set of `loads` (sets, columns, paths), the change in what `SplineTable.look_up` gives.
+
+        Without `in_rate`, the Greeks in r are left 0.
+        """
         stretch = self._stretch(time)
         first, weights = time_weights(stretch.roots, math.sqrt(round(stretch.end - time, 12)))
         out = np.empty((len(loads), len(account), rows, len(rate)))
         look_up_sums(
-            stretch.frames, len(stretch.roots), first, weights, *self.splines, account, base, variance, rate,
-            slices, loads, out,
+            stretch.frames, first, weights, *self.splines, account, base, variance, rate, slices, loads,
+            3 if in_rate and rows > 1 else 1, out,
         )  # fmt: skip
         return out
 

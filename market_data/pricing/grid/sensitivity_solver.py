@@ -11,6 +11,7 @@ from market_data.base.arrays import SAME_TIME, Complexes, Floats
 from market_data.pricing.fitted import ALWAYS, FittedModel
 from market_data.pricing.grid.claims import Claim, Settlement, nothing_after, value_layers
 from market_data.pricing.grid.grid import Grid, coarse
+from market_data.pricing.grid.lookup import LANES
 from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
 from market_data.pricing.grid.table import Framer
 
@@ -181,8 +182,10 @@ class _Solver:
                         for s in (*spectra[1:, self._valued], *missed)
                     ]
                 )
-            stack = np.array(frames, np.float32).transpose(1, 0, 2).reshape(-1, len(frames[0][0]))
-            yield StoredStretch(stretch.end, stretch.roots, np.ascontiguousarray(stack), columns)
+            stack = np.zeros((len(frames), len(frames[0][0]), max(columns.count, LANES)), np.float32)
+            stack[..., : columns.count] = np.swapaxes(frames, 1, 2)
+            shape = len(stack), -1, grid.rate.size + 2, stack.shape[-1]
+            yield StoredStretch(stretch.end, stretch.roots, stack.reshape(shape), columns)
         return spectra
 
     def _thin_out(self, number: int) -> None:

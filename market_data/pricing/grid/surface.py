@@ -1,14 +1,15 @@
 """A claim as paths read it: on the term structures that it was solved on, or on each path's own."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.compiled import brief_kernel
 from market_data.base.sharing import Solved
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.curves import ZeroCurve
@@ -26,7 +27,7 @@ from market_data.pricing.exposure import (
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.claims import Claim
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.lookup import Slices, product
+from market_data.pricing.grid.lookup import Slices
 from market_data.pricing.grid.near_expiry import LAST_YEARS, NearExpiry, near_expiry
 from market_data.pricing.grid.sensitivities import Columns, Sensitivities
 from market_data.pricing.grid.sensitivity_solver import Wanted, solve_sensitivities
@@ -36,7 +37,7 @@ T = TypeVar("T")
 
 LEVEL_STEP = 0.015
 """On observed curves a claim is solved for constant shifts of the rate that are multiples of this."""
-TO_GAMMA = 5
+TO_VALUE, TO_GAMMA = 1, 5
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,43 @@ class State(NamedTuple):
     rate: Floats
     fitted: FittedModel
     slices: Slices | None = None
+    shared: dict[Hashable, Any] | None = None
+    """What look-ups have worked out from the time, the variance and the fit, for others on the same."""
 
     def on(self, paths: Ints) -> "State":
-        account, base, variance, rate = (np.ascontiguousarray(each[..., paths]) for each in self[1:5])
+        """`paths` are rising."""
+        if len(paths) == len(self.rate):
+            return self
+        return self.points_on(paths)._replace(fitted=self.fitted.on(paths))
+
+    def points_on(self, paths: Ints) -> "State":
+        """As `on`, for what does not read the fit."""
+        if len(paths) == len(self.rate):
+            return self
+        account, base, variance, rate = (each.take(paths, -1) for each in self[1:5])
         slices = self.slices and (self.slices[0].take(paths, -1), self.slices[1].take(paths, -1))
-        return State(self.time, account, base, variance, rate, self.fitted.on(paths), slices)
+        return State(self.time, account, base, variance, rate, self.fitted, slices)
+
+    def once(self, key: Hashable, work_out: Callable[[], T]) -> T:
+        if self.shared is None:
+            return work_out()
+        if key not in self.shared:
+            self.shared[key] = work_out()
+        return cast(T, self.shared[key])
+
+    def shifts(self, maturities: Floats, beyond: FittedModel) -> Floats:
+        """The integrals of each path's shift, less that of a fit which all have in common."""
+
+        def work_out(ends: Floats) -> Floats:
+            shifts = self.fitted.shifts(self.time, ends)
+            return shifts - beyond.shifts(self.time, ends) if beyond.curves else shifts
+
+        # Claims with the same anniversary differ only in how many maturities they have.
+        shared, key = {} if self.shared is None else self.shared, maturities[:2].tobytes()
+        known, shifts = shared.get(key, (b"", None))
+        if not known.startswith(maturities.tobytes()):
+            shared[key] = maturities.tobytes(), (shifts := work_out(maturities))
+        return np.asarray(shifts[: len(maturities)])
 
 
 class _Level(NamedTuple):
@@ -89,6 +122,13 @@ class _Level(NamedTuple):
     paths: Ints
     distance: Floats
     side: Floats
+
+
+class _Placed(NamedTuple):
+    """Each path's level, and the solved ones that any path lies next to."""
+
+    level: Floats
+    near: list[_Level]
 
 
 class Surface:
@@ -125,72 +165,87 @@ class Surface:
         """As `SplineTable.look_up`."""
         if not (self.observed_curves or self._observed_volatilities):
             return self._read(0, state, rows)
-        out, off_grid = np.zeros((len(state.account), rows, len(state.rate))), 0
         if self._has_ended(state):
-            return out, 0
-        if not self.observed_curves:
-            sensitivities = self._sensitivity(0)
-            loads = self._scale_loads(sensitivities.columns(state.time), state)
-            out, off_grid = self._read(0, state, rows)
-            return out + sensitivities.look_up(*state[:5], loads[None], rows, state.slices)[0], off_grid
-        level = self._level(state)
-        columns = self._sensitivity(0).columns(state.time)
-        years = (columns.maturities - state.time)[:, None]
+            return np.zeros((len(state.account), rows, len(state.rate))), 0
+        if self.observed_curves:
+            return self._on_curves(state, rows)[:2]
+        sensitivities = self._sensitivity(0)
+        columns = sensitivities.columns(state.time)
+        loads = np.zeros((1, columns.count, len(state.rate)))
+        loads[0, len(columns.knots) :] = self._scale_loads(columns, state)
+        out, off_grid = self._read(0, state, rows)
+        return out + sensitivities.look_up(*state[:5], loads, rows, state.slices)[0], off_grid
+
+    def _on_curves(self, state: State, rows: int) -> tuple[Floats, int, Floats]:
+        """As `look_up`, and then parallel rho."""
+        out, rho = np.zeros((len(state.account), rows, len(state.rate))), np.zeros(state.account.shape)
+        placed, columns, off_grid = self._placed(state), self._sensitivity(0).columns(state.time), 0
+        loads, knots = np.zeros((2, columns.count, len(state.rate))), len(columns.knots)
+        loads[0, :knots] = (columns.knot_times - state.time)[:, None]
         # Exact for fixed cash flows, and so right in most of the second order.
-        rest = columns.of_curve(-np.expm1(-self._beyond_level(state, columns, level)))
+        loads[1, :knots] = columns.of_curve(1 - self._beyond_level(state, columns, placed.level))
         if self._observed_volatilities:
-            rest += self._scale_loads(columns, state)
-        loads = np.stack(np.broadcast_arrays(columns.of_curve(years), rest))
-        for near in _levels(level):
-            these, their_loads = state.on(near.paths), np.ascontiguousarray(loads[..., near.paths])
+            loads[1, knots:] = self._scale_loads(columns, state)
+        for near in placed.near:
+            these = state.points_on(near.paths)
             value, off = self._read(near.number, these, rows)
-            slope, change = self._sensitivity(near.number).look_up(
-                *these[:5], their_loads, rows, these.slices
-            )
-            out[..., near.paths] += _hermite(near, value, slope, change)
+            theirs = loads if these is state else loads.take(near.paths, -1)
+            changes = self._sensitivity(near.number).look_up(*these[:5], theirs, rows, these.slices, False)
+            _add_level(near.paths, near.distance, near.side * LEVEL_STEP, value, changes, out, rho)
             off_grid += off
-        return out, off_grid // 2
+        return out, off_grid // 2, rho
 
     def must_solve(self, state: State) -> bool:
         """Whether a path's curve has come to a level that has not been solved."""
         if not self.observed_curves or self._has_ended(state):
             return False
-        return not self.tables or any(near.number not in self.tables for near in _levels(self._level(state)))
+        return not self.tables or any(near.number not in self.tables for near in self._placed(state).near)
 
     def sensitivities(self, state: State, risks: Risks | None = None) -> Floats:
         """To each of these risks, or of its own: shape (risks, points, paths)."""
         risks = risks or self.risks
-        bumps = risks.curve_moves
         out = np.zeros((len(risks.names), *state.account.shape))
         if self._has_ended(state):
             return out
-        level = self._level(state) if self.observed_curves else np.zeros(len(state.rate))
-        for near in _levels(level):
-            if (near.distance == 1).all():
-                continue
-            these, sensitivities = state.on(near.paths), self._sensitivity(near.number, risks)
-            columns = sensitivities.columns(state.time)
-            years = columns.maturities - state.time
-            rest = (
-                np.exp(-self._beyond_level(these, columns, level[near.paths]))
-                if self.observed_curves
-                else 1.0
-            )
-            loads = [columns.of_curve(years[:, None] * bump.at(years) * rest) for bump in bumps]
-            loads += [
-                columns.of_scale(bump, these.fitted.model.variance, these.time, these.variance, large=False)
-                for bump in risks.volatility_moves(these.fitted, these.time, these.variance)
-            ]
-            weighted = np.stack([load * (1 - near.distance) for load in loads])
-            out[..., near.paths] += sensitivities.look_up(*these[:5], weighted, TO_GAMMA, these.slices)[
-                :, :, VALUE
-            ]
-        if self.observed_curves and bumps:
+        if not self.observed_curves:
+            solved = self._sensitivity(0, risks)
+            loads = self._risk_loads(solved.columns(state.time), state, risks)
+            return solved.look_up(*state[:5], loads, TO_VALUE, state.slices)[:, :, VALUE]
+        levels = [near for near in self._placed(state).near if (near.distance < 1).any()]
+        loads = self._risk_loads(self._sensitivity(levels[0].number, risks).columns(state.time), state, risks)
+        for near in levels:
+            these, solved = state.points_on(near.paths), self._sensitivity(near.number, risks)
+            found = solved.look_up(*these[:5], loads.take(near.paths, -1), TO_VALUE, these.slices)
+            out[..., near.paths] += found[:, :, VALUE] * (1 - near.distance)
+        if bumps := len(risks.curve_moves):
             # Parallel rho is known better than its parts, so they share the difference.
-            parallel, parts = self.look_up(state, TO_GAMMA)[0][:, RHO], out[1 : len(bumps)]
+            parallel, parts = self._on_curves(state, TO_VALUE)[2], out[1:bumps]
             parts += (parallel - out[0]) * np.abs(parts) / (sum(np.abs(parts)) + 1e-300)
             out[0] = parallel
         return out
+
+    def _risk_loads(self, columns: Columns, state: State, risks: Risks) -> Floats:
+        loads = np.zeros((len(risks.names), columns.count, len(state.rate)))
+        bumps, knots, years = risks.curve_moves, len(columns.knots), columns.maturities - state.time
+        if bumps and knots:
+            integrals = state.once(
+                (risks, years.tobytes()), lambda: np.array([years * bump.at(years)[:, 0] for bump in bumps])
+            )
+            rest = np.ones((len(years), 1))
+            if self.observed_curves:
+                rest = self._beyond_level(state, columns, self._placed(state).level)
+            loads[: len(bumps), :knots] = columns.of_curve(rest, integrals)
+
+        def to_scale() -> list[Floats]:
+            moves = risks.volatility_moves(state.fitted, state.time, state.variance)
+            process = state.fitted.model.variance
+            return [columns.of_scale(move, process, state.time, state.variance, False) for move in moves]
+
+        if len(loads) > len(bumps):
+            loads[len(bumps) :, knots:] = state.once(
+                (risks, columns.buckets, columns.count - knots), to_scale
+            )
+        return loads
 
     def _read(self, level: int, state: State, rows: int) -> tuple[Floats, int]:
         out, off_grid = self._table(level).look_up(*state[:5], rows, state.slices)
@@ -199,38 +254,46 @@ class Surface:
         near = self._solved(self._near_expiry, level, Problem.near_expiry)
         if near and (covered := near.covers(state.time, state.account / state.base, state.variance)).any():
             paths = np.flatnonzero(covered.any(axis=0))
-            fine = near.table.look_up(*state.on(paths)[:5], rows)[0]
+            fine = near.table.look_up(*state.points_on(paths)[:5], rows)[0]
             out[..., paths] = np.where(covered[:, None, paths], fine, out[..., paths])
         return out, off_grid
 
     def _has_ended(self, state: State) -> bool:
         return state.time > self.problem.claim.periods[-1][0] - SAME_TIME
 
-    def _level(self, state: State) -> Floats:
-        """The constant shift closest to each path's, where the claim is most exposed to the curve."""
-        columns = self._sensitivity(0).columns(state.time)
-        maturities = np.array(columns.knots[1:])
-        weights = columns.sizes[1:] * (maturities - state.time)
-        weights /= weights @ (maturities - state.time)
-        return product(weights[None], self._shifts(state, maturities))[0] + np.zeros(len(state.rate))
+    def _placed(self, state: State) -> _Placed:
+        """A path's level is the constant shift closest to its own, where the claim is most exposed."""
 
-    def _shifts(self, state: State, maturities: Floats) -> Floats:
-        """The integrals of each path's shift, beyond the one that the claim is solved on."""
-        shifts, solved_on = state.fitted.shifts(state.time, maturities), self.problem.grid.fitted
-        return shifts - solved_on.shifts(state.time, maturities) if solved_on.curves else shifts
+        def work_out() -> _Placed:
+            columns = self._sensitivity(0).columns(state.time)
+            shifts = state.shifts(columns.maturities, self.problem.grid.fitted)
+            years = columns.knot_times - state.time
+            level = _closest(shifts, columns.knot_places, years, columns.sizes, len(state.rate))
+            lowest, highest = math.floor(level.min() / LEVEL_STEP), math.floor(level.max() / LEVEL_STEP) + 1
+            levels = (_Level(n, *_next_to(level / LEVEL_STEP, n)) for n in range(lowest, highest + 1))
+            return _Placed(level, [near for near in levels if len(near.paths)])
+
+        return state.once(self, work_out)
 
     def _beyond_level(self, state: State, columns: Columns, level: Floats) -> Floats:
-        """The part of those that a path's level does not match."""
-        return self._shifts(state, columns.maturities) - (columns.maturities - state.time)[:, None] * level
+        """The discount factors for the part of a path's shift that its level does not match."""
+        exponent = (columns.maturities - state.time)[:, None] * level
+        exponent -= state.shifts(columns.maturities, self.problem.grid.fitted)
+        return np.asarray(np.exp(exponent, out=exponent))
 
     def _scale_loads(self, columns: Columns, state: State) -> Floats:
-        change = state.fitted.scaled(self.problem.grid.fitted.scales, -1.0)
-        return columns.of_scale(change.scales, change.model.variance, state.time, state.variance, large=True)
+        def work_out() -> Floats:
+            change = state.fitted.scaled(self.problem.grid.fitted.scales, -1.0)
+            return columns.of_scale(change.scales, change.model.variance, state.time, state.variance, True)
+
+        return state.once((columns.buckets, columns.scale), work_out)
 
     def _table(self, level: int) -> SplineTable:
         return self._solved(self.tables, level, Problem.table)
 
     def _sensitivity(self, level: int, risks: Risks | None = None) -> Sensitivities:
+        if risks is None and level in self._sensitivities:
+            return self._sensitivities[level]
         longest = max((self.risks.volatility_reach, *self._observed_volatilities))
         known, wanted = (
             self._sensitivities,
@@ -241,6 +304,9 @@ class Surface:
         return self._solved(known, level, lambda problem: problem.sensitivities(wanted))
 
     def _solved(self, known: Solved[T], level: int, solve: Callable[[Problem], T]) -> T:
+        if level in known:
+            return known[level]
+
         def at_level() -> T:
             problem, grid = self.problem, self.problem.grid
             if level:
@@ -252,23 +318,57 @@ class Surface:
         return known.get_or_solve(level, at_level)
 
 
-def _levels(level: Floats) -> Iterator[_Level]:
-    position = level / LEVEL_STEP
-    below = np.floor(position)
-    for number in range(int(below.min()), int(below.max()) + 2):
-        if len(paths := np.flatnonzero((below == number) | (below == number - 1))):
-            yield _Level(number, paths, np.abs(position[paths] - number), 2.0 * (below[paths] == number) - 1)
+@brief_kernel
+def _closest(shifts: Floats, places: Ints, years: Floats, sizes: Floats, paths: int) -> Floats:
+    """By least squares over the knots to come. `shifts` may have one path for all."""
+    level, total = np.zeros(paths), 0.0
+    for knot in range(1, len(places)):
+        weight, row = sizes[knot] * years[knot], shifts[places[knot]]
+        total += weight * years[knot]
+        for i in range(paths):
+            level[i] += weight * row[i if len(row) > 1 else 0]
+    for i in range(paths):
+        level[i] /= total
+    return level
 
 
-def _hermite(near: _Level, value: Floats, slope: Floats, change: Floats) -> Floats:
-    """One solved level's share: cubic in the level for `value` with its `slope`, and linear for `change`."""
-    a, step = near.distance, near.side * LEVEL_STEP
-    out = (1 - a) * ((1 - a) * (1 + 2 * a) * value + a * (1 - a) * step * slope + change)
-    first = ((6 * a * (a - 1) * value - change) / step + (1 - a) * (1 - 3 * a) * slope)[:, : VEGA + 1]
-    out[:, RHO] = first[:, VALUE]
-    if out.shape[1] == ROWS:
-        out[:, DELTA_RHO], out[:, VEGA_RHO] = first[:, DELTA], first[:, VEGA]
-        out[:, RATE_CONVEXITY] = (
-            (12 * a - 6) * value[:, VALUE] / step + (6 * a - 4) * slope[:, VALUE]
-        ) / step
-    return np.asarray(out)
+@brief_kernel
+def _next_to(position: Floats, number: int) -> tuple[Ints, Floats, Floats]:
+    """The rest of a `_Level`."""
+    paths, distance, side = (
+        np.empty(len(position), np.int64),
+        np.empty(len(position)),
+        np.empty(len(position)),
+    )
+    count = 0
+    for i in range(len(position)):
+        if number - 1 <= position[i] < number + 1:
+            paths[count], distance[count] = i, abs(position[i] - number)
+            side[count] = 1.0 if position[i] >= number else -1.0
+            count += 1
+    return paths[:count], distance[:count], side[:count]
+
+
+@brief_kernel
+def _add_level(
+    paths: Ints, distance: Floats, steps: Floats, value: Floats, changes: Floats, out: Floats, rho: Floats
+) -> None:
+    """One solved level's share: cubic in the level for `value` with its slope, and linear for the rest."""
+    rows, slope, change = out.shape[1], changes[0], changes[1]
+    for point in range(len(out)):
+        for k in range(len(paths)):
+            i, a, step = paths[k], distance[k], steps[k]
+            for row in range(rows):
+                if row == RHO or row >= RATE_CONVEXITY:
+                    continue
+                f, s, c = value[point, row, k], slope[point, row, k], change[point, row, k]
+                out[point, row, i] += (1 - a) * ((1 - a) * (1 + 2 * a) * f + a * (1 - a) * step * s + c)
+                first = (6 * a * (a - 1) * f - c) / step + (1 - a) * (1 - 3 * a) * s
+                if row == VALUE:
+                    rho[point, i] += first
+                    if rows > RHO:
+                        out[point, RHO, i] += first
+                    if rows == ROWS:
+                        out[point, RATE_CONVEXITY, i] += ((12 * a - 6) * f / step + (6 * a - 4) * s) / step
+                elif rows == ROWS and row <= VEGA:
+                    out[point, DELTA_RHO if row == DELTA else VEGA_RHO, i] += first

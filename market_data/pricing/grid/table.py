@@ -51,7 +51,7 @@ class SplineTable:
 
         `account` and `base` have shape (points, paths), the others (paths,). The result has shape
         (points, 10, paths), in the order of `Exposure`, with derivatives in the account for the index's.
-        With `rows` of 5 it stops at gamma.
+        With `rows` of 5 it stops at gamma, and with 1 at the value.
         """
         shape = (account.shape[0], rows, account.shape[1])
         if time > self.expiry - SAME_TIME:
