@@ -35,7 +35,7 @@ from market_data.world.paths import SourceFacts
 MAX_SURFACE_BYTES = 8e9
 WITHIN_A_STEP = 0.25
 """A roll-forward reads the liability's parts between market dates, down to this share of a step."""
-_ON_OBSERVED_CURVES = 8
+_ON_OBSERVED_CURVES = 4
 """About how many times as much is stored there: a few levels of the curve, each with its sensitivities."""
 
 

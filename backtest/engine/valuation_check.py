@@ -1,7 +1,10 @@
 """The error of valuing on each date's curve and volatilities, measured by solving afresh at some states."""
 
+import hashlib
+import pickle
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from backtest.base.workers import Mapper
 from backtest.engine.accounts import Accounts
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
+from backtest.valuation.cache import cached, terms_of
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import series_at
 from market_data.base.arrays import SAME_TIME, Floats
@@ -19,8 +23,10 @@ from market_data.instruments.terms import PutTerms
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.exposure import BUMP, DELTA, VALUE
 from market_data.pricing.grid.axes import FactorAxis
+from market_data.pricing.grid.claims import near_dates, solve_later
 from market_data.pricing.grid.grid import Grid
 from market_data.pricing.grid.surface import State
+from market_data.pricing.grid.table import for_later_dates
 from market_data.pricing.market import MarketState
 from market_data.pricing.options import european
 
@@ -114,23 +120,38 @@ def _liabilities(plan: Plan, accounts: Accounts, place: int, path: int) -> Itera
 
 @single_threaded_blas()
 def _afresh(sample: _Sampled) -> Row:
-    state = sample.state
+    state, claim = sample.state, sample.claim
+    key = None
+    if terms := terms_of(claim.cohort, claim.lapse):
+        arrays = pickle.dumps((state, sample.state_ratio, sample.policies))
+        key = repr(("afresh", sample.grid, terms, hashlib.sha256(arrays).hexdigest()))
+    afresh = cached(key, partial(_solved, sample))
+    return _row(
+        sample.name, sample.path, state.time, sample.booked, afresh, float(sample.policies @ state.base[:, 0])
+    )
+
+
+def _solved(sample: _Sampled) -> Floats:
+    state, grid, claim = sample.state, sample.grid, sample.claim
     moneyness, base = state.account[:, 0] / state.base[:, 0], sample.policies * state.base[:, 0]
     point = (moneyness, state.variance + 0 * moneyness, state.rate + 0 * moneyness)
-    found, grid = [], sample.grid
     grid = replace(
         grid, variance=_reaching(grid.variance, state.variance), rate=_reaching(grid.rate, state.rate)
     )
+    found = []
     for fitted in (state.fitted, state.fitted.shifted(state.time, ZeroCurve.flat(BUMP))):
-        series = series_at(replace(grid, fit=fitted), sample.claim, [state.time])[state.time]
+        fresh, later = replace(grid, fit=fitted), None
+        if near_dates(claim, state.time) < len(claim.periods):
+            # With half of a level's step there, so that the error of that is measured too.
+            (later,) = solve_later([(for_later_dates(fresh, claim), 0.0)], claim, state.time)
+        series = series_at(fresh, claim, [state.time], later=later)[state.time]
         found.append(
             [
                 base * moneyness**order @ series.derivative(*point, (order, 0, 0), sample.state_ratio)
                 for order in (0, 1)
             ]
         )
-    afresh = np.array([*found[0], (found[1][0] - found[0][0]) / BUMP])
-    return _row(sample.name, sample.path, state.time, sample.booked, afresh, base.sum())
+    return np.array([*found[0], (found[1][0] - found[0][0]) / BUMP])
 
 
 def _reaching(axis: FactorAxis, levels: Floats) -> FactorAxis:

@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import scipy
 
+from backtest.base.progress import count_solve
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import Lapse
 
@@ -50,9 +51,15 @@ def cached(depends_on: str | None, solve: Callable[[], T]) -> T:
     It may be made of numbers, arrays, plain containers and Gimmel's own data classes. Without a description
     it is solved each time.
     """
+
+    def counted() -> T:
+        solved = solve()
+        count_solve()
+        return solved
+
     folder = cache_folder()
     if folder is None or depends_on is None:
-        return solve()
+        return counted()
     file = folder / f"{hashlib.sha256((_code_version() + depends_on).encode()).hexdigest()[:40]}.surface"
     # Whatever is wrong with an entry, and its checksum catches changed bytes, the cure is the same.
     with suppress(Exception):
@@ -60,7 +67,7 @@ def cached(depends_on: str | None, solve: Callable[[], T]) -> T:
         with suppress(OSError):
             os.utime(file)
         return cast(T, found)
-    solved = solve()
+    solved = counted()
     with suppress(OSError):
         _write(file, solved)
         _added[folder] = _added.get(folder, MAX_BYTES) + file.stat().st_size

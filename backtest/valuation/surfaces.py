@@ -32,7 +32,7 @@ class CachedProblem(Problem):
         terms: object = claim
         if isinstance(claim, LiabilityClaim):
             if (rules := terms_of(claim.cohort, claim.lapse)) is None:
-                return solve()
+                return cached(None, solve)
             terms = (rules, claim.part, claim.slices, claim.spread)
         return cached(repr((what, self.grid, terms, self.horizon, self.shortest, self.long_gap)), solve)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -34,11 +35,12 @@ class ZeroCurve:
 
     def at(self, years: Floats) -> Floats:
         """The zero rates for these maturities: shape (maturities, paths), with one path if all share it."""
-        rates = np.reshape(self.rates, (len(self.tenors), -1))
-        place = np.interp(years, self.tenors, np.arange(len(rates)))
-        left = place.astype(np.int64)
-        right = np.minimum(left + 1, len(rates) - 1)
-        return np.asarray(rates[left] + (place - left)[:, None] * (rates[right] - rates[left]))
+        rates = np.asarray(self.rates).reshape(len(self.tenors), -1)
+        if len(rates) == 1:
+            return rates.repeat(len(years), axis=0)
+        left, right, shares = _between(self.tenors, np.asarray(years, np.float64).tobytes())
+        low, found = rates.take(left, 0), rates.take(right, 0)
+        return np.asarray(low + shares * (found - low))
 
     def times(self, size: float) -> "ZeroCurve":
         return ZeroCurve(self.tenors, tuple(size * rate for rate in self.rates))
@@ -55,6 +57,14 @@ class ZeroCurve:
         slopes = np.r_[0.0, np.diff(self.rates) / np.diff(self.tenors), 0.0]
         jumps = np.abs(np.diff(slopes)) * self.tenors
         return [tenor for tenor, jump in zip(self.tenors, jumps, strict=True) if jump > least]
+
+
+@lru_cache(maxsize=256)
+def _between(tenors: tuple[float, ...], years: bytes) -> tuple[Ints, Ints, Floats]:
+    """The tenors on each side of these maturities, and the share of the later one."""
+    place = np.interp(np.frombuffer(years), tenors, np.arange(len(tenors)))
+    left = place.astype(np.int64)
+    return left, np.minimum(left + 1, len(tenors) - 1), (place - left)[:, None]
 
 
 def hats(knots: Sequence[float] | Floats, points: Floats) -> Floats:

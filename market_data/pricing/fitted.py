@@ -5,8 +5,9 @@ deterministic. Times are years from the study's start.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import pairwise
 from operator import mul
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.pricing.curves import AnyCurve, ZeroCurve
-from market_data.pricing.models import HestonCIR
+from market_data.pricing.models import HestonCIR, Rate
 
 Each = Floats | float
 """One number for all paths, or one for each."""
@@ -48,6 +49,13 @@ class FittedModel:
     """A date and its r. The model's own curve from there is taken off, which leaves phi."""
     scales: tuple[Span, ...] = ()
     """What is added to a scale of 1."""
+    _known: dict[Hashable, Floats] | None = field(default=None, init=False, repr=False, compare=False)
+
+    def remembering(self, known: dict[Hashable, Floats]) -> "FittedModel":
+        """The same fit, with its `shifts` kept here for others on its curves and its model of the rate."""
+        fitted = FittedModel(self.model, self.curves, self.anchor, self.scales)
+        object.__setattr__(fitted, "_known", known)
+        return fitted
 
     def on_curve(self, curve: ZeroCurve, time: float, rate: Each) -> "FittedModel":
         """With the phi that makes the model's bonds at `time`, when r is `rate`, equal the curve's."""
@@ -114,15 +122,22 @@ class FittedModel:
 
     def shifts(self, start: float, ends: Floats) -> Floats:
         """The integrals of phi from `start` to each of `ends`: shape (ends, paths), or one path for all."""
-        times = np.append(ends, start)
+        if self._known is None:
+            return self._shifts(start, ends)
+        if (key := (start, ends.tobytes())) not in self._known:
+            self._known[key] = self._shifts(start, ends)
+        return self._known[key]
+
+    def _shifts(self, start: float, ends: Floats) -> Floats:
+        times = np.concatenate([ends, [start]])
         total = np.zeros((len(times), 1))
         for date, curve in self.curves:
-            total = total + (times - date)[:, None] * curve.at(times - date)
+            years = times - date
+            total = _added(total, years[:, None] * curve.at(years))
         if self.anchor is not None:
             date, rate = self.anchor
-            bond = self.model.rate.bond_terms
-            level, duration = np.array([bond(u) if u > 0 else (0.0, u) for u in (times - date).tolist()]).T
-            total = total + level[:, None] - duration[:, None] * rate
+            level, duration = _bond_terms(self.model.rate, (times - date).tobytes())
+            total = _added(_added(total, level[:, None]), -duration[:, None] * rate)
         return np.asarray(total[:-1] - total[-1])
 
     def shift(self, start: float, end: float) -> Each:
@@ -145,9 +160,7 @@ class FittedModel:
     def discounts(self, time: float, maturities: Floats, rate: Floats) -> tuple[Floats, Floats]:
         """As `discount`, for several maturities: shapes (maturities, paths) and (maturities,)."""
         maturities = np.maximum(maturities, time)
-        level, duration = np.array(
-            [self.model.rate.bond_terms(years) for years in (maturities - time).tolist()]
-        ).T
+        level, duration = _bond_terms(self.model.rate, (maturities - time).tobytes())
         exponent = np.multiply.outer(-duration, rate)
         exponent += level[:, None] - self.shifts(time, maturities)
         return np.exp(exponent, out=exponent), duration
@@ -230,6 +243,18 @@ class FittedModel:
             Span(time + a, time + b, (total - before) / (mean(variance, a, b) + 1e-30))
             for (a, before), (b, total) in pairwise([(0.0, 0.0), *zip(tenors, totals, strict=True)])
         ]
+
+
+@lru_cache(maxsize=1024)
+def _bond_terms(rate: Rate, years: bytes) -> Floats:
+    """Two rows, for the maturities with these bytes. Before its date a curve's short end holds."""
+    terms = [rate.bond_terms(u) if u > 0 else (0.0, u) for u in np.frombuffer(years).tolist()]
+    return np.array(terms).reshape(-1, 2).T.copy()
+
+
+def _added(total: Floats, more: Floats) -> Floats:
+    """In the place of whichever has all the paths."""
+    return np.add(total, more, out=total if total.shape[1] >= more.shape[1] else more)
 
 
 def _inside(times: list[float], start: float, end: float) -> list[float]:

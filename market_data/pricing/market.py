@@ -1,6 +1,6 @@
 """The market on one date, as every world hands it to the engine: simulated, replayed or read from files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,7 +11,7 @@ from market_data.base.arrays import Floats, Ints
 from market_data.base.errors import InputError
 from market_data.pricing.curves import AnyCurve, ZeroCurve
 from market_data.pricing.fitted import Each, FittedModel, Span
-from market_data.pricing.models import HestonCIR
+from market_data.pricing.models import HestonCIR, Rate
 
 if TYPE_CHECKING:
     from market_data.pricing.implied import ImpliedSurface
@@ -34,6 +34,10 @@ class CurveQuotes:
     """Whether each path has a curve of its own on each date."""
     around: "CurveQuotes | None" = None
     """The curve that the paths' own are spread around, if that is not the model's."""
+    _shifts: dict[Rate, dict[Hashable, Floats]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+    """Of an observed curve, which lasts for one date and is asked the same many times."""
 
     def shifted(self, time: float, change: ZeroCurve) -> "CurveQuotes":
         return replace(self, changes=(*self.changes, (time, change)))
@@ -142,7 +146,8 @@ class TermStructures(NamedTuple):
         if curve.zero_rates is None:
             return FittedModel(model, curve.changes, None, scales)
         curves = ((curve.time, curve.zero_rates), *curve.changes)
-        return FittedModel(model, curves, (curve.time, curve.rate), scales)
+        fitted = FittedModel(model, curves, (curve.time, curve.rate), scales)
+        return fitted.remembering(curve._shifts.setdefault(model.rate, {})) if curve.observed else fitted
 
 
 MODEL_TERMS = TermStructures()

@@ -122,13 +122,11 @@ class FactorCurve:
     factors: Floats
 
     def at(self, years: Floats) -> Floats:
-        years = np.maximum(years, _INSTANT)
-        start = np.array([self.today.model.rate.initial])
-        logs = np.log(self.today.discounts(0.0, self.time + np.append(years, 0.0), start)[0][:, 0])
-        durations = memory(self.motion.speeds, years[:, None])
-        convexity = (durations @ self.motion.spread(self.time) * durations).sum(axis=1) / 2
-        rates = product(durations / years[:, None], self.factors)
-        rates += ((logs[-1] - logs[:-1] + convexity) / years)[:, None]
+        loadings, mean = _curve_terms(
+            self.motion, self.today, self.time, np.maximum(years, _INSTANT).tobytes()
+        )
+        rates = product(loadings, self.factors)
+        rates += mean
         return rates
 
     def on(self, paths: Ints | int) -> "FactorCurve":
@@ -139,6 +137,18 @@ class FactorCurve:
             date + tenor - self.time for date, curve in self.today.curves for tenor in curve.kinks(least)
         )
         return [tenor for tenor in shifted if tenor > 0]
+
+
+@lru_cache(maxsize=128)
+def _curve_terms(
+    motion: _Motion, today: FittedModel, time: float, maturities: bytes
+) -> tuple[Floats, Floats]:
+    """What each factor adds to the zero rates, and what those are without the factors."""
+    years, start = np.frombuffer(maturities), np.array([today.model.rate.initial])
+    logs = np.log(today.discounts(0.0, time + np.append(years, 0.0), start)[0][:, 0])
+    durations = memory(motion.speeds, years[:, None])
+    convexity = (durations @ motion.spread(time) * durations).sum(axis=1) / 2
+    return durations / years[:, None], ((logs[-1] - logs[:-1] + convexity) / years)[:, None]
 
 
 @dataclass(frozen=True)

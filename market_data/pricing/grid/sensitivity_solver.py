@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from market_data.pricing.grid.claims import Claim, Settlement, nothing_after, va
 from market_data.pricing.grid.grid import Grid, coarse
 from market_data.pricing.grid.lookup import LANES
 from market_data.pricing.grid.sensitivities import ROOT_STEP, Columns, Sensitivities, StoredStretch
-from market_data.pricing.grid.table import Framer
+from market_data.pricing.grid.table import Framer, dates_in_full, for_later_dates
 
 _NUDGE = 1e-7
 _LONGEST_STEP = 0.126
@@ -53,20 +53,35 @@ def solve_sensitivities(
 ) -> Sensitivities:
     """Up to `horizon`, to be read no closer than `shortest` to a date."""
     # A claim in slices is itself a small addition, on a coarse grid already.
+    grid = coarse(grid, 0.08, (5, 4)) if claim.slices else coarse(grid)
+    near, later = _grids(grid, claim, horizon)
+    # Those to the scale rest on gamma, which the later dates' step would blur.
     solver = _Solver(
-        coarse(grid, 0.08, (5, 4)) if claim.slices else coarse(grid), claim, horizon, shortest, wanted
+        near, near if math.isinf(wanted.longest_volatility) else later, claim, horizon, shortest, wanted
     )
     stretches = list(solver.stretches())
     return Sensitivities(solver.framer.splines, tuple(reversed(stretches)))
 
 
+def _grids(grid: Grid, claim: Claim, horizon: float) -> tuple[Grid, Grid]:
+    """For the dates that are near and for the later ones. A claim that ends soon has a sharp kink."""
+    later = for_later_dates(grid, claim, 4, 1.0)
+    if dates_in_full(claim, horizon) == len(claim.periods) or later == grid:
+        return grid, grid
+    return grid.with_step(later.moneyness.step / 2), later
+
+
 class _Solver:
     """A column's values are an array over the claim's layers, as `Settlement` takes them."""
 
-    def __init__(self, grid: Grid, claim: Claim, horizon: float, shortest: float, wanted: Wanted) -> None:
-        self._grid, self._claim, self._horizon, self._wanted = grid, claim, horizon, wanted
+    def __init__(
+        self, grid: Grid, later: Grid, claim: Claim, horizon: float, shortest: float, wanted: Wanted
+    ) -> None:
+        self._claim, self._horizon, self._wanted = claim, horizon, wanted
         self._longest = wanted.longest_volatility
-        self.framer = Framer(grid, shortest, 0.2)
+        self.framer = Framer(grid, shortest, 0.2, compact=True)
+        self._near, self._near_dates = grid, dates_in_full(claim, horizon)
+        self._grid = grid = later
         first, length = claim.periods[0]
         self._times = np.array([first - length, *(end for end, _ in claim.periods), *claim.later_maturities])
         self._last = len(claim.periods)
@@ -78,8 +93,12 @@ class _Solver:
         """The columns of a level, and of a slope about the bucket's end."""
 
     def stretches(self) -> Iterator[StoredStretch]:
-        grid, zero = self._grid, 0 * self._after
-        for number, settle in zip(range(self._last, 0, -1), self._claim.settlements(grid), strict=True):
+        settlements = chain(
+            islice(self._claim.settlements(self._grid), self._last - self._near_dates),
+            self._claim.settlements(self._near, self._near_dates),
+        )
+        for number, settle in zip(range(self._last, 0, -1), settlements, strict=True):
+            grid, zero = self._grid, 0 * self._after
             end, length = self._claim.periods[number - 1]
             if self._knots:
                 self._knots = {number - 1: zero} | self._knots
@@ -89,51 +108,55 @@ class _Solver:
             values, spectra = self._settled(settle)
             if self._knots:
                 spectra[2] += grid.per_shift * spectra[0]
-            columns = Columns(
-                tuple(self._times[list(self._knots)].tolist()),
-                np.array(
-                    [
-                        self._size(column[: len(self._claim.slices) or 1][-1])
-                        for column in spectra[1 : 1 + len(self._knots)]
-                    ]
-                ),
-                self._times[number - 1 :],
-                tuple((float(self._times[a]), float(self._times[b])) for a, b in self._buckets),
-                self._wanted.beyond_first_order,
-                max(grid.fitted.least_scale(end - length, end), 1e-9),
-            )
             if end - length < self._horizon + SAME_TIME:
+                columns = self._columns(number, spectra)
                 spectra = yield from self._stored(spectra, values, end, length, columns)
             else:
                 spectra = self._earlier(spectra, length, end, end)
             if self._knots:
                 spectra[1] -= grid.per_shift * spectra[0]
-            self._after, *found = (grid.values(column, grid.moneyness.core) for column in spectra)
+            if number == 1:
+                return
+            self._grid = self._near if number - 1 <= self._near_dates else grid
+            self._after, *found = grid.values_on(self._grid, spectra)
             self._knots = dict(zip(self._knots, found, strict=False))
             pairs = found[len(self._knots) :]
             self._buckets = dict(zip(self._buckets, zip(pairs[::2], pairs[1::2], strict=True), strict=True))
 
     def _settled(self, settle: Settlement) -> tuple[Floats, Complexes]:
         """The claim's values before a date, and the spectra of the claim and then of each column."""
-        grid, fitted = self._grid, self._grid.fitted
-        knots = tuple(self._times[list(self._knots)].tolist())
+        fitted, knots = self._grid.fitted, tuple(self._times[list(self._knots)].tolist())
+        markets: list[FittedModel] = [
+            _Nudged(fitted.model, fitted.curves, fitted.anchor, fitted.scales, knots, knot) for knot in knots
+        ]
+        markets += [fitted] * (2 * len(self._buckets))
+        columns = (*self._knots.values(), *chain.from_iterable(self._buckets.values()))
         before = settle(self._after, fitted)
+        values, empty = (np.empty((1 + len(columns), *part.shape)) for part in before)
+        values[0], empty[0] = before
+        for place, (column, market) in enumerate(zip(columns, markets, strict=True), 1):
+            nudged = settle(self._after + _NUDGE * column, market)
+            np.subtract(nudged[0], before[0], out=values[place])
+            np.subtract(nudged[1], before[1], out=empty[place])
+        spectra = self._grid.spectrum(values, empty)
+        spectra[1:] *= 1 / _NUDGE
+        return before[0][self._valued], spectra
 
-        def column(after: Floats, market: FittedModel) -> Complexes:
-            nudged = settle(self._after + _NUDGE * after, market)
-            return grid.spectrum(*((new - old) / _NUDGE for new, old in zip(nudged, before, strict=True)))
-
-        spectra = [grid.spectrum(*before)]
-        for knot, after in zip(knots, self._knots.values(), strict=True):
-            spectra.append(column(after, _Nudged(**vars(fitted), knots=knots, knot=knot)))
-        spectra += [column(after, fitted) for pair in self._buckets.values() for after in pair]
-        return before[0][self._valued], np.array(spectra)
-
-    def _size(self, spectrum: Complexes) -> float:
-        grid = self._grid
+    def _columns(self, number: int, spectra: Complexes) -> Columns:
+        grid, (end, length) = self._grid, self._claim.periods[number - 1]
         near = np.flatnonzero(np.abs(grid.moneyness.nodes + 0.2) < 0.4)
-        middle = grid.values(spectrum, near)[1:, grid.variance.size // 2, grid.rate.size // 4]
-        return float(np.abs(middle).mean()) + 1e-12
+        last_layer = (len(self._claim.slices) or 1) - 1
+        middle = spectra[
+            1 : 1 + len(self._knots), last_layer, :, grid.variance.size // 2, grid.rate.size // 4
+        ]
+        return Columns(
+            tuple(self._times[list(self._knots)].tolist()),
+            np.abs(grid.values(middle.T[:, :, None], near)[1:, :, 0]).mean(axis=0) + 1e-12,
+            self._times[number - 1 :],
+            tuple((float(self._times[a]), float(self._times[b])) for a, b in self._buckets),
+            self._wanted.beyond_first_order,
+            max(grid.fitted.least_scale(end - length, end), 1e-9),
+        )
 
     def _earlier(self, spectra: Complexes, years: float, end: float, period_end: float) -> Complexes:
         """As `Grid.earlier`, adding the sources of the period's own bucket."""
@@ -165,7 +188,7 @@ class _Solver:
         ]
         grids = [replace(grid, fit=grid.fitted.scaled(ALWAYS, change)) for change in changes]
         scaled = [spectra[0, self._valued]] * len(changes)
-        for stretch in framer.stretches(end, length, values):
+        for stretch in (each.up_to(self._horizon) for each in framer.stretches(end, length, values)):
             frames = []
             for done, left in pairwise([0.0, *stretch.shares]):
                 if left > done:
@@ -176,15 +199,10 @@ class _Solver:
                     each - spectra[0, self._valued] - change * spectra[1 + len(self._knots), self._valued]
                     for change, each in zip(changes, scaled, strict=True)
                 ]
-                frames.append(
-                    [
-                        framer.frame(grid.values(s, framer.nodes))
-                        for s in (*spectra[1:, self._valued], *missed)
-                    ]
-                )
+                frames.append(framer.frames(np.array([*spectra[1:, self._valued], *missed])))
             stack = np.zeros((len(frames), len(frames[0][0]), max(columns.count, LANES)), np.float32)
             stack[..., : columns.count] = np.swapaxes(frames, 1, 2)
-            shape = len(stack), -1, grid.rate.size + 2, stack.shape[-1]
+            shape = len(stack), -1, len(framer.splines[2].knots) + 2, stack.shape[-1]
             yield StoredStretch(stretch.end, stretch.roots, stack.reshape(shape), columns)
         return spectra
 

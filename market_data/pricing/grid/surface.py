@@ -50,9 +50,9 @@ class Problem:
     shortest: float
     long_gap: float = 0.1
 
-    def table(self) -> SplineTable:
-        inputs = self.grid, self.claim, self.horizon, self.shortest, self.long_gap
-        return self.kept("table", partial(tabulate, *inputs))
+    def table(self, compact: bool = False) -> SplineTable:
+        inputs = self.grid, self.claim, self.horizon, self.shortest, self.long_gap, compact
+        return self.kept(("table", compact), partial(tabulate, *inputs))
 
     def sensitivities(self, wanted: Wanted) -> Sensitivities:
         inputs = self.grid, self.claim, self.horizon, self.shortest, wanted
@@ -289,7 +289,7 @@ class Surface:
         return state.once((columns.buckets, columns.scale), work_out)
 
     def _table(self, level: int) -> SplineTable:
-        return self._solved(self.tables, level, Problem.table)
+        return self._solved(self.tables, level, lambda problem: problem.table(self.observed_curves))
 
     def _sensitivity(self, level: int, risks: Risks | None = None) -> Sensitivities:
         if risks is None and level in self._sensitivities:

@@ -3,17 +3,18 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from market_data.base.arrays import SAME_TIME, Floats, Ints
+from market_data.base.arrays import SAME_TIME, Complexes, Floats, Ints
 from market_data.base.errors import InputError
 from market_data.pricing.exposure import ROWS
 from market_data.pricing.grid.axes import FactorAxis, MoneynessAxis
-from market_data.pricing.grid.claims import Claim, Period, solve_backwards
+from market_data.pricing.grid.claims import Claim, Period, near_dates, solve_backwards, solve_later
 from market_data.pricing.grid.grid import EMPTY, Grid
 from market_data.pricing.grid.lookup import Slices, look_up
 from market_data.pricing.grid.splines import Spline, fitting, spline_on
@@ -33,9 +34,11 @@ class SplineTable:
     roots: tuple[tuple[float, ...], ...]
     """For each of them, the rising roots of its frames' times left."""
     first_frames: tuple[int, ...]
-    frames: Floats
+    frames: NDArray[np.floating]
     expiry: float
     """From this time on the claim is worth nothing."""
+    horizon: float = math.inf
+    """The last time for which it has frames."""
 
     def look_up(
         self,
@@ -56,6 +59,8 @@ class SplineTable:
         shape = (account.shape[0], rows, account.shape[1])
         if time > self.expiry - SAME_TIME:
             return np.zeros(shape), 0
+        if time > self.horizon + _LEEWAY:
+            raise ValueError(f"a table up to year {self.horizon} was read at {time}")
         period = bisect_right(self.ends, time + SAME_TIME)
         first, weights = time_weights(self.roots[period], math.sqrt(round(self.ends[period] - time, 12)))
         out = np.empty(shape)
@@ -79,6 +84,9 @@ def time_weights(nodes: tuple[float, ...], at: float) -> tuple[int, Floats]:
     return first, np.array(weights)
 
 
+SHORT_RUN = 5.0
+"""Years. Up to this horizon, the dates over a year after it are solved with a longer step."""
+_LEEWAY = 1e-6
 MAX_BYTES = 4e9
 """The most that one table may hold."""
 _LOWEST, _HIGHEST = -10.2, 5.0
@@ -98,15 +106,28 @@ class Stretch:
     def roots(self) -> tuple[float, ...]:
         return tuple(math.sqrt(self.length * left) for left in self.shares)
 
+    def up_to(self, horizon: float) -> "Stretch":
+        """Without the frames that no time from 0 to `horizon` reads."""
+        if self.end - self.length > horizon - SAME_TIME:
+            return replace(self, shares=self.shares[-1:])
+        latest, earliest = (
+            bisect_left(self.roots, math.sqrt(max(self.end - time, 0.0))) for time in (horizon + _LEEWAY, 0.0)
+        )
+        first = max(min(latest - 2, len(self.shares) - 4), 0)
+        return replace(self, shares=self.shares[first : max(earliest + 2, first + 4)])
+
 
 class Framer:
     """Chooses the times at which a claim is stored, and fits its splines there.
 
     `shortest` is the least time left to a date that will be read. Gaps between frames that are longer than
-    `long_gap` years get another in the middle.
+    `long_gap` years get another in the middle. A `compact` spline has no more coefficients in variance and
+    the rate than the grid has nodes.
     """
 
-    def __init__(self, grid: Grid, shortest: float, long_gap: float, knots: Ints | None = None) -> None:
+    def __init__(
+        self, grid: Grid, shortest: float, long_gap: float, knots: Ints | None = None, compact: bool = False
+    ) -> None:
         self._grid, self._shortest, self._long_gap = grid, shortest, long_gap
         knots = moneyness_knots(grid.moneyness) if knots is None else knots
         self.nodes = _with_end_midpoints(knots).astype(np.int64)
@@ -114,8 +135,8 @@ class Framer:
         m = np.exp(grid.moneyness.nodes)
         in_moneyness = spline_on(m[knots])
         self._fit_moneyness = fitting(in_moneyness, m[self.nodes])
-        in_variance, fit_variance = _factor_spline(grid.variance)
-        in_rate, fit_rate = _factor_spline(grid.rate)
+        in_variance, fit_variance = _factor_spline(grid.variance, compact and grid.variance.size > 8)
+        in_rate, fit_rate = _factor_spline(grid.rate, compact and grid.rate.size > 4)
         self._fit_factors = np.kron(fit_variance, fit_rate).T.copy()
         self.splines = (in_moneyness, in_variance, in_rate)
 
@@ -136,14 +157,36 @@ class Framer:
         rows = np.concatenate([flat[..., :1, :], self._fit_moneyness @ flat[..., 1:, :]], axis=-2)
         return (rows @ self._fit_factors).ravel()
 
+    def frames(self, spectra: Complexes) -> Floats:
+        """A frame for each spectrum. On a coarse grid this is quicker than going by its values."""
+        flat = spectra.reshape(*spectra.shape[:-2], -1)
+        rows = self._from_series @ np.concatenate([flat.real, flat.imag], axis=-2)
+        return (rows.reshape(-1, rows.shape[-1]) @ self._fit_factors).reshape(len(spectra), -1)
 
-def tabulate(grid: Grid, claim: Claim, horizon: float, shortest: float, long_gap: float) -> SplineTable:
-    """The claim up to `horizon`. The last two arguments are `Framer`'s."""
-    framer = Framer(grid, shortest, long_gap)
+    @cached_property
+    def _from_series(self) -> Floats:
+        units = np.eye(len(self._grid.powers))
+        values = self._grid.values(np.stack([units, 1j * units], axis=1), self.nodes)
+        flat = values.reshape(len(values), -1)
+        return np.concatenate([flat[:1], self._fit_moneyness @ flat[1:]])
+
+
+def tabulate(
+    grid: Grid, claim: Claim, horizon: float, shortest: float, long_gap: float, compact: bool = False
+) -> SplineTable:
+    """The claim up to `horizon`. The last three arguments are `Framer`'s.
+
+    A `compact` table is one of many levels, between which the error is far larger than its own. It is kept
+    in single precision, and its later dates are solved more roughly.
+    """
+    framer = Framer(grid, shortest, long_gap, compact=compact)
     stored: list[tuple[Stretch, list[Floats]]] = []
-    for period in solve_backwards(grid, claim):
+    later, rough = None, for_later_dates(grid, claim, 4, 0.4) if compact else for_later_dates(grid, claim)
+    if rough != grid and dates_in_full(claim, horizon) < len(claim.periods):
+        (later,) = solve_later([(rough, 0.0)], claim, SHORT_RUN)
+    for period in solve_backwards(grid, claim, later):
         if period.end - period.length < horizon + SAME_TIME:
-            stored += _frames(grid, framer, period)
+            stored += _frames(grid, framer, period, horizon)
             if sum(frame.nbytes for _, frames in stored for frame in frames) > MAX_BYTES:
                 raise InputError(
                     f"A valuation surface needs more than {MAX_BYTES / 1e9:g} GB. Shorten "
@@ -151,17 +194,33 @@ def tabulate(grid: Grid, claim: Claim, horizon: float, shortest: float, long_gap
                 )
     stored.reverse()
     starts = (0, *accumulate(len(frames) for _, frames in stored))
-    stack = np.empty((starts[-1], stored[0][1][0].size))
+    stack = np.empty((starts[-1], stored[0][1][0].size), np.float32 if compact else np.float64)
     for start, (_, frames) in zip(starts, stored, strict=False):
         # Freed as it is copied, so that a large table is never in memory twice.
         np.stack(frames, out=stack[start : start + len(frames)])
         frames.clear()
     ends, roots = zip(*((stretch.end, stretch.roots) for stretch, _ in stored), strict=True)
-    return SplineTable(framer.splines, ends, roots, starts, stack, claim.periods[-1][0])
+    return SplineTable(framer.splines, ends, roots, starts, stack, claim.periods[-1][0], horizon)
 
 
-def _frames(grid: Grid, framer: Framer, period: Period) -> Iterator[tuple[Stretch, list[Floats]]]:
-    spectrum, stretches = period.spectrum, list(framer.stretches(period.end, period.length, period.values))
+def dates_in_full(claim: Claim, horizon: float) -> int:
+    """Those after them are the later dates. All short runs have the same, and so read the same values."""
+    return near_dates(claim, SHORT_RUN) if horizon < SHORT_RUN + SAME_TIME else len(claim.periods)
+
+
+def for_later_dates(grid: Grid, claim: Claim, times: int = 2, share: float = 0.2) -> Grid:
+    """With a step up to `times` as long, within this share of the fund's move in a period and of 10%."""
+    blur = math.sqrt(grid.typical_variance * claim.periods[-1][1])
+    while times > 1 and times * grid.moneyness.step > share * min(blur, 0.1) + 1e-9:
+        times //= 2
+    return grid.with_step(times * grid.moneyness.step)
+
+
+def _frames(
+    grid: Grid, framer: Framer, period: Period, horizon: float
+) -> Iterator[tuple[Stretch, list[Floats]]]:
+    spectrum = period.spectrum
+    stretches = [each.up_to(horizon) for each in framer.stretches(period.end, period.length, period.values)]
     for stretch in stretches:
         frames = []
         for done, left in pairwise([0.0, *stretch.shares]):
@@ -236,9 +295,9 @@ def _with_end_midpoints(knots: np.ndarray) -> Floats:
     return np.sort(np.concatenate([knots, [(knots[0] + knots[1]) / 2, (knots[-2] + knots[-1]) / 2]]))
 
 
-def _factor_spline(axis: FactorAxis) -> tuple[Spline, Floats]:
+def _factor_spline(axis: FactorAxis, compact: bool) -> tuple[Spline, Floats]:
     """A spline on the axis, and the matrix from its Chebyshev node values to coefficients."""
-    knots = axis.spread(np.linspace(0, 1, axis.size) ** 1.25)
+    knots = axis.spread(np.linspace(0, 1, axis.size - 2 * compact) ** 1.25)
     knots[0], knots[-1] = axis.low, axis.high
     spline, points = spline_on(knots), _with_end_midpoints(knots)
     return spline, fitting(spline, points) @ axis.weights(points)
