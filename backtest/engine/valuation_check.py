@@ -13,7 +13,7 @@ from backtest.base.workers import Mapper
 from backtest.engine.accounts import Accounts
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import unhedged_dates
-from backtest.valuation.cache import cached, terms_of
+from backtest.inputs.cache import cached, terms_of
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.greeks import series_at
 from market_data.base.arrays import SAME_TIME, Floats

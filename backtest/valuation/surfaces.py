@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from backtest.inputs.cache import cached, terms_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, Outcome
 from backtest.liability.lapse import Lapse
 from backtest.liability.projection import Remaining
-from backtest.valuation.cache import cached, terms_of
 from backtest.valuation.claim import LiabilityClaim, state_slices
 from market_data.base.arrays import Floats
 from market_data.pricing.exposure import ROWS, VALUE, Risks

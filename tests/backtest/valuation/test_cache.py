@@ -5,8 +5,8 @@ import pytest
 
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
+from backtest.inputs import cache
 from backtest.liability.riders import GMAB
-from backtest.valuation import cache
 from market_data.pricing.grid import table as tabulation
 
 
