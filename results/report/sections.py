@@ -295,6 +295,8 @@ def _opening_table(run: StoredRun) -> Table:
 def _risk_table(run: StoredRun) -> list[Table]:
     opening = run.manifest["opening"]
     found, vega = opening.get("term_structures"), opening.get("parallel_vega")
+    if not (found or vega):
+        return []
     rows: list[Sequence[Cell]] = [
         ["Dollar delta", opening["dynamic"]["delta"] * run.manifest["study"]["market"]["spot"]],
         *(
@@ -323,7 +325,7 @@ def _risk_table(run: StoredRun) -> list[Table]:
     if "dollar_delta_by_index" in opening:
         note += " In dollar delta the other indices follow by their betas; in that by index, they are held."
     columns: list[Column | str] = ["Measure", Column("Amount", Money.of(run.manifest).level)]
-    return [Table("Opening market risk", columns, rows, note)] if len(rows) > 1 else []
+    return [Table("Opening market risk", columns, rows, note)]
 
 
 def effectiveness_section(run: StoredRun) -> Section:
