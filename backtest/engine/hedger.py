@@ -19,6 +19,7 @@ from market_data.base.compiled import brief_kernel
 from market_data.base.errors import InputError
 from market_data.instruments.convex import Option
 from market_data.instruments.lots import Lot
+from market_data.instruments.terms import CallTerms
 from market_data.pricing.exposure import Exposure
 from market_data.pricing.market import MarketState
 from strategies import View
@@ -71,8 +72,12 @@ class Hedger:
     def _note_large_options(self, market: MarketState) -> None:
         for (name, lots), units in zip(self.portfolio.instruments.items(), self.portfolio.held, strict=True):
             if isinstance(lots.newest, Option) and not lots.to_expiry:
-                large = np.abs(units) * lots.newest.payoff(market) > self._large_value
-                self._held_large[name] = self._held_large.get(name, False) | large
+                if name not in self._held_large:
+                    self._held_large[name] = np.zeros(len(units), np.bool_)
+                sign = 1.0 if isinstance(lots.terms, CallTerms) else -1.0
+                _note_large(
+                    self._held_large[name], units, market.index, lots.newest.strike, sign, self._large_value
+                )
 
     def _breached(self, view: View, target: Floats, option_limit: Floats, holdings: Floats) -> Mask:
         """The paths on which these holdings pass one of the strategy's limits, or the limit on options."""
@@ -175,6 +180,15 @@ class Hedger:
                 at_limit = _at_limit(units, *view.option_range(name))
                 self._counts[f"at_option_limit:{self.plan.entry.name}"] += at_limit
                 self._counts[f"option_targets:{self.plan.entry.name}"] += len(units)
+
+
+@brief_kernel
+def _note_large(
+    large: Mask, units: Floats, index: Floats, strike: Floats, sign: float, limit: Floats
+) -> None:
+    """Marks the paths on which the holding would pay more than the limit if it expired now."""
+    for i in range(len(large)):
+        large[i] |= abs(units[i]) * sign * (index[i] - strike[i]) > limit[i]
 
 
 @brief_kernel

@@ -114,7 +114,8 @@ class Plan:
     @property
     def chunk_paths(self) -> int:
         """Enough paths to make Python's cost per event small, few enough to keep memory small."""
-        return max(50, min(5000, 500_000 // self.points))
+        # A path with a curve of its own is several times the work.
+        return max(50, min(1500 if self.facts.curve_reach else 5000, 500_000 // self.points))
 
 
 def shared_key(study: Study) -> str:

@@ -8,6 +8,7 @@ from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import OptionValue
 from backtest.study.schema import Study
+from backtest.valuation.cache import cached
 from backtest.valuation.claim import liability_grid
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.control import GREEK_LIMIT, Control, refined
@@ -79,12 +80,20 @@ def refined_for_market(study: Study, given: Resolution) -> Resolution:
     )
     ranges = (facts.variance_range, facts.rate_range) if facts else ()
     control = control_of(cohort, 0.0, opening.variance, opening.rate)
-    return refined(given, control, lambda tried: liability_grid(cohort, opening.fitted, tried, *ranges))
+
+    def grid_of(tried: Resolution) -> Grid:
+        return liability_grid(cohort, opening.fitted, tried, *ranges)
+
+    def changes() -> dict[str, Any] | None:
+        return None if (found := refined(given, control, grid_of)) is given else dict(found)
+
+    sizes = cached(repr(("refined", given, control, grid_of(given))), changes)
+    return given if sizes is None else Refined.model_construct(**sizes)
 
 
 def grid_warnings(study: Study, control: Control, grid: Grid) -> Iterator[str]:
     """The stated size is twice the measured one, as a guarantee is not quite a put."""
-    error = control.error(grid)
+    error = cached(repr((control, grid)), lambda: control.error(grid))
     if error.size <= 1 or math.isinf(error.size):
         return
     greeks = f", and its Greeks by {_rounded_up(200 * error.greeks)}%" * (error.greeks > GREEK_LIMIT)

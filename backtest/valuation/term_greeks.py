@@ -9,6 +9,7 @@ import numpy as np
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
 from backtest.liability.lapse import Lapse
+from backtest.valuation.cache import cached, terms_of
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.cohorts import LONGEST_STEP, CohortValuation
 from backtest.valuation.greeks import Series, in_account, read
@@ -24,7 +25,7 @@ def term_greeks(
 ) -> list[dict[str, Floats]]:
     """For each lapse model, the sensitivities of all policies together, by measure."""
     models = list(dict.fromkeys(lapses))
-    found = in_parallel(lambda task: _slopes(*task, risks), list(product(cohorts, models)), SOLVE_SECONDS)
+    found = in_parallel(lambda task: _kept(*task, risks), list(product(cohorts, models)), SOLVE_SECONDS)
     totals = np.reshape(found, (len(cohorts), len(models), -1)).sum(axis=0)
     edges = np.cumsum([len(each.names) for each in risks])
     return [
@@ -35,6 +36,23 @@ def term_greeks(
         }
         for total in (totals[models.index(lapse)] for lapse in lapses)
     ]
+
+
+def _kept(valuation: CohortValuation, lapse: Lapse, risks: Sequence[Risks]) -> Floats:
+    at, fund, terms = valuation.position, valuation.cohort.fund, terms_of(valuation.cohort, lapse)
+    amounts = [amount.tolist() for amount in (*at.amounts, at.policies) if amount is not None]
+    inputs = (
+        terms,
+        valuation.plain_grid,
+        valuation.later_step,
+        fund.bonds,
+        at.time,
+        at.variance,
+        at.rate,
+        amounts,
+        risks,
+    )
+    return cached(repr(inputs) if terms else None, lambda: _slopes(valuation, lapse, risks))
 
 
 def _slopes(valuation: CohortValuation, lapse: Lapse, risks: Sequence[Risks]) -> Floats:

@@ -53,11 +53,6 @@ class Option(Instrument[OptionTerms]):
             time_value + np.maximum(1 - ratio if is_call else ratio - 1, 0.0)
         ), extrapolated
 
-    def payoff(self, market: MarketState) -> Floats:
-        """If it expired now."""
-        gain = market.index - self.strike if isinstance(self.terms, CallTerms) else self.strike - market.index
-        return np.maximum(gain, 0.0)
-
     def stale(self, market: MarketState) -> Mask | None:
         if (
             self.terms.hold == "expiry"
