@@ -10,7 +10,6 @@ import numpy as np
 
 from backtest.liability.contracts import Fund
 from market_data.base.arrays import Floats, Ints
-from market_data.base.draws import Risk, normals, uniforms
 from market_data.base.settings import ByName
 from market_data.pricing.exposure import Risks
 from market_data.pricing.indices import Indices
@@ -154,5 +153,7 @@ def tracking_growth(
     tracking_error: float, years: float, seed: int, paths: Ints, step: int, draw: int = 0
 ) -> Floats:
     """Growth that is independent of the market; its mean is 1."""
+    from market_data.base.draws import Risk, normals, uniforms  # Numba is slow to import
+
     spread = tracking_error * math.sqrt(years)
     return np.exp(spread * normals(uniforms(seed, Risk.FUND, paths, step, draw)[0]) - spread**2 / 2)

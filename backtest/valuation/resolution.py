@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+from backtest.inputs.cache import cached
 from backtest.inputs.paths import opening_market, path_source
 from backtest.inputs.policies import cohorts_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.lapse import OptionValue
 from backtest.study.schema import Study
-from backtest.valuation.cache import cached
 from backtest.valuation.claim import liability_grid
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.grid.control import GREEK_LIMIT, Control, refined
 from market_data.pricing.grid.grid import Grid
-from market_data.pricing.grid.resolution import Resolution
+from market_data.pricing.grid.resolution import Refined, Resolution
 
 _FEW_COHORTS = 10
 _STEP = 0.025

@@ -8,8 +8,8 @@ from itertools import pairwise, product
 import numpy as np
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
+from backtest.inputs.cache import cached, terms_of
 from backtest.liability.lapse import Lapse
-from backtest.valuation.cache import cached, terms_of
 from backtest.valuation.claim import LiabilityClaim
 from backtest.valuation.cohorts import LONGEST_STEP, CohortValuation
 from backtest.valuation.greeks import Series, in_account, read

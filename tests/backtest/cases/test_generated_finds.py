@@ -33,8 +33,8 @@ def test_a_stress_cells_keys_make_its_study_again(small_study, tmp_path):
 
 def test_a_valuations_answer_leaves_out_a_greek_that_is_not_settled(small_study):
     found = backtest.value(small_study(valuation=COARSE))
-    found.dynamic.update(dollar_delta=-40.0, dv01=None, vega_per_point=-0.25)
+    found.dynamic.update(dollar_delta=-40.0, dv01=None, parallel_vega_per_point=-0.25)
     assert answer(found)[1] == (
-        "The insurer owes $0.400 more if the index falls 1%, and $0.250 less if today's volatility rises one "
-        "point."
+        "The insurer owes $0.400 more if the index falls 1%, and $0.250 less if implied volatility rises one "
+        "point at every maturity."
     )

@@ -72,7 +72,7 @@ def test_tables_and_a_page_that_is_not_overwritten_unasked(gimmel, tmp_path):
 def test_the_higher_greeks_wait_to_be_asked_for(gimmel):
     _, out, _ = gimmel()
     rows = [line.split("  ")[0] for line in out.splitlines()]
-    assert rows[rows.index("Value") :][:5] == ["Value", "Dollar delta", "DV01", "Vega", "Gimmel"]
+    assert rows[rows.index("Value") :][:5] == ["Value", "Dollar delta", "DV01", "Parallel vega", "Gimmel"]
     assert "Ultima" not in out and "Hedge ratios" not in out
 
 

@@ -3,11 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import backtest
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
 from backtest.inputs import cache
 from backtest.liability.riders import GMAB
+from market_data.pricing.grid import control
 from market_data.pricing.grid import table as tabulation
+from market_data.pricing.grid.grid import Grid
 
 
 @pytest.fixture
@@ -117,3 +120,20 @@ def test_every_source_file_is_in_the_key(monkeypatch, tmp_path):
         file.write_text(text)
         versions.add(cache._code_version.__wrapped__())
     assert len(versions) == 2
+
+
+@pytest.mark.parametrize("name", ["programme", "glwb_funds"])
+def test_a_second_run_on_other_strategies_costs_and_seed_solves_nothing(
+    name, small_study, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("GIMMEL_CACHE", str(tmp_path / "cache"))
+    study = small_study(name, contract__term=4, simulation__horizon=0.25, simulation__paths=10)
+    backtest.run(study, tmp_path / "first", report=False, workers=1)
+    control._error.cache_clear()
+    monkeypatch.delattr(Grid, "earlier")
+    keys = {
+        "simulation.seed": 9,
+        "instruments.swap10.cost": 0.001,
+        f"strategies.{study.strategies[-1].name}.band": 0.1,
+    }
+    assert backtest.run(study, tmp_path / "second", keys, report=False, workers=1).manifest["seed"] == 9
