@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import StrictBool, model_validator
+from pydantic import SerializerFunctionWrapHandler, StrictBool, model_serializer, model_validator
 
 from market_data.base.arrays import SAME_TIME, Floats
 from market_data.base.settings import AS_BY_NAME, ByName, Settings, Share, positive, within
@@ -48,6 +48,11 @@ class Fund(Settings):
     @property
     def weights(self) -> Mapping[str, float]:
         return ByName({MAIN: self.beta}) if self.mix is None else self.mix
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, usual: SerializerFunctionWrapHandler) -> Any:
+        """Beside a mix, the default beta of 1 would be untrue."""
+        return {key: given for key, given in usual(self).items() if key != "beta" or self.mix is None}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,14 +1,15 @@
 """How much a run records.
 
-Sizes are those of the rows in memory, at eight bytes a figure; Parquet files are smaller.
+Sizes are at eight bytes a figure. Parquet files are smaller, as many columns are constant or repeat.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from backtest.engine.simulation import Recording
 from backtest.study.schema import Simulation, Study
 from market_data.base.errors import InputError
+from results.storage.columns import MONTHLY, PATHS
 
 MB = 10**6
 
@@ -43,6 +44,15 @@ class Sizes:
             ledger=8 * strategies * (_LEDGER_WIDTH + 5 * lots) * (steps + 1),
             strategies=strategies,
         )
+
+    @property
+    def in_memory(self) -> "Sizes":
+        """With every column of the totals and the monthly results."""
+        totals, monthly = (
+            self.totals // _TOTALS_WIDTH * len(PATHS),
+            self.monthly // _MONTHLY_WIDTH * len(MONTHLY),
+        )
+        return replace(self, totals=totals, monthly=monthly)
 
     @property
     def worst_in_full(self) -> bool:

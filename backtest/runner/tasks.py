@@ -91,7 +91,7 @@ def split(
 def within_memory(tasks: Iterable[Task], sizes: Sizes, recording: Recording) -> Iterator[Task]:
     """The tasks, halved until what each records is small enough."""
     for task in tasks:
-        if (half := len(task.paths) // 2) and sizes.recorded(task.paths, recording) > CHUNK_RECORDS:
+        if (half := len(task.paths) // 2) and sizes.in_memory.recorded(task.paths, recording) > CHUNK_RECORDS:
             halves = Task(task.cases, task.paths[:half]), Task(task.cases, task.paths[half:])
             yield from within_memory(halves, sizes, recording)
         else:

@@ -67,7 +67,10 @@ class NestedProjection:
             duration = self.durations(states, mapper)
         if not by_rates:
             return Reserves(reserve, duration, None, error)
-        unsurprised = [_without_rate_surprise(self._world, *pair) for pair in pairwise(states)]
+        unsurprised = [
+            self._with_bonds_on(_without_rate_surprise(self._world, before, state), state)
+            for before, state in pairwise(states)
+        ]
         otherwise = np.stack([reserve[:, 0], *(found[0] for found in mapper(self.at, unsurprised))], axis=-1)
         return Reserves(reserve, duration, reserve - otherwise, error)
 
@@ -92,6 +95,19 @@ class NestedProjection:
             len(cohort.account) * int((dates > start + SAME_TIME).sum())
             for cohort, dates in zip(self._cohorts, self._dates, strict=True)
         )
+
+    def _with_bonds_on(self, supposed: State, actual: State) -> State:
+        """With the accounts that there would be if their bonds were priced on the supposed rates."""
+        policies, time = dict(supposed.policies), actual.time
+        for number, held in supposed.policies.items():
+            for years, weight in self._funds[number].bonds:
+                would, does = (
+                    at.fitted.discount(time, time + years, at.rate)[0] for at in (supposed, actual)
+                )
+                more = held.amounts.account * weight * (would / does - 1)
+                amounts = policies[number].amounts
+                policies[number] = held._replace(amounts=amounts._replace(account=amounts.account + more))
+        return replace(supposed, policies=policies)
 
     def _duration_at(self, state: State) -> Floats:
         if not state.policies:

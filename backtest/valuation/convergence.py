@@ -21,6 +21,8 @@ AIM, MAIN_LIMIT, HIGHER_LIMIT = 0.002, 0.005, 0.02
 
 _SMALL = 0.005
 """A Greek near zero is judged against this share of the base, per whole move of the index."""
+_NEAR_AIM = 1e-6
+"""Of the base, for the value. Near dates cost little to refine, and a kink that is due soon needs it."""
 _ROUGH = 3e-5
 """Of the base. With no more error than this, the step before the last does for the parts of the value."""
 _INDEX_ORDER = {
@@ -101,7 +103,9 @@ def converge(cohorts: Sequence[CohortValuation], lapse: Lapse, in_full: bool = T
 
     def refined(main: bool) -> Converged:
         nonlocal found, of_near, step
-        while not meets_aim(of_near, found.figures, main) and finer:
+        while finer and (
+            of_near["dynamic", "value"] > _NEAR_AIM * base or not meets_aim(of_near, found.figures, main)
+        ):
             earlier, found = found, solved(step := finer.pop(0), found.later)
             of_near = left(earlier, found)
         sizes = sizes_of(found.figures)

@@ -73,9 +73,9 @@ def test_a_cluster_gives_the_same_bits_without_the_strategys_file(
 
     prepare = running.prepare
 
-    def prepare_without_the_file(*arguments):
+    def prepare_without_the_file(*arguments, **options):
         study_file.with_name("hedge.py").unlink()
-        return prepare(*arguments)
+        return prepare(*arguments, **options)
 
     monkeypatch.setattr(running, "prepare", prepare_without_the_file)
     assert_same_figures(run(study(), out, scheduler=client.scheduler.address, chunk_size=70, report=False))

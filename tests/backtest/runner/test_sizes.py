@@ -32,8 +32,8 @@ def test_the_estimate_is_near_the_rows_that_a_run_stores_and_above_their_files(u
     sizes = Sizes.of(strategies=3, steps=12, horizon=1)
     tables = (unbroken.paths(), unbroken.monthly(), unbroken.ledger())
     stored = sum(8 * table.height * table.width for table in tables)
-    estimate = sizes.output(240, Recording(monthly=70, ledger=5))
-    assert estimate == approx(stored, rel=0.15)
+    estimate = sizes.output(240, recording := Recording(monthly=70, ledger=5))
+    assert sizes.in_memory.output(240, recording) == approx(stored, rel=0.15)
     assert sum(file["bytes"] for file in unbroken.manifest["files"].values()) < estimate
 
 

@@ -148,6 +148,15 @@ def test_the_change_from_rates_is_the_annuitys():
     assert nested.projection.along(states, by_rates=True).from_rates[0] == approx([0, expected])
 
 
+def test_the_change_from_rates_includes_the_accounts_bonds():
+    market = MARKET | {"indices": {"bonds": {"duration": 10.0}}}
+    nested = Nested(GMAB | {"fund": {"mix": {"bonds": 1.0}}}, market=market)
+    states = [nested.state(0.0, 50.0), nested.state(0.25, 60.0, rate=0.01)]
+    # The account earns cash for certain. Had rates not fallen 2%, its ten-year bonds would be worth less.
+    now, otherwise = 100 * np.exp(-0.01 * 4.75) - 60, 100 * np.exp(-0.03 * 4.75) - 60 * np.exp(-0.2)
+    assert nested.projection.along(states, by_rates=True).from_rates[0] == approx([0, now - otherwise])
+
+
 def test_lapses_that_weigh_the_guarantee_read_its_value():
     contract = {**GMAB, "term": 2, "rider_fee": 0.01}
     lapse = {"model": "option_value", "base": 0.05, "low": 0.1, "high": 0.9}

@@ -76,6 +76,13 @@ def test_a_mix_of_shares_is_a_beta_and_a_tracking_error():
     assert mixed["dollar_delta_by_index"]["b"] == approx(0.3 / 0.85 * plain["dollar_delta"], 1e-7)
 
 
+def test_a_study_that_is_written_out_gives_no_beta_beside_a_mix():
+    study = backtest.load_study(bundled_study("gmab"), MIXED)
+    written = study.model_dump(mode="json")
+    assert set(written["contract"]["fund"]) == {"mix", "tracking_error"}
+    assert backtest.load_study(written).contract == study.contract
+
+
 def test_rho_and_convexity_are_those_of_valuing_at_other_rates():
     study, step = backtest.load_study(bundled_study("gmab"), QUICK | MIXED), 0.002
     rates = study.market.rate.initial + np.array([-step, 0, step])
