@@ -85,6 +85,12 @@ def terms_of(cohort: Cohort, lapse: Lapse) -> tuple[object, ...] | None:
     return type(contract), rules, contract.has_state, cohort.dying.tolist(), cohort.female, lapse
 
 
+def points_of(cohort: Cohort, lapse: Lapse) -> tuple[object, ...] | None:
+    """As `terms_of`, for the figures of its model points: with their amounts and their fund."""
+    terms = terms_of(cohort, lapse)
+    return terms and (terms, cohort.fund, cohort.amounts.map(np.ndarray.tolist), cohort.policies.tolist())
+
+
 def is_built_in(rules: object) -> bool:
     """Whether Gimmel's own code, which is part of every key, decides what this object does."""
     return type(rules).__module__.partition(".")[0] in _PACKAGES

@@ -13,13 +13,16 @@ from backtest.inputs.book import proxy
 from backtest.inputs.book.grouping import alike, exact_cohort, total_bases
 from backtest.inputs.book.loading import GroupedBook, grouped
 from backtest.inputs.book.policies import MIX
+from backtest.inputs.book.sampling import LIMITS, SMALL_INDEX
+from backtest.inputs.cache import cached, points_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Fund
 from backtest.liability.funds import FundMix
 from backtest.liability.lapse import Lapse
 from backtest.study.schema import Study
-from backtest.valuation.cohorts import CohortValuation, cohort_valuations
-from backtest.valuation.greeks import Position, Series, by_point
+from backtest.valuation.claim import LiabilityClaim, Part
+from backtest.valuation.cohorts import LONGEST_STEP, CohortValuation, cohort_valuations
+from backtest.valuation.greeks import Position, Series, by_point, series_at
 from market_data.base.arrays import Floats
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.indices import CASH
@@ -46,13 +49,28 @@ def by_model_point(at: Position, benefits: Series, dynamic: Series, static: Seri
     return np.column_stack(columns)
 
 
-@single_threaded_blas()
 def cohort_figures(valuation: CohortValuation, lapse: Lapse) -> Floats:
-    """Solves for what `by_model_point` needs."""
-    grid, booked, flat = valuation.plain_grid, lapse.on("dynamic"), lapse.on("static")
-    benefits, dynamic = valuation.series(grid, booked, "benefits"), valuation.series(grid, booked)
-    static = dynamic if flat == booked else valuation.series(grid, flat)
-    return by_model_point(valuation.position, benefits, dynamic, static)
+    """`by_model_point`, from the cache or from solving."""
+    points, at = points_of(valuation.cohort, lapse), valuation.position
+    state = (at.time, at.index, at.variance, at.rate, at.amounts.map(np.ndarray.tolist))
+    key = repr(("figures", points, state, valuation.plain_grid)) if points else None
+    return cached(key, partial(_solved, valuation, lapse))
+
+
+@single_threaded_blas()
+def _solved(valuation: CohortValuation, lapse: Lapse) -> Floats:
+    grid, at, booked, flat = valuation.plain_grid, valuation.position, lapse.on("dynamic"), lapse.on("static")
+    step = grid.moneyness.step
+    later_step = 2 * step if 2 * step <= LONGEST_STEP else step
+
+    def series(model: Lapse, part: Part | None = None) -> Series:
+        claim = LiabilityClaim(valuation.cohort, model, part)
+        return series_at(grid, claim, [at.time], later=valuation.later(claim, later_step))[at.time]
+
+    dynamic = series(booked)
+    return by_model_point(
+        at, series(booked, "benefits"), dynamic, dynamic if flat == booked else series(flat)
+    )
 
 
 _AMOUNTS = ("policies", "account", "benefit_base")
@@ -196,9 +214,7 @@ class GroupingCheck:
         return np.concatenate(list(self.mapper(partial(cohort_figures, lapse=self.study.lapse), each)))
 
 
-_LIMITS = {"benefits": ("the benefits' value", 0.01), "delta": ("delta", 0.01), "gimmel": ("Gimmel", 0.03)}
-_SMALL_INDEX = 0.1
-"""An index with a smaller share of the dollar delta may be out by as much money as one with this share."""
+_NAMES = {"benefits": "the benefits' value", "delta": "delta", "gimmel": "Gimmel"}
 _STANDARD_ERRORS = 3
 """With two, one sample in twenty would accuse a sound grouping."""
 
@@ -223,10 +239,10 @@ def _judged(errors: pl.DataFrame) -> list[tuple[str, float, dict[str, Any]]]:
     """The name, limit and row of each figure that has a limit and an error."""
     rows = [row for row in errors.to_dicts() if row["error"] is not None]
     by_index = [row for row in rows if row["figure"].startswith(_BY_INDEX)]
-    least = _SMALL_INDEX * sum(abs(row["grouped"]) for row in by_index)
-    judged = [(*_LIMITS[row["figure"]], row) for row in rows if row["figure"] in _LIMITS]
+    least = SMALL_INDEX * sum(abs(row["grouped"]) for row in by_index)
+    judged = [(_NAMES[name], LIMITS[name], row) for row in rows if (name := row["figure"]) in LIMITS]
     for row in by_index:
-        limit = _LIMITS["delta"][1] * max(1, least / (abs(row["grouped"]) or least or 1))
+        limit = LIMITS["delta"] * max(1, least / (abs(row["grouped"]) or least or 1))
         judged.append((f'the dollar delta in "{row["figure"].removeprefix(_BY_INDEX)}"', limit, row))
     return judged
 

@@ -49,7 +49,7 @@ def kinds(policies: pl.DataFrame) -> list[Ints]:
 
 def group(policies: pl.DataFrame, groups: list[Ints], wanted: int) -> list[Ints]:
     """The rows of `groups`, divided by their terms. There are more than `wanted` only if there were."""
-    return divide(_features(policies), total_bases(policies), groups, wanted)
+    return divide(features_of(policies), total_bases(policies), groups, wanted)
 
 
 def by_charge_period(policies: pl.DataFrame, groups: list[Ints]) -> list[Ints]:
@@ -103,7 +103,7 @@ def divide(features: Floats, weights: Floats, groups: list[Ints], wanted: int) -
     return whole + [np.sort(np.concatenate(entry[2:])) for entry in heap]
 
 
-def _features(policies: pl.DataFrame) -> Floats:
+def features_of(policies: pl.DataFrame) -> Floats:
     """Scaled so that a step of 1 in any of them bends the value about as much."""
     in_force = pl.col("years_in_force")
     remaining, moneyness = pl.col("term") - in_force, pl.col("account") / pl.col("benefit_base")

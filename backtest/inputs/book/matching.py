@@ -6,20 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from backtest.inputs.book.grouping import alike, as_points, exact_cohort, group, total_bases
-from backtest.inputs.book.policies import MIX
-from backtest.inputs.book.proxy import FIGURES, Proxy, index_weights
+from backtest.inputs.book.grouping import exact_cohort
+from backtest.inputs.book.proxy import FIGURES, Proxy
+from backtest.inputs.book.sampling import figures_by_row
 from backtest.liability.cohort import Cohort
 from backtest.liability.mortality import Mortality
 from market_data.base.arrays import SAME_TIME, Floats, Ints
 from market_data.base.threads import single_threaded_blas
 from market_data.pricing.indices import Indices
 
-MOST_DATES = 900_000
-"""Of a book with more contract dates than this to value, the proxy model values a stratified sample."""
-
-_SETTING_UP = 6
-"""A contract takes as long to set up as so many dates."""
 _OF_BOOK = np.array([0.02 if name in ("benefits", "delta", "gimmel") else 0.1 for name in FIGURES])
 """Tolerances: missing a figure by this share is penalised as much as doubling every amount."""
 _OF_INDEX = 0.02
@@ -51,7 +46,7 @@ def matched(
     by_point = np.concatenate(proxy.figures(cohorts))
     of_rows = policies["product"].rank("dense").to_numpy() - 1
     products = np.repeat([of_rows[rows[0]] for rows in members], [len(cohort.account) for cohort in cohorts])
-    by_row, variance = _by_row(policies, cohorts, members, mortality, proxy)
+    by_row, variance = figures_by_row(policies, cohorts, members, mortality, proxy)
     wanted = np.array([np.bincount(of_rows, column) for column in by_row.T], dtype=np.float64).T
     kept = np.concatenate([cohort.policies[:, None] * _per_policy(cohort) for cohort in cohorts])
     charges = np.bincount(
@@ -81,42 +76,6 @@ def _surrender_charges(members: pl.DataFrame, indices: Indices) -> float:
     years = members.group_by((pl.col("years_in_force") + SAME_TIME).floor(), maintain_order=True)
     cohorts = (exact_cohort("", rows, None, indices) for _, rows in years)
     return sum(float(cohort.policies @ _per_policy(cohort)[:, 3]) for cohort in cohorts)
-
-
-def _by_row(
-    policies: pl.DataFrame, cohorts: Sequence[Cohort], members: Sequence[Ints], mortality: Mortality | None,
-    proxy: Proxy,
-) -> tuple[Floats, Floats]:  # fmt: skip
-    """Figures by row that add up to each product's, and the variance of their total."""
-    indices, width = cohorts[0].indices, len(FIGURES) + len(index_weights(cohorts[0].fund))
-
-    def valued(rows: pl.DataFrame, sets: pl.Series) -> Floats:
-        found = np.empty((len(rows), width))
-        exact = [exact_cohort("", rows[alike_rows], mortality, indices) for alike_rows in sets]
-        found[np.concatenate(sets.to_list())] = np.concatenate(proxy.figures(exact))
-        return found
-
-    dates = np.average([len(cohort.death_shares()) for cohort in cohorts], weights=list(map(len, members)))
-    most, sets = int(MOST_DATES / (dates + _SETTING_UP)), alike(policies)
-    if len(sets) <= most:
-        return valued(policies, sets), np.zeros(width)
-
-    # Every row is valued on its cohort's terms. A sample estimates the difference that its own terms make.
-    by_row = np.empty((len(policies), width))
-    for cohort, rows in zip(cohorts, members, strict=True):
-        (by_row[rows],) = proxy.figures([replace(cohort, **as_points(policies[rows]))])
-        # A row's own weights cost nothing to allow for, and leave the sample less to estimate.
-        for column, (name, mean) in enumerate(index_weights(cohort.fund).items(), len(FIGURES)):
-            if mean and MIX + name in policies:
-                by_row[rows, column] *= policies[MIX + name].to_numpy()[rows] / mean
-    # Two rows from each stratum, drawn in proportion to their bases: their difference shows the noise.
-    rng, bases = np.random.default_rng(0), total_bases(policies)
-    strata = group(policies, list(members), most // 2)
-    drawn = np.concatenate([rng.choice(rows, 2, p=bases[rows] / bases[rows].sum()) for rows in strata])
-    weights = np.repeat([bases[rows].sum() / 2 for rows in strata], 2) / bases[drawn]
-    added = weights[:, None] * (valued(policies[drawn], alike(policies[drawn])) - by_row[drawn])
-    np.add.at(by_row, drawn, added)
-    return by_row, ((added[::2] - added[1::2]) ** 2).sum(axis=0)
 
 
 def _scales(figures: Floats, wanted: Floats, kept: Floats, charges: Floats, products: Ints) -> Floats:

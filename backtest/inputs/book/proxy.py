@@ -16,6 +16,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from backtest.base.workers import SOLVE_SECONDS, in_parallel
+from backtest.inputs.cache import cached, points_of
 from backtest.liability.cohort import Cohort
 from backtest.liability.contracts import Amounts, Outcome, Payments
 from backtest.liability.funds import FundMix
@@ -68,6 +69,11 @@ class Proxy:
 
         Where there are several indices, the dollar delta in each follows.
         """
+        points = [points_of(cohort, self.lapse) for cohort in cohorts]
+        key = repr(("proxy", self.fitted, points)) if all(points) else None
+        return cached(key, partial(self._solved, cohorts))
+
+    def _solved(self, cohorts: Sequence[Cohort]) -> list[Floats]:
         by_nodes = defaultdict(list)
         for cohort in cohorts:
             contract = cohort.contract
@@ -99,6 +105,7 @@ class _Induction:
         risks = [cohort.fund.for_valuation(proxy.fitted.model.rate) for cohort in cohorts]
         self._funds = np.array(risks).T[..., None]
         self._top_slice = np.array([max(cohort.amounts.state_ratio.max(), 1e-9) for cohort in cohorts])
+        self._began: Complexes = np.empty(0, np.complex128)
         self._held: dict[int, tuple[int, Floats, Floats]] = {}
         self._static_shares: dict[tuple[int, float, bool, int], Floats] = {}
 
@@ -127,20 +134,25 @@ class _Induction:
             [dates[step].time if step >= 0 else 0.0 for step in (first - 1, count - 1)]
             for dates, count in zip(self._dates, counts.tolist(), strict=False)
         ]
-        start, end = (self._log_transform(z, edge) for edge in np.array(times).T)
+        starts, ends = np.array(times).T
+        start = self._log_transform(z, starts)
+        # The run of dates after this one began where this one ends, for the cohorts that have both.
+        known = self._began if self._began.shape[-1] == len(z) else start[:, :0]
+        end = np.concatenate([known, self._log_transform(z, ends, known.shape[1])], axis=1)
+        self._began = start
         whole, per_variance, per_rate = (end - start) / (counts - first)[:, None]
         growth = np.repeat(np.exp(whole)[None], _LAYERS, axis=0)
         growth[_HIGHER_VARIANCE] *= 1 + _BUMP * per_variance
         growth[_HIGHER_RATE] *= 1 + _BUMP * per_rate
         return growth
 
-    def _log_transform(self, z: Complexes, times: Floats) -> Complexes:
+    def _log_transform(self, z: Complexes, times: Floats, skipped: int = 0) -> Complexes:
         """ln E[discounted growth^z] of each fund up to its time, and its slopes in the variance and rate."""
-        fitted, model, years = self._fitted, self._fitted.model, times[:, None]
-        beta, error, loading = self._funds[:, : len(times)]
-        scales = (
-            np.array([[fitted.mean_scale(0.0, time)] for time in times.tolist()]) if fitted.scales else 1.0
-        )
+        beta, error, loading = self._funds[:, skipped : len(times)]
+        fitted, model, times = self._fitted, self._fitted.model, times[skipped:]
+        years, scales = times[:, None], np.ones((len(times), 1))
+        if fitted.scales:
+            scales[:, 0] = [fitted.mean_scale(0.0, time) for time in times.tolist()]
         heston, exposure, convexity = model.variance, beta * np.sqrt(scales), (z * z - z) / 2
         tilt = heston.rho * heston.sigma * exposure * z
         level, per_variance = riccati(heston, exposure**2 * convexity, tilt, years)
@@ -162,6 +174,10 @@ class _Induction:
             process.theta + (process.initial - process.theta) * np.exp(-process.kappa * times)
             for process in (model.variance, model.rate)
         )
+        # The curve's shift that a lapse model sees is added here, for all cohorts at once.
+        periods = np.array([[date.period] for date in dates])
+        ends, starts = (self._fitted.shifts(0.0, edge[:, 0]) for edge in (times, times - periods))
+        seen = rates + (ends - starts) / periods
         states = self._top_slice[:, None, None] * np.array(self._slices)[:, None]
         outcomes = [
             cohort.on_date(
@@ -191,7 +207,7 @@ class _Induction:
             # Beyond the near dates, one lapse rate serves all the dates of a policy year.
             held = self._held.get(number)
             if held is None or held[0] != date.policy_year or step < _RUN:
-                market = MarketState(date.time, ones, variances[number], rates[number], ones)
+                market = MarketState(date.time, ones, variances[number], seen[number], ones)
                 held = (date.policy_year, *self._shares(number, step, outcome, market, guide[number]))
                 if not (date.last or self._lapse.decides_on()):
                     self._held[number] = held
@@ -211,7 +227,9 @@ class _Induction:
     ) -> tuple[Floats, Floats]:
         """Those that lapse on the dynamic basis and on the static one."""
         cohort, date = self._cohorts[number], self._dates[number][step]
-        state = lapse_state(cohort, date, outcome, np.ones(1), market, self._fitted, remaining)
+        state = lapse_state(
+            cohort, date, outcome, np.ones(1), market, FittedModel(self._fitted.model), remaining
+        )
         state = replace(state, switch=partial(cell_share, axis=-1))
         if (
             key := (date.policy_year, date.exposure, date.last, state.charge_years)

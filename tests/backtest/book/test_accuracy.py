@@ -1,12 +1,13 @@
 """Grouped books against their policies, each valued on its own terms."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
-from backtest.inputs.book import matching
+from backtest.inputs.book import matching, sampling
 from backtest.inputs.book.loading import grouped
 from backtest.inputs.book.proxy import FIGURES, Proxy
 from backtest.liability.cohort import Cohort
@@ -15,7 +16,8 @@ from backtest.liability.lapse import NO_LAPSE
 from backtest.liability.riders import GMAB
 from backtest.stress_testing.cells import Cell
 from backtest.study.loading import load_study
-from backtest.valuation.book import book_tables, grouping_warnings
+from backtest.valuation.book import book_tables, by_model_point, cohort_figures, grouping_warnings
+from backtest.valuation.cohorts import cohort_valuations
 from market_data.pricing.curves import ZeroCurve
 from market_data.pricing.fitted import FittedModel
 from market_data.pricing.indices import Index, Indices
@@ -130,11 +132,54 @@ def test_a_sample_of_a_huge_book_finds_its_total_within_its_standard_error(book_
     policies = seeded("mixed", seed=3, rows=800, sets=2000).filter(pl.col("type") != "gmib")
     policies = with_mixes(policies, seed=3) if keys else policies
     whole = grouped(book_study(policies, keys, cohorts=8, model_points=4)).match
-    monkeypatch.setattr(matching, "MOST_DATES", 4000)
+    monkeypatch.setattr(sampling, "MOST_DATES", 4000)
     sampled = grouped(book_study(policies, keys, cohorts=8, model_points=5)).match
     assert not whole.standard_error.any()
     assert (np.abs(sampled.total - whole.total) < 3.5 * sampled.standard_error).all()
     assert sampled.standard_error[0] < 0.02 * whole.total[0]
+
+
+def deferred_glwbs(rows, seed):
+    """One product, in which no two policies share their terms."""
+    rng = np.random.default_rng(seed)
+    base = 100 * rng.lognormal(0, 0.6, rows)
+    drawn = {"years_in_force": (0, 3), "age": (60, 70), "rider_fee": (0.004, 0.008), "beta": (0.7, 0.9)}
+    return pl.DataFrame(
+        {"type": "glwb", "term": 10, "sex": "F", "deferral": 3, "withdrawal_rate": 0.14, "ratchet": True}
+        | {"benefit_base": base, "account": base * rng.lognormal(-0.2, 0.15, rows)}
+        | {key: rng.uniform(*ends, rows) for key, ends in drawn.items()}
+    )
+
+
+def test_a_sample_that_is_sharp_enough_stands_for_the_book_and_its_standard_error_is_honest(book_study):
+    study = book_study(deferred_glwbs(1300, seed=7), cohorts=6)
+    book = grouped(study)
+    rows = sampling._Rows(book.policies, list(book.members), study.mortality, Indices(), book.match.proxy)
+    whole = rows.valued(np.arange(1300)).sum(axis=0)
+    for name, limit in LIMITS.items():
+        column = FIGURES.index(name)
+        assert 0 < book.match.standard_error[column] < limit / 4 * abs(whole[column])
+    assert (np.abs(book.match.total - whole) < 3.5 * book.match.standard_error).all()
+    samples = [rows.estimated(90, np.random.default_rng(seed)) for seed in range(12)]
+    misses = [(by_row.sum(axis=0) - whole) / np.sqrt(variance) for by_row, variance in samples]
+    assert 0.6 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def test_every_row_is_valued_where_a_sample_is_too_noisy(book_study, monkeypatch):
+    monkeypatch.setattr(sampling, "FIRST_SAMPLE", 30)
+    book = grouped(book_study(seeded("a few large", seed=8, rows=200, sets=100), max_cohorts=6))
+    assert not book.match.standard_error.any()
+
+
+@pytest.mark.parametrize("lapse", [{"model": "aaa", "base": 0.08}, TABLE], ids=["smooth", "in steps"])
+def test_a_longer_step_on_later_dates_hardly_moves_the_figures(book_study, lapse):
+    study = book_study(deferred_glwbs(2, seed=9), {"lapse": lapse, "valuation.moneyness_step": 0.025})
+    for valuation in cohort_valuations(study):
+        solve = partial(valuation.series, valuation.plain_grid)
+        series = solve(study.lapse, "benefits"), solve(study.lapse), solve(study.lapse.on("static"))
+        expected, found = by_model_point(valuation.position, *series), cohort_figures(valuation, study.lapse)
+        assert found[0, :4] == pytest.approx(expected[0, :4], rel=0.002)
+        assert found[0, 4] == pytest.approx(expected[0, 4], rel=0.01)
 
 
 def test_the_proxy_model_prices_a_put_and_its_greeks():

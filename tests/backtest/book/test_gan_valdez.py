@@ -125,7 +125,7 @@ def test_a_bad_fund_map_is_refused(study_of, funds, message):
 
 @pytest.mark.parametrize(("name", "each", "used_up"), [("inforce_small", 2, 0), ("inforce_test", 200, 4)])
 def test_the_published_files_as_they_come(book_study, shared, monkeypatch, name, each, used_up):
-    monkeypatch.setattr("backtest.inputs.book.matching.MOST_DATES", 1)
+    monkeypatch.setattr("backtest.inputs.book.sampling.MOST_DATES", 1)
     file, funds = shared(f"data/{name}.csv"), shared("data/FundMap.csv")
     book = grouped(book_study(file, fund_map=funds))
     assert book.policies["product"].n_unique() == 19

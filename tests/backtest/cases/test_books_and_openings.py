@@ -8,7 +8,7 @@ from pytest import approx
 from backtest import load_study, stress, value
 from backtest.engine.opening import gimmel_map, opening
 from backtest.engine.plan import prepare
-from backtest.inputs.book import matching
+from backtest.inputs.book import matching, sampling
 from backtest.inputs.book.loading import grouped
 from backtest.inputs.paths import path_source
 from backtest.inputs.policies import cohorts_of, withdrawal_scales
@@ -104,7 +104,7 @@ def rider(tmp_path_factory):
 
 
 def test_gan_and_valdezs_policies_keep_their_surrender_value(shared, monkeypatch):
-    monkeypatch.setattr(matching, "MOST_DATES", 2000)
+    monkeypatch.setattr(sampling, "MOST_DATES", 2000)
     keys = {"fund_map": shared("data/FundMap.csv"), "surrender_charges": CHARGES, "cohorts": 19}
     study = of_book(shared("data/inforce_test.csv"), model_points=3, **keys)
     assert surrender_value(cohorts_of(study)) == approx(806.52e6, abs=0.005e6)
