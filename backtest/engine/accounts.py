@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -110,11 +111,10 @@ class Accounts:
 
     def solve_for(self, surfaces: Surfaces, market: MarketState) -> None:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
-        if market.terms.curve.observed and len(self.live) > 1:
+        if market.terms.curve.observed:
             cohorts, seen = surfaces.on(market.terms), self._seen_by(surfaces.pricer, market)
-            unsolved = [self.state(surfaces, n, market) for n in self.live if cohorts[n].must_solve(seen)]
-            if len(unsolved) > 1:
-                in_parallel(lambda each: each[0].look_up(each[1], TO_VALUE), unsolved)
+            while unsolved := [solve for number in self.live for solve in cohorts[number].unsolved(seen)]:
+                in_parallel(call, unsolved)
 
     def coming(self, step: int) -> AccountStep:
         """The next market, which has this number. It counts as come once it is given to `move`."""

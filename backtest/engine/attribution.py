@@ -126,11 +126,11 @@ class JumpStep:
             # A shock to the curve that the paths are spread around is too large for rho to explain.
             shocked = after.terms.curve.around is not before.terms.curve.around
             calm_rates = rates._replace(rate=before.rate) if shocked else rates
-            for market, step, weight in ((after, rates, 1.0), (calm, calm_rates, -1.0)):
-                ended = replace(
-                    before, index=market.index * before.money / after.money, variance=market.variance
-                )
-                markets.append((pricer.rho.moved(ended, step.rate - before.rate), weight))
+            moved = pricer.rho.moved(before, rates.rate - before.rate)
+            unshocked = pricer.rho.moved(before, 0 * before.rate) if shocked else moved
+            for market, start, weight in ((after, moved, 1.0), (calm, unshocked, -1.0)):
+                index = market.index * before.money / after.money
+                markets.append((replace(start, index=index, variance=market.variance), weight))
             smooth = _surprise(pricer, before, calm, calm_rates)
             counted.rows[1:] = surprise.rows - smooth.rows
         if jumps:
@@ -140,8 +140,8 @@ class JumpStep:
                 markets.append((replace(before, index=index), -expected * chance))
             counted["value"] -= expected / before.money
             counted["delta"] -= expected * jumps.mean_return * before.index / before.money
-        moved = partial(pricer.indices.moved, pricer.fitted, before)
-        return cls([(moved(market), weight) for market, weight in markets], counted)
+        with_indices = partial(pricer.indices.moved, pricer.fitted, before)
+        return cls([(with_indices(market), weight) for market, weight in markets], counted)
 
     def gain(self, value: Value, exposure: Exposure) -> Floats:
         """The `jump` line of something with this value, and this exposure at the step's start."""

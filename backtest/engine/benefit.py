@@ -4,7 +4,7 @@ Its benefits and its fees are solved apart, at a few credit spreads. So every mo
 an attributed fee and a spread of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -148,8 +148,8 @@ class _WeightedSurface(LiabilitySurface):
     def __init__(self, terms: list[tuple[LiabilitySurface, Floats]]) -> None:
         self._terms = terms
 
-    def must_solve(self, state: State) -> bool:
-        return any(surface.must_solve(state) for surface, _ in self._terms)
+    def unsolved(self, state: State) -> list[Callable[[], object]]:
+        return [solve for surface, _ in self._terms for solve in surface.unsolved(state)]
 
     def look_up(self, state: State, rows: int = ROWS) -> tuple[Floats, int]:
         total = np.zeros((len(state.account), rows, len(state.rate)))

@@ -71,8 +71,8 @@ class LiabilitySurface:
         found = sum((piece.sensitivities(state, risks) for piece in self.pieces[1:]), found)
         return found * self.claim.unwound(state.time)
 
-    def must_solve(self, state: State) -> bool:
-        return self.pieces[0].must_solve(state)
+    def unsolved(self, state: State) -> list[Callable[[], object]]:
+        return [solve for piece in self.pieces for solve in piece.unsolved(state)]
 
 
 def slices_of(cohort: Cohort, amounts: Amounts) -> Slices | None:

@@ -195,11 +195,18 @@ class Surface:
             off_grid += off
         return out, off_grid // 2, rho
 
-    def must_solve(self, state: State) -> bool:
-        """Whether a path's curve has come to a level that has not been solved."""
+    def unsolved(self, state: State) -> list[Callable[[], object]]:
+        """What must be solved for the levels that these paths' curves have come to. More may follow."""
         if not self.observed_curves or self._has_ended(state):
-            return False
-        return not self.tables or any(near.number not in self.tables for near in self._placed(state).near)
+            return []
+        if 0 not in self._sensitivities:
+            return [partial(self._sensitivity, 0)]
+        return [
+            partial(solve, near.number)
+            for near in self._placed(state).near
+            for known, solve in ((self._sensitivities, self._sensitivity), (self.tables, self._table))
+            if near.number not in known
+        ]
 
     def sensitivities(self, state: State, risks: Risks | None = None) -> Floats:
         """To each of these risks, or of its own: shape (risks, points, paths)."""

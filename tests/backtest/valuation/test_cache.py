@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import PurePosixPath
 
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ import pytest
 import backtest
 from backtest.engine.opening import opening
 from backtest.engine.plan import prepare
+from backtest.engine.simulation import Recording, simulate
+from backtest.engine.valuation_check import valuation_check
 from backtest.inputs import cache
 from backtest.liability.riders import GMAB
 from market_data.pricing.grid import control
@@ -137,3 +140,23 @@ def test_a_second_run_on_other_strategies_costs_and_seed_solves_nothing(
         f"strategies.{study.strategies[-1].name}.band": 0.1,
     }
     assert backtest.run(study, tmp_path / "second", keys, report=False, workers=1).manifest["seed"] == 9
+
+
+def test_an_entry_that_is_not_plain_data_is_never_loaded(solves):
+    assert cache.cached("a path", lambda: PurePosixPath("first")).name == "first"
+    assert cache.cached("a path", lambda: PurePosixPath("second")).name == "second"
+    assert [cache.cached("a number", lambda n=n: (n, np.float64(n))) for n in (1, 2)] == [(1, 1.0)] * 2
+
+
+def test_a_second_run_on_moving_curves_solves_nothing(solves, small_study, monkeypatch):
+    def pnl(**changes):
+        moving = {"market__real_world": {"preset": "us"}, "contract__term": 1, "simulation__horizon": 0.25}
+        plan = prepare([small_study(**moving, strategies=[{"name": "a", "type": "delta"} | changes])])
+        valuation_check(plan, map)
+        return simulate(plan, np.arange(8), Recording())[0].totals["liability_pnl"]
+
+    first, again = pnl(), []
+    monkeypatch.setattr(cache, "count_solve", lambda: again.append(1))
+    assert np.array_equal(pnl(hedge_ratio=0.5), first)
+    assert len(solves) >= 4
+    assert not again

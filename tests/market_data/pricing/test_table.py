@@ -10,6 +10,7 @@ from market_data.pricing.grid.resolution import Resolution
 from market_data.pricing.grid.splines import fitting, spline_on
 from market_data.pricing.grid.table import tabulate
 from market_data.pricing.models import HestonCIR
+from market_data.pricing.options import european
 
 MODEL = HestonCIR(
     variance={"initial": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.4, "rho": -0.7},
@@ -61,3 +62,15 @@ def test_an_empty_account_is_a_state_of_its_own(table):
     level, duration = MODEL.rate.bond_terms(0.7)
     assert rows[VALUE, 0] == pytest.approx(np.exp(level - 0.03 * duration), abs=1e-5)
     assert (rows[DELTA, 0], rows[GAMMA, 0], off_grid) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(("compact", "tolerance"), [(False, 1e-5), (True, 5e-5)])
+def test_short_runs_read_the_same_put_up_to_their_horizons(compact, tolerance):
+    grid = Grid.covering(FittedModel(MODEL), Resolution(moneyness_step=0.01), 8.0, (-4.5, 3.5))
+    short, longer = (tabulate(grid, PutClaim(8.0, 1.0), years, 0.02, 0.1, compact) for years in (0.3, 2.0))
+    strikes = 1 / np.array([0.7, 1.0, 1.3])
+    found = read(short, 1 / strikes)[0]
+    assert found[VALUE] == pytest.approx(european(MODEL, 1.0, strikes, 7.7).value / strikes, abs=tolerance)
+    assert found[:2] == pytest.approx(read(longer, 1 / strikes)[0][:2], abs=1e-6 if compact else 1e-9)
+    with pytest.raises(ValueError, match="up to year"):
+        short.look_up(0.5, *np.ones((2, 1, 1)), np.array([0.04]), np.array([0.03]))
