@@ -40,6 +40,11 @@ def frames(small_study):
     return solve
 
 
+def tables_in(folder):
+    """The other entries are a few numbers each."""
+    return [file for file in folder.iterdir() if file.stat().st_size > 10_000]
+
+
 def test_a_surface_is_solved_once_whatever_the_amounts_or_seed(solves, frames):
     assert np.array_equal(frames(), frames(contract__account=80.0, simulation__seed=5))
     assert len(solves) == 1
@@ -80,7 +85,7 @@ def test_new_code_solves_again(solves, frames, monkeypatch):
 )
 def test_a_damaged_entry_is_rebuilt(solves, frames, tmp_path, damage):
     good = frames()
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tables_in(tmp_path)
     entry.write_bytes(damage(entry.read_bytes()))
     assert np.array_equal(frames(), good)
     frames()
@@ -89,10 +94,10 @@ def test_a_damaged_entry_is_rebuilt(solves, frames, tmp_path, damage):
 
 def test_the_cache_keeps_to_its_size_and_may_be_unwritable(solves, frames, tmp_path, monkeypatch):
     frames()
-    (first,) = tmp_path.iterdir()
+    (first,) = tables_in(tmp_path)
     monkeypatch.setattr(cache, "MAX_BYTES", 1.5 * first.stat().st_size)
     second = frames(lapse__base=0.07)
-    (kept,) = tmp_path.iterdir()
+    (kept,) = tables_in(tmp_path)
     assert kept != first
     monkeypatch.setenv("GIMMEL_CACHE", str(kept / "inside-a-file"))
     assert np.array_equal(frames(lapse__base=0.07), second)
