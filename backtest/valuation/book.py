@@ -61,7 +61,8 @@ def cohort_figures(valuation: CohortValuation, lapse: Lapse) -> Floats:
 def _solved(valuation: CohortValuation, lapse: Lapse) -> Floats:
     grid, at, booked, flat = valuation.plain_grid, valuation.position, lapse.on("dynamic"), lapse.on("static")
     step = grid.moneyness.step
-    later_step = 2 * step if 2 * step <= LONGEST_STEP else step
+    # Lapses that jump with the guarantee's worth need the full grid on every date.
+    later_step = 2 * step if 2 * step <= LONGEST_STEP and not booked.decides_on() else step
 
     def series(model: Lapse, part: Part | None = None) -> Series:
         claim = LiabilityClaim(valuation.cohort, model, part)

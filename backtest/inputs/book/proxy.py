@@ -275,4 +275,5 @@ class _Induction:
             gamma[_VALUE], vega, rho, value[_NO_LAPSE], delta[_NO_LAPSE], fall, rise,
             *weights * in_account[_VALUE],
         ]  # fmt: skip
-        return np.split(np.transpose(figures), np.cumsum(sizes[:-1], dtype=int))
+        # Whole rows keep their layout through a pickle, and with it the order of every later sum.
+        return np.split(np.transpose(figures).copy(), np.cumsum(sizes[:-1], dtype=int))

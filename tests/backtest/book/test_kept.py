@@ -1,5 +1,6 @@
 """What the cache keeps of a book: the proxy model's figures, and those of its tables."""
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -24,10 +25,10 @@ def solved(book_study, tmp_path, monkeypatch):
         solve = owner._solved
         monkeypatch.setattr(owner, "_solved", lambda *given, n=name, s=solve: made.add(n) or s(*given))
 
-    def tables(changes, policies=POLICIES):
+    def tables(changes, policies=POLICIES, most=1):
         made.clear()
         loading._matched.cache_clear()
-        study = book_study(policies, {"market.indices": {"small": SMALL}} | changes, max_cohorts=1)
+        study = book_study(policies, {"market.indices": {"small": SMALL}} | changes, max_cohorts=most)
         return book.book_tables(study, map), set(made)
 
     return tables
@@ -39,6 +40,14 @@ def test_other_strategies_and_seeds_solve_nothing_again(solved):
     second, made = solved({"simulation.seed": 9, "strategies": [{"name": "a", "type": "delta"}]})
     assert not made
     assert all(table.equals(second[name]) for name, table in first.items())
+
+
+def test_figures_from_the_cache_give_the_same_bits_with_many_model_points(solved):
+    rng = np.random.default_rng(1)
+    policies = POLICIES[rng.integers(3, size=200)].with_columns(account=rng.uniform(50, 150, 200))
+    (first, _), (second, made) = (solved({"book.check_policies": 0}, policies, most=4) for _ in range(2))
+    assert not made
+    assert first["book_cohorts"].equals(second["book_cohorts"])
 
 
 @pytest.mark.parametrize(
