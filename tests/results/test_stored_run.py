@@ -90,3 +90,14 @@ def test_a_run_of_format_2_holds_its_figures_and_its_report_is_built_again(tmp_p
     assert run.summary["strategies"]["programme"]["cte"] == approx(2.26816248)
     results.write_report(run)
     assert "Its CTE90 of loss is €2.3" in (tmp_path / "run" / "report.html").read_text("utf-8")
+
+
+def test_a_run_of_format_3_holds_its_figures_and_its_report_is_built_again(tmp_path):
+    run = results.load(shutil.copytree(STORED.with_name("stored_run_3"), tmp_path / "run"))
+    paths, earnings = run.paths(), run.table("gaap")
+    assert (paths.shape, run.monthly().shape, run.ledger().shape) == ((50, 37), (14, 61), (14, 93))
+    assert (paths["pnl"].sum(), paths["delta_bonds"].sum()) == approx((-2.33795922, 0.51262564))
+    assert earnings["net_income"].sum() == approx(0.06465968)
+    results.write_report(run)
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
+    assert all(words in page for words in ("Delta in bonds", "Vega open", "GAAP earnings"))
