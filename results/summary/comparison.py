@@ -100,7 +100,11 @@ def _figures(run: StoredRun, name: str, levels: Reporting) -> StrategyFigures | 
     entry = run.summary["strategies"].get(name)
     if entry is None:
         return None
-    figures = {key: value for key, value in entry.items() if key not in ("lines", "lapse_basis", "liquidity")}
+    figures = {
+        key: value
+        for key, value in entry.items()
+        if key not in ("lines", "parts", "lapse_basis", "liquidity", "vega_open")
+    }
     stated = Reporting.of(run.manifest)
     if (stated.var_level, stated.cte_level) != (levels.var_level, levels.cte_level):
         at_levels: Any = record(Headline, headline(run, name, levels), independent_paths(run))

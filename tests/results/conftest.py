@@ -28,6 +28,7 @@ def _months(paths, seed, left_open, noise):
         flows |= {
             name: move for name in (f"liability_from_{factor}", f"static_from_{factor}") if name in FLOWS
         }
+    flows |= {"cross_vanna": 0.75 * flows["cross"], "cross_other": 0.25 * flows["cross"]}
     flows |= {"gimmel": -0.04 * noise * squares, "gimmel_gross": -0.04 * noise * draws[0] ** 2}
     flows |= {"lapse_shock": 0.03 * noise * draws[4], "lapse_sampling": 0.01 * noise * draws[5]}
     flows |= {

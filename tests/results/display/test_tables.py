@@ -93,7 +93,7 @@ def test_a_wide_table_breaks_no_word_and_loses_no_column(width):
 
 def test_the_attribution_table_adds_up_without_its_empty_lines(made_up_run):
     table = attribution_table(made_up_run().summary, "most").flat()
-    *lines, total, _lapse_basis = table.rows
+    *lines, total, _lapse_basis, _cross = table.rows
     assert "Mortality" not in [line[0] for line in lines]
     for heading in ("Mean", "Share of mean", "Share of variance", "Loss in CTE95", "Share of CTE95"):
         column = table.headings.index(heading)
