@@ -66,7 +66,7 @@ def _slopes(valuation: CohortValuation, lapse: Lapse, risks: Sequence[Risks]) ->
         )
         later = []
         if (valuation.later_step or 0.0) > 1.5 * step and 2 * step < LONGEST_STEP + 1e-9:
-            far = [(coarse(on, 2 * step, (8, on.rate.size)), end) for on, end in variants]
+            far = [(on.with_step(2 * step), end) for on, end in variants]
             later = solve_later(far, claim, at.time)
         solved = solve_variants(variants, claim, at.time, later)
         pieces.append([(grid, each.spectrum[value_layers(claim)], claim.slices) for each in solved])

@@ -184,7 +184,7 @@ def _attribution(run: StoredRun) -> Section:
 
 
 def _parts_explained(run: StoredRun) -> Iterator[str]:
-    if run.manifest["study"]["market"].get("indices"):
+    if "dollar_delta_by_index" in run.manifest["opening"]:
         yield (
             "Delta is the main index's move, with the other indices following by their betas. Delta in "
             "another index is what that index did beyond its beta and its bonds: a future on it removes the "

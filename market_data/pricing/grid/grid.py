@@ -226,8 +226,10 @@ class Grid:
                 )
 
 
-def coarse(grid: Grid, step: float = 0.025, fewest: tuple[int, int] = (8, 5)) -> Grid:
+def coarse(grid: Grid, step: float = 0.025, fewest: tuple[int, int] | None = None) -> Grid:
     """A grid for what is small beside the value, such as its sensitivities: a few tenths of a percent off."""
+    # A wide range of variance needs its nodes, also on a grid that is coarse already.
+    fewest = fewest or (max(8, round(3.2 * grid.variance.width)), 5)
     variance, rate = (
         replace(axis, size=min(axis.size, max(least, round(0.6 * axis.size))))
         for axis, least in zip((grid.variance, grid.rate), fewest, strict=True)

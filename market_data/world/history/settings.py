@@ -92,7 +92,7 @@ class History(Conventions):
     """Years to maturity of a `curve` with one yield, where its header does not say."""
     curve_quoting: Quoting | None = None
     """Par yields, or zero yields so compounded; by default par, unless columns are named as zero rates."""
-    surface_time_unit: Literal["days", "months", "years"] | None = None
+    surface_time_unit: Literal["years", "months", "days"] | None = None
     """The unit of the maturities in `surface`, where the table leaves it open."""
     surface_moneyness: Literal["spot", "forward"] | None = None
     """What divides the strike in its moneyness: the index, by default, or the forward price."""

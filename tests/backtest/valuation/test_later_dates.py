@@ -61,3 +61,17 @@ def test_the_command_works_out_all_that_it_prints(capsys):
         assert "nan" not in printed.lower().split()
         if flag == "--json":
             assert json.loads(printed)["gimmel_slope"] > 0
+
+
+def test_sensitivities_hold_on_a_books_coarse_grid_in_a_wild_market():
+    variance = {"initial": 0.03, "kappa": 3.76, "theta": 0.062, "sigma": 1.36, "rho": -0.82}
+    keys = {"market.variance": variance, "contract.term": 25, "contract.fund.beta": 0.6}
+    found = []
+    for nodes in (15, 32):
+        grid = {"valuation": {"moneyness_step": 0.025, "variance_nodes": nodes, "rate_nodes": 7}}
+        study = backtest.load_study(bundled_study("glwb"), keys | grid)
+        risks = risks_of(study, None)
+        cohorts = [replace(valuation, later_step=LONGEST_STEP) for valuation in cohort_valuations(study)]
+        (greeks,) = term_greeks(cohorts, [study.lapse], risks, risks.including("parallel_vega"))
+        found.append([greeks["parallel_rho"], greeks["parallel_vega"]])
+    assert found[0] == approx(found[1], 0.005)
