@@ -73,5 +73,5 @@ def test_sensitivities_hold_on_a_books_coarse_grid_in_a_wild_market():
         risks = risks_of(study, None)
         cohorts = [replace(valuation, later_step=LONGEST_STEP) for valuation in cohort_valuations(study)]
         (greeks,) = term_greeks(cohorts, [study.lapse], risks, risks.including("parallel_vega"))
-        found.append([greeks["parallel_rho"], greeks["parallel_vega"]])
+        found.append([float(greeks["parallel_rho"]), float(greeks["parallel_vega"])])
     assert found[0] == approx(found[1], 0.005)
