@@ -114,7 +114,7 @@ class Workers:
         """Results from other processes, by number. The items that they do not finish stay in `left`."""
         count = min(self.count, len(left), _MOST_PROCESSES)
         self._seconds += seconds
-        if self._threads_only or count < 2 or self._seconds < LONG_SECONDS or seconds < BRIEF_SECONDS:
+        if self._threads_only or count < 2 or self._seconds < LONG_SECONDS or seconds <= BRIEF_SECONDS:
             return
         reported = [0] * len(left)
 

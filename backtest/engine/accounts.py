@@ -113,7 +113,10 @@ class Accounts:
         """Solves side by side the levels of an observed curve that look-ups would solve one by one."""
         if market.terms.curve.observed:
             cohorts, seen = surfaces.on(market.terms), self._seen_by(surfaces.pricer, market)
-            while unsolved := [solve for number in self.live for solve in cohorts[number].unsolved(seen)]:
+            # What is solved first tells which levels the paths stand at.
+            for _ in range(2):
+                if not (unsolved := [solve for n in self.live for solve in cohorts[n].unsolved(seen)]):
+                    break
                 in_parallel(call, unsolved)
 
     def coming(self, step: int) -> AccountStep:
