@@ -1,11 +1,13 @@
 """The liability as a run finds it at time 0, and its Gimmel over moneyness and time."""
 
 from dataclasses import replace
-from operator import itemgetter
+from functools import partial
+from operator import call, itemgetter
 from typing import cast
 
 import numpy as np
 
+from backtest.base.workers import in_parallel
 from backtest.engine.block import Block
 from backtest.engine.plan import Plan
 from backtest.engine.simulation import opening_portfolios
@@ -43,6 +45,9 @@ def opening(plan: Plan, case: int = 0) -> Opening:
         "gimmel": dynamic["gamma"] - static["gamma"],
     }
     if (risks := plan.booking.risks) != Risks():
+        # The first reading solves a cohort's sensitivities, which is best done side by side.
+        readings = [accounts.state(chosen.booked, number, accounts.market) for number in accounts.live]
+        in_parallel(call, [partial(surface.sensitivities, state) for surface, state in readings])
         booked = block.exposure(chosen.booked)
         found["term_structures"] = {
             "parallel_rho": float(booked.parallel_rho[0]),
