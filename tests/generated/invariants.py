@@ -175,7 +175,13 @@ def a_fund_is_its_mix(trial):
         trial.same("fund basis", ledger["fund_basis"], 0 * ledger["fund_basis"])
     names = ("index", *draft.get("market.indices"))
     futures = {f"on_{name}": {"type": "future", "underlying": name} for name in names}
-    hedge = {"name": "each", "type": "match", "params": {"delta": list(futures)}, "rebalances_per_year": 365}
+    often = trial.study.simulation.steps_per_year if draft.simulated else 365
+    hedge = {
+        "name": "each",
+        "type": "match",
+        "params": {"delta": list(futures)},
+        "rebalances_per_year": often,
+    }
     hedged = trial.run_with({"instruments": futures, "strategies": [hedge], "statutory": None}).ledger()
     for line in ("delta", "delta_small", "delta_bonds"):
         assert ledger.filter(strategy="none")[line].abs().max() > 0, f"{line} is nothing without a hedge"
