@@ -183,6 +183,11 @@ def a_fund_is_its_mix(trial):
         "rebalances_per_year": often,
     }
     hedged = trial.run_with({"instruments": futures, "strategies": [hedge], "statutory": None}).ledger()
+    if draft.simulated:
+        # Contract dates and other calendars add market dates, on which this hedge does not trade.
+        start = pl.col("time").shift().over("path") * often
+        hedged = hedged.filter((start - start.round()).abs() < 1e-6)
+        assert hedged.height, "no step starts with a trade"
     for line in ("delta", "delta_small", "delta_bonds"):
         assert ledger.filter(strategy="none")[line].abs().max() > 0, f"{line} is nothing without a hedge"
         trial.same(f"{line} under a future on each index", hedged[line], 0 * hedged[line])
